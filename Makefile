@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+SOURCES := core router server client controller testbed
+
+# A strict editable install links each file, so it is redone when the list of files changes.
+FILES := $(shell find $(SOURCES) -type f \( -name '*.py' -o -name '*.pyi' -o -name '*.toml' \) | sort | cksum | cut -d' ' -f1)
+INSTALLED := $(VENV)/installed-$(FILES)
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+EDITABLE := --config-settings editable_mode=strict --editable
+
+.PHONY: demo test lint bench install clean
+
+demo: $(INSTALLED)
+	$(BIN)/ndnweave testbed demo --out out/demo
+
+test: $(INSTALLED) $(VENV)/extra-test
+	$(BIN)/pytest $(ARGS)
+
+lint: $(INSTALLED) $(VENV)/extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p ndnweave
+
+bench: $(INSTALLED)
+	$(BIN)/python benchmarks/kernel.py
+	$(BIN)/python benchmarks/goodput.py
+
+install: $(INSTALLED)
+
+clean:
+	rm -rf $(VENV) build out *.egg-info core/coding/*.so
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ndnweave needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) 'pip>=23.1'
+
+$(INSTALLED): pyproject.toml $(wildcard core/*/*.c core/*/*.h) | $(BIN)/python
+	$(PIP) $(EDITABLE) .
+	@rm -f $(VENV)/installed-*
+	@touch $@
+
+$(VENV)/extra-%: pyproject.toml | $(INSTALLED)
+	$(PIP) $(EDITABLE) '.[$*]'
+	@touch $@

@@ -1,0 +1,30 @@
+"""An NDN content network whose routers cache network-coded chunks by plan.
+
+The names in `__all__` are the public API. They load on first use, so that a router or a
+client does not pay for importing the planner.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ndnweave.client.fetch import fetch
+    from ndnweave.controller.planner.solve import plan
+    from ndnweave.errors import BadInput, Failure
+    from ndnweave.scenario.reader import load_scenario
+
+__all__ = ["BadInput", "Failure", "fetch", "load_scenario", "plan"]
+
+_HOMES = {
+    "BadInput": "errors",
+    "Failure": "errors",
+    "fetch": "client.fetch",
+    "load_scenario": "scenario.reader",
+    "plan": "controller.planner.solve",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ndnweave' has no attribute {name!r}")
+    return getattr(import_module(f"ndnweave.{_HOMES[name]}"), name)

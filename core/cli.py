@@ -1,0 +1,53 @@
+"""The `ndnweave` command. A role is imported only when its command runs."""
+
+import sys
+from importlib import import_module
+
+import click
+
+from ndnweave.errors import BadInput, Failure, cause_of
+
+_COMMANDS = {
+    "broker": "control.broker",
+    "controller": "controller.command",
+    "fetch": "client.command",
+    "plan": "controller.planner.command",
+    "router": "router.command",
+    "server": "server.command",
+    "testbed": "testbed.command",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = import_module(f"ndnweave.{_COMMANDS[cmd_name]}").command
+        return command
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="ndnweave")
+def _ndnweave() -> None:
+    """An NDN content network whose routers cache network-coded chunks by plan."""
+
+
+def main() -> None:
+    """Run a command. The exit status is 0 when done, 1 on failure and 2 on bad input."""
+    try:
+        _ndnweave(prog_name="ndnweave")
+    except BadInput as error:
+        _leave(str(error), 2)
+    except Failure as error:
+        _leave(str(error), 1)
+    except OSError as error:
+        _leave(f"{error.filename}: {cause_of(error)}" if error.filename else cause_of(error), 1)
+
+
+def _leave(message: str, status: int) -> None:
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+    click.echo(f"ndnweave: {line}", err=True)
+    sys.exit(status)

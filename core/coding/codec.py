@@ -1,0 +1,96 @@
+"""Encode, recode and decode one generation.
+
+A coded symbol is its GEV (m bytes) followed by its payload. The two are combined alike, so
+recoding is a single linear operation over whole symbols.
+"""
+
+from collections.abc import Sequence
+
+from ndnweave.coding.kernel import absorb, combine
+
+Symbol = bytes | memoryview
+
+_NONZERO = b"\x01" + bytes(range(1, 256))
+
+
+def nonzero(noise: bytes) -> bytes:
+    """Coefficients from random bytes. A zero would leave an input out, so none is zero."""
+    return noise.translate(_NONZERO)
+
+
+def unit_gev(index: int, chunks: int) -> bytes:
+    """The GEV of the source symbol `index` itself."""
+    return bytes(index) + b"\x01" + bytes(chunks - index - 1)
+
+
+def split(generation: bytes, chunks: int) -> list[memoryview]:
+    """The source symbols of a generation, padded with zeros to one length."""
+    size = -(-len(generation) // chunks)
+    view = memoryview(generation.ljust(size * chunks, b"\0"))
+    return [view[index * size : (index + 1) * size] for index in range(chunks)]
+
+
+def encode(gev: bytes, sources: Sequence[Symbol]) -> bytes:
+    """The coded symbol that `gev` describes."""
+    if gev.count(0) == len(sources) - 1 and 1 in gev:
+        return gev + sources[gev.index(1)]
+    return gev + combine(gev, sources)
+
+
+def recode(coefficients: bytes, symbols: Sequence[Symbol]) -> bytes:
+    """A new coded symbol from coded symbols, without decoding them."""
+    return combine(coefficients, symbols)
+
+
+class Span:
+    """The space that some GEVs span, reduced as each one is added."""
+
+    __slots__ = ("_echelon", "chunks", "rank", "recipe")
+
+    def __init__(self, chunks: int) -> None:
+        self.chunks = chunks
+        self.rank = 0
+        self._echelon = bytearray(chunks * chunks)
+        self.recipe = bytearray(chunks * chunks)
+        """At full rank, the inverse of the matrix of the GEVs that were independent."""
+
+    def add(self, gev: Symbol) -> bool:
+        """Add a GEV, and say whether it raised the rank."""
+        if self.rank == self.chunks or not absorb(self._echelon, self.recipe, self.rank, gev):
+            return False
+        self.rank += 1
+        return True
+
+    def contains(self, gev: bytes) -> bool:
+        """Whether adding `gev` would leave the rank as it is."""
+        if self.rank == self.chunks:
+            return True
+        return not absorb(self._echelon.copy(), self.recipe.copy(), self.rank, gev)
+
+
+class Decoder:
+    """Decodes progressively: each symbol is known to be useful or not as it arrives.
+
+    Elimination runs on the GEVs alone. The payloads are touched once, when the rank is full.
+    """
+
+    __slots__ = ("_span", "_symbols", "missing")
+
+    def __init__(self, chunks: int) -> None:
+        self._span = Span(chunks)
+        self._symbols: list[Symbol] = []
+        self.missing = chunks
+
+    def add(self, symbol: Symbol) -> bool:
+        """Keep a coded symbol if it is independent of those before it."""
+        if not self._span.add(symbol[: self._span.chunks]):
+            return False
+        self._symbols.append(symbol)
+        self.missing -= 1
+        return True
+
+    def decode(self) -> bytes:
+        """The source symbols, joined, padding included."""
+        if self.missing:
+            raise ValueError(f"{self.missing} more independent symbols are needed")
+        return combine(self._span.recipe, self._symbols, self._span.chunks)

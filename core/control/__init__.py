@@ -1,0 +1,1 @@
+"""The control plane: its messages, and MQTT to carry them."""

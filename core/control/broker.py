@@ -1,0 +1,70 @@
+"""`ndnweave broker`: amqtt, for those who have no broker."""
+
+import asyncio
+import logging
+from functools import partial
+from typing import Any
+
+import click
+from amqtt.broker import Broker
+
+from ndnweave import daemon
+from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
+from ndnweave.errors import BadInput, Failure, cause_of
+from ndnweave.faces.uri import is_loopback
+
+log = logging.getLogger(__name__)
+
+
+class _Broker(Broker):  # type: ignore[misc]
+    async def _publish_retained_messages_for_subscription(
+        self, subscription: tuple[str, int], session: Any
+    ) -> None:
+        # amqtt 0.12 calls this for every client's subscriptions whenever a client connects.
+        # That leaks messages, and crashes the connection if someone subscribes meanwhile.
+        if any(holder is session for holder, _ in self._subscriptions.get(subscription[0], ())):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
+
+
+async def _serve(url: BrokerUrl) -> None:
+    broker = _Broker(
+        {
+            "listeners": {"default": {"type": "external"}},
+            "plugins": {
+                "amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}
+            },
+            # MQTT allows a client half a keep-alive interval more before it counts as gone.
+            "timeout_disconnect_delay": 5,
+        }
+    )
+    await broker.start()
+    accept = partial(broker.stream_connected, listener_name="default")
+    try:
+        server = await asyncio.start_server(accept, url.host, url.port)
+        bound = BrokerUrl(*server.sockets[0].getsockname()[:2])
+        log.info("listening on %s", bound)
+        click.echo(bound)
+        await asyncio.Event().wait()
+    except OSError as error:
+        raise Failure(f"cannot listen on {url}: {cause_of(error)}") from None
+    finally:
+        await broker.shutdown()
+
+
+@click.command()
+@click.option(
+    "--listen",
+    metavar="URL",
+    default=DEFAULT_BROKER,
+    show_default=True,
+    help="A loopback address. Port 0 takes a free port.",
+)
+def command(listen: str) -> None:
+    """Run the embedded MQTT broker, and print its URL."""
+    url = BrokerUrl.parse(listen)
+    if url.tls or not is_loopback(url.host):
+        raise BadInput(
+            f"{listen}: the embedded broker has no TLS and no accounts, so it listens on "
+            "loopback only; use Mosquitto between hosts"
+        )
+    daemon.serve(_serve(url))

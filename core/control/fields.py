@@ -1,0 +1,42 @@
+"""The base of all control messages, and the field types that they share."""
+
+from typing import Annotated, ClassVar, Literal
+from urllib.parse import quote
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+
+from ndnweave.coding.layout import MAX_CHUNKS
+from ndnweave.faces.uri import FaceUri
+from ndnweave.wire import names
+
+Count = Annotated[int, Field(ge=0, le=1 << 53)]
+Chunks = Annotated[int, Field(ge=1, le=MAX_CHUNKS)]
+Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Hex = Annotated[str, Field(pattern=r"^([0-9a-f]{2})*$")]
+RouterName = Annotated[str, AfterValidator(names.check_router)]
+ContentName = Annotated[str, AfterValidator(names.canonical)]
+Uri = Annotated[str, AfterValidator(lambda text: str(FaceUri.parse(text)))]
+
+
+class Model(BaseModel):
+    """Unknown fields are ignored, so that a later release may add some."""
+
+    model_config = ConfigDict(strict=True, frozen=True, defer_build=True)
+
+
+class Message(Model):
+    TOPIC: ClassVar[str]
+    """Below the topic root. `+` stands for the field that `SUBJECT` names."""
+    SUBJECT: ClassVar[str] = "router"
+    RETAINED: ClassVar[bool] = True
+
+    schema_version: Literal[1] = 1
+
+    @classmethod
+    def topic_for(cls, subject: str) -> str:
+        """Percent-encoded, so that `/`, `+` and `#` in a name stay text."""
+        return cls.TOPIC.replace("+", quote(subject, safe=""))
+
+    @property
+    def topic(self) -> str:
+        return self.topic_for(getattr(self, self.SUBJECT, ""))

@@ -1,0 +1,208 @@
+"""Every control message and its topic. docs/control-plane.md says who sends each and when."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ndnweave.control.fields import (
+    Chunks,
+    ContentName,
+    Count,
+    Hex,
+    Message,
+    Model,
+    RouterName,
+    Seconds,
+    Uri,
+)
+from ndnweave.control.flow import Coding, Flow
+
+
+class Sign(Message):
+    """A daemon's sign of life. Its last will is the same message with `alive` false."""
+
+    session: Count
+    """When it connected to the broker, in microseconds since the epoch."""
+    revision: Count = 0
+    alive: bool = True
+
+
+class Presence(Sign):
+    TOPIC = "routers/+/presence"
+
+    router: RouterName
+    uri: Uri | None = None
+    links: list[RouterName] = []
+    """The neighbours that it is connected to."""
+    wants: list[ContentName] = []
+    """The contents that it needs a route for."""
+    routing_revision: Count = 0
+    plan_revision: Count = 0
+    catalogue_revision: Count = 0
+
+
+class Report(Message):
+    TOPIC = "routers/+/report"
+    RETAINED = False
+
+    router: RouterName
+    requests: dict[ContentName, Count]
+    """Fetches by local users since the last report."""
+
+
+class Route(Model):
+    chunks: Chunks
+    via: list[RouterName]
+    """A next hop for each nearest server. The router's own name means its own server."""
+
+
+class Routing(Message):
+    TOPIC = "routers/+/routing"
+
+    router: RouterName
+    revision: Count
+    period: Seconds
+    """Between two reports."""
+    idle: Seconds
+    """After which an unused route is given up."""
+    neighbours: dict[RouterName, Uri | None]
+    """With an address where this router is the one to dial."""
+    routes: dict[ContentName, Route]
+
+
+class RouterPlan(Message):
+    TOPIC = "routers/+/plan"
+
+    router: RouterName
+    revision: Count
+    plan: str
+    phase: Literal["install", "active"]
+    capacity: Count
+    flows: list[Flow]
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if sum(flow.cached * flow.layout.chunk_bytes for flow in self.flows) > self.capacity:
+            raise ValueError("the placement is larger than the cache")
+        if len({flow.content for flow in self.flows}) != len(self.flows):
+            raise ValueError("a content has two flow entries")
+        return self
+
+
+class Published(Model):
+    version: Count
+    size: Count
+    chunks: Chunks
+    modified: Count
+    """The file's time, in microseconds since the epoch. The latest version wins."""
+
+
+class Offer(Sign):
+    TOPIC = "servers/+/offer"
+    SUBJECT = "server"
+
+    server: Annotated[str, Field(min_length=1, max_length=64)]
+    router: RouterName | None = None
+    contents: dict[ContentName, Published] = {}
+
+
+class ControllerPresence(Sign):
+    TOPIC = "controller"
+
+    routers: list[RouterName] = []
+    chunks: dict[ContentName, Chunks] = {}
+    """The contents whose number of chunks the scenario fixes."""
+    plan: str | None = None
+    ready: bool = False
+    """All of the scenario is up, and every router has acknowledged the plan for it."""
+
+
+class Catalogue(Message):
+    TOPIC = "catalogue"
+
+    revision: Count
+    contents: list[ContentName]
+
+
+class Load(Model):
+    sender: RouterName
+    receiver: RouterName
+    chunks: Count
+
+
+class PlannedContent(Model):
+    version: Count
+    size: Count
+    chunks: Chunks
+    requesters: list[RouterName]
+    placement: dict[RouterName, Count]
+    gevs: dict[RouterName, list[Hex]]
+    links: list[Load]
+
+
+class Placement(Message):
+    """The plan in force, for people, for the testbed, and for a controller that restarts."""
+
+    TOPIC = "plan"
+
+    plan: str
+    solver: str
+    objective: str
+    coding: Coding
+    cost: float
+    lower_bound: float | None
+    """None for learnt demand, where the solver weighs contents by their rates."""
+    contents: dict[ContentName, PlannedContent]
+
+
+class Poll(Message):
+    TOPIC = "poll"
+    RETAINED = False
+
+    token: Annotated[str, Field(max_length=64)]
+
+
+class FaceQuota(Model):
+    face: str
+    purpose: Literal["plan", "fill", "route"]
+    allowed: int
+    pending: int
+    obtained: int
+
+
+class FaceStatus(Model):
+    neighbour: str | None
+    uri: str
+    up: bool
+    counters: dict[str, int]
+    payload: dict[str, int]
+
+
+class Status(Message):
+    TOPIC = "routers/+/status"
+    RETAINED = False
+
+    router: RouterName
+    token: str
+    plan: str | None
+    capacity: int
+    cached_bytes: int
+    cached: dict[str, int]
+    flows: dict[str, list[FaceQuota]]
+    faces: list[FaceStatus]
+    pending_interests: int
+    shared_packets: int
+
+
+MESSAGES: tuple[type[Message], ...] = (
+    Presence,
+    Report,
+    Routing,
+    RouterPlan,
+    Offer,
+    ControllerPresence,
+    Catalogue,
+    Placement,
+    Poll,
+    Status,
+)

@@ -1,0 +1,106 @@
+"""Connects a party to an MQTT broker.
+
+Messages go at QoS 0. Each carries its sender's whole state and is sent again after a reconnect
+or a missing acknowledgement, so the broker need not keep sessions.
+"""
+
+import asyncio
+import logging
+import secrets
+import socket
+import ssl
+import time
+from contextlib import suppress
+from typing import NoReturn
+
+import aiomqtt
+
+from ndnweave.control.fields import Message
+from ndnweave.control.party import Party
+from ndnweave.control.url import BrokerUrl
+
+_KEEPALIVE = 10
+_RETRY = 0.25
+log = logging.getLogger(__name__)
+
+_client_log = logging.getLogger("ndnweave.paho")
+_client_log.setLevel(logging.CRITICAL)  # it logs each failed attempt, which we report once
+
+
+class BrokerLost(Exception):
+    """The broker refused the connection, or the connection broke."""
+
+
+async def stay_connected(url: BrokerUrl, party: Party) -> NoReturn:
+    """Keep `party` connected, through restarts of the broker, until cancelled."""
+    reported = None
+    while True:
+        try:
+            await converse(url, party)
+        except BrokerLost as error:
+            if reported != party.session:
+                log.warning("no connection to the broker at %s (%s); trying again", url, error)
+            reported = party.session
+        await asyncio.sleep(_RETRY)
+
+
+async def converse(url: BrokerUrl, party: Party) -> None:
+    """One connection, which lasts until it is cancelled or raises `BrokerLost`."""
+    session = time.time_ns() // 1000
+    will = None
+    if last := party.will(session):
+        will = aiomqtt.Will(f"{url.root}/{last.topic}", last.model_dump_json(), 1, retain=True)
+    client = aiomqtt.Client(
+        url.host,
+        url.port,
+        identifier=f"ndnweave{secrets.token_hex(7)}",
+        will=will,
+        keepalive=_KEEPALIVE,
+        timeout=_KEEPALIVE,
+        logger=_client_log,
+        tls_context=ssl.create_default_context() if url.tls else None,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+    )
+    try:
+        async with client:
+            try:
+                await _exchange(client, url, party, session)
+            finally:
+                party.detach()
+                if will:  # a broker discards the will of a client that leaves politely
+                    with suppress(aiomqtt.MqttError):
+                        await client.publish(will.topic, will.payload, 1, True, timeout=1)
+    except (aiomqtt.MqttError, ExceptionGroup) as error:
+        cause = error.exceptions[0] if isinstance(error, ExceptionGroup) else error
+        if not isinstance(cause, aiomqtt.MqttError):
+            raise
+        _stop_if_cancelled()
+        raise BrokerLost(str(cause)) from None
+
+
+async def _exchange(client: aiomqtt.Client, url: BrokerUrl, party: Party, session: int) -> None:
+    outbox: asyncio.Queue[Message] = asyncio.Queue()
+
+    async def send() -> NoReturn:
+        while True:
+            message = await outbox.get()
+            topic = f"{url.root}/{message.topic}"
+            await client.publish(topic, message.model_dump_json(), retain=message.RETAINED)
+            _stop_if_cancelled()
+
+    await client.subscribe([(f"{url.root}/{topic}", 0) for topic in party.subscriptions])
+    _stop_if_cancelled()
+    log.info("connected to the broker at %s", url)
+    party.attach(outbox.put_nowait, session, time.monotonic())
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(send())
+        async for received in client.messages:
+            topic = received.topic.value.removeprefix(f"{url.root}/")
+            party.receive(topic, received.payload, time.monotonic())
+
+
+def _stop_if_cancelled() -> None:
+    # aiomqtt waits with `asyncio.wait_for`, which before Python 3.12 swallows a cancellation
+    # that comes together with the result.
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError

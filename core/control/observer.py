@@ -1,0 +1,75 @@
+"""Watches a network through its broker, and asks its routers how they are."""
+
+import asyncio
+import secrets
+from collections.abc import Callable, Collection
+from contextlib import suppress
+
+from ndnweave.control.fields import Message
+from ndnweave.control.messages import ControllerPresence, Placement, Poll, Presence, Status
+from ndnweave.control.party import Party
+
+_POLL_AGAIN = 1.0
+
+
+class Observer(Party):
+    def __init__(self) -> None:
+        super().__init__(
+            [ControllerPresence.TOPIC, Placement.TOPIC, Presence.TOPIC, Status.TOPIC, Poll.TOPIC]
+        )
+        self.controller: ControllerPresence | None = None
+        self.placement: Placement | None = None
+        self.presences: dict[str, Presence] = {}
+        self._answers: dict[str, dict[str, Status]] = {}
+        self._echoed: set[str] = set()
+        self._news = asyncio.Event()
+
+    def on_connect(self, now: float) -> None:
+        self._wake()
+
+    def on_message(self, message: Message, now: float) -> None:
+        if isinstance(message, ControllerPresence):
+            self.controller = message
+        elif isinstance(message, Placement):
+            self.placement = message
+        elif isinstance(message, Presence):
+            self.presences[message.router] = message
+        elif isinstance(message, Status) and message.token in self._answers:
+            self._answers[message.token][message.router] = message
+        elif isinstance(message, Poll) and message.token in self._answers:
+            self._echoed.add(message.token)
+        self._wake()
+
+    def alive(self) -> set[str]:
+        return {name for name, presence in self.presences.items() if presence.alive}
+
+    async def until(self, condition: Callable[[], object]) -> None:
+        while not condition():
+            await self._news.wait()
+
+    async def poll(self, seconds: float, routers: Collection[str] = ()) -> dict[str, Status]:
+        """The status of these routers, or of all that are alive; of fewer if time runs out."""
+        token = secrets.token_hex(8)
+        answers = self._answers[token] = {}
+
+        def answered() -> bool:
+            # Our own poll comes back after the retained messages that say who is alive.
+            return token in self._echoed and answers.keys() >= set(routers or self.alive())
+
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    while not answered():
+                        await self.until(lambda: self.connected)
+                        self.publish(Poll(token=token))
+                        with suppress(TimeoutError):
+                            async with asyncio.timeout(_POLL_AGAIN):
+                                await self.until(answered)
+        finally:
+            del self._answers[token]
+            self._echoed.discard(token)
+        return answers
+
+    def _wake(self) -> None:
+        self._news.set()
+        self._news = asyncio.Event()

@@ -1,0 +1,77 @@
+"""What every long-running command shares: logging, signals, ticks and the lifeline."""
+
+import asyncio
+import logging
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Coroutine
+from typing import Any, NoReturn, TypeVar
+
+import uvloop
+
+from ndnweave.errors import BadInput, Failure
+
+TICK = 0.1
+"""Seconds between two calls of a state machine's `tick`."""
+
+LIFELINE = "NDNWEAVE_LIFELINE"
+"""Names the descriptor of a pipe whose other end only the parent holds."""
+
+T = TypeVar("T")
+
+
+class Interrupted(Failure):
+    """SIGINT or SIGTERM ended the work."""
+
+
+def run(work: Coroutine[Any, Any, T]) -> T:
+    """Run `work`. SIGINT and SIGTERM cancel it, so that it cleans up, and raise `Interrupted`."""
+
+    async def guarded() -> T:
+        task = asyncio.ensure_future(work)
+
+        def cancel_once() -> None:
+            if not task.cancelling():
+                task.cancel()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, cancel_once)
+        try:
+            return await task
+        except asyncio.CancelledError:
+            raise Interrupted("interrupted") from None
+
+    try:
+        return uvloop.run(guarded())
+    except ExceptionGroup as group:
+        error: BaseException | None = group.subgroup((BadInput, Failure, OSError))
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]
+        raise error or group from None
+
+
+def serve(work: Coroutine[Any, Any, object]) -> None:
+    """Run a daemon, logging to standard error, until a signal stops it."""
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
+    logging.getLogger("ndnweave").setLevel(logging.INFO)
+    if descriptor := os.environ.pop(LIFELINE, None):
+        threading.Thread(target=_exit_with_parent, args=(int(descriptor),), daemon=True).start()
+    try:
+        run(work)
+    except Interrupted:
+        logging.getLogger(__name__).info("stopped")
+
+
+async def keep_ticking(tick: Callable[[float], None], interval: float = TICK) -> NoReturn:
+    """Give a state machine the time, for ever."""
+    while True:
+        await asyncio.sleep(interval)
+        tick(time.monotonic())
+
+
+def _exit_with_parent(descriptor: int) -> None:
+    # The read returns when the kernel closes the parent's end, however the parent died.
+    os.read(descriptor, 1)
+    os._exit(1)

@@ -1,0 +1,18 @@
+"""The two errors that reach users. Each message is one line that names the cause."""
+
+import os
+
+
+class BadInput(ValueError):
+    """The user's input is wrong. Commands exit with status 2."""
+
+
+class Failure(RuntimeError):
+    """The input was fine but the work could not be done. Commands exit with status 1."""
+
+
+def cause_of(error: OSError) -> str:
+    """The system's words for an error, without the number and the call that asyncio adds."""
+    if error.errno and error.errno > 0:
+        return os.strerror(error.errno)
+    return error.strerror or str(error) or "timed out"

@@ -1,0 +1,1 @@
+"""Faces: the connections over which NDN packets travel."""

@@ -1,0 +1,86 @@
+"""Listening for faces, and making faces that reconnect."""
+
+import asyncio
+import logging
+import os
+import socket
+import stat
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+from typing import NoReturn
+
+from ndnweave.errors import Failure, cause_of
+from ndnweave.faces.face import Endpoint
+from ndnweave.faces.stream import StreamFace
+from ndnweave.faces.uri import FaceUri
+
+CONNECT_SECONDS = 3.0
+log = logging.getLogger(__name__)
+
+
+async def connect(uri: FaceUri, endpoint: Endpoint) -> StreamFace:
+    """Make one connection. Raises OSError when nothing answers."""
+    loop = asyncio.get_running_loop()
+    face = StreamFace(endpoint)
+    async with asyncio.timeout(CONNECT_SECONDS):
+        if uri.path:
+            await loop.create_unix_connection(lambda: face, uri.path)
+        else:
+            await loop.create_connection(lambda: face, uri.host, uri.port)
+    return face
+
+
+async def stay_connected(uri: FaceUri, endpoint: Endpoint) -> NoReturn:
+    """Keep a face to `uri`, trying at least twice a second, until cancelled."""
+    failures = 0
+    while True:
+        try:
+            face = await connect(uri, endpoint)
+        except OSError as error:
+            if not failures:
+                log.info("cannot reach %s (%s); trying again", uri, cause_of(error))
+            failures += 1
+        else:
+            failures = 0
+            try:
+                await face.closed.wait()
+            finally:
+                face.close()
+        await asyncio.sleep(min(0.5, 0.1 * (1 + failures)))
+
+
+@asynccontextmanager
+async def listen(uri: FaceUri, endpoint: Endpoint) -> AsyncIterator[FaceUri]:
+    """Accept faces. Yields the address in use, which tells the port when 0 was asked for."""
+    loop = asyncio.get_running_loop()
+    try:
+        if uri.path:
+            _refuse_if_taken(uri.path)
+            server = await loop.create_unix_server(lambda: StreamFace(endpoint), uri.path)
+        else:
+            server = await loop.create_server(lambda: StreamFace(endpoint), uri.host, uri.port)
+            host, port = server.sockets[0].getsockname()[:2]
+            uri = replace(uri, host=uri.host if uri.port else host, port=port)
+    except OSError as error:
+        raise Failure(f"cannot listen on {uri}: {cause_of(error)}") from None
+    try:
+        yield uri
+    finally:
+        server.close()
+        if uri.path:
+            with suppress(OSError):
+                os.unlink(uri.path)
+
+
+def _refuse_if_taken(path: str) -> None:
+    """The event loop replaces any socket file, even one that another forwarder listens on."""
+    if not os.path.lexists(path):
+        return
+    if not stat.S_ISSOCK(os.stat(path).st_mode):
+        raise OSError("it exists and is not a socket")
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        with suppress(ConnectionRefusedError):
+            probe.connect(path)
+            raise OSError("another program listens there")

@@ -1,0 +1,72 @@
+"""Face URIs, and the router that NDN tools use by default."""
+
+import os
+import sys
+from dataclasses import dataclass
+from ipaddress import ip_address
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from ndnweave.errors import BadInput
+
+_DEFAULT_PORT = 6363
+_CLIENT_CONFS = ("~/.ndn/client.conf", "/usr/local/etc/ndn/client.conf", "/etc/ndn/client.conf")
+
+
+@dataclass(frozen=True)
+class FaceUri:
+    """A Unix socket when `path` is set, otherwise a TCP address."""
+
+    path: str = ""
+    host: str = ""
+    port: int = 0
+
+    @classmethod
+    def parse(cls, text: str) -> "FaceUri":
+        if text.startswith("unix:///") and text != "unix:///":
+            return cls(path=text.removeprefix("unix://"))
+        try:
+            parts = urlsplit(text)
+            if parts.scheme in ("tcp", "tcp4", "tcp6") and parts.hostname and len(parts.path) < 2:
+                port = _DEFAULT_PORT if parts.port is None else parts.port
+                return cls(host=parts.hostname.encode("idna").decode(), port=port)
+        except ValueError as error:
+            raise BadInput(f"{text!r} is not a face URI: {error}") from None
+        raise BadInput(f"{text!r} is not a face URI: use tcp://host:port or unix:///path")
+
+    def __str__(self) -> str:
+        return f"unix://{self.path}" if self.path else f"tcp://{authority(self.host, self.port)}"
+
+
+def authority(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host.removeprefix("::ffff:")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def router_uri(given: str | None) -> FaceUri:
+    """The given URI, else `NDN_CLIENT_TRANSPORT`, else `client.conf`, else NFD's socket."""
+    run = "/run" if sys.platform == "linux" else "/var/run"
+    return FaceUri.parse(
+        given
+        or os.environ.get("NDN_CLIENT_TRANSPORT")
+        or _configured()
+        or f"unix://{run}/nfd/nfd.sock"
+    )
+
+
+def _configured() -> str:
+    for name in _CLIENT_CONFS:
+        path = Path(os.path.expanduser(name))
+        if path.is_file():
+            for line in path.read_text("utf-8-sig", "replace").splitlines():
+                key, _, value = line.partition("=")
+                if key.strip() == "transport":
+                    return value.strip()
+            break
+    return ""

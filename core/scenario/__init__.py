@@ -1,0 +1,1 @@
+"""Scenarios: a network, its contents and the demand for them."""

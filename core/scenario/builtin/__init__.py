@@ -1,0 +1,1 @@
+"""The scenarios that go by name."""

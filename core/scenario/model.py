@@ -1,0 +1,82 @@
+"""A scenario that has been checked: every name in it resolves and every size is known."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ndnweave.coding.layout import MAX_CHUNKS, Layout, default_chunks
+from ndnweave.errors import BadInput
+
+
+@dataclass(frozen=True)
+class Router:
+    name: str
+    cache: int = 0
+    """Capacity in bytes."""
+
+
+@dataclass(frozen=True)
+class Link:
+    ends: tuple[str, str]
+    cost: float = 1.0
+    """For each megabyte, in either direction."""
+
+
+@dataclass(frozen=True)
+class Content:
+    name: str
+    servers: tuple[str, ...]
+    size: int
+    chunks: int | None = None
+    """None leaves the number of chunks to follow the size."""
+    file: Path | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.size, self.chunks or default_chunks(self.size))
+
+
+@dataclass(frozen=True)
+class Demand:
+    router: str
+    content: str
+    rate: float = 1.0
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    routers: tuple[Router, ...]
+    links: tuple[Link, ...]
+    contents: tuple[Content, ...]
+    demands: tuple[Demand, ...]
+
+    def link_costs(self) -> dict[tuple[str, str], float]:
+        """The cost of each directed link."""
+        return {ends: link.cost for link in self.links for ends in (link.ends, link.ends[::-1])}
+
+    def check_runnable(self) -> None:
+        """The planner takes any number of chunks, but packets do not."""
+        for content in self.contents:
+            if content.layout.chunks > MAX_CHUNKS:
+                raise BadInput(
+                    f"{self.name}: content {content.name}: a network carries at most "
+                    f"{MAX_CHUNKS} chunks, not {content.chunks}"
+                )
+
+    def to_json(self) -> dict[str, Any]:
+        """The scenario as a file holds it, with absolute paths."""
+        return {
+            "router": [{"name": router.name, "cache": router.cache} for router in self.routers],
+            "link": [{"ends": list(link.ends), "cost": link.cost} for link in self.links],
+            "content": [
+                {"name": content.name, "servers": list(content.servers)}
+                | ({"file": str(content.file)} if content.file else {"size": content.size})
+                | ({"chunks": content.chunks} if content.chunks else {})
+                for content in self.contents
+            ],
+            "demand": [
+                {"router": demand.router, "content": demand.content, "rate": demand.rate}
+                for demand in self.demands
+            ],
+        }

@@ -1,0 +1,81 @@
+"""Reads a scenario file, and words what is wrong with one."""
+
+import json
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from ndnweave.errors import BadInput
+from ndnweave.scenario.model import Scenario
+from ndnweave.scenario.resolve import resolve
+from ndnweave.scenario.schema import ScenarioFile
+from ndnweave.scenario.text import read_text
+
+_BUILTIN = Path(__file__).with_name("builtin")
+_KINDS = {"model_type": "a table of keys", "list_type": "a list", "string_type": "text"}
+
+
+def load_scenario(source: str | os.PathLike[str]) -> Scenario:
+    """Read a TOML or JSON scenario, or a built-in one by name.
+
+    Raises `BadInput`, with the place and the cause, when the scenario is wrong.
+    """
+    label = os.fspath(source)
+    path = _locate(label)
+    text = read_text(path)
+    try:
+        tables = ScenarioFile.model_validate(_parse(text, path))
+        return resolve(tables, label, path.absolute().parent)
+    except ValidationError as error:
+        raise BadInput(f"{label}: {_describe(error)}") from None
+    except (ValueError, RecursionError) as error:
+        raise BadInput(f"{label}: {error}") from None
+
+
+def _locate(label: str) -> Path:
+    builtin = {path.stem: path for path in sorted(_BUILTIN.glob("*.toml"))}
+    if label in builtin and not os.path.isfile(label):
+        return builtin[label]
+    if not os.path.exists(label):
+        raise BadInput(f"{label}: no such file, nor a built-in scenario ({', '.join(builtin)})")
+    return Path(label)
+
+
+def _parse(text: str, path: Path) -> Any:
+    if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    return tomllib.loads(text)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} appears twice in one object")
+        table[key] = value
+    return table
+
+
+def _describe(error: ValidationError) -> str:
+    # A misspelt key also leaves a key missing, and the misspelling is the cause.
+    first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    path = list(first["loc"])
+    if first["type"] == "extra_forbidden":
+        cause = f"unknown key {path.pop()!r}"
+    elif first["type"] == "missing":
+        cause = f"the key {path.pop()!r} is missing"
+    elif first["type"] == "value_error":
+        cause = first["msg"].removeprefix("Value error, ")
+    else:
+        if first["type"] in _KINDS:
+            cause = f"must be {_KINDS[first['type']]}"
+        elif first["type"] == "greater_than_equal" and first["ctx"]["ge"] == 0:
+            cause = "must not be negative"
+        else:
+            cause = first["msg"].removeprefix("Input ")
+        cause += f" (found {first['input']!r:.60})"
+    place = "".join(f" {step + 1}" if isinstance(step, int) else f", {step}" for step in path)
+    return f"{place[2:]}: {cause}" if place else cause

@@ -1,0 +1,1 @@
+"""NDN packets, the names that ndnweave gives them, and the manifest."""

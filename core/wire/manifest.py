@@ -1,0 +1,61 @@
+"""A content's manifest: its size, its number of chunks, and a digest of each generation."""
+
+from collections.abc import Iterable
+from hashlib import sha256
+
+from ndnweave.coding.layout import MAX_CHUNKS, Layout
+from ndnweave.wire.tlv import Malformed, element, elements, number, read_number
+
+SEGMENT_BYTES = 8000
+MAX_BYTES = 64 << 20
+"""Two million generations: 268 GB of content at m = 16, and 16 GB at m = 1."""
+
+_FORMAT, _SIZE, _CHUNKS, _DIGESTS = 129, 131, 133, 135
+_DIGEST_BYTES = 32
+
+
+class Manifest:
+    """Immutable. The version comes from the bytes, so servers of one file agree on it."""
+
+    def __init__(self, layout: Layout, digests: bytes) -> None:
+        if len(digests) != layout.generations * _DIGEST_BYTES:
+            raise Malformed("the manifest does not have one digest for each generation")
+        self.layout = layout
+        self.wire = (
+            number(_FORMAT, 1)
+            + number(_SIZE, layout.size)
+            + number(_CHUNKS, layout.chunks)
+            + element(_DIGESTS, digests)
+        )
+        self._first_digest = len(self.wire) - len(digests)
+        self.version = version_of(self.wire)
+
+    @classmethod
+    def of(cls, layout: Layout, generations: Iterable[bytes]) -> "Manifest":
+        """The manifest of a content, given one generation at a time."""
+        digests = bytearray()
+        for generation in generations:
+            digests += sha256(generation).digest()
+        return cls(layout, bytes(digests))
+
+    @classmethod
+    def decode(cls, wire: bytes) -> "Manifest":
+        fields = {kind: wire[start:end] for kind, start, end in elements(wire)}
+        if not fields.keys() >= {_FORMAT, _SIZE, _CHUNKS, _DIGESTS}:
+            raise Malformed("the manifest lacks a field")
+        if (found := read_number(fields[_FORMAT])) != 1:
+            raise Malformed(f"the manifest has format {found}, and this client reads format 1")
+        chunks = read_number(fields[_CHUNKS])
+        if not 1 <= chunks <= MAX_CHUNKS:
+            raise Malformed(f"the manifest has {chunks} chunks")
+        return cls(Layout(read_number(fields[_SIZE]), chunks), fields[_DIGESTS])
+
+    def matches(self, generation: int, plain: bytes) -> bool:
+        """Whether `plain` is what the publisher has in that generation."""
+        start = self._first_digest + generation * _DIGEST_BYTES
+        return sha256(plain).digest() == self.wire[start : start + _DIGEST_BYTES]
+
+
+def version_of(wire: bytes) -> int:
+    """The first 52 bits of a manifest's SHA-256, which every JSON reader holds exactly."""
+    return int.from_bytes(sha256(wire).digest()[:7]) >> 4

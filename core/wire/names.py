@@ -1,0 +1,135 @@
+"""The names of contents and of everything under them. docs/protocol.md lists the forms."""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+from urllib.parse import unquote_to_bytes
+
+from ndn.encoding import Name
+
+from ndnweave.errors import BadInput
+from ndnweave.wire.packets import NAME
+from ndnweave.wire.tlv import element, elements, number
+
+# With the longest names and GEV, a coded Data packet still has fewer than 8,800 bytes.
+MAX_CONTENT_NAME = 400
+MAX_ROUTER_NAME = 100
+
+GENERIC, KEYWORD, SEGMENT, VERSION, SEQUENCE = 8, 32, 50, 54, 58
+
+METADATA = element(KEYWORD, b"metadata")
+MANIFEST = element(KEYWORD, b"manifest")
+CODED = element(KEYWORD, b"coded")
+SYMBOL = element(KEYWORD, b"symbol")
+GEV = element(KEYWORD, b"gev")
+RANDOM = element(KEYWORD, b"random")
+
+_TYPED = re.compile(r"(\d+|v|seg|seq|t|off|sha256digest|params-sha256)=")
+
+
+def generic(value: bytes) -> bytes:
+    return element(GENERIC, value)
+
+
+def segment(index: int) -> bytes:
+    return number(SEGMENT, index)
+
+
+def versioned(content: bytes, version: int) -> bytes:
+    return content + number(VERSION, version)
+
+
+def coded(base: bytes, sequence: int) -> bytes:
+    """What a client asks for, less the generation. `base` is a versioned name."""
+    return base + CODED + number(SEQUENCE, sequence)
+
+
+@lru_cache(maxsize=16384)
+def parse(text: str, *, may_be_root: bool = False) -> bytes:
+    """The name of a content, or a prefix of such names, from its URI."""
+    path = text.removeprefix("ndn:")
+    if not path.startswith("/"):
+        raise BadInput(f"the name {text!r} must start with '/'")
+    name = b""
+    for part in path.removesuffix("/").split("/")[1:]:
+        value = unquote_to_bytes(part.encode(errors="surrogateescape"))
+        if not value.strip(b"."):
+            raise BadInput(f"the name {text!r} has a component that is empty or only dots")
+        if _TYPED.match(part):
+            raise BadInput(f"the name {text!r} has the typed component {part!r}; write = as %3D")
+        name += generic(value)
+    if not name and not may_be_root:
+        raise BadInput("a content's name needs at least one component")
+    if len(name) > MAX_CONTENT_NAME:
+        raise BadInput(f"the name {text[:40]!r}... is longer than {MAX_CONTENT_NAME} bytes")
+    if name.startswith((LOCALHOST, LOCALHOP)):
+        raise BadInput(f"the name {text!r} is in a scope that NDN reserves")
+    return name
+
+
+@lru_cache(maxsize=16384)
+def uri(name: bytes) -> str:
+    """The canonical text of a name."""
+    return str(Name.to_str(element(NAME, name)))
+
+
+@lru_cache(maxsize=16384)
+def canonical(text: str) -> str:
+    """One spelling for all the URIs of a content's name."""
+    return uri(parse(text))
+
+
+def check_router(name: str) -> str:
+    """A router's name is any printable text that is short enough."""
+    if not name or not name.isprintable() or len(name.encode()) > MAX_ROUTER_NAME:
+        raise BadInput(
+            f"the router name {name!r} must be 1 to {MAX_ROUTER_NAME} bytes of printable text"
+        )
+    return name
+
+
+def prefixes(name: bytes) -> list[bytes]:
+    """Every prefix of a name, from the name itself down to the root."""
+    return [b"", *(name[:end] for _, _, end in elements(name))][::-1]
+
+
+def segment_of(name: bytes, last: int) -> int:
+    """The number in a name's last component, or -1 if that is not a segment."""
+    if name[last] != SEGMENT or name[last + 1] not in (1, 2, 4, 8):
+        return -1
+    return int.from_bytes(name[last + 2 :])
+
+
+class Request(NamedTuple):
+    """What a name, less its segment, asks of a content."""
+
+    content: bytes
+    version: int | None
+    kind: bytes
+    """A keyword component, such as `CODED`, or empty."""
+    argument: bytes
+    """The value of the component after `kind`: a sequence number, a GEV or a seed."""
+
+
+@lru_cache(maxsize=4096)
+def request_of(stem: bytes) -> Request:
+    """Split a name, less its segment. The content ends before the first typed component."""
+    content_end, version, kind = 0, None, b""
+    at = 0
+    for component, start, end in elements(stem):
+        if kind:
+            return Request(stem[:content_end], version, kind, stem[start:end])
+        if component == GENERIC and at == content_end:
+            content_end = end
+        elif component == VERSION and at == content_end:
+            version = int.from_bytes(stem[start:end])
+        else:
+            kind = stem[at:end]
+        at = end
+    return Request(stem[:content_end], version, kind, b"")
+
+
+LOCALHOST = generic(b"localhost")
+LOCALHOP = generic(b"localhop")
+HELLO = LOCALHOP + generic(b"ndnweave") + generic(b"hello")
+RIB = LOCALHOST + generic(b"nfd") + generic(b"rib")
