@@ -1,0 +1,1 @@
+"""Fetches and decodes a content."""

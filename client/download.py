@@ -1,0 +1,165 @@
+"""One fetch as a state machine: find the version, get the manifest, get the generations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from random import Random
+
+from ndnweave.client.output import Sink
+from ndnweave.client.pipeline import Pipeline, Request
+from ndnweave.client.stages import RETRY_DELAY, GenerationStage, ManifestStage, Stage
+from ndnweave.errors import Failure, cause_of
+from ndnweave.faces.face import Face
+from ndnweave.wire import names
+from ndnweave.wire.packets import NAME, Data, Nack, Reason, decode
+from ndnweave.wire.tlv import Malformed, elements
+
+UNKNOWN_SECONDS = 2.0
+"""How long a name may be refused before it counts as unknown: a new file needs a moment."""
+_ASLEEP_SECONDS = 0.3
+"""A gap between ticks beyond this was the client's own delay, not the network's."""
+
+
+@dataclass(frozen=True)
+class Fetched:
+    """What a finished fetch got."""
+
+    name: str
+    version: int
+    size: int
+    seconds: float
+    repairs: int
+    """Symbols asked of a server in place of ones that were missing, dependent or wrong."""
+
+
+class Download:
+    def __init__(self, content: bytes, sink: Sink, timeout: float, rng: Random, now: float) -> None:
+        self._content = content
+        self._sink = sink
+        self._timeout = timeout
+        self._pipeline = Pipeline(rng)
+        self._discovery = content + names.METADATA
+        self._version: int | None = None
+        self._size = 0
+        self._stage: Stage | None = None
+        self._started = self._progressed = self._ticked = now
+        self._refusal: int | None = None
+        self.outcome: Fetched | Failure | None = None
+        self.on_outcome: Callable[[], None] = lambda: None
+        self._discover(now)
+
+    def on_face_up(self, face: Face, now: float) -> None:
+        self._pipeline.use(face, now)
+
+    def on_face_down(self, face: Face, now: float) -> None:
+        self._pipeline.use(None, now)
+
+    def on_packet(self, face: Face, wire: bytes, now: float) -> None:
+        if self.outcome:
+            return
+        try:
+            packet = decode(wire)
+            if type(packet) is Data:
+                self._on_data(packet, now)
+            elif type(packet) is Nack:
+                self._on_nack(packet, now)
+        except Malformed:
+            face.counters.malformed += 1
+        except Failure as error:
+            self._fail(str(error))
+        except OSError as error:
+            self._fail(f"cannot write the output: {cause_of(error)}")
+
+    def tick(self, now: float) -> None:
+        if self.outcome:
+            return
+        gap, self._ticked = now - self._ticked, now
+        if gap > _ASLEEP_SECONDS:
+            self._pipeline.postpone(gap)
+            self._progressed = min(now, self._progressed + gap - _ASLEEP_SECONDS)
+        if now - self._progressed > self._timeout:
+            self._fail(f"no progress for {self._timeout:g} s: {self._cause_of_stall()}")
+            return
+        for request in self._pipeline.timed_out(now):
+            if request.discover or self._stage is None:
+                self._pipeline.express(request, now)
+            else:
+                self._stage.on_missing(request, False, now)
+
+    def _on_data(self, data: Data, now: float) -> None:
+        if data.name.startswith(self._discovery):
+            version = _announced_version(data)
+            if self._pipeline.answered(self._discovery, now) and version != self._version:
+                self._begin(version, now)
+        elif self._stage and (request := self._pipeline.answered(data.name, now)):
+            if self._stage.on_data(request, data, now):
+                self._progressed, self._refusal = now, None
+            self._advance(now)
+
+    def _on_nack(self, nack: Nack, now: float) -> None:
+        request = self._pipeline.refused(nack, now)
+        if request is None:
+            return
+        self._refusal = nack.reason
+        if self._stage is None:
+            if nack.reason == Reason.NO_ROUTE and now - self._progressed >= UNKNOWN_SECONDS:
+                raise Failure("unknown name: no server that the router can reach publishes it")
+            self._pipeline.express(request, now, RETRY_DELAY)
+        elif request.discover:
+            return
+        elif nack.reason == Reason.CONGESTION:
+            self._pipeline.express(request, now, RETRY_DELAY)
+        else:
+            self._stage.on_missing(request, True, now)
+            if now - self._progressed > 2 * RETRY_DELAY:  # perhaps the file has been replaced
+                self._discover(now)
+
+    def _discover(self, now: float) -> None:
+        if self._discovery not in self._pipeline.pending:
+            self._pipeline.express(Request(self._discovery, discover=True), now)
+
+    def _begin(self, version: int, now: float) -> None:
+        self._pipeline.pending.clear()
+        self._version, self._progressed, self._refusal = version, now, None
+        self._stage = ManifestStage(self._pipeline, names.versioned(self._content, version))
+        self._stage.fill(now)
+
+    def _advance(self, now: float) -> None:
+        stage, version = self._stage, self._version
+        assert stage is not None
+        assert version is not None
+        if not stage.done:
+            stage.fill(now)
+        elif isinstance(stage, ManifestStage):
+            manifest = stage.manifest(version)
+            self._size = manifest.layout.size
+            self._sink.start(self._size)
+            base = names.versioned(self._content, version)
+            self._stage = GenerationStage(self._pipeline, base, manifest, self._sink)
+            self._advance(now)
+        elif isinstance(stage, GenerationStage):
+            name, seconds = names.uri(self._content), now - self._started
+            self.outcome = Fetched(name, version, self._size, seconds, stage.repairs)
+            self.on_outcome()
+
+    def _cause_of_stall(self) -> str:
+        if self._pipeline.face is None:
+            return "the connection to the router is lost"
+        if self._refusal == Reason.NO_ROUTE:
+            return "no path to a server is left"
+        if self._refusal == Reason.CONGESTION:
+            return "the network is congested"
+        if self._refusal == Reason.NONE:
+            return "the router has no route, and the controller does not answer"
+        return "Interests go unanswered"
+
+    def _fail(self, cause: str) -> None:
+        self.outcome = Failure(f"{names.uri(self._content)}: {cause}")
+        self.on_outcome()
+
+
+def _announced_version(metadata: Data) -> int:
+    content = bytes(metadata.content)
+    for kind, start, end in elements(content):
+        if kind == NAME and (version := names.request_of(content[start:end]).version) is not None:
+            return version
+    raise Failure("its metadata names no version")

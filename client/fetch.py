@@ -1,0 +1,62 @@
+"""`ndnweave.fetch`: the socket and the clock around a download."""
+
+import asyncio
+import os
+import time
+from random import Random
+from typing import BinaryIO
+
+from ndnweave import daemon
+from ndnweave.client.download import Download, Fetched
+from ndnweave.client.output import Progress, open_sink
+from ndnweave.errors import BadInput, Failure, cause_of
+from ndnweave.faces import sockets
+from ndnweave.faces.stream import StreamFace
+from ndnweave.faces.uri import FaceUri, router_uri
+from ndnweave.wire import names
+
+_TICK = 0.05
+
+
+async def fetch(
+    name: str,
+    output: str | os.PathLike[str] | BinaryIO,
+    *,
+    router: str | None = None,
+    timeout: float = 10.0,
+    progress: Progress | None = None,
+) -> Fetched:
+    """Fetch the latest version of a content into a path or an open binary file.
+
+    Only bytes that match the manifest are written, and a path is replaced only by the whole
+    content. Raises `Failure` after `timeout` seconds without progress, and `BadInput` for a bad
+    name, URI or path.
+    """
+    content, uri = names.parse(name), router_uri(router)
+    if not timeout > 0:
+        raise BadInput(f"the timeout must be positive, not {timeout}")
+    with open_sink(output, progress) as sink:
+        download = Download(content, sink, timeout, Random(), time.monotonic())
+        finished = asyncio.Event()
+        download.on_outcome = finished.set
+        try:
+            face = await sockets.connect(uri, download)
+        except OSError as error:
+            raise Failure(f"no router at {uri}: {cause_of(error)}") from None
+        async with asyncio.TaskGroup() as tasks:
+            ticking = tasks.create_task(daemon.keep_ticking(download.tick, _TICK))
+            connected = tasks.create_task(_reconnect(face, uri, download))
+            try:
+                await finished.wait()
+            finally:
+                ticking.cancel()
+                connected.cancel()
+                face.close()
+        if not isinstance(download.outcome, Fetched):
+            raise download.outcome or AssertionError
+        return download.outcome
+
+
+async def _reconnect(face: StreamFace, uri: FaceUri, download: Download) -> None:
+    await face.closed.wait()
+    await sockets.stay_connected(uri, download)

@@ -1,0 +1,38 @@
+"""The coded cache. It holds the rows that the plan places here, and nothing else."""
+
+from collections.abc import Iterable
+
+from ndnweave.router.flows import FlowEntry, Symbol
+
+
+class CodedCache:
+    """A row is one coded symbol of each generation.
+
+    Capacity counts payload. A plan that exceeds it is refused, and only symbols of the planned
+    rows and of the right length are stored, so the cache never holds more.
+    """
+
+    def __init__(self) -> None:
+        self.capacity = 0
+        self._rows: dict[bytes, dict[int, bytes]] = {}
+
+    def place(self, capacity: int, flows: Iterable[FlowEntry]) -> None:
+        """Make room for the rows of these flows. Rows that are here already stay."""
+        self.capacity = capacity
+        self._rows = {row.stem: self._rows.get(row.stem, {}) for f in flows for row in f.rows}
+
+    def get(self, row: Symbol, generation: int) -> bytes | None:
+        held = self._rows.get(row.stem)
+        return held.get(generation) if held else None
+
+    def put(self, row: Symbol, generation: int, symbol: bytes | memoryview) -> None:
+        if row.stem in self._rows:
+            self._rows[row.stem][generation] = bytes(symbol)
+
+    def whole_rows(self, flow: FlowEntry) -> int:
+        """The chunks of a content that are here in every generation."""
+        return sum(len(self._rows[row.stem]) == flow.layout.generations for row in flow.rows)
+
+    def payload_bytes(self, flow: FlowEntry) -> int:
+        held = (self._rows[row.stem] for row in flow.rows)
+        return sum(sum(map(len, row.values())) - len(row) * flow.layout.chunks for row in held)

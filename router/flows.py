@@ -1,0 +1,160 @@
+"""The flow table: for each planned content, where each of its symbols comes from."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from hashlib import sha256
+
+from ndnweave.control.flow import Flow, Made
+from ndnweave.wire import names
+
+DRAIN_SECONDS = 5.0
+"""A flow entry of an earlier plan goes once nothing has used it for this long."""
+
+
+@dataclass(slots=True)
+class Quota:
+    """The paper's counters for one outgoing face.
+
+    The plan gives the face `allowed` symbols of each generation by name, and the PIT keeps one
+    entry for each symbol and generation. So a retransmission or a second client asks for the
+    same chunks again, and cannot use up another request's share.
+    """
+
+    face: str
+    allowed: int = 0
+    pending: int = 0
+    obtained: int = 0
+
+
+@dataclass(slots=True, eq=False)
+class Symbol:
+    """One coded symbol of each generation."""
+
+    stem: bytes
+    """Its name, less the generation."""
+    flow: "FlowEntry"
+    relay: Quota | None = None
+    """The face to get it from, when a neighbour has it."""
+    inputs: list["Symbol"] = field(default_factory=list)
+    """What it is made from here. With neither `relay` nor `inputs`, a server makes it."""
+    coefficients: bytes | None = b""
+    """Empty to pass on the one input as it is; None for new random ones each time."""
+    cached: bool = False
+    for_clients: bool = False
+    takers: set["str | Symbol"] = field(default_factory=set)
+    """The neighbours and local symbols that share one copy of it."""
+
+
+class FlowEntry:
+    def __init__(self, router: str, spec: Flow) -> None:
+        self.spec = spec
+        self.layout = spec.layout
+        self.content = names.parse(spec.content)
+        self.used = 0.0
+        self._base = names.versioned(self.content, spec.version)
+        self.quotas = [Quota(face, len(symbols)) for face, symbols in spec.get.items()]
+        self.fill = Quota(router, spec.cached)
+        self.served = Quota(router, sum(made.source == "server" for made in spec.make))
+        self.rows = [
+            self._from_server(spec.gevs[row] if spec.gevs else "", f"{router}#{row}", cached=True)
+            for row in range(spec.cached)
+        ]
+        self.symbols: dict[str, Symbol] = {}
+        for quota in self.quotas:
+            for name in spec.get[quota.face]:
+                self.symbols[name] = Symbol(self._stem(name), self, relay=quota)
+        for made in spec.make:
+            self.symbols[made.symbol] = self._make(made)
+        self.streams = [
+            Symbol(names.coded(self._base, at), self, inputs=[self.symbols[name]], for_clients=True)
+            for at, name in enumerate(spec.deliver)
+        ]
+        self._list_takers()
+
+    def _stem(self, symbol: str) -> bytes:
+        flow, name = self.spec.id.encode(), symbol.encode()
+        return self._base + names.SYMBOL + names.generic(flow) + names.generic(name)
+
+    def _from_server(self, gev: str, seed: str, *, cached: bool = False) -> Symbol:
+        if gev:
+            request = names.GEV + names.generic(bytes.fromhex(gev))
+        else:
+            request = names.RANDOM + names.generic(sha256(seed.encode()).digest()[:8])
+        return Symbol(self._base + request, self, cached=cached)
+
+    def _make(self, made: Made) -> Symbol:
+        symbol = Symbol(self._stem(made.symbol), self)
+        if made.source == "server":
+            symbol.inputs = [self._from_server(made.gev, made.symbol)]
+        elif made.source == "mix":
+            symbol.inputs = [self.symbols[name] for name in made.inputs]
+            symbol.coefficients = bytes.fromhex(made.coefficients) or None
+        elif self.spec.gevs:
+            symbol.inputs = [self.rows[self.spec.gevs.index(made.gev)]]
+        else:
+            symbol.inputs, symbol.coefficients = self.rows, None
+        return symbol
+
+    def _list_takers(self) -> None:
+        for neighbour, given in self.spec.give.items():
+            for name in given:
+                self.symbols[name].takers.add(neighbour)
+        for symbol in (*self.symbols.values(), *self.streams):
+            for source in symbol.inputs:
+                source.takers.add(symbol)
+        for made in self.spec.make:
+            if made.source != "mix":  # making it again crosses no link, so none need be held
+                self.symbols[made.symbol].takers.clear()
+
+
+class FlowTable:
+    """Entries of the active plan, and of plans that are being installed or are draining."""
+
+    def __init__(self, router: str) -> None:
+        self._router = router
+        self._entries: dict[tuple[str, str], FlowEntry] = {}
+        self._installed: list[FlowEntry] = []
+        self.active: list[FlowEntry] = []
+        self.by_stem: dict[bytes, Symbol] = {}
+
+    def __iter__(self) -> Iterator[FlowEntry]:
+        return iter(self._entries.values())
+
+    def install(self, specs: Iterable[Flow], now: float) -> None:
+        """Answer neighbours for these flows too. Clients stay with the active ones."""
+        for superseded in self._installed:
+            superseded.used = now
+        self._installed = []
+        for spec in specs:
+            entry = self._entries.get((spec.content, spec.id))
+            if entry is None or entry.spec != spec:
+                entry = self._entries[spec.content, spec.id] = FlowEntry(self._router, spec)
+            self._installed.append(entry)
+        self._index()
+
+    def switch(self, now: float) -> None:
+        """Send clients to the installed flows, and let the others drain."""
+        for entry in self.active:
+            entry.used = now
+        self.active = self._installed
+        self._index()
+
+    def expire(self, now: float) -> bool:
+        """Drop the entries that have drained, and say whether there were any."""
+        if len(self._entries) == len(self.active):
+            return False
+        needed = {*self.active, *self._installed}
+        drained = [
+            key
+            for key, entry in self._entries.items()
+            if entry not in needed and now - entry.used > DRAIN_SECONDS
+        ]
+        for key in drained:
+            del self._entries[key]
+        if drained:
+            self._index()
+        return bool(drained)
+
+    def _index(self) -> None:
+        self.by_stem = {s.stem: s for entry in self for s in entry.symbols.values()}
+        self.by_stem.update((s.stem, s) for entry in self.active for s in entry.streams)

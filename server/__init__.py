@@ -1,0 +1,1 @@
+"""The origin server, which emits coded chunks."""

@@ -1,0 +1,88 @@
+"""`ndnweave server`: the sockets, the clock and the folder scans around a server."""
+
+import asyncio
+import os
+import socket
+import time
+from hashlib import sha256
+from pathlib import Path
+from random import Random
+from typing import NoReturn
+
+import click
+
+from ndnweave import daemon
+from ndnweave.coding.layout import MAX_CHUNKS
+from ndnweave.control import mqtt
+from ndnweave.control.url import BrokerUrl
+from ndnweave.errors import BadInput
+from ndnweave.faces import sockets
+from ndnweave.faces.uri import FaceUri, router_uri
+from ndnweave.server.folder import Folder
+from ndnweave.server.index import read_index
+from ndnweave.server.node import Server
+from ndnweave.wire import names
+
+_SCAN_SECONDS = 0.4
+
+
+async def _watch(folder: Folder, server: Server) -> NoReturn:
+    published = None
+    try:
+        while True:
+            started = time.monotonic()
+            before, published = (
+                published,
+                await asyncio.to_thread(folder.scan, server.planned_chunks),
+            )
+            server.offer(published)
+            # Looking through a large folder in vain takes no more than a tenth of a core.
+            wasted = time.monotonic() - started if published == before else 0
+            await asyncio.sleep(max(_SCAN_SECONDS, 10 * wasted))
+    finally:
+        folder.stopping = True
+
+
+async def _serve(folder: Folder, server: Server, router: FaceUri, broker: BrokerUrl | None) -> None:
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(_watch(folder, server))
+        tasks.create_task(daemon.keep_ticking(server.tick))
+        tasks.create_task(sockets.stay_connected(router, server))
+        if broker:
+            tasks.create_task(mqtt.stay_connected(broker, server))
+
+
+@click.command()
+@click.argument("folder", type=click.Path(path_type=Path))
+@click.option("--prefix", required=True, help="FOLDER/a/b is published as PREFIX/a/b.")
+@click.option("--router", metavar="URI", help="[default: as for other NDN tools]")
+@click.option("--broker", metavar="URL", help="Without one, only this router's clients are served.")
+@click.option(
+    "--chunks",
+    type=click.IntRange(1, MAX_CHUNKS),
+    help="For files that the scenario says nothing of.  [default: by size, up to 16]",
+)
+@click.option(
+    "--index",
+    type=click.Path(path_type=Path),
+    help='More files to publish, as JSON: {"/name": {"file": "path"}}.',
+)
+def command(
+    folder: Path,
+    prefix: str,
+    router: str | None,
+    broker: str | None,
+    chunks: int | None,
+    index: Path | None,
+) -> None:
+    """Publish the files in FOLDER, and follow their changes."""
+    if not folder.is_dir():
+        raise BadInput(f"{folder}: no such folder")
+    files = Folder(
+        folder, names.parse(prefix, may_be_root=True), read_index(index) if index else {}, chunks
+    )
+    uri = router_uri(router)
+    # The same after a restart, so that the broker keeps one offer for each server.
+    identity = f"{socket.gethostname()} {folder.resolve()} {prefix} {uri}"
+    server = Server(sha256(os.fsencode(identity)).hexdigest()[:12], Random())
+    daemon.serve(_serve(files, server, uri, BrokerUrl.parse(broker) if broker else None))
