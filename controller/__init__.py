@@ -1,0 +1,1 @@
+"""The controller, which plans placement and routes."""

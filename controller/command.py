@@ -1,0 +1,57 @@
+"""`ndnweave controller`: the broker connection, the clock and the solver's thread."""
+
+import asyncio
+import logging
+import os
+import sys
+import threading
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from ndnweave import daemon
+from ndnweave.control import mqtt
+from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
+from ndnweave.controller.node import Controller
+from ndnweave.controller.options import Settings, settings_options
+from ndnweave.controller.replan import Job
+from ndnweave.scenario.model import Scenario
+from ndnweave.scenario.reader import load_scenario
+
+_TICK = 0.02
+log = logging.getLogger(__name__)
+
+
+async def _serve(scenario: Scenario, settings: Settings, broker: BrokerUrl) -> None:
+    loop = asyncio.get_running_loop()
+
+    def solve(job: Job) -> None:
+        compiled = None
+        try:
+            compiled = job.run()
+        except Exception:
+            log.exception("planning failed; the plan in force stays")
+        with suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(controller.schedule.on_result, compiled)
+
+    def start(job: Job) -> None:
+        threading.Thread(target=solve, args=(job,), daemon=True).start()
+
+    controller = Controller(scenario, settings, start)
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(daemon.keep_ticking(controller.tick, _TICK))
+        tasks.create_task(mqtt.stay_connected(broker, controller))
+
+
+@click.command()
+@click.argument("scenario")
+@click.option("--broker", metavar="URL", default=DEFAULT_BROKER, show_default=True)
+@settings_options(learning=True)
+def command(scenario: str, broker: str, **settings: Any) -> None:
+    """Plan placement and routes for the network of SCENARIO, and keep them current."""
+    loaded = load_scenario(scenario)
+    loaded.check_runnable()
+    daemon.serve(_serve(loaded, Settings(**settings), BrokerUrl.parse(broker)))
+    sys.stderr.flush()
+    os._exit(0)  # HiGHS aborts the process if Python shuts down around a solve

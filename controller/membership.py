@@ -1,0 +1,122 @@
+"""Who is alive, which links work, and which contents are on offer."""
+
+import logging
+from dataclasses import dataclass
+from typing import TypeVar
+
+from ndnweave.coding.layout import Layout
+from ndnweave.control.messages import Offer, Presence, Published, Sign
+from ndnweave.scenario.model import Link, Scenario
+from ndnweave.wire import names
+
+S = TypeVar("S", bound=Sign)
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The latest version of a content, and the routers whose servers have it."""
+
+    version: int
+    size: int
+    chunks: int
+    servers: tuple[str, ...]
+
+    @property
+    def chunk_bytes(self) -> int:
+        return Layout(self.size, self.chunks).chunk_bytes
+
+
+@dataclass(frozen=True)
+class Topology:
+    routers: tuple[str, ...] = ()
+    links: tuple[Link, ...] = ()
+
+
+class Membership:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._names = {router.name for router in scenario.routers}
+        self._offers: dict[str, Offer] = {}
+        self._offers_changed = False
+        self._strangers: set[str] = set()
+        self.presences: dict[str, Presence] = {}
+        """Of the routers that are alive."""
+        self.topology = Topology()
+        self.catalogue: dict[str, Listing] = {}
+
+    def on_presence(self, presence: Presence) -> None:
+        if self._belongs(presence.router):
+            _record(self.presences, presence.router, presence)
+
+    def on_offer(self, offer: Offer) -> None:
+        before = self._offers.get(offer.server)
+        if offer.router is None or self._belongs(offer.router):
+            _record(self._offers, offer.server, offer)
+        after = self._offers.get(offer.server)
+        self._offers_changed |= (before and (before.router, before.contents)) != (
+            after and (after.router, after.contents)
+        )
+
+    def forget_all(self) -> None:
+        """For a new connection to the broker: anyone may have died unannounced meanwhile."""
+        self.presences.clear()
+        self._offers.clear()
+        self._offers_changed = True
+
+    def refresh(self) -> None:
+        """Bring `topology` and `catalogue` up to date with the messages so far."""
+        alive = self.presences
+        topology = Topology(
+            tuple(router.name for router in self._scenario.routers if router.name in alive),
+            tuple(
+                link
+                for link in self._scenario.links
+                if all(a in alive and b in alive[a].links for a, b in (link.ends, link.ends[::-1]))
+            ),
+        )
+        if self._offers_changed or topology.routers != self.topology.routers:
+            self.catalogue, self._offers_changed = self._list_contents(), False
+        self.topology = topology
+
+    def is_complete(self) -> bool:
+        """Whether every router, link and server of the scenario is there."""
+        scenario = self._scenario
+        if (len(self.topology.routers), self.topology.links) != (len(self._names), scenario.links):
+            return False
+        return all(
+            (listing := self.catalogue.get(names.canonical(content.name)))
+            and set(content.servers) <= set(listing.servers)
+            and content.chunks in (None, listing.chunks)
+            for content in scenario.contents
+        )
+
+    def _belongs(self, router: str) -> bool:
+        if router not in self._names and router not in self._strangers:
+            log.warning("ignoring the router %r: the scenario does not have it", router)
+            self._strangers.add(router)
+        return router in self._names
+
+    def _list_contents(self) -> dict[str, Listing]:
+        copies: dict[str, list[tuple[Published, str]]] = {}
+        for offer in self._offers.values():
+            if offer.router is not None and offer.router in self.presences:
+                for name, published in offer.contents.items():
+                    copies.setdefault(name, []).append((published, offer.router))
+        catalogue = {}
+        for name, found in sorted(copies.items()):
+            latest = max((copy for copy, _ in found), key=lambda c: (c.modified, c.version))
+            servers = sorted({router for copy, router in found if copy.version == latest.version})
+            catalogue[name] = Listing(latest.version, latest.size, latest.chunks, tuple(servers))
+        return catalogue
+
+
+def _record(alive: dict[str, S], name: str, sign: S) -> None:
+    known = alive.get(name)
+    if known and not sign.alive and sign.session >= known.session:
+        log.info("%s is gone", sign.topic.rpartition("/")[0])
+        del alive[name]
+    elif known and (sign.session, sign.revision) < (known.session, known.revision):
+        log.warning("ignored a stale message on %r", sign.topic)
+    elif sign.alive:
+        alive[name] = sign

@@ -1,0 +1,181 @@
+"""The controller as a state machine: control messages and ticks in, configuration out."""
+
+import logging
+from collections.abc import Callable
+from typing import Literal
+
+from ndnweave.control.fields import Message
+from ndnweave.control.messages import (
+    Catalogue,
+    ControllerPresence,
+    Offer,
+    Placement,
+    Presence,
+    Report,
+    RouterPlan,
+    Routing,
+)
+from ndnweave.control.party import Party
+from ndnweave.controller.courier import Courier
+from ndnweave.controller.membership import Membership, Topology
+from ndnweave.controller.options import Settings
+from ndnweave.controller.replan import Compiled, Job
+from ndnweave.controller.routing import Paths
+from ndnweave.controller.schedule import Schedule
+from ndnweave.scenario.model import Scenario
+from ndnweave.wire import names
+
+WARM_UP = 1.0
+"""After connecting, how long to listen before acting on a network that is not complete."""
+IDLE_PERIODS = 6
+"""A route that a router has not used for this many periods expires."""
+_LOOK_AGAIN = 0.1
+
+log = logging.getLogger(__name__)
+
+
+class Controller(Party):
+    def __init__(
+        self, scenario: Scenario, settings: Settings, start: Callable[[Job], None]
+    ) -> None:
+        super().__init__([Presence.TOPIC, Report.TOPIC, Offer.TOPIC, Placement.TOPIC])
+        self._settings = settings
+        self._capacity = {router.name: router.cache for router in scenario.routers}
+        self._neighbours: dict[str, list[str]] = {router: [] for router in self._capacity}
+        for router, neighbour in scenario.link_costs():
+            self._neighbours[router].append(neighbour)
+        self._chunks = {names.canonical(c.name): c.chunks for c in scenario.contents if c.chunks}
+        self._members = Membership(scenario)
+        self._paths = Paths(Topology())
+        self._courier = Courier(self.publish)
+        self.schedule = Schedule(scenario, settings, start)
+        self._rolled_out: Compiled | None = None
+        self._phase: Literal["install", "active"] = "install"
+        self._rolling = False
+        self._in_force: Placement | None = None
+        self._announced: tuple[str | None, bool] | None = None
+        self._revision = 0
+        self._warm_at = self._next_look = 0.0
+        self._news = True
+
+    def will(self, session: int) -> ControllerPresence:
+        return ControllerPresence(session=session, alive=False, routers=list(self._capacity))
+
+    def on_connect(self, now: float) -> None:
+        self._members.forget_all()
+        self._courier.start(self.session)
+        self._warm_at, self._news = now + WARM_UP, True
+        self._announced, self._rolling = None, self._rolled_out is not None
+        self._announce(ready=False)
+
+    def on_message(self, message: Message, now: float) -> None:
+        if isinstance(message, Presence):
+            self._members.on_presence(message)
+        elif isinstance(message, Offer):
+            self._members.on_offer(message)
+        elif isinstance(message, Placement):
+            self.schedule.inherit(message)
+        elif isinstance(message, Report):
+            if message.router in self._capacity:
+                self.schedule.popularity.on_report(message.router, message.requests)
+            return
+        self._news = True
+
+    def tick(self, now: float) -> None:
+        if not self.connected or not (self._news or now >= self._next_look):
+            return
+        self._next_look = now + _LOOK_AGAIN
+        members = self._members
+        if self._news:
+            members.refresh()
+        if now < self._warm_at and not members.is_complete():
+            return
+        self._warm_at = 0.0
+        if self._news:
+            self._send_routing(now)
+        self._news = False
+        self.schedule.step(members, now)
+        self._roll_out(now)
+        self._courier.resend(members.presences.values(), now)
+        self._announce(
+            ready=self.schedule.is_idle
+            and not self._rolling
+            and all(map(self._courier.has_all, members.presences.values()))
+            and members.is_complete()
+        )
+
+    def _send_routing(self, now: float) -> None:
+        members, period = self._members, self._settings.period
+        if self._paths.topology != members.topology:
+            self._paths = Paths(members.topology)
+        self._courier.send(Catalogue, now, contents=list(members.catalogue))
+        alive = members.presences
+        wants = {router: presence.wants for router, presence in alive.items()}
+        for router, routes in self._paths.routes(wants, members.catalogue).items():
+            neighbours = {
+                peer: alive[peer].uri if router < peer and peer in alive else None
+                for peer in self._neighbours[router]
+            }
+            self._courier.send(
+                Routing,
+                now,
+                router=router,
+                period=period,
+                idle=IDLE_PERIODS * period,
+                neighbours=neighbours,
+                routes=routes,
+            )
+
+    def _roll_out(self, now: float) -> None:
+        """Install everywhere, wait for the acknowledgements, then switch. Routers drain."""
+        compiled, before = self.schedule.compiled, self._rolled_out
+        if compiled is None:
+            return
+        self._rolled_out = compiled
+        if before is None or before.placement.plan != compiled.placement.plan:
+            self._phase, self._rolling = "install", True
+        if not self._rolling:
+            return
+        self._send_plan(compiled, now)
+        if self._phase == "install" and self._acknowledged(compiled):
+            self._phase = "active"
+            self._send_plan(compiled, now)
+        if self._phase == "active" and self._acknowledged(compiled):
+            self._in_force, self._rolling = compiled.placement, False
+            self.publish(compiled.placement)
+            log.info("plan %s is in force", compiled.placement.plan)
+
+    def _send_plan(self, compiled: Compiled, now: float) -> None:
+        for router, capacity in self._capacity.items():
+            self._courier.send(
+                RouterPlan,
+                now,
+                router=router,
+                plan=compiled.placement.plan,
+                phase=self._phase,
+                capacity=capacity,
+                flows=compiled.flows(router),
+            )
+
+    def _acknowledged(self, compiled: Compiled) -> bool:
+        """By every live router that has a part in the plan."""
+        return all(
+            self._courier.has_plan(presence) or not compiled.flows(router)
+            for router, presence in self._members.presences.items()
+        )
+
+    def _announce(self, *, ready: bool) -> None:
+        state = self._in_force.plan if self._in_force else None, ready
+        if state != self._announced:
+            self._announced = state
+            self._revision += 1
+            self.publish(
+                ControllerPresence(
+                    session=self.session,
+                    revision=self._revision,
+                    routers=list(self._capacity),
+                    chunks=self._chunks,
+                    plan=state[0],
+                    ready=ready,
+                )
+            )

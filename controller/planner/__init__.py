@@ -1,0 +1,1 @@
+"""The planner: a pure library that solves the paper's problem P."""

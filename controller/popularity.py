@@ -1,0 +1,82 @@
+"""Learns demand from the routers' reports (the paper's step 1)."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from math import sqrt
+
+DECAY = 0.7
+"""What a period leaves of the counts before it: they halve in two periods."""
+_FORGOTTEN = 1e-3
+
+
+@dataclass(frozen=True)
+class Rate:
+    """Requests in a period, with the range that chance leaves open."""
+
+    mean: float
+    low: float
+    high: float
+
+
+Wanted = dict[str, dict[str, float]]
+"""For each content, its requesters and their rates."""
+
+
+class Popularity:
+    def __init__(self, threshold: float) -> None:
+        """A content is popular at a router above `threshold`, as a share of all requests."""
+        self._threshold = threshold
+        self._counts: dict[str, dict[str, float]] = {}
+        self._periods: dict[str, float] = {}
+        self._popular: set[tuple[str, str]] = set()
+        self.requests = 0
+        """All that were ever reported."""
+
+    def on_report(self, router: str, requests: Mapping[str, int]) -> None:
+        counts = {
+            content: max(count * DECAY, 1e-9)
+            for content, count in self._counts.get(router, {}).items()
+            if count > _FORGOTTEN or (router, content) in self._popular
+        }
+        for content, count in requests.items():
+            if count:
+                counts[content] = counts.get(content, 0) + count
+        self._counts[router] = counts
+        self._periods[router] = self._periods.get(router, 0) * DECAY + 1
+        self.requests += sum(requests.values())
+
+    def assume(self, pairs: Iterable[tuple[str, str]]) -> None:
+        """Start from what was popular before a restart, until reports say otherwise."""
+        for router, content in pairs:
+            self._counts.setdefault(router, {}).setdefault(content, 1.0)
+            self._periods.setdefault(router, 1.0)
+            self._popular.add((router, content))
+
+    def popular(self, routers: Collection[str], contents: Collection[str]) -> Wanted:
+        """The paper's sets Q. A content leaves one only at half the threshold."""
+        rates = {
+            (router, content): count / self._periods[router]
+            for router in routers
+            for content, count in sorted(self._counts.get(router, {}).items())
+            if content in contents
+        }
+        least = self._threshold * sum(rates.values())
+        chosen = [p for p, rate in rates.items() if rate > least / (1 + (p in self._popular))]
+        self._popular = set(chosen)
+        wanted: Wanted = {}
+        for router, content in sorted(chosen, key=lambda pair: pair[1]):
+            wanted.setdefault(content, {})[router] = rates[router, content]
+        return wanted
+
+    def rates(self, wanted: Wanted) -> dict[str, Rate]:
+        """How often a content's requesters each fetch it, within two standard deviations."""
+        rates = {}
+        for content, requesters in wanted.items():
+            mean = sum(requesters.values()) / len(requesters)
+            count = sum(self._counts[router][content] for router in requesters)
+            # A decayed count says as much as 1 + DECAY times that many plain ones, and the
+            # square root of a Poisson count has a standard deviation of one half.
+            root = sqrt(count * (1 + DECAY))
+            each = mean / root**2
+            rates[content] = Rate(mean, each * max(root - 1, 0) ** 2, each * (root + 1) ** 2)
+        return rates

@@ -1,0 +1,168 @@
+"""One round of planning: solve, decide whether to move chunks, and compile.
+
+It touches nothing of the controller's, so that it can run outside the event loop.
+"""
+
+import logging
+from dataclasses import dataclass, field, replace
+from hashlib import sha256
+
+from ndnweave.control.flow import Flow
+from ndnweave.control.messages import Placement, PlannedContent
+from ndnweave.controller.membership import Listing, Topology
+from ndnweave.controller.options import Settings
+from ndnweave.controller.planner.problem import Problem
+from ndnweave.controller.planner.result import ContentPlan
+from ndnweave.controller.planner.search import Search
+from ndnweave.controller.planner.solve import route, solve
+from ndnweave.controller.popularity import Rate, Wanted
+from ndnweave.controller.routing import Paths
+from ndnweave.controller.wiring.flows import Wiring, wire
+from ndnweave.scenario.model import Content, Demand, Scenario
+
+HORIZON = 10
+"""The periods in which a move must pay for refilling the caches."""
+MARGIN = 0.05
+"""The share of the cost that a move must save, unless the network itself has changed."""
+
+_UNUSED = ContentPlan(0.0, {}, {}, {})
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Compiled:
+    placement: Placement
+    wirings: dict[str, Wiring] = field(default_factory=dict)
+    """Empty for a plan that an earlier controller made."""
+
+    def flows(self, router: str) -> list[Flow]:
+        return [wiring.flows[router] for wiring in self.wirings.values() if router in wiring.flows]
+
+
+@dataclass(frozen=True)
+class Job:
+    scenario: Scenario
+    settings: Settings
+    topology: Topology
+    catalogue: dict[str, Listing]
+    wanted: Wanted
+    rates: dict[str, Rate] | None
+    """None when the demand is told, not learnt."""
+    current: Compiled | None
+    network_changed: bool
+
+    def run(self) -> Compiled:
+        paths = Paths(self.topology)
+        problem = self._problem(paths)
+        search = Search(problem, self.settings.time_limit)
+        solved = solve(problem, self.settings.solver, search)
+        held = self._held()
+        plans = solved.contents
+        if held or self.rates:
+            staying = self._staying(problem, held)
+            if not self._worth_moving(staying, plans, paths):
+                plans = staying
+        wirings = {name: self._wire(name, plan, held.get(name)) for name, plan in plans.items()}
+        return self._compile(wirings, solved.lower_bound)
+
+    def _problem(self, paths: Paths) -> Problem:
+        listed = {name: self.catalogue[name] for name in self.wanted}
+        scenario = replace(
+            self.scenario,
+            routers=tuple(r for r in self.scenario.routers if r.name in self.topology.routers),
+            links=self.topology.links,
+            contents=tuple(Content(n, c.servers, c.size, c.chunks) for n, c in listed.items()),
+            demands=tuple(
+                Demand(router, name, rate)
+                for name, requesters in self.wanted.items()
+                for router, rate in requesters.items()
+                if paths.distance(router, listed[name].servers) is not None
+            ),
+        )
+        return Problem(scenario, {name: rate.mean for name, rate in (self.rates or {}).items()})
+
+    def _held(self) -> dict[str, PlannedContent]:
+        """What the plan in force has in the caches that are alive, of versions still current."""
+        if self.current is None or self.current.placement.coding != self.settings.coding:
+            return {}
+        room = {r.name: r.cache for r in self.scenario.routers if r.name in self.topology.routers}
+        held = {}
+        for name, planned in self.current.placement.contents.items():
+            listing = self.catalogue.get(name)
+            if listing is None or listing.version != planned.version:
+                continue
+            placement = {}
+            for router, rows in planned.placement.items():
+                size = rows * listing.chunk_bytes
+                if size <= room.get(router, -1) and router not in listing.servers:
+                    placement[router] = rows
+                    room[router] -= size
+            if placement:
+                held[name] = planned.model_copy(update={"placement": placement})
+        return held
+
+    def _staying(self, problem: Problem, held: dict[str, PlannedContent]) -> dict[str, ContentPlan]:
+        """The best routes for today's demand with every cached chunk left where it is."""
+        plans = {}
+        for item in problem.items:
+            placement = held[item.name].placement if item.name in held else {}
+            plans[item.name] = route(problem, item, problem.vector(placement))
+        for name, planned in held.items():
+            plans[name] = replace(plans.get(name, _UNUSED), placement=planned.placement)
+        return plans
+
+    def _worth_moving(
+        self, staying: dict[str, ContentPlan], moving: dict[str, ContentPlan], paths: Paths
+    ) -> bool:
+        gains = {name: staying[name].cost - plan.cost for name, plan in moving.items()}
+        if not self.rates:
+            return sum(gains.values()) > 1e-9 * sum(plan.cost for plan in staying.values())
+        # Gains count at the low end of a rate and losses at the high end, so noise moves nothing.
+        rates = self.rates
+        saving = sum(g * (rates[n].low if g > 0 else rates[n].high) for n, g in gains.items())
+        cost = sum(staying[name].cost * rates[name].mean for name in moving)
+        refill = sum(
+            max(0, rows - staying[name].placement.get(router, 0))
+            * self.catalogue[name].chunk_bytes
+            / 1e6
+            * float(paths.distance(router, self.catalogue[name].servers) or 0)
+            for name, plan in moving.items()
+            for router, rows in plan.placement.items()
+        )
+        log.info("moving would save %.4g of %.4g a period, and refill %.4g", saving, cost, refill)
+        return saving * HORIZON > refill and (self.network_changed or saving > MARGIN * cost)
+
+    def _wire(self, name: str, plan: ContentPlan, held: PlannedContent | None) -> Wiring:
+        listing = self.catalogue[name]
+        old = self.current.wirings.get(name) if self.current else None
+        if old and old.listing == listing and self._as_good(old.plan, plan):
+            return old
+        return wire(name, listing, plan, self.settings.coding, held.gevs if held else {})
+
+    def _as_good(self, old: ContentPlan, new: ContentPlan) -> bool:
+        """Whether a content can be left alone, though the solver broke a tie another way."""
+        working = {frozenset(link.ends) for link in self.topology.links}
+        return (
+            (old.placement, old.flows.keys()) == (new.placement, new.flows.keys())
+            and old.cost <= new.cost * (1 + 1e-9)
+            and all(frozenset(link) in working for link in old.links)
+        )
+
+    def _compile(self, wirings: dict[str, Wiring], bound: float) -> Compiled:
+        costs = self.scenario.link_costs()
+        cost = sum(
+            costs[load.sender, load.receiver] * load.chunks * wiring.listing.chunk_bytes / 1e6
+            for wiring in wirings.values()
+            for load in wiring.summary.links
+        )
+        ids = sorted((name, f.id) for name, w in wirings.items() for f in w.flows.values())
+        placement = Placement(
+            plan=sha256(repr(ids).encode()).hexdigest()[:12],
+            solver=self.settings.solver,
+            objective=self.settings.objective,
+            coding=self.settings.coding,
+            cost=round(float(cost), 9),
+            lower_bound=None if self.rates else bound,
+            contents={name: wiring.summary for name, wiring in wirings.items()},
+        )
+        return Compiled(placement, wirings)

@@ -1,0 +1,150 @@
+"""Decides when to plan, and for what."""
+
+import logging
+from collections.abc import Callable
+
+from ndnweave.control.messages import Placement
+from ndnweave.controller.membership import Listing, Membership, Topology
+from ndnweave.controller.options import Settings
+from ndnweave.controller.popularity import Popularity, Rate, Wanted
+from ndnweave.controller.replan import Compiled, Job
+from ndnweave.scenario.model import Scenario
+from ndnweave.wire import names
+
+SETTLE = 0.5
+"""How long a changed network must stay as it is before it is planned for."""
+FIRST_SETTLE = 3.0
+"""The same for a first plan, while daemons of the scenario are still missing."""
+LONGEST_WAIT = 10.0
+"""A network that keeps changing is planned for anyway after this long."""
+DRIFT = 1.2
+"""The factor by which a learnt rate must change to be worth a new solve."""
+
+log = logging.getLogger(__name__)
+
+
+class Schedule:
+    def __init__(
+        self, scenario: Scenario, settings: Settings, start: Callable[[Job], None]
+    ) -> None:
+        """`start` runs a job somewhere, and its result comes back through `on_result`."""
+        self._scenario, self._settings, self._start = scenario, settings, start
+        self._told: Wanted = {}
+        if not settings.cold:
+            order = {content.name: place for place, content in enumerate(scenario.contents)}
+            for demand in sorted(scenario.demands, key=lambda demand: order[demand.content]):
+                requesters = self._told.setdefault(names.canonical(demand.content), {})
+                requesters[demand.router] = demand.rate
+        threshold = settings.threshold
+        self.popularity = Popularity(
+            0.05 / len(scenario.routers) if threshold is None else threshold
+        )
+        self.compiled: Compiled | None = None
+        self._inherited: Compiled | None = None
+        self._network: tuple[Topology, dict[str, Listing]] | None = None
+        self._changed = 0.0
+        self._unplanned_since: float | None = None
+        self._running: Job | None = None
+        self._last: Job | None = None
+        self._next_look = 0.0
+        self._requests_seen = 0
+
+    @property
+    def is_idle(self) -> bool:
+        return self._running is None and self._unplanned_since is None
+
+    def inherit(self, placement: Placement) -> None:
+        """Take over from an earlier controller, so that a restart moves no chunk."""
+        if self._last is None and self._inherited is None:
+            self._inherited = Compiled(placement)
+            contents = placement.contents
+            self.popularity.assume(
+                (k, name) for name in contents for k in contents[name].requesters
+            )
+
+    def step(self, members: Membership, now: float) -> None:
+        self._note_changes(members, now)
+        if self._running:
+            return
+        if self._unplanned_since is not None:
+            settle = 0 if members.is_complete() else SETTLE if self._last else FIRST_SETTLE
+            if now - self._changed >= settle or now - self._unplanned_since >= LONGEST_WAIT:
+                self._plan(members, network_changed=True)
+        elif not self._told and now >= self._next_look:
+            self._next_look = now + self._settings.period / 2
+            if self.popularity.requests != self._requests_seen:
+                self._plan(members, network_changed=False)
+
+    def on_result(self, compiled: Compiled | None) -> None:
+        """`compiled` is None when the job failed. The plan in force then stays."""
+        self._running = None
+        if compiled:
+            if self.compiled is None or compiled.placement.plan != self.compiled.placement.plan:
+                log.info(
+                    "new plan %s, of cost %.6g", compiled.placement.plan, compiled.placement.cost
+                )
+            self.compiled = compiled
+
+    def _note_changes(self, members: Membership, now: float) -> None:
+        planned = self._told or (self._last.wanted if self._last else {})
+        cached = self.compiled.wirings if self.compiled else {}
+        listings = {n: c for n, c in members.catalogue.items() if n in planned or n in cached}
+        if self._network == (members.topology, listings):
+            return
+        self._network, self._changed = (members.topology, listings), now
+        last = self._last
+        if (
+            last
+            and last.topology == members.topology
+            and all(last.catalogue.get(n) == members.catalogue.get(n) for n in (*planned, *cached))
+        ):
+            self._unplanned_since = None  # as it was when last planned for
+        elif self._unplanned_since is None:
+            self._unplanned_since = now
+
+    def _plan(self, members: Membership, *, network_changed: bool) -> None:
+        self._unplanned_since = None
+        self._requests_seen = self.popularity.requests
+        routers, rates = members.topology.routers, None
+        if self._told:
+            wanted = {
+                name: {router: rate for router, rate in requesters.items() if router in routers}
+                for name, requesters in self._told.items()
+                if name in members.catalogue
+            }
+        else:
+            wanted = self.popularity.popular(routers, members.catalogue)
+            rates = self.popularity.rates(wanted)
+            if not (network_changed or self._demand_moved(wanted, rates)):
+                return
+        current = self.compiled or self._inherited
+        if not wanted and current is None:
+            return
+        self._running = self._last = Job(
+            self._scenario,
+            self._settings,
+            members.topology,
+            members.catalogue,
+            wanted,
+            rates,
+            current,
+            network_changed and self._last is not None,
+        )
+        self._start(self._running)
+
+    def _demand_moved(self, wanted: Wanted, rates: dict[str, Rate]) -> bool:
+        last = self._last
+        if last is None or last.rates is None or _pairs(last.wanted) != _pairs(wanted):
+            return True
+        return any(
+            not before / DRIFT <= after <= before * DRIFT
+            for name, rate in rates.items()
+            for before, after in (
+                (last.rates[name].low, rate.low),
+                (last.rates[name].high, rate.high),
+            )
+        )
+
+
+def _pairs(wanted: Wanted) -> set[tuple[str, str]]:
+    return {(name, router) for name, requesters in wanted.items() for router in requesters}

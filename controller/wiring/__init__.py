@@ -1,0 +1,1 @@
+"""Compiles a content's plan into symbols, GEVs and flow entries."""

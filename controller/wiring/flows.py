@@ -1,0 +1,74 @@
+"""Turns a content's plan into one flow entry for each router that takes part."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Any
+
+from ndnweave.control.flow import Coding, Flow, Made
+from ndnweave.control.messages import Load, PlannedContent
+from ndnweave.controller.membership import Listing
+from ndnweave.controller.planner.result import ContentPlan
+from ndnweave.controller.wiring.gevs import Code
+from ndnweave.controller.wiring.symbols import SymbolGraph
+
+
+@dataclass(frozen=True)
+class Wiring:
+    listing: Listing
+    plan: ContentPlan
+    summary: PlannedContent
+    flows: dict[str, Flow]
+
+
+def wire(
+    name: str, listing: Listing, plan: ContentPlan, coding: Coding, held: Mapping[str, list[str]]
+) -> Wiring:
+    """`held` has the GEVs that each cache holds of this version now."""
+    graph = SymbolGraph(plan, listing.servers, listing.chunks)
+    code = None
+    if coding == "deterministic":
+        rows = {router: list(map(bytes.fromhex, gevs)) for router, gevs in held.items()}
+        code = Code(graph, plan.placement, rows)
+    gevs = (
+        {router: [gev.hex() for gev in rows] for router, rows in code.rows.items()} if code else {}
+    )
+
+    parts: dict[str, dict[str, Any]] = defaultdict(lambda: {"get": {}, "make": [], "give": {}})
+    for router, count in plan.placement.items():
+        parts[router].update(cached=count, gevs=gevs.get(router, []))
+    for symbol in graph.symbols:
+        mixed = symbol.source == "mix"
+        made = Made(
+            symbol=symbol.name,
+            source=symbol.source,
+            gev=code.gevs[symbol].hex() if code and not mixed else "",
+            inputs=[source.name for source in symbol.inputs],
+            coefficients=code.coefficients[symbol].hex() if code and mixed else "",
+        )
+        parts[symbol.router]["make"].append(made)
+    for (symbol, router), sender in graph.senders.items():
+        parts[router]["get"].setdefault(sender, []).append(symbol.name)
+        parts[sender]["give"].setdefault(router, []).append(symbol.name)
+    for requester, chains in graph.paths.items():
+        parts[requester]["deliver"] = [symbols[-1].name for symbols in chains]
+
+    content: dict[str, Any] = {
+        "version": listing.version,
+        "size": listing.size,
+        "chunks": listing.chunks,
+    }
+    digest = sha256(repr((content, coding, sorted(parts.items()))).encode()).hexdigest()[:8]
+    summary = PlannedContent(
+        **content,
+        requesters=list(plan.flows),
+        placement=plan.placement,
+        gevs=gevs,
+        links=[Load(sender=a, receiver=b, chunks=n) for (a, b), n in graph.loads().items()],
+    )
+    flows = {
+        router: Flow(id=digest, content=name, coding=coding, **content, **part)
+        for router, part in parts.items()
+    }
+    return Wiring(listing, plan, summary, flows)

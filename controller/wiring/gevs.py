@@ -1,0 +1,108 @@
+"""Deterministic coding: GEVs and mixing coefficients that give every requester rank m."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from itertools import chain
+from random import Random
+
+from ndnweave.coding.codec import Span, nonzero, recode, unit_gev
+from ndnweave.controller.wiring.symbols import Symbol, SymbolGraph
+from ndnweave.errors import Failure
+
+_RANDOM_TRIES = 10_000
+
+
+@cache
+def cauchy_rows(chunks: int) -> list[bytes]:
+    """256 - m rows. With the m unit vectors, any m of all 256 are independent."""
+    inverse = bytearray(256)
+    for value in range(1, 256):
+        span = Span(1)
+        span.add(bytes([value]))
+        inverse[value] = span.recipe[0]
+    return [bytes(inverse[x ^ y] for y in range(chunks)) for x in range(chunks, 256)]
+
+
+class Code:
+    def __init__(
+        self, graph: SymbolGraph, placement: Mapping[str, int], held: Mapping[str, list[bytes]]
+    ) -> None:
+        """`held` has the rows that caches hold now. They stay wherever they can."""
+        self._graph = graph
+        self._chunks = graph.chunks
+        self._rng = Random(0)
+        self._users: dict[Symbol, list[tuple[str, int]]] = {s: [] for s in graph.symbols}
+        for requester, chains in graph.paths.items():
+            for place, symbols in enumerate(chains):
+                for symbol in symbols:
+                    self._users[symbol].append((requester, place))
+        self._spans = {requester: Span(graph.chunks) for requester in graph.paths}
+        self.gevs: dict[Symbol, bytes] = {}
+        self.coefficients: dict[Symbol, bytes] = {}
+        self.rows = {router: [b""] * count for router, count in placement.items()}
+        self._choose_rows(held)
+        self._choose_server_symbols()
+        self._choose_mixes()
+        for requester, chains in graph.paths.items():
+            if not self._independent(self.gevs[symbols[-1]] for symbols in chains):
+                raise Failure(f"the code does not give {requester!r} full rank")
+
+    def _choose_rows(self, held: Mapping[str, list[bytes]]) -> None:
+        symbols = {(s.router, s.row): s for s in self._graph.symbols if s.source == "cache"}
+        slots = [(router, row) for router, rows in self.rows.items() for row in range(len(rows))]
+        in_use = {gev for rows in held.values() for gev in rows}
+        # Caches that keep rows choose first. Past 256 rows, the check of independence lets
+        # caches that share no requester use the same ones.
+        for router, row in sorted(slots, key=lambda slot: slot[1] >= len(held.get(slot[0], ()))):
+            pool = cauchy_rows(self._chunks)
+            unused = (gev for gev in pool if gev not in in_use)
+            candidates = chain(held.get(router, ()), unused, pool, self._random(self._chunks))
+            fresh = (gev for gev in candidates if gev not in self.rows[router])
+            symbol = symbols.get((router, row))
+            self.rows[router][row] = self._give(symbol, fresh) if symbol else next(fresh)
+            in_use.add(self.rows[router][row])
+
+    def _choose_server_symbols(self) -> None:
+        # Unit vectors first: the server then sends source symbols, with nothing to compute.
+        units = [unit_gev(index, self._chunks) for index in range(self._chunks)]
+        for symbol in self._graph.symbols:
+            if symbol.source == "server":
+                turned = units[symbol.row :] + units[: symbol.row]
+                self._give(
+                    symbol, chain(turned, cauchy_rows(self._chunks), self._random(self._chunks))
+                )
+
+    def _give(self, symbol: Symbol, candidates: Iterable[bytes]) -> bytes:
+        """The first GEV that is new to every requester who draws on this source."""
+        spans = [self._spans[requester] for requester, _ in self._users[symbol]]
+        gev = next(gev for gev in candidates if not any(span.contains(gev) for span in spans))
+        for span in spans:
+            span.add(gev)
+        self.gevs[symbol] = gev
+        return gev
+
+    def _choose_mixes(self) -> None:
+        """Each requester's m chains stay independent, one mix at a time (Jaggi and Sanders)."""
+        fronts = {
+            requester: [self.gevs[symbols[0]] for symbols in chains]
+            for requester, chains in self._graph.paths.items()
+        }
+        for symbol in self._graph.symbols:
+            if symbol.source != "mix":
+                continue
+            for coefficients in self._random(len(symbol.inputs)):
+                gev = recode(coefficients, [self.gevs[source] for source in symbol.inputs])
+                for requester, place in self._users[symbol]:
+                    fronts[requester][place] = gev
+                if all(self._independent(fronts[user]) for user, _ in self._users[symbol]):
+                    self.gevs[symbol], self.coefficients[symbol] = gev, coefficients
+                    break
+
+    def _independent(self, gevs: Iterable[bytes]) -> bool:
+        span = Span(self._chunks)
+        return all(span.add(gev) for gev in gevs)
+
+    def _random(self, length: int) -> Iterator[bytes]:
+        for _ in range(_RANDOM_TRIES):
+            yield nonzero(self._rng.randbytes(length))
+        raise Failure("GF(256) is too small for a code that serves all these requesters")

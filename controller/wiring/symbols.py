@@ -1,0 +1,75 @@
+"""The graph of symbols: what is made where, and which links carry it."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from graphlib import TopologicalSorter
+from typing import Literal
+
+from ndnweave.controller.planner.result import ContentPlan, Loads
+from ndnweave.controller.wiring.units import Unit, lay
+
+
+@dataclass(eq=False)
+class Symbol:
+    name: str
+    router: str
+    source: Literal["cache", "server", "mix"]
+    row: int = 0
+    """Which of its router's cached rows it is."""
+    inputs: list["Symbol"] = field(default_factory=list)
+
+
+class SymbolGraph:
+    def __init__(self, plan: ContentPlan, servers: Collection[str], chunks: int) -> None:
+        self.chunks = chunks
+        self.symbols: list[Symbol] = []
+        """Each mix comes after its inputs."""
+        self._servers = servers
+        self._made: Counter[str] = Counter()
+        self._rows: Counter[str] = Counter()
+        self._first_sender: dict[tuple[Symbol, str], str] = {}
+
+        laid = lay(plan, servers, chunks)
+        units = {u: u.predecessors for paths in laid.values() for path in paths for u in path}
+        carried: dict[Unit, Symbol] = {}
+        for unit in TopologicalSorter(units).static_order():
+            inputs = list(dict.fromkeys(carried[before] for before in unit.predecessors))
+            carried[unit] = inputs[0] if len(inputs) == 1 else self._make(unit, inputs)
+            if unit.sender is not None:
+                self._first_sender.setdefault((carried[unit], unit.router), unit.sender)
+
+        self.paths = {
+            requester: [list(dict.fromkeys(carried[unit] for unit in path)) for path in paths]
+            for requester, paths in laid.items()
+        }
+        """For each requester, m disjoint chains of symbols, from a source to the one it gets."""
+        self.senders: dict[tuple[Symbol, str], str] = {}
+        """The neighbour from which a router gets a symbol."""
+        for requester, chains in self.paths.items():
+            for chain in chains:
+                self._bring(chain[-1], requester)
+        for symbol in self.symbols:
+            for source in symbol.inputs:
+                self._bring(source, symbol.router)
+
+    def loads(self) -> Loads:
+        """The plan's loads, and any unit that was added to break a cycle."""
+        return dict(Counter((sender, router) for (_, router), sender in self.senders.items()))
+
+    def _make(self, unit: Unit, inputs: list[Symbol]) -> Symbol:
+        router = unit.sender or unit.router
+        symbol = Symbol(f"{router}:{self._made[router]}", router, "mix", inputs=inputs)
+        self._made[router] += 1
+        if not inputs:
+            symbol.source = "server" if router in self._servers else "cache"
+            symbol.row = self._rows[router]
+            self._rows[router] += 1
+        self.symbols.append(symbol)
+        return symbol
+
+    def _bring(self, symbol: Symbol, router: str) -> None:
+        # Should a symbol reach a router over two links, the first serves for both.
+        while router != symbol.router and (symbol, router) not in self.senders:
+            self.senders[symbol, router] = self._first_sender[symbol, router]
+            router = self.senders[symbol, router]
