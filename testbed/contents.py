@@ -1,0 +1,34 @@
+"""The files that a testbed's servers publish."""
+
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from random import Random
+
+from ndnweave.errors import Failure
+from ndnweave.scenario.model import Content, Scenario
+from ndnweave.testbed.folder import file_name
+
+_BLOCK = 1 << 20
+
+
+def with_files(scenario: Scenario, folder: Path) -> Scenario:
+    """Give each content that has only a size a file of bytes seeded by its name."""
+    paths = {c: folder / file_name(c.name) for c in scenario.contents if c.file is None}
+    folder.mkdir(exist_ok=True)
+    needed = sum(
+        c.size - (path.stat().st_size if path.exists() else 0) for c, path in paths.items()
+    )
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise Failure(f"the contents need {needed:,} bytes in {folder}, and {free:,} are free")
+    for content, path in paths.items():
+        _write(content, path)
+    contents = tuple(replace(c, file=c.file or paths[c]) for c in scenario.contents)
+    return replace(scenario, contents=contents)
+
+
+def _write(content: Content, path: Path) -> None:
+    rng = Random(content.name)
+    with path.open("wb") as file:
+        for start in range(0, content.size, _BLOCK):
+            file.write(rng.randbytes(min(_BLOCK, content.size - start)))

@@ -1,0 +1,117 @@
+"""`testbed run`: fill the caches with one round of fetches, and measure a second."""
+
+import asyncio
+import hashlib
+import io
+import time
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+from ndnweave.client.fetch import fetch
+from ndnweave.control.messages import Status
+from ndnweave.control.url import BrokerUrl
+from ndnweave.controller.options import Settings
+from ndnweave.errors import Failure
+from ndnweave.scenario.model import Scenario
+from ndnweave.testbed.folder import write_json
+from ndnweave.testbed.network import Network, running
+from ndnweave.testbed.traffic import Traffic, cost_of, planned_bytes
+
+_QUIET_SECONDS = 30.0
+
+
+class _Digest(io.RawIOBase):
+    def __init__(self) -> None:
+        self.sha256 = hashlib.sha256()
+
+    def write(self, data: Any) -> int:
+        self.sha256.update(data)
+        return len(data)
+
+
+async def measure(
+    scenario: Scenario, out: Path, settings: Settings, broker: BrokerUrl | None = None
+) -> dict[str, Any]:
+    """Run the scenario, and write and return its report."""
+    async with running(scenario, out, settings, broker) as network, asyncio.TaskGroup() as tasks:
+        guarding = tasks.create_task(network.fail_on_death())
+        (out / "report.json").unlink(missing_ok=True)
+        digests = await asyncio.to_thread(_digests, network.scenario)
+        start = await _when_quiet(network)
+        filling = await _round(network, digests)
+        filled = await _when_quiet(network)
+        fetches = await _round(network, digests)
+        end = await _when_quiet(network)
+        placement = network.observer.placement
+        guarding.cancel()
+
+    costs, planned = scenario.link_costs(), planned_bytes(placement)
+    first, second = Traffic(start, filled), Traffic(filled, end)
+    report = {
+        "coding": settings.coding,
+        "planned_cost": cost_of(planned, costs),
+        "lower_bound": placement.lower_bound if placement else 0.0,
+        "measured_cost": cost_of(second.payload, costs),
+        "repair_cost": cost_of(second.by_purpose.get("repair", {}), costs),
+        "fill_cost": cost_of(first.by_purpose.get("fill", {}), costs),
+        "links": [
+            {
+                "from": link[0],
+                "to": link[1],
+                "cost": cost,
+                "planned_bytes": planned[link],
+                "payload_bytes": second.payload[link],
+                "wire_bytes": second.wire[link],
+            }
+            for link, cost in costs.items()
+        ],
+        "fetches": fetches,
+        "fill_fetches": filling,
+    }
+    write_json(out / "report.json", report)
+    return report
+
+
+def _digests(scenario: Scenario) -> dict[str, str]:
+    digests = {}
+    for content in scenario.contents:
+        with cast(Path, content.file).open("rb") as file:
+            digests[content.name] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests
+
+
+async def _round(network: Network, digests: dict[str, str]) -> list[dict[str, Any]]:
+    """One content after another, with all of its requesters starting together."""
+    fetches = []
+    for name, digest in digests.items():
+        routers = [demand.router for demand in network.scenario.demands if demand.content == name]
+        fetches += await asyncio.gather(*(_fetch(network, at, name, digest) for at in routers))
+    return fetches
+
+
+async def _fetch(network: Network, router: str, name: str, expected: str) -> dict[str, Any]:
+    output, started, error = _Digest(), time.monotonic(), None
+    try:
+        await fetch(name, cast(BinaryIO, output), router=network.uris[router])
+        if output.sha256.hexdigest() != expected:
+            error = f"{name}: the bytes differ from the file's"
+    except Failure as failure:
+        error = str(failure)
+    return {
+        "router": router,
+        "content": name,
+        "ok": error is None,
+        "sha256": output.sha256.hexdigest(),
+        "seconds": round(time.monotonic() - started, 6),
+    } | ({"error": error} if error else {})
+
+
+async def _when_quiet(network: Network) -> dict[str, Status]:
+    """Read the counters once no Interest is pending and no packet of the last round is held."""
+    deadline = time.monotonic() + _QUIET_SECONDS
+    while time.monotonic() < deadline:
+        statuses = await network.statuses()
+        if not any(s.pending_interests or s.shared_packets for s in statuses.values()):
+            return statuses
+        await asyncio.sleep(0.1)
+    raise Failure("the network does not fall quiet; is another client using it?")

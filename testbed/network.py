@@ -1,0 +1,148 @@
+"""Starts a scenario as one process for each broker, controller, router and server."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ndnweave.control import mqtt
+from ndnweave.control.messages import Status
+from ndnweave.control.observer import Observer
+from ndnweave.control.url import BrokerUrl
+from ndnweave.controller.options import Settings
+from ndnweave.errors import Failure
+from ndnweave.scenario.model import Scenario
+from ndnweave.testbed.children import Child, Children
+from ndnweave.testbed.contents import with_files
+from ndnweave.testbed.folder import claim, file_name, write_json
+
+_START_SECONDS = 240.0
+_POLL_SECONDS = 30.0
+
+
+class Network:
+    broker: BrokerUrl
+
+    def __init__(self, scenario: Scenario, out: Path, settings: Settings) -> None:
+        self.scenario = with_files(scenario, out / "contents")
+        self.out = out
+        self.settings = settings
+        self.children = Children(out / "logs")
+        self.observer = Observer()
+        self.uris: dict[str, str] = {}
+        self.description: dict[str, Any] = {"routers": {}, "servers": []}
+        """What `testbed.json` holds."""
+
+    async def start_broker(self, given: BrokerUrl | None) -> None:
+        if given:
+            self.broker = given
+            self.description["broker"] = {"url": str(given), "pid": None}
+            return
+        listen = "--listen=mqtt://127.0.0.1:0"
+        child = self.children.start("the broker", "broker", "broker", listen, talks=True)
+        assert child.process.stdout
+        with child.process.stdout as lines:
+            url = (await asyncio.to_thread(lines.readline)).decode().strip()
+        if not url:
+            child.process.wait()
+            raise Failure(child.ending())
+        self.broker = BrokerUrl.parse(url)
+        self.description["broker"] = {"url": url} | _entry(child, listen, f"--listen={url}")
+
+    async def start_daemons(self) -> None:
+        """Returns once fetches will work."""
+        observer, broker = self.observer, f"--broker={self.broker}"
+        await observer.poll(_POLL_SECONDS)
+        if observer.alive() or (observer.controller and observer.controller.alive):
+            raise Failure(f"a network runs on {self.broker}; add a path to the URL for another")
+        write_json(path := self.out / "testbed-scenario.json", self.scenario.to_json())
+        controller = self.children.start(
+            "the controller", "controller", "controller", str(path), broker, *self.settings.flags()
+        )
+        self.description["controller"] = _entry(controller)
+        async with asyncio.TaskGroup() as tasks:
+            for router in self.scenario.routers:
+                tasks.create_task(self._start_router(router.name, broker))
+        await observer.until(lambda: observer.controller and observer.controller.ready)
+
+    async def statuses(self) -> dict[str, Status]:
+        """Of every router."""
+        statuses = await self.observer.poll(_POLL_SECONDS, self.uris)
+        if silent := self.uris.keys() - statuses.keys():
+            raise Failure(f"no status from {', '.join(sorted(silent))}")
+        return statuses
+
+    async def fail_on_death(self) -> NoReturn:
+        raise Failure((await self.children.next_death()).ending())
+
+    async def _start_router(self, name: str, broker: str) -> None:
+        listen, slug = "--listen=tcp://127.0.0.1:0", file_name(name)
+        child = self.children.start(
+            f"router {name}", f"router-{slug}", "router", f"--name={name}", listen, broker
+        )
+        self.description["routers"][name] = {}  # in the scenario's order
+        await self.observer.until(lambda: name in self.observer.alive())
+        uri = self.uris[name] = str(self.observer.presences[name].uri)
+        self.description["routers"][name] = {"uri": uri} | _entry(child, listen, f"--listen={uri}")
+
+        index = {
+            content.name: {"file": str(content.file), "chunks": content.chunks}
+            for content in self.scenario.contents
+            if name in content.servers
+        }
+        if index:
+            folder = self.out / "servers" / slug
+            folder.mkdir(parents=True, exist_ok=True)
+            write_json(path := folder / ".index.json", index)
+            arguments = str(folder), "--prefix=/", f"--index={path}", f"--router={uri}", broker
+            server = self.children.start(
+                f"server at {name}", f"server-{slug}", "server", *arguments
+            )
+            self.description["servers"].append(
+                {"router": name, "folder": str(folder)} | _entry(server)
+            )
+
+
+def _entry(child: Child, free_port: str = "", same_port: str = "") -> dict[str, Any]:
+    """With a command that starts the child again where it was."""
+    command = [same_port if word == free_port else word for word in child.command]
+    return {"pid": child.process.pid, "log": str(child.log), "command": command}
+
+
+@asynccontextmanager
+async def running(
+    scenario: Scenario, out: Path, settings: Settings, broker: BrokerUrl | None = None
+) -> AsyncIterator[Network]:
+    """A network on which fetches work, for as long as the block lasts."""
+    scenario.check_runnable()
+    out = out.absolute()
+    with claim(out):
+        (out / "testbed.json").unlink(missing_ok=True)
+        network = Network(scenario, out, settings)
+        try:
+            await network.start_broker(broker)
+            async with asyncio.TaskGroup() as tasks:
+                watching = tasks.create_task(_watch(network))
+                guarding = tasks.create_task(network.fail_on_death())
+                try:
+                    async with asyncio.timeout(_START_SECONDS + settings.time_limit):
+                        await network.start_daemons()
+                except TimeoutError:
+                    raise Failure(f"the network did not start; see {out / 'logs'}") from None
+                guarding.cancel()
+                yield network
+                watching.cancel()
+        finally:
+            with suppress(OSError):
+                (out / "testbed.json").unlink()
+            network.children.stop()
+
+
+async def _watch(network: Network) -> NoReturn:
+    try:
+        await mqtt.converse(network.broker, network.observer)
+    except mqtt.BrokerLost as error:
+        if not network.observer.session:
+            raise Failure(f"no broker at {network.broker}: {error}") from None
+    await mqtt.stay_connected(network.broker, network.observer)
