@@ -2,8 +2,6 @@
 
 import asyncio
 import logging
-import os
-import sys
 import threading
 from contextlib import suppress
 from typing import Any
@@ -53,5 +51,3 @@ def command(scenario: str, broker: str, **settings: Any) -> None:
     loaded = load_scenario(scenario)
     loaded.check_runnable()
     daemon.serve(_serve(loaded, Settings(**settings), BrokerUrl.parse(broker)))
-    sys.stderr.flush()
-    os._exit(0)  # HiGHS aborts the process if Python shuts down around a solve

@@ -1,5 +1,6 @@
 """The `ndnweave` command. A role is imported only when its command runs."""
 
+import gc
 import sys
 from importlib import import_module
 
@@ -25,7 +26,10 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
+        gc.disable()  # what imports make is never garbage, so it need never be scanned
         command: click.Command = import_module(f"ndnweave.{_COMMANDS[cmd_name]}").command
+        gc.freeze()
+        gc.enable()
         return command
 
 

@@ -61,7 +61,13 @@ def serve(work: Coroutine[Any, Any, object]) -> None:
     try:
         run(work)
     except Interrupted:
-        logging.getLogger(__name__).info("stopped")
+        leave()
+
+
+def leave() -> NoReturn:
+    """Exit at once. Tearing Python down is slow, and aborts if a thread is inside HiGHS."""
+    logging.getLogger(__name__).info("stopped")
+    os._exit(0)
 
 
 async def keep_ticking(tick: Callable[[float], None], interval: float = TICK) -> NoReturn:

@@ -37,6 +37,7 @@ async def _serve(url: BrokerUrl) -> None:
             "timeout_disconnect_delay": 5,
         }
     )
+    logging.getLogger("amqtt").setLevel(logging.ERROR)
     await broker.start()
     accept = partial(broker.stream_connected, listener_name="default")
     try:
@@ -47,8 +48,9 @@ async def _serve(url: BrokerUrl) -> None:
         await asyncio.Event().wait()
     except OSError as error:
         raise Failure(f"cannot listen on {url}: {cause_of(error)}") from None
-    finally:
-        await broker.shutdown()
+    except asyncio.CancelledError:
+        # amqtt's own shutdown can hang, and it sends the wills of clients that are still alive.
+        daemon.leave()
 
 
 @click.command()

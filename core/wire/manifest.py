@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from hashlib import sha256
 
 from ndnweave.coding.layout import MAX_CHUNKS, Layout
-from ndnweave.wire.tlv import Malformed, element, elements, number, read_number
+from ndnweave.wire import tlv
+from ndnweave.wire.tlv import Malformed, element, number, read_number
 
 SEGMENT_BYTES = 8000
 MAX_BYTES = 64 << 20
@@ -40,7 +41,7 @@ class Manifest:
 
     @classmethod
     def decode(cls, wire: bytes) -> "Manifest":
-        fields = {kind: wire[start:end] for kind, start, end in elements(wire)}
+        fields = tlv.fields(wire)
         if not fields.keys() >= {_FORMAT, _SIZE, _CHUNKS, _DIGESTS}:
             raise Malformed("the manifest lacks a field")
         if (found := read_number(fields[_FORMAT])) != 1:

@@ -67,3 +67,8 @@ def elements(wire: bytes, at: int = 0, end: int | None = None) -> Iterator[tuple
         if at > end:
             raise Malformed("an element overruns the one around it")
         yield kind, start, at
+
+
+def fields(wire: bytes) -> dict[int, bytes]:
+    """The value of each element, by type."""
+    return {kind: wire[start:end] for kind, start, end in elements(wire)}

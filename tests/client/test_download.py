@@ -1,0 +1,109 @@
+import io
+import os
+
+import pytest
+
+from ndnweave import BadInput, Failure
+from ndnweave.client import window
+from ndnweave.client.output import open_sink
+from ndnweave.client.window import Window
+from ndnweave.wire import names
+from ndnweave.wire.packets import Data, decode, make_coded
+
+from rig.memory import MemoryNetwork
+from rig.scenarios import line
+
+
+@pytest.fixture
+def network():
+    return MemoryNetwork(line("edge", "origin", size=200_000, chunks=4))
+
+
+def tamper(network, change, repairs_too=False):
+    """Pass each coded symbol of generation 2 on the link through `change`."""
+
+    def on_packet(face, wire):
+        data = decode(wire)
+        if not (isinstance(data, Data) and data.chunks and data.name.endswith(names.segment(2))):
+            return wire
+        if names.CODED in data.name and not repairs_too:
+            return wire
+        content = change(bytes(data.content))
+        return content and make_coded(data.name, content, data.chunks)
+
+    network.weather.tamper = on_packet
+
+
+def test_a_short_generation_is_repaired(network):
+    seen = []
+    tamper(network, lambda content: seen.append(content) or seen[0])
+    assert network.fetch("edge", "/file").outcome.repairs == 3
+
+
+def test_symbols_that_never_come_are_replaced(network):
+    tamper(network, lambda content: None)
+    assert network.fetch("edge", "/file").outcome.repairs == 4
+
+
+def test_a_generation_with_a_wrong_digest_comes_again_from_the_server(network):
+    tamper(network, lambda content: content[:-1] + bytes([content[-1] ^ 1]))
+    assert network.fetch("edge", "/file").outcome.repairs == 4
+
+
+def test_no_wrong_byte_is_written_when_even_repair_is_wrong(network):
+    tamper(network, lambda content: content[:-1] + bytes([content[-1] ^ 1]), repairs_too=True)
+    client = network.begin("edge", "/file")
+    network.clock.until(lambda: client.outcome)
+    assert "generation 2 does not match its digest" in str(client.outcome)
+    assert client.output.getvalue() == network.files["/file"].data[:64_000]
+
+
+def test_an_unknown_name_fails_within_five_seconds(network):
+    client = network.begin("edge", "/nothing")
+    network.clock.until(lambda: client.outcome, limit=4)
+    assert str(client.outcome).startswith("/nothing: unknown name")
+
+
+def test_the_window_doubles_then_halves_once_for_each_flight():
+    pipeline = Window()
+    for _ in range(window.INITIAL):
+        pipeline.on_data()
+    assert pipeline.size == 2 * window.INITIAL
+    pipeline.on_congestion(sent=1, now=2)
+    pipeline.on_congestion(sent=1.5, now=2.1)
+    assert pipeline.size == window.INITIAL
+    pipeline.on_data()
+    assert pipeline.size == window.INITIAL + 1 / window.INITIAL
+
+
+def test_a_file_is_replaced_only_when_whole(tmp_path):
+    target = tmp_path / "out"
+    target.write_text("old")
+    target.chmod(0o600)
+
+    def write(fail):
+        with open_sink(target, None) as sink:
+            sink.write(b"new")
+            assert target.read_text() == "old"
+            if fail:
+                raise Failure
+
+    with pytest.raises(Failure):
+        write(fail=True)
+    assert os.listdir(tmp_path) == ["out"]
+    write(fail=False)
+    assert (os.listdir(tmp_path), target.read_text()) == (["out"], "new")
+    assert target.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("path", [".", "no/such/folder", "new/"])
+def test_an_unusable_output_is_bad_input(tmp_path, path):
+    with pytest.raises(BadInput, match="cannot write"), open_sink(f"{tmp_path}/{path}", None):
+        pass
+
+
+def test_a_stream_cannot_start_again_with_another_version():
+    with open_sink(io.BytesIO(), None) as sink:
+        sink.write(b"old")
+        with pytest.raises(Failure, match="new version"):
+            sink.start(5)

@@ -1,0 +1,38 @@
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from rig.processes import Daemons
+
+# Tests start hundreds of processes, which should not each compile the package.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
+settings.load_profile("repeatable")
+
+
+@pytest.fixture
+def daemons(tmp_path):
+    started = Daemons(tmp_path)
+    yield started
+    started.stop()
+
+
+@pytest.fixture
+def socket_path():
+    """Short, as a Unix socket's path must be."""
+    folder = tempfile.mkdtemp()
+    yield Path(folder) / "face.sock"
+    shutil.rmtree(folder)
+
+
+@pytest.fixture(scope="session")
+def field():
+    """GF(256) from galois: arithmetic that shares nothing with ours."""
+    import galois
+
+    return galois.GF(2**8, irreducible_poly=0x11D)

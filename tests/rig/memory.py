@@ -1,0 +1,208 @@
+"""A whole network in memory: the real state machines, on a simulated clock."""
+
+import io
+from collections import Counter
+from random import Random
+
+from ndnweave.client.download import Download, Fetched
+from ndnweave.client.output import Sink
+from ndnweave.coding.layout import Layout, default_chunks
+from ndnweave.control.messages import ControllerPresence, Placement
+from ndnweave.controller.node import Controller
+from ndnweave.controller.options import Settings
+from ndnweave.router.node import Dialled, Router
+from ndnweave.router.status import status_of
+from ndnweave.server.node import Server
+from ndnweave.testbed.traffic import Traffic, cost_of
+from ndnweave.wire import names
+from ndnweave.wire.manifest import Manifest
+
+from rig.clock import Clock
+from rig.wires import MemoryBroker, Weather, join
+
+
+class MemoryFile:
+    """A publication whose bytes are not on disk."""
+
+    def __init__(self, data, chunks=None, modified=0):
+        self.data, self.modified = data, modified
+        self.layout = Layout(len(data), chunks or default_chunks(len(data)))
+        self.manifest = Manifest.of(self.layout, map(self.read, range(self.layout.generations)))
+
+    def read(self, generation):
+        return self.data[generation * self.layout.stride :][: self.layout.stride]
+
+
+class Client:
+    def __init__(self, network, router, name, timeout):
+        self.output = io.BytesIO()
+        self.longest_stall = 0.0
+        self._clock, self._last = network.clock, network.clock.now
+        sink = Sink(self.output, self._on_progress, rewind=True)
+        self.download = Download(names.parse(name), sink, timeout, network.rng, self._clock.now)
+        self.name, self.face = name, None
+
+    def _on_progress(self, written, size):
+        self.longest_stall = max(self.longest_stall, self._clock.now - self._last)
+        self._last = self._clock.now
+
+    @property
+    def outcome(self):
+        return self.download.outcome
+
+
+class MemoryNetwork:
+    def __init__(self, scenario, seed=0, start=True, **settings):
+        self.scenario, self.settings = scenario, Settings(**settings)
+        self.rng = Random(seed)
+        self.clock = Clock()
+        self.weather = Weather(self.rng)
+        self.local_weather = Weather(self.rng, delay=0.0001)
+        self.broker = MemoryBroker(self.clock)
+        self.routers, self.servers, self.controller = {}, {}, None
+        self.cut = set()
+        self.link_faces = {}
+        self.files = {
+            content.name: MemoryFile(Random(content.name).randbytes(content.size), content.chunks)
+            for content in scenario.contents
+        }
+        self._dialled, self._attached = {}, {}
+        self.clock.every(0.1, self._tick)
+        self.clock.every(0.02, lambda now: self.controller and self.controller.tick(now))
+        if start:
+            self.start_controller()
+            for router in scenario.routers:
+                self.start_router(router.name)
+            for router in dict.fromkeys(s for c in scenario.contents for s in c.servers):
+                self.start_server(router)
+            self.until_ready()
+
+    # Daemons.
+
+    def start_controller(self):
+        def solve(job):
+            self.clock.after(0.05, lambda: controller.schedule.on_result(job.run()))
+
+        self.controller = controller = Controller(self.scenario, self.settings, solve)
+
+    def start_router(self, name):
+        self.routers[name] = Router(name, self.rng)
+        self.routers[name].agent.uri = "tcp://127.0.0.1:1"
+
+    def start_server(self, router):
+        self.servers[router] = Server(f"server{self.rng.getrandbits(32)}", self.rng)
+        hosted = [c.name for c in self.scenario.contents if router in c.servers]
+        self.offer(router, {name: self.files[name] for name in hosted})
+
+    def offer(self, router, files):
+        self.servers[router].offer({names.parse(name): file for name, file in files.items()})
+
+    def kill_router(self, name):
+        router = self.routers.pop(name)
+        self.broker.drop(router.agent)
+        for face in list(router.faces):
+            face.close()
+
+    def kill_server(self, router):
+        self.broker.drop(self.servers.pop(router))
+        self._attached.pop(router).close()
+
+    def kill_controller(self):
+        self.broker.drop(self.controller)
+        self.controller = None
+
+    def cut_link(self, one, other):
+        self.cut.add(frozenset((one, other)))
+        self.routers[one].forwarder.links.faces[other].close()
+
+    def _tick(self, now):
+        parties = [r.agent for r in self.routers.values()] + [*self.servers.values()]
+        for party in filter(None, [self.controller, *parties]):
+            if self.broker.up and not party.connected:
+                self.broker.connect(party)
+        for name, router in self.routers.items():
+            router.tick(now)
+            for peer, uri in router.forwarder.links.neighbours.items():
+                if uri and peer in self.routers and frozenset((name, peer)) not in self.cut:
+                    self._dial(name, peer)
+        for name, server in self.servers.items():
+            server.tick(now)
+            if name in self.routers and not (name in self._attached and self._attached[name].up):
+                faces = join(self.clock, server, self.routers[name], self.local_weather)
+                self._attached[name] = faces[0]
+
+    def _dial(self, name, peer):
+        if (name, peer) in self._dialled and self._dialled[name, peer].up:
+            return
+        dialler = Dialled(self.routers[name], peer)
+        out, back = join(self.clock, dialler, self.routers[peer], self.weather)
+        self._dialled[name, peer] = out
+        self.link_faces.setdefault((name, peer), []).append(out)
+        self.link_faces.setdefault((peer, name), []).append(back)
+
+    # Clients.
+
+    def begin(self, router, name, timeout=10.0):
+        client = Client(self, router, name, timeout)
+
+        def tick(now):
+            if router in self.routers and not (client.face and client.face.up):
+                ends = client.download, self.routers[router]
+                client.face, _ = join(self.clock, *ends, self.local_weather)
+            client.download.tick(now)
+
+        client.download.on_outcome = lambda: client.face.close()
+        tick(self.clock.now)
+        self.clock.every(0.05, tick, lambda: client.outcome is None)
+        return client
+
+    def finish(self, clients, limit=600):
+        """Wait for the clients, each of which must get its file."""
+        for client in clients:
+            self.clock.until(lambda client=client: client.outcome, limit)
+            assert isinstance(client.outcome, Fetched), client.outcome
+            assert client.output.getvalue() == self.files[client.name].data
+        return clients
+
+    def fetch(self, router, name):
+        return self.finish([self.begin(router, name)])[0]
+
+    def round(self, stagger=0.0, timeout=10.0):
+        """Each content's requesters fetch it together. Returns the counters' cost."""
+        before = self.statuses()
+        for content in self.scenario.contents:
+            clients = []
+            for demand in self.scenario.demands:
+                if demand.content == content.name:
+                    clients.append(self.begin(demand.router, content.name, timeout))
+                    self.clock.run(stagger * self.rng.random())
+            self.finish(clients)
+        return self.cost_since(before)
+
+    # Observations.
+
+    def retained(self, kind, subject=""):
+        payload = self.broker.retained.get(kind.topic_for(subject))
+        return payload and kind.model_validate_json(payload)
+
+    @property
+    def placement(self):
+        return self.retained(Placement)
+
+    def until_ready(self):
+        self.clock.run(0.3)
+        self.clock.until(lambda: (sign := self.retained(ControllerPresence)) and sign.ready)
+
+    def statuses(self):
+        return {n: status_of(r.forwarder, r.faces, None, "") for n, r in self.routers.items()}
+
+    def cached(self):
+        return {name: status.cached for name, status in self.statuses().items() if status.cached}
+
+    def cost_since(self, before):
+        return cost_of(Traffic(before, self.statuses()).payload, self.scenario.link_costs())
+
+    def tallies(self):
+        """Payload on each link, as the links themselves counted it."""
+        totals = {link: sum(f.tally["payload"] for f in fs) for link, fs in self.link_faces.items()}
+        return +Counter(totals)

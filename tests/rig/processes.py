@@ -1,0 +1,106 @@
+"""Runs the real commands."""
+
+import hashlib
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import psutil
+
+NDNWEAVE = [sys.executable, "-P", "-m", "ndnweave"]
+
+
+def ndnweave(*arguments, timeout=200, **options):
+    command = [*NDNWEAVE, *map(str, arguments)]
+    options.setdefault("text", True)
+    return subprocess.run(command, capture_output=True, timeout=timeout, check=False, **options)
+
+
+def wait_for(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still waiting after {seconds} s"
+        time.sleep(0.02)
+    return value
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def accepts(address):
+    """Whether something listens on a loopback port or at a socket's path."""
+    tcp = isinstance(address, int)
+    with socket.socket(socket.AF_INET if tcp else socket.AF_UNIX) as probe:
+        return probe.connect_ex(("127.0.0.1", address) if tcp else str(address)) == 0
+
+
+def sha256_of(path):
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Daemons:
+    """Processes that are stopped when the test ends."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self._started = []
+
+    def spawn(self, command):
+        log = self.folder / f"daemon-{len(self._started)}.log"
+        with log.open("wb") as file:
+            process = subprocess.Popen([*map(str, command)], stdout=file, stderr=file)
+        process.log = log
+        self._started.append(process)
+        return process
+
+    def start(self, *arguments):
+        return self.spawn([*NDNWEAVE, *arguments])
+
+    def testbed(self, scenario, *options):
+        return UpTestbed(self, scenario, options)
+
+    def stop(self):
+        for process in self._started[::-1]:
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(20)
+            process.kill()
+            process.wait()
+
+
+class UpTestbed:
+    def __init__(self, daemons, scenario, options):
+        self.out = daemons.folder / "testbed"
+        if not isinstance(scenario, str):
+            path = daemons.folder / "scenario.json"
+            path.write_text(
+                json.dumps(scenario if isinstance(scenario, dict) else scenario.to_json())
+            )
+            scenario = path
+        self.process = daemons.start("testbed", "up", scenario, "--out", self.out, *options)
+        described = self.out / "testbed.json"
+        wait_for(lambda: described.exists() or self.process.poll() is not None, 120)
+        assert described.exists(), self.process.log.read_text()
+        self.info = json.loads(described.read_text())
+
+    def uri(self, router):
+        return self.info["routers"][router]["uri"]
+
+    def pids(self):
+        info = self.info
+        children = [info["broker"], info["controller"], *info["routers"].values(), *info["servers"]]
+        return [child["pid"] for child in children if child["pid"]]

@@ -1,0 +1,130 @@
+"""Faces and a broker in memory."""
+
+from collections import Counter
+from dataclasses import dataclass
+from random import Random
+
+from ndnweave.control.party import matches
+from ndnweave.faces.face import Face
+from ndnweave.wire.packets import MAX_PACKET, Data, decode
+
+
+@dataclass
+class Weather:
+    """What links do to packets. Jitter reorders them."""
+
+    rng: Random
+    delay: float = 0.001
+    jitter: float = 0.0
+    loss: float = 0.0
+    tamper: object = None
+
+
+class MemoryFace(Face):
+    """Keeps its own tally of the payload that it carried, apart from the router's counters."""
+
+    def __init__(self, clock, endpoint, weather):
+        super().__init__("memory://", local=True)
+        self.clock, self.endpoint, self.weather = clock, endpoint, weather
+        self.peer = None
+        self.tally = Counter()
+
+    def send(self, wire):
+        assert len(wire) <= MAX_PACKET
+        if not self.up:
+            return False
+        self.counters.out_bytes += len(wire)
+        if wire[0] == 6 and isinstance(data := decode(wire), Data) and data.chunks:
+            self.tally["payload"] += len(data.content) - data.chunks
+        weather = self.weather
+        if weather.tamper:
+            wire = weather.tamper(self, wire)
+        if wire and weather.rng.random() >= weather.loss:
+            delay = weather.delay + weather.jitter * weather.rng.random()
+            self.clock.after(delay, lambda: self.peer.deliver(wire))
+        return True
+
+    def deliver(self, wire):
+        if self.up:
+            self.counters.in_bytes += len(wire)
+            self.endpoint.on_packet(self, wire, self.clock.now)
+
+    def close(self):
+        for face in (self, self.peer):
+            if face.up:
+                face.up = False
+                self.clock.after(0, lambda f=face: f.endpoint.on_face_down(f, self.clock.now))
+
+
+def join(clock, one, other, weather):
+    faces = MemoryFace(clock, one, weather), MemoryFace(clock, other, weather)
+    faces[0].peer, faces[1].peer = faces[1], faces[0]
+    for face in faces[::-1]:
+        face.endpoint.on_face_up(face, clock.now)
+    return faces
+
+
+class Probe(Face):
+    """A face that a test plays the other end of."""
+
+    def __init__(self, *, local=True):
+        super().__init__("probe://", local=local)
+        self._sent = []
+
+    def send(self, wire):
+        self._sent.append(decode(wire))
+        return True
+
+    def close(self):
+        self.up = False
+
+    def take(self):
+        sent, self._sent = self._sent, []
+        return sent
+
+
+class MemoryBroker:
+    """Retained messages and wills. Messages travel as JSON, as they do over MQTT."""
+
+    def __init__(self, clock):
+        self.clock = clock
+        self.up = True
+        self.parties = []
+        self.retained = {}
+        self.log = []
+
+    def connect(self, party):
+        self.parties.append(party)
+        for topic, payload in self.retained.items():
+            self._deliver(party, topic, payload)
+        party.attach(self.publish, int(self.clock.now * 1e6), self.clock.now)
+
+    def drop(self, party):
+        if party in self.parties:
+            self.parties.remove(party)
+            party.detach()
+            if will := party.will(party.session):
+                self.publish(will)
+
+    def crash(self):
+        for party in self.parties:
+            party.detach()
+        self.up, self.parties, self.retained = False, [], {}
+
+    def publish(self, message):
+        self.log.append(message)
+        self.inject(message.topic, message.model_dump_json().encode(), message.RETAINED)
+
+    def inject(self, topic, payload, retain=False):
+        if retain:
+            self.retained[topic] = payload
+        for party in self.parties:
+            self._deliver(party, topic, payload)
+
+    def _deliver(self, party, topic, payload):
+        def arrive():
+            if party in self.parties:
+                party.receive(topic, payload, self.clock.now)
+
+        if any(matches(wanted, topic) for wanted in party.subscriptions):
+            self.clock.after(0.002, arrive)

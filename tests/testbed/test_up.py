@@ -1,0 +1,139 @@
+"""`testbed up` and `fetch`, as real processes."""
+
+import os
+import pty
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+from random import Random
+
+import psutil
+import pytest
+
+from rig.processes import NDNWEAVE, Daemons, free_port, is_gone, ndnweave, sha256_of, wait_for
+from rig.scenarios import line
+
+SIZES = [0, 1, 7999, 8000, 8001, 10**9]
+
+
+@pytest.fixture(scope="module")
+def testbed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sizes")
+    rng = Random(0)
+    for size in SIZES:
+        with (folder / str(size)).open("wb") as file:
+            for start in range(0, size, 1 << 20):
+                file.write(rng.randbytes(min(1 << 20, size - start)))
+    tables = line("edge", "origin", caches={"edge": 70_000_000}).to_json()
+    tables["content"] = [{"name": f"/{s}", "file": str(s), "servers": ["origin"]} for s in SIZES]
+    tables["demand"] = [{"router": "edge", "content": f"/{size}"} for size in SIZES]
+    daemons = Daemons(folder)
+    try:
+        yield daemons.testbed(tables)
+    finally:
+        daemons.stop()
+        (folder / str(SIZES[-1])).unlink()
+
+
+def watch_memory(processes, done):
+    """The most that each process holds. On Linux this is the kernel's own high-water mark."""
+    peaks = dict.fromkeys(processes, 0)
+
+    def sample():
+        for pid in processes:
+            with suppress(OSError, psutil.Error, IndexError):
+                peaks[pid] = max(peaks[pid], psutil.Process(pid).memory_info().rss)
+                if sys.platform == "linux":
+                    with open(f"/proc/{pid}/status") as status:
+                        mark = int(status.read().split("VmHWM:")[1].split()[0])
+                    peaks[pid] = max(peaks[pid], mark * 1024)
+        return done()
+
+    wait_for(sample, 200)
+    return list(peaks.values())
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_files_come_back_whole_in_little_memory(testbed, daemons, tmp_path, size):
+    copy = tmp_path / "copy"
+    client = daemons.start("fetch", f"/{size}", "--router", testbed.uri("edge"), "-o", copy)
+    pids = client.pid, testbed.info["servers"][0]["pid"]
+    peaks = watch_memory(pids, lambda: client.poll() is not None)
+    assert (client.returncode, client.log.read_text()) == (0, "")
+    assert sha256_of(copy) == sha256_of(testbed.out.parent / str(size))
+    copy.unlink()
+    assert all(0 < peak < 150e6 for peak in peaks)
+
+
+def test_standard_output_and_the_default_router(testbed):
+    environment = os.environ | {"NDN_CLIENT_TRANSPORT": testbed.uri("origin")}
+    done = ndnweave("fetch", "/8001", "-o", "-", text=False, env=environment)
+    assert done.stdout == (testbed.out.parent / "8001").read_bytes()
+
+
+def test_a_terminal_shows_progress(testbed, tmp_path):
+    screen, terminal = pty.openpty()
+    command = [*NDNWEAVE, "fetch", "/8001", "--router", testbed.uri("edge"), "-o", tmp_path / "f"]
+    subprocess.run(command, stderr=terminal, check=True, env=os.environ | {"TERM": "xterm"})
+    shown = os.read(screen, 1 << 16)
+    os.close(screen)
+    os.close(terminal)
+    assert b"8.0/8.0 kB" in shown
+
+
+def test_an_unknown_name_and_an_absent_router_are_told_apart(testbed, tmp_path):
+    absent = f"tcp://127.0.0.1:{free_port()}"
+    for name, uri, message in (
+        ("/nothing", testbed.uri("edge"), "/nothing: unknown name"),
+        ("/1", absent, f"no router at {absent}"),
+    ):
+        done = ndnweave("fetch", name, "--router", uri, "-o", tmp_path / "f")
+        assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+        assert message in done.stderr
+        assert os.listdir(tmp_path) == []
+
+
+def test_an_interrupted_fetch_leaves_no_file(testbed, daemons, tmp_path):
+    (folder := tmp_path / "downloads").mkdir()
+    uri = testbed.uri("edge")
+    client = daemons.start("fetch", f"/{SIZES[-1]}", "--router", uri, "-o", folder / "f")
+    wait_for(lambda: any(path.stat().st_size for path in folder.iterdir()))
+    client.terminate()
+    assert (client.wait(), os.listdir(folder)) == (1, [])
+
+
+def test_junk_costs_only_its_own_face(testbed):
+    rng, port = Random(0), int(testbed.uri("edge").rpartition(":")[2])
+    with socket.create_connection(("127.0.0.1", port), timeout=30) as junk:
+        junk.sendall(
+            b"".join(bytes([rng.choice((5, 6, 100)), 9]) + rng.randbytes(9) for _ in range(999))
+        )
+        junk.sendall(b"\xff" * 10)
+        with suppress(ConnectionResetError):
+            while junk.recv(1000):
+                pass
+    assert (
+        ndnweave("fetch", "/1", "--router", testbed.uri("edge"), "-o", os.devnull).returncode == 0
+    )
+    assert " is down" not in (testbed.out / "logs/router-origin.log").read_text()
+
+
+def test_a_second_testbed_keeps_out_of_the_folder(testbed):
+    done = ndnweave("testbed", "up", "crossing", "--out", testbed.out)
+    assert (done.returncode, "another testbed" in done.stderr) == (2, True)
+    assert (testbed.out / "testbed.json").exists()
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_dead_child_is_reported_and_no_process_stays_behind(daemons, ending):
+    testbed = daemons.testbed(line("edge", "origin"))
+    os.kill(testbed.info["controller"]["pid"], signal.SIGKILL)
+    wait_for(lambda: "died by SIGKILL" in testbed.process.log.read_text())
+    assert [is_gone(pid) for pid in testbed.pids()] == [False, True, False, False, False]
+    done = ndnweave("fetch", "/file", "--router", testbed.uri("edge"), "-o", os.devnull)
+    assert done.returncode == 0
+    testbed.process.send_signal(ending)
+    assert testbed.process.wait(60) == (-9 if ending == signal.SIGKILL else 0)
+    wait_for(lambda: all(map(is_gone, testbed.pids())))
