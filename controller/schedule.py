@@ -29,11 +29,11 @@ class Schedule:
     ) -> None:
         """`start` runs a job somewhere, and its result comes back through `on_result`."""
         self._scenario, self._settings, self._start = scenario, settings, start
-        self._told: Wanted = {}
+        self.told: Wanted = {}
         if not settings.cold:
             order = {content.name: place for place, content in enumerate(scenario.contents)}
             for demand in sorted(scenario.demands, key=lambda demand: order[demand.content]):
-                requesters = self._told.setdefault(names.canonical(demand.content), {})
+                requesters = self.told.setdefault(names.canonical(demand.content), {})
                 requesters[demand.router] = demand.rate
         threshold = settings.threshold
         self.popularity = Popularity(
@@ -62,6 +62,11 @@ class Schedule:
                 (k, name) for name in contents for k in contents[name].requesters
             )
 
+    def replan(self, now: float) -> None:
+        """Plan again, as soon as the network has settled."""
+        if self._unplanned_since is None:
+            self._unplanned_since = now
+
     def step(self, members: Membership, now: float) -> None:
         self._note_changes(members, now)
         if self._running:
@@ -70,7 +75,7 @@ class Schedule:
             settle = 0 if members.is_complete() else SETTLE if self._last else FIRST_SETTLE
             if now - self._changed >= settle or now - self._unplanned_since >= LONGEST_WAIT:
                 self._plan(members, network_changed=True)
-        elif not self._told and now >= self._next_look:
+        elif not self.told and now >= self._next_look:
             self._next_look = now + self._settings.period / 2
             if self.popularity.requests != self._requests_seen:
                 self._plan(members, network_changed=False)
@@ -86,7 +91,7 @@ class Schedule:
             self.compiled = compiled
 
     def _note_changes(self, members: Membership, now: float) -> None:
-        planned = self._told or (self._last.wanted if self._last else {})
+        planned = self.told or (self._last.wanted if self._last else {})
         cached = self.compiled.wirings if self.compiled else {}
         listings = {n: c for n, c in members.catalogue.items() if n in planned or n in cached}
         if self._network == (members.topology, listings):
@@ -99,17 +104,17 @@ class Schedule:
             and all(last.catalogue.get(n) == members.catalogue.get(n) for n in (*planned, *cached))
         ):
             self._unplanned_since = None  # as it was when last planned for
-        elif self._unplanned_since is None:
-            self._unplanned_since = now
+        else:
+            self.replan(now)
 
     def _plan(self, members: Membership, *, network_changed: bool) -> None:
         self._unplanned_since = None
         self._requests_seen = self.popularity.requests
         routers, rates = members.topology.routers, None
-        if self._told:
+        if self.told:
             wanted = {
                 name: {router: rate for router, rate in requesters.items() if router in routers}
-                for name, requesters in self._told.items()
+                for name, requesters in self.told.items()
                 if name in members.catalogue
             }
         else:

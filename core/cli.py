@@ -15,6 +15,7 @@ _COMMANDS = {
     "plan": "controller.planner.command",
     "router": "router.command",
     "server": "server.command",
+    "status": "control.status",
     "testbed": "testbed.command",
 }
 

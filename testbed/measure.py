@@ -33,8 +33,7 @@ async def measure(
     scenario: Scenario, out: Path, settings: Settings, broker: BrokerUrl | None = None
 ) -> dict[str, Any]:
     """Run the scenario, and write and return its report."""
-    async with running(scenario, out, settings, broker) as network, asyncio.TaskGroup() as tasks:
-        guarding = tasks.create_task(network.fail_on_death())
+    async with running(scenario, out, settings, broker) as network, network.guarded():
         (out / "report.json").unlink(missing_ok=True)
         digests = await asyncio.to_thread(_digests, network.scenario)
         start = await _when_quiet(network)
@@ -43,7 +42,6 @@ async def measure(
         fetches = await _round(network, digests)
         end = await _when_quiet(network)
         placement = network.observer.placement
-        guarding.cancel()
 
     costs, planned = scenario.link_costs(), planned_bytes(placement)
     first, second = Traffic(start, filled), Traffic(filled, end)

@@ -6,9 +6,8 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ndnweave.control import mqtt
 from ndnweave.control.messages import Status
-from ndnweave.control.observer import Observer
+from ndnweave.control.observer import Observer, observing
 from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.options import Settings
 from ndnweave.errors import Failure
@@ -23,13 +22,13 @@ _POLL_SECONDS = 30.0
 
 class Network:
     broker: BrokerUrl
+    observer: Observer
 
     def __init__(self, scenario: Scenario, out: Path, settings: Settings) -> None:
         self.scenario = with_files(scenario, out / "contents")
         self.out = out
         self.settings = settings
         self.children = Children(out / "logs")
-        self.observer = Observer()
         self.uris: dict[str, str] = {}
         self.description: dict[str, Any] = {"routers": {}, "servers": []}
         """What `testbed.json` holds."""
@@ -73,8 +72,17 @@ class Network:
             raise Failure(f"no status from {', '.join(sorted(silent))}")
         return statuses
 
-    async def fail_on_death(self) -> NoReturn:
-        raise Failure((await self.children.next_death()).ending())
+    @asynccontextmanager
+    async def guarded(self) -> AsyncIterator[None]:
+        """A block that fails as soon as a child dies."""
+
+        async def guard() -> NoReturn:
+            raise Failure((await self.children.next_death()).ending())
+
+        async with asyncio.TaskGroup() as tasks:
+            guarding = tasks.create_task(guard())
+            yield
+            guarding.cancel()
 
     async def _start_router(self, name: str, broker: str) -> None:
         listen, slug = "--listen=tcp://127.0.0.1:0", file_name(name)
@@ -122,27 +130,15 @@ async def running(
         network = Network(scenario, out, settings)
         try:
             await network.start_broker(broker)
-            async with asyncio.TaskGroup() as tasks:
-                watching = tasks.create_task(_watch(network))
-                guarding = tasks.create_task(network.fail_on_death())
-                try:
-                    async with asyncio.timeout(_START_SECONDS + settings.time_limit):
-                        await network.start_daemons()
-                except TimeoutError:
-                    raise Failure(f"the network did not start; see {out / 'logs'}") from None
-                guarding.cancel()
+            async with observing(network.broker) as network.observer:
+                async with network.guarded():
+                    try:
+                        async with asyncio.timeout(_START_SECONDS + settings.time_limit):
+                            await network.start_daemons()
+                    except TimeoutError:
+                        raise Failure(f"the network did not start; see {out / 'logs'}") from None
                 yield network
-                watching.cancel()
         finally:
             with suppress(OSError):
                 (out / "testbed.json").unlink()
             network.children.stop()
-
-
-async def _watch(network: Network) -> NoReturn:
-    try:
-        await mqtt.converse(network.broker, network.observer)
-    except mqtt.BrokerLost as error:
-        if not network.observer.session:
-            raise Failure(f"no broker at {network.broker}: {error}") from None
-    await mqtt.stay_connected(network.broker, network.observer)

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from rig.brokers import Broker
 from rig.processes import Daemons
 
 # Tests start hundreds of processes, which should not each compile the package.
@@ -36,3 +37,8 @@ def field():
     import galois
 
     return galois.GF(2**8, irreducible_poly=0x11D)
+
+
+@pytest.fixture(params=["embedded", "mosquitto"])
+def broker(request, daemons):
+    return Broker(daemons, request.param)

@@ -2,12 +2,15 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable, Collection
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Collection
+from contextlib import asynccontextmanager, suppress
 
+from ndnweave.control import mqtt
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import ControllerPresence, Placement, Poll, Presence, Status
 from ndnweave.control.party import Party
+from ndnweave.control.url import BrokerUrl
+from ndnweave.errors import Failure
 
 _POLL_AGAIN = 1.0
 
@@ -73,3 +76,23 @@ class Observer(Party):
     def _wake(self) -> None:
         self._news.set()
         self._news = asyncio.Event()
+
+
+@asynccontextmanager
+async def observing(url: BrokerUrl) -> AsyncIterator[Observer]:
+    """A connected observer. A broker that is absent at first is a failure; later it may restart."""
+    observer = Observer()
+
+    async def watch() -> None:
+        try:
+            await mqtt.converse(url, observer)
+        except mqtt.BrokerLost as error:
+            if not observer.session:
+                raise Failure(f"no broker at {url}: {error}") from None
+        await mqtt.stay_connected(url, observer)
+
+    async with asyncio.TaskGroup() as tasks:
+        watching = tasks.create_task(watch())
+        await observer.until(lambda: observer.connected)
+        yield observer
+        watching.cancel()

@@ -11,12 +11,14 @@ from ndnweave.wire import names
 _SIZE = re.compile(r"(\d+(?:\.\d+)?) *(?:([kKMGT])(i?)B|([kmgt])(i?)b|B)?")
 
 
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def parse_size(value: Any) -> Any:
     """Bytes, from a whole number or from text such as "64MB" or "1GiB"."""
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
     if not isinstance(value, str):
-        return value
+        return _whole(value)
     match = _SIZE.fullmatch(value.strip())
     if not match:
         raise ValueError(f'{value!r} is not a size; write bytes, or text like "64MB" or "1GiB"')
@@ -58,7 +60,7 @@ class ContentTable(Table):
     servers: Annotated[list[str], Field(min_length=1)]
     file: str | None = None
     size: Size | None = None
-    chunks: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
+    chunks: Annotated[int, BeforeValidator(_whole), Field(ge=1, le=1_000_000)] | None = None
 
 
 class DemandTable(Table):

@@ -1,0 +1,78 @@
+"""`ndnweave status`."""
+
+import json
+from typing import Any
+
+import click
+
+from ndnweave import daemon
+from ndnweave.control.observer import Observer, observing
+from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
+from ndnweave.tables import print_table
+
+_ANSWER_SECONDS = 3.0
+
+
+async def snapshot(observer: Observer) -> dict[str, Any]:
+    """What `--json` prints. A router is alive if it answers."""
+    statuses = await observer.poll(_ANSWER_SECONDS)
+    controller = observer.controller
+    routers: dict[str, Any] = {}
+    for name in (*(controller.routers if controller else ()), *sorted(observer.presences)):
+        routers[name] = {"alive": name in statuses, "cached": {}, "flows": {}}
+        if name in statuses:
+            routers[name] |= statuses[name].model_dump(
+                exclude={"schema_version", "router", "token"}
+            )
+    return {
+        "plan": observer.placement.plan if observer.placement else None,
+        "controller": {"alive": bool(controller and controller.alive)},
+        "routers": routers,
+    }
+
+
+async def _ask(url: BrokerUrl) -> dict[str, Any]:
+    async with observing(url) as observer:
+        return await snapshot(observer)
+
+
+@click.command()
+@click.option("--broker", metavar="URL", default=DEFAULT_BROKER, show_default=True)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, with every face's counters.")
+def command(broker: str, as_json: bool) -> None:
+    """Show each router's liveness, cache and flow entries."""
+    status = daemon.run(_ask(BrokerUrl.parse(broker)))
+    if as_json:
+        click.echo(json.dumps(status))
+        return
+    alive = "alive" if status["controller"]["alive"] else "not running"
+    click.echo(f"controller {alive}; plan {status['plan'] or 'none yet'}\n")
+    routers = status["routers"].items()
+    print_table(
+        ["router", "state", "links", ">cache MB", "cached chunks"],
+        [[name, *_summary(router)] for name, router in routers],
+    )
+    flows = [
+        [name, content, *quota.values()]
+        for name, router in routers
+        for content, quotas in router["flows"].items()
+        for quota in quotas
+    ]
+    if flows:
+        click.echo()
+        print_table(
+            ["router", "content", "face", "for", ">allowed", ">pending", ">obtained"], flows
+        )
+
+
+def _summary(router: dict[str, Any]) -> list[str]:
+    if not router["alive"]:
+        return ["down", "", "", ""]
+    return [
+        "alive",
+        ", ".join(
+            face["neighbour"] for face in router["faces"] if face["neighbour"] and face["up"]
+        ),
+        f"{router['cached_bytes'] / 1e6:.3g} of {router['capacity'] / 1e6:.6g}",
+        ", ".join(f"{content}: {chunks}" for content, chunks in router["cached"].items()),
+    ]
