@@ -13,7 +13,10 @@ from ndnweave.control import mqtt
 from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
 from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings, settings_options
+from ndnweave.controller.planner.problem import Problem
+from ndnweave.controller.planner.solve import check_size
 from ndnweave.controller.replan import Job
+from ndnweave.errors import BadInput, Failure
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
 
@@ -28,6 +31,8 @@ async def _serve(scenario: Scenario, settings: Settings, broker: BrokerUrl) -> N
         compiled = None
         try:
             compiled = job.run()
+        except (BadInput, Failure) as error:
+            log.error("cannot plan, so the plan in force stays: %s", error)
         except Exception:
             log.exception("planning failed; the plan in force stays")
         with suppress(RuntimeError):  # the loop has closed
@@ -50,4 +55,7 @@ def command(scenario: str, broker: str, **settings: Any) -> None:
     """Plan placement and routes for the network of SCENARIO, and keep them current."""
     loaded = load_scenario(scenario)
     loaded.check_runnable()
-    daemon.serve(_serve(loaded, Settings(**settings), BrokerUrl.parse(broker)))
+    chosen = Settings(**settings)
+    if not chosen.cold:
+        check_size(Problem(loaded, chosen.objective), chosen.solver)
+    daemon.serve(_serve(loaded, chosen, BrokerUrl.parse(broker)))

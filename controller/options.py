@@ -10,8 +10,8 @@ import click
 from ndnweave.control.flow import Coding
 from ndnweave.errors import BadInput
 
-SOLVERS = ("nccm",)
-OBJECTIVES = ("shared",)
+SOLVERS = ("lp", "nccm", "exact")
+OBJECTIVES = ("shared", "independent")
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -68,7 +68,7 @@ def settings_options(*, learning: bool) -> Callable[[F], F]:
                 type=float,
                 metavar="SHARE",
                 help="Of all requests, for a content to be popular at a router.  "
-                "[default: 0.05 / routers]",
+                "[default: 0.05 / routers; 0 for independent]",
             ),
         ]
 

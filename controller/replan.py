@@ -11,10 +11,11 @@ from ndnweave.control.flow import Flow
 from ndnweave.control.messages import Placement, PlannedContent
 from ndnweave.controller.membership import Listing, Topology
 from ndnweave.controller.options import Settings
+from ndnweave.controller.planner.flows import route
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.planner.search import Search
-from ndnweave.controller.planner.solve import route, solve
+from ndnweave.controller.planner.solve import check_size, solve
 from ndnweave.controller.popularity import Rate, Wanted
 from ndnweave.controller.routing import Paths
 from ndnweave.controller.wiring.flows import Wiring, wire
@@ -54,6 +55,7 @@ class Job:
     def run(self) -> Compiled:
         paths = Paths(self.topology)
         problem = self._problem(paths)
+        check_size(problem, self.settings.solver)
         search = Search(problem, self.settings.time_limit)
         solved = solve(problem, self.settings.solver, search)
         held = self._held()
@@ -79,7 +81,11 @@ class Job:
                 if paths.distance(router, listed[name].servers) is not None
             ),
         )
-        return Problem(scenario, {name: rate.mean for name, rate in (self.rates or {}).items()})
+        return Problem(
+            scenario,
+            self.settings.objective,
+            {name: rate.mean for name, rate in (self.rates or {}).items()},
+        )
 
     def _held(self) -> dict[str, PlannedContent]:
         """What the plan in force has in the caches that are alive, of versions still current."""
@@ -119,8 +125,12 @@ class Job:
             return sum(gains.values()) > 1e-9 * sum(plan.cost for plan in staying.values())
         # Gains count at the low end of a rate and losses at the high end, so noise moves nothing.
         rates = self.rates
-        saving = sum(g * (rates[n].low if g > 0 else rates[n].high) for n, g in gains.items())
-        cost = sum(staying[name].cost * rates[name].mean for name in moving)
+        # Under `independent`, costs hold the mean rates already.
+        per = {n: 1 if self.settings.objective == "shared" else rates[n].mean for n in moving}
+        saving = sum(
+            g * (rates[n].low if g > 0 else rates[n].high) / per[n] for n, g in gains.items()
+        )
+        cost = sum(staying[name].cost * rates[name].mean / per[name] for name in moving)
         refill = sum(
             max(0, rows - staying[name].placement.get(router, 0))
             * self.catalogue[name].chunk_bytes
@@ -135,16 +145,19 @@ class Job:
     def _wire(self, name: str, plan: ContentPlan, held: PlannedContent | None) -> Wiring:
         listing = self.catalogue[name]
         old = self.current.wirings.get(name) if self.current else None
+        shared = self.settings.objective == "shared"
         if old and old.listing == listing and self._as_good(old.plan, plan):
-            return old
-        return wire(name, listing, plan, self.settings.coding, held.gevs if held else {})
+            return replace(old, plan=replace(old.plan, cost=plan.cost))
+        return wire(name, listing, plan, self.settings.coding, held.gevs if held else {}, shared)
 
     def _as_good(self, old: ContentPlan, new: ContentPlan) -> bool:
         """Whether a content can be left alone, though the solver broke a tie another way."""
         working = {frozenset(link.ends) for link in self.topology.links}
+        costs = self.scenario.link_costs()
+        before, after = (sum(costs[link] * n for link, n in p.links.items()) for p in (old, new))
         return (
             (old.placement, old.flows.keys()) == (new.placement, new.flows.keys())
-            and old.cost <= new.cost * (1 + 1e-9)
+            and before <= after * (1 + 1e-9)
             and all(frozenset(link) in working for link in old.links)
         )
 
@@ -155,6 +168,8 @@ class Job:
             for wiring in wirings.values()
             for load in wiring.summary.links
         )
+        if self.settings.objective != "shared":
+            cost = sum(wiring.plan.cost for wiring in wirings.values())
         ids = sorted((name, f.id) for name, w in wirings.items() for f in w.flows.values())
         placement = Placement(
             plan=sha256(repr(ids).encode()).hexdigest()[:12],

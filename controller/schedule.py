@@ -36,9 +36,9 @@ class Schedule:
                 requesters = self.told.setdefault(names.canonical(demand.content), {})
                 requesters[demand.router] = demand.rate
         threshold = settings.threshold
-        self.popularity = Popularity(
-            0.05 / len(scenario.routers) if threshold is None else threshold
-        )
+        if threshold is None:  # `independent` weighs every request by itself, and needs none
+            threshold = 0.05 / len(scenario.routers) if settings.objective == "shared" else 0
+        self.popularity = Popularity(threshold)
         self.compiled: Compiled | None = None
         self._inherited: Compiled | None = None
         self._network: tuple[Topology, dict[str, Listing]] | None = None

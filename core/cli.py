@@ -11,6 +11,7 @@ from ndnweave.errors import BadInput, Failure, cause_of
 _COMMANDS = {
     "broker": "control.broker",
     "controller": "controller.command",
+    "experiments": "controller.planner.experiments",
     "fetch": "client.command",
     "plan": "controller.planner.command",
     "router": "router.command",

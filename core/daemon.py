@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Coroutine
@@ -75,6 +76,11 @@ async def keep_ticking(tick: Callable[[float], None], interval: float = TICK) ->
     while True:
         await asyncio.sleep(interval)
         tick(time.monotonic())
+
+
+def cores() -> int:
+    """The processors that this process may use."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def _exit_with_parent(descriptor: int) -> None:

@@ -69,7 +69,8 @@ class FlowEntry:
             Symbol(names.coded(self._base, at), self, inputs=[self.symbols[name]], for_clients=True)
             for at, name in enumerate(spec.deliver)
         ]
-        self._list_takers()
+        if spec.shared:
+            self._list_takers()
 
     def _stem(self, symbol: str) -> bytes:
         flow, name = self.spec.id.encode(), symbol.encode()

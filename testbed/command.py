@@ -11,11 +11,11 @@ from ndnweave import daemon
 from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.options import Settings, settings_options
 from ndnweave.errors import Failure
+from ndnweave.outputs import write_json
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
 from ndnweave.tables import print_table
 from ndnweave.testbed import demo as paper
-from ndnweave.testbed.folder import write_json
 from ndnweave.testbed.measure import measure
 from ndnweave.testbed.network import running
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from random import Random
 
 from ndnweave.errors import Failure
+from ndnweave.outputs import file_name
 from ndnweave.scenario.model import Content, Scenario
-from ndnweave.testbed.folder import file_name
 
 _BLOCK = 1 << 20
 

@@ -12,8 +12,8 @@ from ndnweave.control.messages import Status
 from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.options import Settings
 from ndnweave.errors import Failure
+from ndnweave.outputs import write_json
 from ndnweave.scenario.model import Scenario
-from ndnweave.testbed.folder import write_json
 from ndnweave.testbed.network import Network, running
 from ndnweave.testbed.traffic import Traffic, cost_of, planned_bytes
 
@@ -46,7 +46,9 @@ async def measure(
     costs, planned = scenario.link_costs(), planned_bytes(placement)
     first, second = Traffic(start, filled), Traffic(filled, end)
     report = {
+        "objective": settings.objective,
         "coding": settings.coding,
+        "plan_cost": placement.cost if placement else 0.0,
         "planned_cost": cost_of(planned, costs),
         "lower_bound": placement.lower_bound if placement else 0.0,
         "measured_cost": cost_of(second.payload, costs),
@@ -79,11 +81,14 @@ def _digests(scenario: Scenario) -> dict[str, str]:
 
 
 async def _round(network: Network, digests: dict[str, str]) -> list[dict[str, Any]]:
-    """One content after another, with all of its requesters starting together."""
+    """One content after another, with its requesters together, or apart under `independent`."""
     fetches = []
     for name, digest in digests.items():
         routers = [demand.router for demand in network.scenario.demands if demand.content == name]
-        fetches += await asyncio.gather(*(_fetch(network, at, name, digest) for at in routers))
+        if network.settings.objective == "shared":
+            fetches += await asyncio.gather(*(_fetch(network, at, name, digest) for at in routers))
+        else:
+            fetches += [await _fetch(network, at, name, digest) for at in routers]
     return fetches
 
 

@@ -11,10 +11,10 @@ from ndnweave.control.observer import Observer, observing
 from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.options import Settings
 from ndnweave.errors import Failure
+from ndnweave.outputs import claim, file_name, write_json
 from ndnweave.scenario.model import Scenario
 from ndnweave.testbed.children import Child, Children
 from ndnweave.testbed.contents import with_files
-from ndnweave.testbed.folder import claim, file_name, write_json
 
 _START_SECONDS = 240.0
 _POLL_SECONDS = 30.0

@@ -1,36 +1,100 @@
 """`ndnweave plan`."""
 
 import json
+import math
+import signal
+from pathlib import Path
 
 import click
 
 from ndnweave.controller.options import solver_options
-from ndnweave.controller.planner.solve import plan
+from ndnweave.controller.planner.result import Plan
+from ndnweave.controller.planner.solve import plan, uncached_cost
+from ndnweave.errors import BadInput
+from ndnweave.progress import progress_bar
+from ndnweave.scenario.model import Scenario
+from ndnweave.scenario.reader import load_scenario
 from ndnweave.tables import print_table
+
+_LISTED = 40
 
 
 @click.command()
 @click.argument("scenario")
 @solver_options
-@click.option("--time-limit", metavar="S", type=float, help="Stop searching after this long.")
+@click.option("--time-limit", metavar="S", type=float, help="Return the best plan by then.")
+@click.option("--scheduler", metavar="ADDRESS", help="Solve subproblems on this Dask cluster.")
+@click.option(
+    "--draw",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="Draw the plan on the topology, as .svg, .png or .pdf.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the whole plan as JSON.")
 def command(
-    scenario: str, solver: str, objective: str, time_limit: float | None, as_json: bool
+    scenario: str,
+    solver: str,
+    objective: str,
+    time_limit: float | None,
+    scheduler: str | None,
+    draw: Path | None,
+    as_json: bool,
 ) -> None:
     """Plan placement and routes for SCENARIO, a file or a built-in name."""
-    result = plan(scenario, solver=solver, objective=objective, time_limit=time_limit)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python would not see Ctrl-C until HiGHS returns
+    if draw:
+        from ndnweave import charts
+        from ndnweave.controller.planner.drawing import draw_plan
+
+        if draw.suffix.lower() not in charts.FORMATS or not draw.parent.is_dir():
+            raise BadInput(
+                f"cannot draw to {draw}: it needs a folder, and one of {', '.join(charts.FORMATS)}"
+            )
+    loaded = load_scenario(scenario)
+    with progress_bar("planning") as update:
+
+        def progress(cost: float, bound: float) -> None:
+            best = "" if math.isinf(cost) else f"cost {cost:.6g}, "
+            update(description=f"planning: {best}lower bound {bound:.6g}")
+
+        result = plan(
+            loaded,
+            solver=solver,
+            objective=objective,
+            time_limit=time_limit,
+            scheduler=scheduler,
+            progress=progress,
+        )
     if as_json:
         click.echo(json.dumps(result.to_json()))
-        return
+    else:
+        _describe(loaded, result)
+    if draw:
+        charts.save(draw_plan(loaded, result), draw)
+
+
+def _describe(scenario: Scenario, result: Plan) -> None:
+    cached = {name: content for name, content in result.contents.items() if content.placement}
     print_table(
         ["content", ">cost", "cached chunks"],
         [
             [
                 name,
                 f"{content.cost:.6g}",
-                ", ".join(f"{router}: {chunks}" for router, chunks in content.placement.items()),
+                ", ".join(f"{r}: {n}" for r, n in content.placement.items()),
             ]
-            for name, content in result.contents.items()
+            for name, content in list(cached.items())[:_LISTED]
         ],
     )
-    click.echo(f"cost {result.cost:.6g}, lower bound {result.lower_bound:.6g}")
+    if len(cached) > _LISTED:
+        click.echo(f"and {len(cached) - _LISTED} more; --json lists them all")
+    uncached, exact = uncached_cost(scenario, result.objective)
+    about = "" if exact else "about "
+    gap = f"{result.gap:.2%}" if math.isfinite(result.gap) else "unknown"
+    click.echo(
+        f"\n{len(cached)} of {len(result.contents)} wanted contents are cached "
+        f"({result.solver}, {result.objective}, {result.seconds:.2f} s)\n"
+        f"cost {result.cost:.6g}, lower bound {result.lower_bound:.6g}, gap {gap}\n"
+        f"with no caching {about}{uncached:.6g}, so the saving is "
+        f"{about}{1 - result.cost / uncached if uncached else 0:.1%}"
+    )

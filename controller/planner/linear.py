@@ -1,58 +1,115 @@
-"""A linear program in HiGHS that is kept between solves, so that each starts from the last."""
+"""Linear programs in HiGHS. A model is kept between solves, so that each starts from the last."""
+
+import time
+from dataclasses import dataclass
 
 import highspy
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from ndnweave.controller.planner.problem import Floats
+from ndnweave.controller.planner.problem import Floats, Integers
 from ndnweave.errors import Failure
 
-Indices = NDArray[np.int32]
+TOLERANCE = 1e-6
 
 
-class LinearProgram:
-    """Minimise cost · x, with row_low <= matrix x <= row_high and 0 <= x <= high."""
+class OutOfTime(Exception):
+    """Ends a solver. The best that it has offered stands."""
 
-    def __init__(
-        self, cost: Floats, high: Floats, matrix: sparse.sparray, row_low: Floats, row_high: Floats
-    ) -> None:
-        self._matrix = columns = sparse.csc_array(matrix)
-        self._cost, self._high, self._row_low, self._row_high = cost, high, row_low, row_high
-        program = highspy.HighsLp()
-        program.num_row_, program.num_col_ = columns.shape
-        program.col_cost_, program.col_lower_, program.col_upper_ = cost, np.zeros(len(cost)), high
-        program.row_lower_, program.row_upper_ = row_low, row_high
-        program.a_matrix_.start_ = columns.indptr
-        program.a_matrix_.index_ = columns.indices
-        program.a_matrix_.value_ = columns.data
-        self.highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        self.highs.setOptionValue("output_flag", False)
-        self.highs.passModel(program)
 
-    def set_costs(self, columns: Indices, costs: Floats) -> None:
+@dataclass(frozen=True)
+class Program:
+    """Minimise cost · x, with row_low <= A x <= row_high and 0 <= x <= high."""
+
+    cost: Floats
+    high: Floats
+    rows: Integers
+    columns: Integers
+    values: Floats
+    row_low: Floats
+    row_high: Floats
+
+
+def is_whole(values: Floats) -> bool:
+    return bool(np.abs(values - values.round()).max(initial=0) <= TOLERANCE)
+
+
+class Model:
+    def __init__(self, program: Program, **options: bool | int | float | str) -> None:
+        self._cost, self._high = program.cost.copy(), program.high.copy()
+        self._low = np.zeros(len(self._cost))
+        self._row_low, self._row_high = program.row_low, program.row_high
+        shape = len(program.row_low), len(program.cost)
+        self._matrix = sparse.csc_array((program.values, (program.rows, program.columns)), shape)
+        # HiGHS's tolerances are absolute, so it is given costs of about 1.
+        self._scale = float(np.abs(self._cost).max(initial=0)) or 1.0
+        self.highs = new_highs(**options)
+        self.highs.passModel(
+            *(shape[1], shape[0], self._matrix.nnz, 1, 1, 0.0),
+            *(self._cost / self._scale, self._low, self._high, self._row_low, self._row_high),
+            *(self._matrix.indptr, self._matrix.indices, self._matrix.data),
+            np.zeros(shape[1], np.int32),
+        )
+
+    def set_costs(self, columns: Integers, costs: Floats) -> None:
         self._cost[columns] = costs
-        self.highs.changeColsCost(len(columns), columns, costs)
+        self.highs.changeColsCost(len(columns), columns.astype(np.int32), costs / self._scale)
 
-    def set_limits(self, columns: Indices, high: Floats) -> None:
-        self._high[columns] = high
-        self.highs.changeColsBounds(len(columns), columns, np.zeros(len(columns)), high)
+    def set_limits(self, columns: Integers, high: Floats, low: Floats | None = None) -> None:
+        self._low[columns], self._high[columns] = 0 if low is None else low, high
+        limits = self._low[columns], self._high[columns]
+        self.highs.changeColsBounds(len(columns), columns.astype(np.int32), *limits)
 
-    def set_whole(self, columns: Indices, whole: bool) -> None:
-        kinds = np.full(len(columns), whole, np.uint8)
-        self.highs.changeColsIntegrality(len(columns), columns, kinds)
+    def require_whole(self, columns: Integers, gap: float, nodes: int | None = None) -> None:
+        """A limit in nodes, unlike one in seconds, gives the same plan each time."""
+        kinds = np.ones(len(columns), np.uint8)
+        self.highs.changeColsIntegrality(len(columns), columns.astype(np.int32), kinds)
+        self.highs.setOptionValue("mip_rel_gap", gap)
+        self.highs.setOptionValue("mip_abs_gap", 0.0)
+        if nodes is not None:
+            self.highs.setOptionValue("mip_max_nodes", nodes)
 
-    def solve(self) -> Floats:
-        self.highs.run()
-        if self.highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
-            status = self.highs.modelStatusToString(self.highs.getModelStatus())
-            raise Failure(f"the LP solver found no solution: {status}")
-        return np.array(self.highs.getSolution().col_value)
+    def solve(self, deadline: float) -> Floats:
+        """The best solution; for an integer program that was stopped, the best so far."""
+        if not len(self._cost):
+            return self._cost
+        return run(self.highs, deadline)
+
+    def cost_of(self, solution: Floats) -> float:
+        return float(self._cost @ solution)
 
     def bound(self) -> float:
-        """A lower bound from the last solve's duals, which holds whatever its tolerances were."""
-        duals = np.array(self.highs.getSolution().row_dual)
+        """A lower bound from the last LP's duals, which holds whatever its tolerances were."""
+        if not len(self._cost):
+            return 0.0
+        duals = np.array(self.highs.getSolution().row_dual) * self._scale
         sides = np.where(duals > 0, self._row_low, self._row_high)
         usable = np.isfinite(sides)
         reduced = self._cost - self._matrix.T @ (duals * usable)
-        return float(duals[usable] @ sides[usable] + np.minimum(reduced, 0) @ self._high)
+        ends = np.where(reduced > 0, self._low, self._high)
+        return float(duals[usable] @ sides[usable] + reduced @ ends)
+
+    def integer_bound(self) -> float:
+        return float(self.highs.getInfo().mip_dual_bound) * self._scale
+
+
+def new_highs(**options: bool | int | float | str) -> highspy.Highs:
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    for option, value in ({"output_flag": False, "threads": 1} | options).items():
+        highs.setOptionValue(option, value)
+    return highs
+
+
+def run(highs: highspy.Highs, deadline: float) -> Floats:
+    """Solve, by a deadline on the monotonic clock."""
+    left = deadline - time.monotonic()
+    if left <= 0:
+        raise OutOfTime
+    highs.setOptionValue("time_limit", highs.getRunTime() + left)
+    highs.run()
+    status = highs.getModelStatus()
+    if highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible:
+        return np.array(highs.getSolution().col_value)
+    if status in (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kSolutionLimit):
+        raise OutOfTime
+    raise Failure(f"the LP solver found no solution: {highs.modelStatusToString(status)}")

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ndnweave.controller.planner.multicast import Multicast
+from ndnweave.controller.planner.blocks import delivery
+from ndnweave.controller.planner.linear import Model
 from ndnweave.controller.planner.problem import Floats, Integers, Problem
 from ndnweave.controller.planner.search import Search
 
@@ -14,48 +15,64 @@ CLOSE_ENOUGH = 1e-6  # epsilon*, as a share of the upper bound
 def solve(problem: Problem, search: Search) -> None:
     """Algorithm 2.
 
-    Only requesters have multipliers, and only for routers that can cache the content. For the
-    other triples constraint 7 always holds.
+    There is a multiplier for each draw that a requester could make from a cache. For the other
+    triples constraint 7 always holds.
     """
     items = problem.items
     most = np.array([problem.most_cached(item) for item in items])
-    relaxed = [Multicast(problem, item) for item in items]
-    fixed = [Multicast(problem, item) for item in items]
-    routed: dict[tuple[int, bytes], float] = {}
-    multipliers = [  # lambda
-        np.tile(1e-5 * (limit > 0), (len(item.requesters), 1))
-        for item, limit in zip(items, most, strict=True)
-    ]
+    blocks = [delivery(problem, item) for item in items]
+    relaxed: dict[int, Model] = {}
+    fixed: dict[int, Model] = {}
+    routed: dict[tuple[int, bytes], tuple[float, Floats | None]] = {}
+    multipliers = [np.full(len(block.draws), 1e-5) for block in blocks]  # lambda
     step_scale = 2.0  # eta
     stalled = 0  # t'
     best_bound = -np.inf  # z_LB
 
+    def draw(number: int) -> tuple[float, Floats]:
+        """One content of P1: its least cost when draws have prices, and the draws."""
+        block, unit = blocks[number], items[number].unit
+        if number not in relaxed:
+            relaxed[number] = Model(block.program)
+        model = relaxed[number]
+        model.set_costs(block.draws, block.program.cost[block.draws] + multipliers[number] / unit)
+        draws = model.solve(search.deadline)[block.draws]
+        return model.bound() * unit, draws
+
+    def deliver(number: int, row: Integers) -> tuple[float, Floats | None]:
+        """One content of P with its placement fixed: its cost and its loads."""
+        block, item, key = blocks[number], items[number], (number, row.tobytes())
+        if key not in routed:
+            if number not in fixed:
+                fixed[number] = Model(block.program)
+            model = fixed[number]
+            model.set_limits(block.draws, row[block.drawn_from].astype(np.float64))
+            solution = model.solve(search.deadline)
+            loads = solution[block.loads] if item.multicast else None
+            routed[key] = model.cost_of(solution) * item.unit, loads
+        return routed[key]
+
     for _ in range(1, ITERATIONS):
-        flow_costs, draws = [], []
-        for model, prices in zip(relaxed, multipliers, strict=True):  # P1
-            search.check()
-            cost, drawn = model.priced(prices)
-            flow_costs.append(cost)
-            draws.append(drawn)
-        values = np.array([prices.sum(axis=0) for prices in multipliers])  # lambda*
+        flow_costs, draws = zip(*map(draw, range(len(items))), strict=True)  # P1
+        values = np.array(  # lambda*
+            [
+                np.bincount(block.drawn_from, prices, len(problem.routers))
+                for block, prices in zip(blocks, multipliers, strict=True)
+            ],
+            np.float64,
+        )
         placement, most_value = fill_caches(problem, values, most)  # P2
         bound = sum(flow_costs) - most_value
         search.offer_bound(bound)
-
-        keys = [(number, row.tobytes()) for number, row in enumerate(placement)]
-        for key, model, row in zip(keys, fixed, placement, strict=True):
-            if key not in routed:
-                search.check()
-                model.place(row)
-                routed[key] = model.cost()
-        search.offer(placement, sum(routed[key] for key in keys))
+        costs, loads = zip(*map(deliver, range(len(items)), placement), strict=True)
+        search.offer(placement, loads, sum(costs))
 
         stalled = 0 if bound > best_bound else stalled + 1
         best_bound = max(best_bound, bound)
         gap = search.cost - best_bound
         slopes = [  # gamma
-            (drawn - row) * (limit > 0)
-            for drawn, row, limit in zip(draws, placement, most, strict=True)
+            drawn - row[block.drawn_from]
+            for drawn, row, block in zip(draws, placement, blocks, strict=True)
         ]
         norm = sum(float((slope**2).sum()) for slope in slopes)
         if gap <= CLOSE_ENOUGH * search.cost or stalled >= PATIENCE or norm == 0:

@@ -10,9 +10,11 @@ Loads = dict[tuple[str, str], int]
 @dataclass(frozen=True)
 class ContentPlan:
     cost: float
+    """Under the `independent` objective, each requester's cost times its rate."""
     placement: dict[str, int]
     """Cached chunks. The servers' own copies are not listed."""
     links: Loads
+    """When each requester fetches once."""
     flows: dict[str, Loads]
     """What each requester draws over each link."""
 
@@ -25,6 +27,13 @@ class Plan:
     lower_bound: float
     seconds: float
     contents: dict[str, ContentPlan]
+
+    @property
+    def gap(self) -> float:
+        """The most by which the cost can exceed the best, as a share of the bound."""
+        if self.cost <= self.lower_bound:
+            return 0.0
+        return self.cost / self.lower_bound - 1 if self.lower_bound else float("inf")
 
     def to_json(self) -> dict[str, Any]:
         """What `ndnweave plan --json` prints."""

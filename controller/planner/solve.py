@@ -8,71 +8,81 @@ from contextlib import suppress
 import numpy as np
 
 from ndnweave.controller.options import OBJECTIVES
-from ndnweave.controller.planner import nccm
-from ndnweave.controller.planner.multicast import Multicast
-from ndnweave.controller.planner.problem import Integers, Item, Problem
-from ndnweave.controller.planner.result import ContentPlan, Loads, Plan
-from ndnweave.controller.planner.search import OutOfTime, Search
+from ndnweave.controller.planner import lp, nccm
+from ndnweave.controller.planner.flows import route
+from ndnweave.controller.planner.linear import OutOfTime
+from ndnweave.controller.planner.problem import Problem
+from ndnweave.controller.planner.result import Plan
+from ndnweave.controller.planner.search import Progress, Search
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
 
-SOLVERS: dict[str, Callable[[Problem, Search], None]] = {"nccm": nccm.solve}
+SOLVERS: dict[str, tuple[Callable[[Problem, Search], None], int]] = {
+    "lp": (lp.solve, 5_000_000),
+    "nccm": (nccm.solve, 2_000_000),
+    "exact": (lp.solve_exactly, 300_000),
+}
+"""Each with the most variables that it takes."""
+MAX_PLACEMENTS = 20_000_000
 
 
 def plan(
     scenario: Scenario | str | os.PathLike[str],
     *,
-    solver: str = "nccm",
+    solver: str = "lp",
     objective: str = "shared",
     time_limit: float | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
 ) -> Plan:
-    """Plan placement and routes for a scenario, or for the path or name of one."""
+    """Plan placement and routes for a scenario, or for the path or name of one.
+
+    `scheduler` is the address of a Dask scheduler, for the `lp` solver's subproblems.
+    """
     if solver not in SOLVERS:
         raise BadInput(f"unknown solver {solver!r}: choose from {', '.join(SOLVERS)}")
     if objective not in OBJECTIVES:
         raise BadInput(f"unknown objective {objective!r}: choose from {', '.join(OBJECTIVES)}")
     if time_limit is not None and not time_limit > 0:
         raise BadInput(f"the time limit must be positive, not {time_limit}")
-    problem = Problem(scenario if isinstance(scenario, Scenario) else load_scenario(scenario))
-    return solve(problem, solver, Search(problem, time_limit))
+    if scheduler and solver != "lp":
+        raise BadInput("only the solver lp can use a scheduler")
+    loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    problem = Problem(loaded, objective)
+    check_size(problem, solver)
+    return solve(problem, solver, Search(problem, time_limit, progress, scheduler))
+
+
+def check_size(problem: Problem, solver: str) -> None:
+    placements = len(problem.items) * len(problem.routers)
+    for what, size, limit in (
+        (f"variables for the solver {solver}", problem.size, SOLVERS[solver][1]),
+        ("pairs of content and router", placements, MAX_PLACEMENTS),
+    ):
+        if size > limit:
+            raise BadInput(f"the problem has {size:,} {what}, and the limit is {limit:,}")
 
 
 def solve(problem: Problem, solver: str, search: Search) -> Plan:
-    started = time.monotonic()
-    if problem.items:
+    if any(item.requesters for item in problem.items):
         with suppress(OutOfTime):
-            SOLVERS[solver](problem, search)
+            SOLVERS[solver][0](problem, search)
     contents = {
-        item.name: route(problem, item, placement)
-        for item, placement in zip(problem.items, search.placement, strict=True)
+        item.name: route(problem, item, placement, loads, search.deadline)
+        for item, placement, loads in zip(
+            problem.items, search.placement, search.loads, strict=True
+        )
     }
     cost = sum((contents[item.name].cost * item.weight for item in problem.items), 0.0)
     # A bound that has met the cost can pass it by a rounding error.
-    bound = cost if 0 < search.bound - cost < 1e-9 * cost + 1e-12 else search.bound
-    return Plan(solver, "shared", cost, bound, time.monotonic() - started, contents)
+    bound = cost if 0 < search.bound - cost < 1e-7 * cost + 1e-12 else float(search.bound)
+    return Plan(solver, problem.objective, cost, bound, time.monotonic() - search.started, contents)
 
 
-def route(problem: Problem, item: Item, placement: Integers) -> ContentPlan:
-    """The cheapest whole flows for a placement. Chunks that nobody draws are not placed."""
-    model = Multicast(problem, item)
-    model.place(placement)
-    flows = model.whole_flows()
-    draws = np.zeros((len(flows), len(problem.routers)), np.int64)
-    draws[range(len(flows)), item.requesters] = item.chunks
-    np.add.at(draws.T, problem.tails, flows.T)
-    np.subtract.at(draws.T, problem.heads, flows.T)
-    used = np.minimum(placement, draws.max(axis=0))
-    loads = flows.max(axis=0)
-
-    def named(chunks: Integers) -> Loads:
-        return {problem.links[link]: int(chunks[link]) for link in np.flatnonzero(chunks)}
-
-    return ContentPlan(
-        cost=float(loads @ problem.costs) * item.megabytes,
-        placement={problem.routers[at]: int(used[at]) for at in np.flatnonzero(used)},
-        links=named(loads),
-        flows={
-            problem.routers[k]: named(row) for k, row in zip(item.requesters, flows, strict=True)
-        },
-    )
+def uncached_cost(scenario: Scenario, objective: str) -> tuple[float, bool]:
+    """The cost with no caches, and whether it is the least. Large problems get greedy trees."""
+    problem = Problem(scenario, objective)
+    exact = problem.size <= lp.SMALL or objective != "shared"
+    nothing, deadline = problem.vector({}), np.inf if exact else 0.0
+    return sum(route(problem, item, nothing, None, deadline).cost for item in problem.items), exact

@@ -23,10 +23,15 @@ class Wiring:
 
 
 def wire(
-    name: str, listing: Listing, plan: ContentPlan, coding: Coding, held: Mapping[str, list[str]]
+    name: str,
+    listing: Listing,
+    plan: ContentPlan,
+    coding: Coding,
+    held: Mapping[str, list[str]],
+    shared: bool = True,
 ) -> Wiring:
     """`held` has the GEVs that each cache holds of this version now."""
-    graph = SymbolGraph(plan, listing.servers, listing.chunks)
+    graph = SymbolGraph(plan, listing.servers, listing.chunks, shared)
     code = None
     if coding == "deterministic":
         rows = {router: list(map(bytes.fromhex, gevs)) for router, gevs in held.items()}
@@ -59,7 +64,7 @@ def wire(
         "size": listing.size,
         "chunks": listing.chunks,
     }
-    digest = sha256(repr((content, coding, sorted(parts.items()))).encode()).hexdigest()[:8]
+    digest = sha256(repr((content, coding, shared, sorted(parts.items()))).encode()).hexdigest()[:8]
     summary = PlannedContent(
         **content,
         requesters=list(plan.flows),
@@ -68,7 +73,7 @@ def wire(
         links=[Load(sender=a, receiver=b, chunks=n) for (a, b), n in graph.loads().items()],
     )
     flows = {
-        router: Flow(id=digest, content=name, coding=coding, **content, **part)
+        router: Flow(id=digest, content=name, coding=coding, shared=shared, **content, **part)
         for router, part in parts.items()
     }
     return Wiring(listing, plan, summary, flows)

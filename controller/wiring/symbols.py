@@ -7,7 +7,7 @@ from graphlib import TopologicalSorter
 from typing import Literal
 
 from ndnweave.controller.planner.result import ContentPlan, Loads
-from ndnweave.controller.wiring.units import Unit, lay
+from ndnweave.controller.wiring.units import Unit, lay, lay_apart
 
 
 @dataclass(eq=False)
@@ -21,8 +21,11 @@ class Symbol:
 
 
 class SymbolGraph:
-    def __init__(self, plan: ContentPlan, servers: Collection[str], chunks: int) -> None:
+    def __init__(
+        self, plan: ContentPlan, servers: Collection[str], chunks: int, shared: bool
+    ) -> None:
         self.chunks = chunks
+        self._shared = shared
         self.symbols: list[Symbol] = []
         """Each mix comes after its inputs."""
         self._servers = servers
@@ -30,7 +33,7 @@ class SymbolGraph:
         self._rows: Counter[str] = Counter()
         self._first_sender: dict[tuple[Symbol, str], str] = {}
 
-        laid = lay(plan, servers, chunks)
+        laid = lay(plan, servers, chunks) if shared else lay_apart(plan, chunks)
         units = {u: u.predecessors for paths in laid.values() for path in paths for u in path}
         carried: dict[Unit, Symbol] = {}
         for unit in TopologicalSorter(units).static_order():
@@ -54,8 +57,17 @@ class SymbolGraph:
                 self._bring(source, symbol.router)
 
     def loads(self) -> Loads:
-        """The plan's loads, and any unit that was added to break a cycle."""
-        return dict(Counter((sender, router) for (_, router), sender in self.senders.items()))
+        """When each requester fetches once, with any unit that was added to break a cycle."""
+        if self._shared:
+            return dict(Counter((sender, router) for (_, router), sender in self.senders.items()))
+        loads: Counter[tuple[str, str]] = Counter()
+        for requester, chains in self.paths.items():
+            for (symbol,) in chains:
+                router = requester
+                while router != symbol.router:
+                    loads[self.senders[symbol, router], router] += 1
+                    router = self.senders[symbol, router]
+        return dict(loads)
 
     def _make(self, unit: Unit, inputs: list[Symbol]) -> Symbol:
         router = unit.sender or unit.router

@@ -27,6 +27,25 @@ class Unit:
         return other in seen
 
 
+def lay_apart(plan: ContentPlan, chunks: int) -> dict[str, list[list[Unit]]]:
+    """Paths for requesters that share no transfer. Every unit is a relay, so none mixes."""
+    units: dict[tuple[Unit | int, str], Unit] = {}
+    laid: dict[str, list[list[Unit]]] = {}
+    for requester, flow in plan.flows.items():
+        drawn: Counter[str] = Counter()
+        laid[requester] = []
+        for holder, *routers in _paths(flow, requester, chunks):
+            path = [units.setdefault((drawn[holder], holder), Unit(None, holder))]
+            drawn[holder] += 1
+            for router in routers:
+                before = path[-1]
+                path.append(
+                    units.setdefault((before, router), Unit(before.router, router, [before]))
+                )
+            laid[requester].append(path)
+    return laid
+
+
 def lay(plan: ContentPlan, servers: Collection[str], chunks: int) -> dict[str, list[list[Unit]]]:
     """For each requester, m paths that share no unit. No unit depends on itself."""
     supply = plan.placement | dict.fromkeys(servers, chunks)
@@ -50,12 +69,14 @@ def lay(plan: ContentPlan, servers: Collection[str], chunks: int) -> dict[str, l
 
 
 def _paths(flow: Loads, requester: str, chunks: int) -> Iterator[list[str]]:
-    """Split a flow without cycles into paths of one chunk, from a holder to the requester."""
+    """Split a flow into paths of one chunk, from a holder to the requester."""
     left = Counter(flow)
     for _ in range(chunks):
         path = [requester]
         while link := next((link for link in left if link[1] == path[-1] and left[link]), None):
             left[link] -= 1
+            if link[0] in path:  # a cycle, on links that cost nothing
+                del path[path.index(link[0]) :]
             path.append(link[0])
         yield path[::-1]
 

@@ -40,6 +40,8 @@ class Flow(Model):
     size: Count
     chunks: Chunks
     coding: Coding
+    shared: bool = True
+    """Whether requesters fetch together, so that a packet is held for those that are late."""
     cached: Annotated[int, Field(ge=0, le=128)] = 0
     gevs: list[Hex] = []
     """The cached rows, under deterministic coding."""

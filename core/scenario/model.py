@@ -13,6 +13,8 @@ class Router:
     name: str
     cache: int = 0
     """Capacity in bytes."""
+    position: tuple[float, float] | None = None
+    """Where to draw it."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,11 @@ class Link:
     ends: tuple[str, str]
     cost: float = 1.0
     """For each megabyte, in either direction."""
+    delay: float = 0.0
+    """Seconds, one way."""
+    loss: float = 0.0
+    bandwidth: float = 0.0
+    """Bits for each second, each way; 0 for no limit."""
 
 
 @dataclass(frozen=True)
@@ -44,12 +51,21 @@ class Demand:
 
 
 @dataclass(frozen=True)
+class Outage:
+    ends: tuple[str, ...]
+    """One router, or the two ends of a link."""
+    at: float
+    until: float | None
+
+
+@dataclass(frozen=True)
 class Scenario:
     name: str
     routers: tuple[Router, ...]
     links: tuple[Link, ...]
     contents: tuple[Content, ...]
     demands: tuple[Demand, ...]
+    outages: tuple[Outage, ...] = ()
 
     def link_costs(self) -> dict[tuple[str, str], float]:
         """The cost of each directed link."""
@@ -65,7 +81,7 @@ class Scenario:
                 )
 
     def to_json(self) -> dict[str, Any]:
-        """The scenario as a file holds it, with absolute paths."""
+        """What a controller needs of the scenario, as a file holds it, with absolute paths."""
         return {
             "router": [{"name": router.name, "cache": router.cache} for router in self.routers],
             "link": [{"ends": list(link.ends), "cost": link.cost} for link in self.links],

@@ -15,6 +15,7 @@ from ndnweave.scenario.schema import ScenarioFile
 from ndnweave.scenario.text import read_text
 
 _BUILTIN = Path(__file__).with_name("builtin")
+_FORMS = ("<text>", "<list>", "<other>")
 _KINDS = {"model_type": "a table of keys", "list_type": "a list", "string_type": "text"}
 
 
@@ -62,7 +63,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _describe(error: ValidationError) -> str:
     # A misspelt key also leaves a key missing, and the misspelling is the cause.
     first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-    path = list(first["loc"])
+    path = [step for step in first["loc"] if step not in _FORMS]
     if first["type"] == "extra_forbidden":
         cause = f"unknown key {path.pop()!r}"
     elif first["type"] == "missing":

@@ -2,73 +2,126 @@
 
 import os
 import stat
-from collections.abc import Container
+from collections.abc import Container, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
+from random import Random
 
 from ndnweave.errors import BadInput, cause_of
-from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
-from ndnweave.scenario.schema import ContentTable, ScenarioFile
+from ndnweave.scenario import generate
+from ndnweave.scenario.model import Content, Demand, Link, Outage, Router, Scenario
+from ndnweave.scenario.schema import Conditions, ContentTable, ScenarioFile, ZipfTable
+from ndnweave.scenario.sheet import read_sheet
 from ndnweave.wire import names
 
 
 def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
     """The scenario that `tables` describe. Errors count the entries of a table from 1."""
-    routers: dict[str, Router] = {}
-    for index, router in enumerate(tables.router, 1):
-        if router.name in routers:
-            raise BadInput(f"router {index}: the name {router.name!r} is used twice")
-        routers[router.name] = Router(router.name, router.cache)
+    routers, links, switches = _network(tables, folder)
+    hosts = [name for name in routers if name not in switches]
+    contents = _contents(tables, routers, hosts, folder)
 
-    links: dict[frozenset[str], Link] = {}
-    for index, link in enumerate(tables.link, 1):
-        one, other = (_known(end, routers, f"link {index}") for end in link.ends)
-        if one == other:
-            raise BadInput(f"link {index}: both ends are {one!r}")
-        if frozenset(link.ends) in links:
-            raise BadInput(f"link {index}: {one!r} and {other!r} are linked twice")
-        links[frozenset(link.ends)] = Link((one, other), link.cost)
-
-    contents: dict[bytes, Content] = {}
-    for index, table in enumerate(tables.content, 1):
-        if names.parse(table.name) in contents:
-            raise BadInput(f"content {index}: the name {table.name} is used twice")
-        place = f"content {index} ({table.name})"
-        contents[names.parse(table.name)] = _content(table, routers, folder, place)
-
-    island = _islands(routers, links)
-    demands: dict[tuple[str, str], Demand] = {}
-    for index, demand in enumerate(tables.demand, 1):
-        place = f"demand {index}"
-        asker = _known(demand.router, routers, place)
-        content = contents.get(names.parse(demand.content))
-        if content is None:
-            raise BadInput(f"{place}: unknown content {demand.content}")
-        if (asker, content.name) in demands:
-            raise BadInput(f"{place}: {asker!r} asks for {content.name} twice")
-        if island[asker].isdisjoint(content.servers):
-            raise BadInput(
-                f"{place}: the servers of {content.name} ({', '.join(content.servers)}) "
-                f"are unreachable from {asker!r}"
-            )
-        demands[asker, content.name] = Demand(asker, content.name, demand.rate)
+    cache = tables.cache
+    if isinstance(cache, float):
+        cache = round(cache * sum(content.size for content in contents.values()))
+    caches = dict.fromkeys(hosts, cache)
+    caches.update((table.name, table.cache) for table in tables.router if table.cache is not None)
 
     return Scenario(
         label,
-        tuple(routers.values()),
+        tuple(replace(router, cache=caches.get(name, 0)) for name, router in routers.items()),
         tuple(links.values()),
         tuple(contents.values()),
-        tuple(demand for demand in demands.values() if demand.rate),
+        tuple(_demands(tables, _islands(routers, links), hosts, contents, folder)),
+        tuple(_outages(tables, routers, links)),
     )
 
 
-def _known(name: str, routers: Container[str], place: str) -> str:
+def known_router(name: str, routers: Container[str], place: str) -> str:
     if name not in routers:
         raise BadInput(f"{place}: unknown router {name!r}")
     return name
 
 
-def _content(table: ContentTable, routers: Container[str], folder: Path, place: str) -> Content:
-    servers = tuple(dict.fromkeys(_known(name, routers, place) for name in table.servers))
+def known_content(name: str, contents: dict[bytes, Content], place: str) -> Content:
+    try:
+        return contents[names.parse(name)]
+    except (KeyError, BadInput):
+        raise BadInput(f"{place}: unknown content {name}") from None
+
+
+def _network(
+    tables: ScenarioFile, folder: Path
+) -> tuple[dict[str, Router], dict[frozenset[str], Link], set[str]]:
+    routers: dict[str, Router] = {}
+    for index, router in enumerate(tables.router, 1):
+        if router.name in routers:
+            raise BadInput(f"router {index}: the name {router.name!r} is used twice")
+        routers[router.name] = Router(router.name)
+    if tables.topology is None:
+        if not routers:
+            raise BadInput("give either 'router' and 'link', or 'topology'")
+        if tables.cost:
+            raise BadInput("'cost' goes with 'topology'; give each link its own cost")
+        return routers, _listed_links(tables, routers), set()
+    if tables.link:
+        raise BadInput("give either 'link' or 'topology'")
+
+    from ndnweave.scenario import topology  # networkx is slow to import
+
+    try:
+        found, links, switches = topology.build(
+            tables.topology, tables.cost, folder, Random(f"topology {tables.seed}")
+        )
+    except BadInput as error:
+        raise BadInput(f"topology: {error}") from None
+    routers = {router.name: router for router in found}
+    for index, router in enumerate(tables.router, 1):
+        known_router(router.name, routers, f"router {index}")
+    return routers, {frozenset(k.ends): _under(k, tables.emulate) for k in links}, switches
+
+
+def _listed_links(tables: ScenarioFile, routers: Container[str]) -> dict[frozenset[str], Link]:
+    links: dict[frozenset[str], Link] = {}
+    for index, link in enumerate(tables.link, 1):
+        one, other = (known_router(end, routers, f"link {index}") for end in link.ends)
+        if one == other:
+            raise BadInput(f"link {index}: both ends are {one!r}")
+        if frozenset(link.ends) in links:
+            raise BadInput(f"link {index}: {one!r} and {other!r} are linked twice")
+        links[frozenset(link.ends)] = _under(
+            _under(Link((one, other), link.cost), tables.emulate), link
+        )
+    return links
+
+
+def _under(link: Link, conditions: Conditions) -> Link:
+    return replace(
+        link, **conditions.model_dump(include={*Conditions.model_fields}, exclude_none=True)
+    )
+
+
+def _contents(
+    tables: ScenarioFile, routers: Container[str], hosts: list[str], folder: Path
+) -> dict[bytes, Content]:
+    placed = [
+        (place := f"content {index} ({table.name})", _content(table, folder, place))
+        for index, table in enumerate(tables.content, 1)
+    ]
+    if tables.catalogue:
+        rng = Random(f"catalogue {tables.seed}")
+        placed += (("catalogue", made) for made in generate.catalogue(tables.catalogue, hosts, rng))
+    contents: dict[bytes, Content] = {}
+    for place, content in placed:
+        for server in content.servers:
+            known_router(server, routers, place)
+        if contents.setdefault(names.parse(content.name), content) is not content:
+            raise BadInput(f"{place}: the name {content.name} is used twice")
+    return contents
+
+
+def _content(table: ContentTable, folder: Path, place: str) -> Content:
+    servers = tuple(dict.fromkeys(table.servers))
     if table.file is None and table.size is not None:
         return Content(table.name, servers, table.size, table.chunks)
     if table.file is None or table.size is not None:
@@ -83,7 +136,74 @@ def _content(table: ContentTable, routers: Container[str], folder: Path, place: 
     return Content(table.name, servers, found.st_size, table.chunks, file)
 
 
-def _islands(routers: dict[str, Router], links: dict[frozenset[str], Link]) -> dict[str, set[str]]:
+def _demands(
+    tables: ScenarioFile,
+    island: dict[str, set[str]],
+    hosts: list[str],
+    contents: dict[bytes, Content],
+    folder: Path,
+) -> Iterator[Demand]:
+    def reaches(router: str, content: Content) -> bool:
+        return not island[router].isdisjoint(content.servers)
+
+    given = tables.demand
+    entries: Iterable[tuple[str, str, str, float]]
+    if isinstance(given, ZipfTable):
+        askers = [
+            known_router(name, island, "demand") for name in dict.fromkeys(given.routers or hosts)
+        ]
+        rng = Random(f"demand {tables.seed}")
+        yield from generate.zipf_demand(given, askers, list(contents.values()), reaches, rng)
+        return
+    if isinstance(given, str):
+        rows = read_sheet(folder / given, {"router": ("node",), "content": ()})
+        if rows and (extra := rows[0].cells.keys() - {"router", "content", "rate", ""}):
+            raise BadInput(f"{given}: unknown column {min(extra)!r}: use router, content and rate")
+        entries = (
+            (
+                r.place,
+                r.text("router"),
+                r.text("content"),
+                r.number("rate") if "rate" in r.cells else 1,
+            )
+            for r in rows
+        )
+    else:
+        entries = ((f"demand {at}", d.router, d.content, d.rate) for at, d in enumerate(given, 1))
+    seen = set()
+    for place, router, name, rate in entries:
+        known_router(router, island, place)
+        content = known_content(name, contents, place)
+        if (router, content.name) in seen:
+            raise BadInput(f"{place}: {router!r} asks for {content.name} twice")
+        if not reaches(router, content):
+            raise BadInput(
+                f"{place}: the servers of {content.name} ({', '.join(content.servers)}) "
+                f"are unreachable from {router!r}"
+            )
+        seen.add((router, content.name))
+        if rate:
+            yield Demand(router, content.name, rate)
+
+
+def _outages(
+    tables: ScenarioFile, routers: Container[str], links: Container[frozenset[str]]
+) -> Iterator[Outage]:
+    for index, outage in enumerate(tables.outage, 1):
+        place = f"outage {index}"
+        if (outage.router is None) == (outage.link is None):
+            raise BadInput(f"{place}: give either 'router' or 'link'")
+        ends = tuple(
+            known_router(end, routers, place) for end in outage.link or [str(outage.router)]
+        )
+        if outage.link and frozenset(ends) not in links:
+            raise BadInput(f"{place}: {ends[0]!r} and {ends[1]!r} are not linked")
+        if outage.until is not None and outage.until <= outage.at:
+            raise BadInput(f"{place}: 'until' must be later than 'at'")
+        yield Outage(ends, outage.at, outage.until)
+
+
+def _islands(routers: Iterable[str], links: Iterable[frozenset[str]]) -> dict[str, set[str]]:
     """For each router, the routers that it can reach."""
     island = {name: {name} for name in routers}
     for ends in links:

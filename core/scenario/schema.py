@@ -1,33 +1,24 @@
 """The keys of a scenario file, and what each may hold."""
 
-import re
-from decimal import Decimal
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+)
 
+from ndnweave.scenario import units
 from ndnweave.wire import names
 
-_SIZE = re.compile(r"(\d+(?:\.\d+)?) *(?:([kKMGT])(i?)B|([kmgt])(i?)b|B)?")
-
-
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def parse_size(value: Any) -> Any:
-    """Bytes, from a whole number or from text such as "64MB" or "1GiB"."""
-    if not isinstance(value, str):
-        return _whole(value)
-    match = _SIZE.fullmatch(value.strip())
-    if not match:
-        raise ValueError(f'{value!r} is not a size; write bytes, or text like "64MB" or "1GiB"')
-    letter, binary = match[2] or match[4], match[3] or match[5]
-    power = "kmgt".index(letter.lower()) + 1 if letter else 0
-    size = Decimal(match[1]) * (1024 if binary else 1000) ** power
-    if not letter and size % 1:
-        raise ValueError(f"{value!r} is not a whole number of bytes")
-    return int(size)
+MAX_ROUTERS = 2_000
+MAX_LINKS = 20_000
+MAX_CONTENTS = 100_000
+MAX_DEMANDS = 1_000_000
 
 
 def _content_name(text: str) -> str:
@@ -35,10 +26,27 @@ def _content_name(text: str) -> str:
     return text
 
 
-Size = Annotated[int, BeforeValidator(parse_size), Field(ge=0, le=1 << 53)]
+def _form(value: Any) -> str:
+    """Chooses among the forms of a key. Error messages leave these tags out."""
+    if isinstance(value, str):
+        return "<text>"
+    return "<list>" if isinstance(value, list) else "<other>"
+
+
+def _cache_form(value: Any) -> str:
+    return "<text>" if isinstance(value, str) and value.strip().endswith("%") else "<other>"
+
+
+Whole = Annotated[int, BeforeValidator(units.whole)]
+Size = Annotated[int, BeforeValidator(units.parse_size), Field(ge=0, le=1 << 53)]
+Share = Annotated[float, BeforeValidator(units.parse_share), Field(ge=0, le=1)]
+Seconds = Annotated[float, BeforeValidator(units.parse_seconds)]
 Amount = Annotated[float, Field(ge=0, le=1e12, allow_inf_nan=False)]
+Chunks = Annotated[Whole, Field(ge=1, le=1_000_000)]
+Routers = Annotated[list[str], Field(min_length=1)]
 RouterName = Annotated[str, AfterValidator(names.check_router)]
 ContentName = Annotated[str, AfterValidator(_content_name)]
+Ends = Annotated[list[str], Field(min_length=2, max_length=2)]
 
 
 class Table(BaseModel):
@@ -47,20 +55,28 @@ class Table(BaseModel):
 
 class RouterTable(Table):
     name: RouterName
-    cache: Size = 0
+    cache: Size | None = None
 
 
-class LinkTable(Table):
-    ends: Annotated[list[str], Field(min_length=2, max_length=2)]
+class Conditions(Table):
+    """What the testbed makes a link do to packets."""
+
+    delay: Annotated[Seconds, Field(le=10)] | None = None
+    loss: Annotated[Share, Field(lt=1)] | None = None
+    bandwidth: Annotated[float, BeforeValidator(units.parse_bandwidth)] | None = None
+
+
+class LinkTable(Conditions):
+    ends: Ends
     cost: Amount = 1
 
 
 class ContentTable(Table):
     name: ContentName
-    servers: Annotated[list[str], Field(min_length=1)]
+    servers: Routers
     file: str | None = None
     size: Size | None = None
-    chunks: Annotated[int, BeforeValidator(_whole), Field(ge=1, le=1_000_000)] | None = None
+    chunks: Chunks | None = None
 
 
 class DemandTable(Table):
@@ -69,8 +85,60 @@ class DemandTable(Table):
     rate: Amount = 1
 
 
+class OutageTable(Table):
+    router: str | None = None
+    link: Ends | None = None
+    at: Seconds
+    until: Seconds | None = None
+
+
+class WaxmanTable(Table):
+    waxman: Annotated[Whole, Field(ge=2, le=MAX_ROUTERS)]
+    alpha: Annotated[float, Field(gt=0, le=10)] = 0.7
+    beta: Annotated[float, Field(gt=0, le=1)] = 0.7
+
+
+class CatalogueTable(Table):
+    count: Annotated[Whole, Field(ge=1, le=MAX_CONTENTS)]
+    size: Size
+    chunks: Chunks | None = None
+    prefix: ContentName = "/c"
+    servers: Annotated[
+        Annotated[Routers, Tag("<list>")] | Annotated[Whole, Field(ge=1), Tag("<other>")],
+        Discriminator(lambda value: "<list>" if isinstance(value, list) else "<other>"),
+    ] = 1
+
+
+class ZipfTable(Table):
+    zipf: Annotated[float, Field(ge=0, le=10)]
+    per_router: Annotated[Whole, Field(ge=1)] | None = None
+    routers: Routers | None = None
+
+
 class ScenarioFile(Table):
-    router: Annotated[list[RouterTable], Field(min_length=1)]
-    link: list[LinkTable] = []
-    content: list[ContentTable] = []
-    demand: list[DemandTable] = []
+    seed: Whole = 0
+    topology: (
+        Annotated[
+            Annotated[str, Tag("<text>")] | Annotated[WaxmanTable, Tag("<other>")],
+            Discriminator(lambda value: "<text>" if isinstance(value, str) else "<other>"),
+        ]
+        | None
+    ) = None
+    cost: str | None = None
+    cache: Annotated[
+        Annotated[Share, Tag("<text>")] | Annotated[Size, Tag("<other>")],
+        Discriminator(_cache_form),
+    ] = 0
+    """An int is bytes; a float is a share of all contents."""
+    emulate: Conditions = Conditions()
+    router: Annotated[list[RouterTable], Field(max_length=MAX_ROUTERS)] = []
+    link: Annotated[list[LinkTable], Field(max_length=MAX_LINKS)] = []
+    content: Annotated[list[ContentTable], Field(max_length=MAX_CONTENTS)] = []
+    catalogue: CatalogueTable | None = None
+    demand: Annotated[
+        Annotated[list[DemandTable], Field(max_length=MAX_DEMANDS), Tag("<list>")]
+        | Annotated[str, Tag("<text>")]
+        | Annotated[ZipfTable, Tag("<other>")],
+        Discriminator(_form),
+    ] = []
+    outage: list[OutageTable] = []

@@ -1,10 +1,15 @@
+import csv
 import json
-from itertools import product
+from itertools import count, product
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from distributed import LocalCluster
 
 from ndnweave import BadInput, load_scenario, plan
+from ndnweave.controller.options import OBJECTIVES, SOLVERS
+from ndnweave.controller.planner import linear, lp, master, pricing
 from ndnweave.controller.planner.nccm import fill_caches
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
@@ -20,9 +25,10 @@ GEANT_LP_BOUND = 25.293312
 @pytest.mark.parametrize(
     ("name", "coded", "plain"), [("three-caches", 6, 7), ("butterfly", 34, 36), ("crossing", 4, 4)]
 )
-def test_known_answers(name, coded, plain):
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_known_answers(name, coded, plain, solver):
     for scenario, cost in ((load_scenario(name), coded), (uncoded(load_scenario(name)), plain)):
-        result = plan(scenario, solver="nccm")
+        result = plan(scenario, solver=solver)
         check_plan(scenario, result)
         assert result.cost == pytest.approx(cost)
 
@@ -33,10 +39,18 @@ def test_geant_is_within_a_tenth_of_the_lp_bound():
     assert result.lower_bound <= GEANT_LP_BOUND <= result.cost <= 1.1 * GEANT_LP_BOUND
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_plans_are_feasible(seed):
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("seed", range(15))
+def test_every_solver_is_feasible_and_bounds_the_best(seed, objective, monkeypatch):
     scenario = random_scenario(seed)
-    check_plan(scenario, plan(scenario, solver="nccm"))
+    plans = {solver: plan(scenario, solver=solver, objective=objective) for solver in SOLVERS}
+    monkeypatch.setattr(lp, "SMALL", 0)
+    plans["column generation"] = plan(scenario, objective=objective)
+    best = plans["exact"].cost
+    assert plans["exact"].lower_bound == pytest.approx(best)
+    for result in plans.values():
+        check_plan(scenario, result)
+        assert result.lower_bound - 1e-9 <= best <= result.cost + 1e-9
 
 
 def test_loads_are_whole_where_the_lp_would_halve_them():
@@ -70,8 +84,70 @@ def test_algorithm_1_bounds_the_knapsack_when_chunks_are_unequal():
     assert (best, bound) == (10, 11)
 
 
-def test_a_time_limit_still_gives_a_feasible_plan():
-    check_plan(load_scenario(GEANT), plan(GEANT, time_limit=1e-9))
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("small", [0, lp.SMALL])
+def test_wherever_time_runs_out_the_plan_is_feasible_and_the_bound_true(monkeypatch, solver, small):
+    """Time runs out at the first call of HiGHS, then at the second, and so on."""
+    scenario, run = load_scenario(GEANT), linear.run
+    monkeypatch.setattr(lp, "SMALL", small)
+    for allowed in (0, 1, 3, 9, 45):
+        calls = count()
+
+        def limited(highs, deadline, calls=calls, allowed=allowed):
+            return run(highs, deadline if next(calls) < allowed else 0)
+
+        for module in (linear, master):
+            monkeypatch.setattr(module, "run", limited)
+        result = plan(scenario, solver=solver)
+        check_plan(scenario, result)
+        assert result.lower_bound <= GEANT_LP_BOUND + 1e-6
+
+
+def test_a_time_limit_is_obeyed():
+    assert plan(GEANT, time_limit=1e-9).lower_bound == 0
+
+
+def test_column_generation_proves_its_gap_here_and_on_a_dask_cluster(monkeypatch):
+    monkeypatch.setattr(lp, "SMALL", 0)
+    local = plan(GEANT)
+    check_plan(load_scenario(GEANT), local)
+    assert local.lower_bound - 1e-6 <= GEANT_LP_BOUND <= local.cost + 1e-6
+    assert local.gap <= 0.005
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        monkeypatch.setattr(pricing.Pricer, "_solve", None)  # only the workers can price now
+        assert plan(GEANT, scheduler=cluster.scheduler_address).contents == local.contents
+
+
+def test_a_problem_past_the_limit_is_refused(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'topology = "gabriel/100/0"\ncatalogue = { count = 200, size = 9 }\ndemand = { zipf = 1 }'
+    )
+    with pytest.raises(BadInput, match="variables for the solver lp, and the limit is 5,000,000"):
+        plan(tmp_path / "s.toml")
+
+
+def test_the_command_reports_the_saving_and_draws_names_as_text(tmp_path):
+    tables = json.dumps(load_scenario("three-caches").to_json())
+    (tmp_path / "s.json").write_text(tables.replace("v2", "<b>$\\\\x$[red]"))
+    done = ndnweave("plan", tmp_path / "s.json", "--draw", tmp_path / "plan.svg")
+    assert "cost 6, lower bound 6, gap 0.00%" in done.stdout
+    assert "with no caching 10, so the saving is 40.0%" in done.stdout
+    assert "<b>$\\x$[red]: 1" in done.stdout
+    assert "<b>$\\x$[red] (1)" in ElementTree.parse(tmp_path / "plan.svg").getroot().itertext()
+
+
+def test_the_experiments_write_plots_and_csv(tmp_path):
+    done = ndnweave("experiments", "--out", tmp_path, "--seeds", 2, "--figure", 8)
+    assert done.returncode == 0, done.stderr
+    with (tmp_path / "summary.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [row["value"] for row in rows] == ["2", "4", "6", "8", "10"]
+    for row in rows:
+        assert float(row["bound"]) - 1e-6 <= float(row["lp"]) <= 1.01 * float(row["bound"])
+        assert float(row["nccm_error"]) < 0.1
+        assert float(row["bound_ci95"]) > 0
+    assert (tmp_path / "fig8.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_command_prints_json_alone():

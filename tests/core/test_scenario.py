@@ -3,7 +3,7 @@ import json
 import pytest
 
 from ndnweave import BadInput, load_scenario
-from ndnweave.scenario.schema import parse_size
+from ndnweave.scenario.units import parse_size
 
 from rig.processes import ndnweave
 

@@ -74,3 +74,18 @@ def test_128_chunks():
     network = MemoryNetwork(line("a", "b", "c", size=1_500_000, chunks=128, caches={"a": 700_000}))
     assert second_round(network) == planned_bytes(network.placement)
     assert network.cached() == {"a": {"/file": 59}}
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_independent_requests_each_cost_what_the_plan_says(seed):
+    scenario = random_scenario(seed)
+    network = MemoryNetwork(scenario, seed, objective="independent")
+    network.round()
+    start, weighted = network.tallies(), 0
+    for demand in scenario.demands:
+        before = network.statuses()
+        network.fetch(demand.router, demand.content)
+        weighted += demand.rate * network.cost_since(before)
+    assert network.tallies() - start == planned_bytes(network.placement)
+    assert weighted == pytest.approx(plan(scenario, objective="independent").cost, abs=1e-7)
+    assert weighted == pytest.approx(network.placement.cost, abs=1e-7)

@@ -4,6 +4,14 @@ import networkx as nx
 import pytest
 
 
+def one_request(scenario, router, supply, m):
+    """The cost of taking m chunks of 1 MB from the nearest holders."""
+    graph = nx.Graph((*link.ends, {"weight": link.cost}) for link in scenario.links)
+    graph.add_node(router)
+    distances = nx.single_source_dijkstra_path_length(graph, router)
+    return sum(sorted(far for at, far in distances.items() for _ in range(supply.get(at, 0)))[:m])
+
+
 def check_plan(scenario, plan):
     """Capacities hold, each requester has a max-flow of m, and the cost is that of the loads."""
     used = dict.fromkeys((router.name for router in scenario.routers), 0)
@@ -26,7 +34,14 @@ def check_plan(scenario, plan):
             graph.add_edges_from((*link, {"capacity": n}) for link, n in planned.links.items())
             assert nx.maximum_flow_value(graph, 0, demand.router) >= m
         assert all(type(chunks) is int for chunks in planned.links.values())
-        total += sum(costs[link] * n for link, n in planned.links.items()) * chunk / 1e6
+        if plan.objective == "shared":
+            total += sum(costs[link] * n for link, n in planned.links.items()) * chunk / 1e6
+        else:
+            total += (
+                sum(d.rate * one_request(scenario, d.router, supply, m) for d in demands)
+                * chunk
+                / 1e6
+            )
     assert all(used[router.name] <= router.cache for router in scenario.routers)
     assert plan.cost == pytest.approx(total)
     assert 0 <= plan.lower_bound <= plan.cost

@@ -74,3 +74,13 @@ def test_more_chunks_than_packets_hold_is_bad_input(tmp_path):
     assert ndnweave("plan", tmp_path / "s.json").returncode == 0
     done = ndnweave("testbed", "run", tmp_path / "s.json", "--out", tmp_path)
     assert (done.returncode, "at most 128 chunks" in done.stderr) == (2, True)
+
+
+def test_the_independent_objective_on_a_generated_scenario(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'topology = { waxman = 4 }\ncache = "25%"\n'
+        'catalogue = { count = 3, size = "100kB" }\ndemand = { zipf = 0.8 }'
+    )
+    report = run(tmp_path / "s.toml", tmp_path / "out", "--objective", "independent")
+    assert (len(report["fetches"]), report["fill_cost"] > 0) == (12, True)
+    assert all(link["payload_bytes"] == link["planned_bytes"] for link in report["links"])

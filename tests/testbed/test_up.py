@@ -122,7 +122,7 @@ def test_junk_costs_only_its_own_face(testbed):
 
 def test_a_second_testbed_keeps_out_of_the_folder(testbed):
     done = ndnweave("testbed", "up", "crossing", "--out", testbed.out)
-    assert (done.returncode, "another testbed" in done.stderr) == (2, True)
+    assert (done.returncode, "another run" in done.stderr) == (2, True)
     assert (testbed.out / "testbed.json").exists()
 
 

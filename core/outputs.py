@@ -1,8 +1,9 @@
-"""A testbed's output folder."""
+"""Output folders, and the files in them."""
 
+import csv
 import fcntl
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from hashlib import sha256
 from pathlib import Path
@@ -13,7 +14,7 @@ from ndnweave.errors import BadInput, cause_of
 
 @contextmanager
 def claim(folder: Path) -> Iterator[None]:
-    """Make the folder, and keep other testbeds out of it."""
+    """Make the folder, and keep other runs out of it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = (folder / ".lock").open("w")
@@ -23,7 +24,7 @@ def claim(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise BadInput(f"another testbed is using {folder}") from None
+            raise BadInput(f"another run is using {folder}") from None
         yield
 
 
@@ -40,3 +41,16 @@ def file_name(text: str) -> str:
     if name == text.lower() and not name.startswith("."):
         return name
     return f"{name.replace('%2F', '-').lstrip('.')[:80]}-{sha256(text.encode()).hexdigest()[:8]}"
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def as_text(cell: object) -> object:
+        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if risky else cell
+
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
+        writer.writeheader()
+        writer.writerows({key: as_text(cell) for key, cell in row.items()} for row in rows)

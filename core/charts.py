@@ -1,0 +1,66 @@
+"""What all figures share: their look, confidence intervals, and saving."""
+
+import io
+import math
+import statistics
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+from scipy.special import stdtrit
+
+BLUE, ORANGE, GREEN, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#B8BDC4", "#22262B"
+"""Distinct to colour-blind readers, and in print."""
+FORMATS = (".svg", ".png", ".pdf")
+
+
+@contextmanager
+def _style() -> Iterator[None]:
+    with (
+        matplotlib.rc_context(
+            {
+                "font.size": 9,
+                "text.parse_math": False,  # a $ in a name is a dollar sign
+                "svg.fonttype": "none",
+                "svg.hashsalt": "ndnweave",
+                "axes.spines.top": False,
+                "axes.spines.right": False,
+                "axes.axisbelow": True,
+                "grid.color": "#E4E7EB",
+                "legend.frameon": False,
+            }
+        ),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+@contextmanager
+def figure(width: float, height: float) -> Iterator[Figure]:
+    """Sizes are in inches."""
+    with _style():
+        yield Figure((width, height), layout="constrained")
+
+
+def save(drawn: Figure, path: Path) -> None:
+    with _style():
+        drawn.savefig(path, dpi=160)
+
+
+def as_svg(drawn: Figure) -> str:
+    text = io.StringIO()
+    with _style():
+        drawn.savefig(text, format="svg", metadata={"Date": None})
+    return text.getvalue()
+
+
+def interval(samples: Sequence[float]) -> tuple[float, float | None]:
+    """The mean, and half the width of its 95% confidence interval if there are several samples."""
+    mean, count = statistics.fmean(samples), len(samples)
+    if count < 2:
+        return mean, None
+    return mean, float(stdtrit(count - 1, 0.975)) * statistics.stdev(samples) / math.sqrt(count)

@@ -1,0 +1,98 @@
+"""CSV files as spreadsheets save them."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+from pathlib import Path
+
+from ndnweave.errors import BadInput
+from ndnweave.scenario.text import read_text
+
+_HEADER_WITHIN = 20
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMA_DECIMAL = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Row:
+    place: str
+    """The file and the line."""
+    cells: dict[str, str]
+    decimal_comma: bool
+
+    def text(self, column: str) -> str:
+        if not self.cells.get(column):
+            raise BadInput(f"{self.place}: the {column} is missing")
+        return self.cells[column]
+
+    def number(self, column: str) -> float:
+        """A number that is not negative."""
+        text = self.text(column)
+        if _GROUPED.fullmatch(text) and ("," in text) != self.decimal_comma:
+            raise BadInput(
+                f"{self.place}: the {column} {text!r} could be thousands or a fraction; "
+                "write numbers without thousands separators, and with one kind of decimal mark"
+            )
+        plain = text.replace(",", ".")
+        if not _PLAIN.fullmatch(plain) or not math.isfinite(value := float(plain)):
+            raise BadInput(f"{self.place}: the {column} {text!r} is not a number")
+        if value < 0:
+            raise BadInput(f"{self.place}: the {column} must not be negative (found {text})")
+        return value
+
+
+def read_sheet(path: Path, required: Mapping[str, Sequence[str]]) -> list[Row]:
+    """The rows below the header. `required` has each needed column's other names.
+
+    Headers are in lower case. Titles above the header, blank rows and comments are skipped.
+    """
+    text = read_text(path)
+    aliases = {alias: name for name, others in required.items() for alias in (name, *others)}
+    for delimiter in ",;\t|":
+        lines = _lines(path, text, delimiter)
+        for at, (_, cells) in enumerate(lines[:_HEADER_WITHIN]):
+            header = [aliases.get(name := cell.lower().lstrip("# "), name) for cell in cells]
+            if set(header) >= required.keys():
+                return _rows(path, header, lines[at + 1 :], aliases, delimiter)
+    raise BadInput(f"{path}: no header row has the columns {', '.join(required)}")
+
+
+def _lines(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    try:
+        lines = [
+            (reader.line_num, [c.strip().strip("\u200b\ufeff") for c in row]) for row in reader
+        ]
+    except csv.Error as error:
+        raise BadInput(f"{path}: line {reader.line_num}: {error}") from None
+    return [(number, cells) for number, cells in lines if any(cells)]
+
+
+def _rows(
+    path: Path,
+    header: list[str],
+    lines: list[tuple[int, list[str]]],
+    aliases: Mapping[str, str],
+    delimiter: str,
+) -> list[Row]:
+    if twice := next((name for name in header if name and header.count(name) > 1), None):
+        raise BadInput(f"{path}: the header has the column {twice} twice")
+    commas = [cell for _, cells in lines for cell in cells if _COMMA_DECIMAL.fullmatch(cell)]
+    decimal_comma = any(delimiter == ";" or not _GROUPED.fullmatch(cell) for cell in commas)
+    rows = []
+    for number, cells in lines:
+        place = f"{path}: line {number}"
+        is_comment = cells[0].startswith("#") and (cells[0][1:2] == " " or not any(cells[1:]))
+        if is_comment or [aliases.get(cell.lower(), cell.lower()) for cell in cells] == header:
+            continue
+        if any(cells[len(header) :]):
+            raise BadInput(f"{place}: there are more cells than the header has columns")
+        rows.append(
+            Row(place, dict(zip_longest(header, cells[: len(header)], fillvalue="")), decimal_comma)
+        )
+    return rows
