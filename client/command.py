@@ -1,11 +1,14 @@
 """`ndnweave fetch`."""
 
+import signal
 import sys
 
 import click
+import uvloop
 
 from ndnweave import daemon
 from ndnweave.client.fetch import fetch
+from ndnweave.client.output import is_stream
 from ndnweave.progress import progress_bar
 
 
@@ -28,4 +31,10 @@ def command(name: str, output: str, router: str | None, timeout: float) -> None:
         def progress(written: int, size: int) -> None:
             update(completed=written, total=size)
 
-        daemon.run(fetch(name, target, router=router, timeout=timeout, progress=progress))
+        work = fetch(name, target, router=router, timeout=timeout, progress=progress)
+        if output == "-" or is_stream(output):
+            # A write may block, and there is nothing to clean up, so let signals end us.
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            uvloop.run(work)
+        else:
+            daemon.run(work)

@@ -149,7 +149,7 @@ class Download:
         if self._refusal == Reason.CONGESTION:
             return "the network is congested"
         if self._refusal == Reason.NONE:
-            return "the router has no route, and the controller does not answer"
+            return "no route came: the controller is down, or its scenario lacks this router"
         return "Interests go unanswered"
 
     def _fail(self, cause: str) -> None:

@@ -38,6 +38,12 @@ class Sink:
             self._progress(self._written, self._size)
 
 
+def is_stream(path: str | os.PathLike[str]) -> bool:
+    """Whether a path is written in place, like /dev/null, /dev/stdout or a pipe."""
+    descriptor = os.path.abspath(path).startswith(("/dev/std", "/dev/fd/", "/proc/"))
+    return descriptor or (Path(path).exists() and not os.path.isfile(path))
+
+
 @contextmanager
 def open_sink(
     output: str | os.PathLike[str] | BinaryIO, progress: Progress | None
@@ -46,8 +52,8 @@ def open_sink(
     if not isinstance(output, str | os.PathLike):
         yield Sink(output, progress)
         output.flush()
-    elif os.path.exists(output) and not os.path.isfile(output):  # such as /dev/null, or a pipe
-        with _create(Path(output), "wb", output) as file:
+    elif is_stream(output):
+        with _create(Path(output), "ab", output) as file:
             yield Sink(file, progress)
     else:
         target = Path(os.path.realpath(output))

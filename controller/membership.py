@@ -39,20 +39,21 @@ class Membership:
         self._names = {router.name for router in scenario.routers}
         self._offers: dict[str, Offer] = {}
         self._offers_changed = False
+        self._heard: dict[str, float] = {}
         self._strangers: set[str] = set()
         self.presences: dict[str, Presence] = {}
         """Of the routers that are alive."""
         self.topology = Topology()
         self.catalogue: dict[str, Listing] = {}
 
-    def on_presence(self, presence: Presence) -> None:
+    def on_presence(self, presence: Presence, now: float) -> None:
         if self._belongs(presence.router):
-            _record(self.presences, presence.router, presence)
+            self._record(self.presences, presence.router, presence, now)
 
-    def on_offer(self, offer: Offer) -> None:
+    def on_offer(self, offer: Offer, now: float) -> None:
         before = self._offers.get(offer.server)
         if offer.router is None or self._belongs(offer.router):
-            _record(self._offers, offer.server, offer)
+            self._record(self._offers, offer.server, offer, now)
         after = self._offers.get(offer.server)
         self._offers_changed |= (before and (before.router, before.contents)) != (
             after and (after.router, after.contents)
@@ -63,6 +64,15 @@ class Membership:
         self.presences.clear()
         self._offers.clear()
         self._offers_changed = True
+
+    def expire(self, now: float) -> bool:
+        """Drop those that have stopped repeating their sign, and say whether there were any."""
+        oldest, before = now - 3.5 * Sign.REPEAT_SECONDS, len(self.presences) + len(self._offers)
+        self.presences = {n: s for n, s in self.presences.items() if self._heard[s.topic] > oldest}
+        self._offers = {n: s for n, s in self._offers.items() if self._heard[s.topic] > oldest}
+        expired = len(self.presences) + len(self._offers) < before
+        self._offers_changed |= expired
+        return expired
 
     def refresh(self) -> None:
         """Bring `topology` and `catalogue` up to date with the messages so far."""
@@ -110,13 +120,14 @@ class Membership:
             catalogue[name] = Listing(latest.version, latest.size, latest.chunks, tuple(servers))
         return catalogue
 
-
-def _record(alive: dict[str, S], name: str, sign: S) -> None:
-    known = alive.get(name)
-    if known and not sign.alive and sign.session >= known.session:
-        log.info("%s is gone", sign.topic.rpartition("/")[0])
-        del alive[name]
-    elif known and (sign.session, sign.revision) < (known.session, known.revision):
-        log.warning("ignored a stale message on %r", sign.topic)
-    elif sign.alive:
-        alive[name] = sign
+    def _record(self, alive: dict[str, S], name: str, sign: S, now: float) -> None:
+        known = alive.get(name)
+        if known and not sign.alive and sign.session >= known.session:
+            log.info("%s is gone", sign.topic.rpartition("/")[0])
+            del alive[name]
+        elif known and (sign.session, sign.revision) < (known.session, known.revision):
+            twin = sign.alive and sign.session != known.session
+            hint = "; are two daemons using this name?" if twin else ""
+            log.warning("ignored a stale message on %r%s", sign.topic, hint)
+        elif sign.alive:
+            alive[name], self._heard[sign.topic] = sign, now

@@ -38,7 +38,9 @@ class Controller(Party):
     def __init__(
         self, scenario: Scenario, settings: Settings, start: Callable[[Job], None]
     ) -> None:
-        super().__init__([Presence.TOPIC, Report.TOPIC, Offer.TOPIC, Placement.TOPIC])
+        super().__init__(
+            [Presence.TOPIC, Report.TOPIC, Offer.TOPIC, Placement.TOPIC, ControllerPresence.TOPIC]
+        )
         self._settings = settings
         self._capacity = {router.name: router.cache for router in scenario.routers}
         self._neighbours: dict[str, list[str]] = {router: [] for router in self._capacity}
@@ -55,7 +57,7 @@ class Controller(Party):
         self._in_force: Placement | None = None
         self._announced: tuple[str | None, bool] | None = None
         self._revision = 0
-        self._warm_at = self._next_look = 0.0
+        self._warm_at = self._next_look = self._next_repeat = 0.0
         self._news = True
 
     def will(self, session: int) -> ControllerPresence:
@@ -70,11 +72,15 @@ class Controller(Party):
 
     def on_message(self, message: Message, now: float) -> None:
         if isinstance(message, Presence):
-            self._members.on_presence(message)
+            self._members.on_presence(message, now)
         elif isinstance(message, Offer):
-            self._members.on_offer(message)
+            self._members.on_offer(message, now)
         elif isinstance(message, Placement):
             self.schedule.inherit(message)
+        elif isinstance(message, ControllerPresence):
+            if message.alive and message.session > self.session:
+                log.error("another controller runs on this broker; stop one of the two")
+            return
         elif isinstance(message, Report):
             if message.router in self._capacity:
                 self.schedule.popularity.on_report(message.router, message.requests)
@@ -86,6 +92,9 @@ class Controller(Party):
             return
         self._next_look = now + _LOOK_AGAIN
         members = self._members
+        if now >= self._next_repeat:
+            self._next_repeat, self._announced = now + ControllerPresence.REPEAT_SECONDS, None
+            self._news |= members.expire(now)
         if self._news:
             members.refresh()
         if now < self._warm_at and not members.is_complete():

@@ -1,6 +1,5 @@
 """The controller's settings, and their flags. The testbed has the same ones and passes them on."""
 
-import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, TypeVar, get_args
@@ -29,8 +28,8 @@ class Settings:
     def __post_init__(self) -> None:
         if not self.time_limit > 0:
             raise BadInput(f"the time limit must be positive, not {self.time_limit}")
-        if not 0.1 <= self.period < math.inf:
-            raise BadInput(f"the period must be at least 0.1 s, not {self.period}")
+        if not 0.1 <= self.period <= 1e6:
+            raise BadInput(f"the period must be from 0.1 s to a million, not {self.period}")
         if not 0 <= (self.threshold or 0) < 1:
             raise BadInput(f"the threshold must be from 0 to below 1, not {self.threshold}")
 

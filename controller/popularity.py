@@ -45,6 +45,11 @@ class Popularity:
         self._periods[router] = self._periods.get(router, 0) * DECAY + 1
         self.requests += sum(requests.values())
 
+    @property
+    def evidence(self) -> float:
+        """The requests that the estimate rests on."""
+        return sum(sum(counts.values()) for counts in self._counts.values())
+
     def assume(self, pairs: Iterable[tuple[str, str]]) -> None:
         """Start from what was popular before a restart, until reports say otherwise."""
         for router, content in pairs:

@@ -24,7 +24,7 @@ from ndnweave.scenario.model import Content, Demand, Scenario
 HORIZON = 10
 """The periods in which a move must pay for refilling the caches."""
 MARGIN = 0.05
-"""The share of the cost that a move must save, unless the network itself has changed."""
+"""The share of the cost that a move must save, unless the placement is chosen afresh."""
 
 _UNUSED = ContentPlan(0.0, {}, {}, {})
 log = logging.getLogger(__name__)
@@ -50,7 +50,8 @@ class Job:
     rates: dict[str, Rate] | None
     """None when the demand is told, not learnt."""
     current: Compiled | None
-    network_changed: bool
+    afresh: bool
+    """The placement in force was chosen for another network, or on fewer requests."""
 
     def run(self) -> Compiled:
         paths = Paths(self.topology)
@@ -128,7 +129,7 @@ class Job:
         # Under `independent`, costs hold the mean rates already.
         per = {n: 1 if self.settings.objective == "shared" else rates[n].mean for n in moving}
         saving = sum(
-            g * (rates[n].low if g > 0 else rates[n].high) / per[n] for n, g in gains.items()
+            g * (rates[n].low if g > 0 or self.afresh else rates[n].high) / per[n] for n, g in gains.items()
         )
         cost = sum(staying[name].cost * rates[name].mean / per[name] for name in moving)
         refill = sum(
@@ -140,7 +141,7 @@ class Job:
             for router, rows in plan.placement.items()
         )
         log.info("moving would save %.4g of %.4g a period, and refill %.4g", saving, cost, refill)
-        return saving * HORIZON > refill and (self.network_changed or saving > MARGIN * cost)
+        return saving * HORIZON > refill and (self.afresh or saving > MARGIN * cost)
 
     def _wire(self, name: str, plan: ContentPlan, held: PlannedContent | None) -> Wiring:
         listing = self.catalogue[name]

@@ -37,7 +37,9 @@ class Paths:
                 if router in distances and distances[router] == nearest
             ]
             # Sorted, so that the sequence numbers of one hop are adjacent, and split again there.
-            self._routes[router, listing] = Route(chunks=listing.chunks, via=sorted(via))
+            self._routes[router, listing] = Route(
+                version=listing.version, chunks=listing.chunks, via=sorted(via)
+            )
         return self._routes[router, listing]
 
     def routes(

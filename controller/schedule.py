@@ -19,6 +19,8 @@ LONGEST_WAIT = 10.0
 """A network that keeps changing is planned for anyway after this long."""
 DRIFT = 1.2
 """The factor by which a learnt rate must change to be worth a new solve."""
+BETTER_KNOWN = 1.3
+"""With this many times the requests that a placement was chosen on, it is chosen afresh."""
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +50,7 @@ class Schedule:
         self._last: Job | None = None
         self._next_look = 0.0
         self._requests_seen = 0
+        self._evidence = 0.0
 
     @property
     def is_idle(self) -> bool:
@@ -89,6 +92,9 @@ class Schedule:
                     "new plan %s, of cost %.6g", compiled.placement.plan, compiled.placement.cost
                 )
             self.compiled = compiled
+        elif self._inherited:
+            self._inherited = self._last = None
+            self.replan(self._changed)
 
     def _note_changes(self, members: Membership, now: float) -> None:
         planned = self.told or (self._last.wanted if self._last else {})
@@ -110,7 +116,7 @@ class Schedule:
     def _plan(self, members: Membership, *, network_changed: bool) -> None:
         self._unplanned_since = None
         self._requests_seen = self.popularity.requests
-        routers, rates = members.topology.routers, None
+        routers, rates, better_known = members.topology.routers, None, False
         if self.told:
             wanted = {
                 name: {router: rate for router, rate in requesters.items() if router in routers}
@@ -120,7 +126,11 @@ class Schedule:
         else:
             wanted = self.popularity.popular(routers, members.catalogue)
             rates = self.popularity.rates(wanted)
-            if not (network_changed or self._demand_moved(wanted, rates)):
+            evidence = self.popularity.evidence
+            if better_known := evidence >= BETTER_KNOWN * self._evidence:
+                self._evidence = evidence
+            self._evidence = min(self._evidence, 4 * evidence)
+            if not (network_changed or better_known or self._demand_moved(wanted, rates)):
                 return
         current = self.compiled or self._inherited
         if not wanted and current is None:
@@ -133,7 +143,7 @@ class Schedule:
             wanted,
             rates,
             current,
-            network_changed and self._last is not None,
+            (network_changed or better_known) and self.compiled is not None,
         )
         self._start(self._running)
 

@@ -1,6 +1,7 @@
 """The `ndnweave` command. A role is imported only when its command runs."""
 
 import gc
+import os
 import sys
 from importlib import import_module
 
@@ -43,6 +44,12 @@ def _ndnweave() -> None:
 
 def main() -> None:
     """Run a command. The exit status is 0 when done, 1 on failure and 2 on bad input."""
+    for stream in ("stdin", "stdout", "stderr"):
+        if getattr(sys, stream) is None:  # closed; a socket must not get its number
+            mode = os.O_WRONLY if stream == "stderr" else os.O_RDONLY
+            setattr(
+                sys, stream, os.fdopen(os.open(os.devnull, mode), "r" if stream == "stdin" else "w")
+            )
     try:
         _ndnweave(prog_name="ndnweave")
     except BadInput as error:

@@ -37,7 +37,9 @@ def run(work: Coroutine[Any, Any, T]) -> T:
             if not task.cancelling():
                 task.cancel()
 
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN:
+                continue  # under nohup
             asyncio.get_running_loop().add_signal_handler(number, cancel_once)
         try:
             return await task

@@ -11,8 +11,6 @@ from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.status import status_of
 from ndnweave.wire import names
 
-_REPEAT_SECONDS = 5.0
-"""Presence is repeated, in case the will of an earlier connection has replaced it."""
 _BURST = 8
 """Changes of presence published at once between two ticks. The rest wait for the next."""
 
@@ -72,7 +70,7 @@ class Agent(Party):
             if now - self._last_report >= routing.period:
                 self._report(now, routing.period)
         if changed or now >= self._next_presence:
-            self._next_presence = now + _REPEAT_SECONDS
+            self._next_presence = now + Presence.REPEAT_SECONDS
             self._announce()
 
     def _apply(self, message: Routing | RouterPlan | Catalogue, now: float) -> None:

@@ -181,7 +181,8 @@ class Forwarder:
             sequence = int.from_bytes(request.argument) if request.kind == names.CODED else -1
             direct = 0 <= sequence < hops.spec.chunks
             entry.traffic = "fill" if sequence < 0 else "direct" if direct else "repair"
-            quota, face = self._next_hop(hops.in_turn, max(sequence, 0), content)
+            base = names.versioned(content, request.version or hops.spec.version)
+            quota, face = self._next_hop(hops.in_turn, max(sequence, 0), base)
             entry.charge(quota if direct else None)
         elif known:
             face = self.fib.exact(content)
@@ -193,12 +194,12 @@ class Forwarder:
         return self._send_interest(face, entry, interest)
 
     def _next_hop(
-        self, in_turn: list[Quota], turn: int, content: bytes
+        self, in_turn: list[Quota], turn: int, base: bytes
     ) -> tuple[Quota | None, Face | None]:
         for step in range(len(in_turn)):
             quota = in_turn[(turn + step) % len(in_turn)]
             own = quota.face == self.router
-            if face := self.fib.exact(content) if own else self.links.faces.get(quota.face):
+            if face := self.fib.exact(base) if own else self.links.faces.get(quota.face):
                 return quota, face
         return None, None
 

@@ -20,12 +20,11 @@ from ndnweave.wire.tlv import Malformed, element
 
 _COMMANDS_AT_ONCE = 64
 _RETRY_SECONDS = 1.0
-_REPEAT_SECONDS = 5.0
 log = logging.getLogger(__name__)
 
 
 class Server(Party):
-    """Registers each content's own name, so that servers can share a prefix."""
+    """Registers each content's name and version, so that servers can share a prefix."""
 
     def __init__(self, identifier: str, rng: Random) -> None:
         super().__init__([ControllerPresence.TOPIC])
@@ -34,6 +33,7 @@ class Server(Party):
         self._responder = Responder()
         self._face: Face | None = None
         self._router: str | None = None
+        self._prefixes: set[bytes] = set()
         self._registered: set[bytes] = set()
         self._commands: dict[bytes, tuple[bytes, bool]] = {}
         """By name: the content, and whether the command registers it."""
@@ -47,6 +47,11 @@ class Server(Party):
         """Publish these from now on."""
         if publications != self._responder.publications:
             self._responder.publications = publications
+            self._prefixes = {
+                prefix
+                for name, publication in publications.items()
+                for prefix in (name, names.versioned(name, publication.manifest.version))
+            }
             self._attach()
 
     def tick(self, now: float) -> None:
@@ -54,7 +59,7 @@ class Server(Party):
             self._next_retry = now + _RETRY_SECONDS
             self._attach()
         if now >= self._next_repeat:
-            self._next_repeat = now + _REPEAT_SECONDS
+            self._next_repeat = now + Offer.REPEAT_SECONDS
             self._announce()
 
     def on_face_up(self, face: Face, now: float) -> None:
@@ -98,14 +103,14 @@ class Server(Party):
         if self._router is None:
             self._face.send(packets.make_interest(names.HELLO, self._rng.randbytes(4)))
         unsure = {content for content, _ in self._commands.values()}
-        self._to_do = unsure | (self._registered ^ self._responder.publications.keys())
+        self._to_do = unsure | (self._registered ^ self._prefixes)
         self._commands.clear()
         self._send_commands()
 
     def _send_commands(self) -> None:
         for content in list(islice(self._to_do, _COMMANDS_AT_ONCE - len(self._commands))):
             self._to_do.remove(content)
-            wanted = content in self._responder.publications
+            wanted = content in self._prefixes
             command = nfd_mgmt.make_command_v2(
                 "rib", "register" if wanted else "unregister", name=element(NAME, content)
             )

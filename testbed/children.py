@@ -23,9 +23,11 @@ class Child:
     def ending(self) -> str:
         """How it ended, in a line."""
         status = self.process.returncode
-        how = f"by {signal.Signals(-status).name}" if status < 0 else f"with status {status}"
+        signals = {-number: number.name for number in signal.Signals}
+        how = f"by {signals[status]}" if status in signals else f"with status {status}"
         lines = self.log.read_text(errors="replace").splitlines() if status > 0 else []
-        last = f": {lines[-1].removeprefix('ndnweave: ')}" if lines else ""
+        said = lines and lines[-1].startswith("ndnweave: ")
+        last = lines[-1].removeprefix("ndnweave") if said else ""
         return f"{self.label} (pid {self.process.pid}) died {how}{last}; see {self.log}"
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 from amqtt.broker import Broker
+from amqtt.mqtt.protocol.broker_handler import BrokerProtocolHandler
 
 from ndnweave import daemon
 from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
@@ -26,7 +27,15 @@ class _Broker(Broker):  # type: ignore[misc]
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
 
+def _drop_silent_client(handler: Any) -> None:
+    # amqtt 0.12 notices that a keep-alive has run out, but does nothing, so no will is sent.
+    waiter = handler._disconnect_waiter
+    if waiter and not waiter.done():
+        waiter.set_result(None)
+
+
 async def _serve(url: BrokerUrl) -> None:
+    BrokerProtocolHandler.handle_read_timeout = _drop_silent_client
     broker = _Broker(
         {
             "listeners": {"default": {"type": "external"}},
@@ -34,7 +43,7 @@ async def _serve(url: BrokerUrl) -> None:
                 "amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}
             },
             # MQTT allows a client half a keep-alive interval more before it counts as gone.
-            "timeout_disconnect_delay": 5,
+            "timeout_disconnect_delay": 3,
         }
     )
     logging.getLogger("amqtt").setLevel(logging.ERROR)

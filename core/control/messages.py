@@ -1,6 +1,6 @@
 """Every control message and its topic. docs/control-plane.md says who sends each and when."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -20,6 +20,9 @@ from ndnweave.control.flow import Coding, Flow
 
 class Sign(Message):
     """A daemon's sign of life. Its last will is the same message with `alive` false."""
+
+    REPEAT_SECONDS: ClassVar[float] = 5.0
+    """It is repeated, in case the will of an earlier connection has replaced it."""
 
     session: Count
     """When it connected to the broker, in microseconds since the epoch."""
@@ -51,6 +54,7 @@ class Report(Message):
 
 
 class Route(Model):
+    version: Count
     chunks: Chunks
     via: list[RouterName]
     """A next hop for each nearest server. The router's own name means its own server."""
@@ -138,6 +142,14 @@ class PlannedContent(Model):
     placement: dict[RouterName, Count]
     gevs: dict[RouterName, list[Hex]]
     links: list[Load]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if any(len(gev) != 2 * self.chunks for gevs in self.gevs.values() for gev in gevs):
+            raise ValueError("a GEV does not have one byte for each chunk")
+        if any(not 0 < rows <= self.chunks for rows in self.placement.values()):
+            raise ValueError("a cache holds from 1 to m chunks")
+        return self
 
 
 class Placement(Message):

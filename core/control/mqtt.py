@@ -19,7 +19,9 @@ from ndnweave.control.fields import Message
 from ndnweave.control.party import Party
 from ndnweave.control.url import BrokerUrl
 
-_KEEPALIVE = 10
+_KEEPALIVE = 5
+"""A broker gives a silent client half as long again, which is within a fetch's patience."""
+_ANSWER_SECONDS = 10
 _RETRY = 0.25
 log = logging.getLogger(__name__)
 
@@ -56,7 +58,7 @@ async def converse(url: BrokerUrl, party: Party) -> None:
         identifier=f"ndnweave{secrets.token_hex(7)}",
         will=will,
         keepalive=_KEEPALIVE,
-        timeout=_KEEPALIVE,
+        timeout=_ANSWER_SECONDS,
         logger=_client_log,
         tls_context=ssl.create_default_context() if url.tls else None,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],

@@ -18,7 +18,7 @@ async def snapshot(observer: Observer) -> dict[str, Any]:
     statuses = await observer.poll(_ANSWER_SECONDS)
     controller = observer.controller
     routers: dict[str, Any] = {}
-    for name in (*(controller.routers if controller else ()), *sorted(observer.presences)):
+    for name in (*(controller.routers if controller else ()), *sorted(observer.alive())):
         routers[name] = {"alive": name in statuses, "cached": {}, "flows": {}}
         if name in statuses:
             routers[name] |= statuses[name].model_dump(

@@ -157,7 +157,8 @@ def _demands(
         return
     if isinstance(given, str):
         rows = read_sheet(folder / given, {"router": ("node",), "content": ()})
-        if rows and (extra := rows[0].cells.keys() - {"router", "content", "rate", ""}):
+        extra = rows[0].cells.keys() - {"router", "content", ""} if rows else set()
+        if extra and "rate" not in extra:  # it may be the rate, by another name
             raise BadInput(f"{given}: unknown column {min(extra)!r}: use router, content and rate")
         entries = (
             (

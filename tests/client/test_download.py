@@ -100,6 +100,8 @@ def test_a_file_is_replaced_only_when_whole(tmp_path):
 def test_an_unusable_output_is_bad_input(tmp_path, path):
     with pytest.raises(BadInput, match="cannot write"), open_sink(f"{tmp_path}/{path}", None):
         pass
+    with pytest.raises(BadInput, match="cannot write"), open_sink("", None):
+        pass
 
 
 def test_a_stream_cannot_start_again_with_another_version():

@@ -10,12 +10,13 @@ import pytest
 from ndnweave.control.messages import Catalogue, Placement, Presence, RouterPlan, Routing
 from ndnweave.router.flows import DRAIN_SECONDS
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
+from ndnweave.server.node import Server
 from ndnweave.wire import names
 from ndnweave.wire.packets import make_interest
 
 from rig.memory import MemoryFile, MemoryNetwork
 from rig.scenarios import line, shrunk
-from rig.wires import Probe
+from rig.wires import Probe, join
 
 
 def two_contents():
@@ -210,3 +211,39 @@ def test_a_router_that_heard_from_a_faster_clock_is_still_configured():
     network.until_ready()
     network.round()
     assert network.round() == pytest.approx(6 * 0.08)
+
+
+def test_of_two_servers_at_one_router_the_later_version_wins():
+    network = MemoryNetwork(line("edge", "origin", demand=False))
+    network.files["/file"] = MemoryFile(b"new", modified=1)
+    network.offer("origin", network.files)
+    network.clock.run(1)
+    stale = Server("stale", network.rng)
+    stale.offer({names.parse("/file"): MemoryFile(b"old")})
+    join(network.clock, stale, network.routers["origin"], network.local_weather)
+    network.broker.connect(stale)
+    network.clock.run(1)
+    assert network.fetch("edge", "/file").output.getvalue() == b"new"
+
+
+def test_a_presence_from_the_future_locks_no_router_out():
+    network = MemoryNetwork(line("edge", "origin"))
+    presence = network.retained(Presence, "edge")
+    network.broker.publish(
+        presence.model_copy(update={"session": presence.session * 2, "links": []})
+    )
+    network.clock.run(30)
+    network.until_ready()
+    assert network.round() == pytest.approx(0.1, rel=1e-3)
+
+
+def test_an_unsound_retained_plan_is_not_inherited(caplog):
+    network = MemoryNetwork(shrunk("three-caches"))
+    network.kill_controller()
+    tables = json.loads(network.broker.retained[Placement.TOPIC])
+    tables["contents"]["/demo/f1"]["gevs"]["v2"] = ["00"]
+    network.broker.inject(Placement.TOPIC, json.dumps(tables).encode(), retain=True)
+    network.start_controller()
+    network.until_ready()
+    assert "one byte for each chunk" in caplog.text
+    assert network.placement.cost == pytest.approx(6 * 0.08)

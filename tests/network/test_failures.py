@@ -100,7 +100,7 @@ def test_without_a_controller_a_route_stays_and_a_missing_one_is_named():
     network.fetch("edge", "/file")
     client = network.begin("other", "/file")
     network.clock.until(lambda: client.outcome)
-    assert "the controller does not answer" in str(client.outcome)
+    assert "the controller is down" in str(client.outcome)
 
 
 def test_a_restarted_broker_and_controller_move_no_chunk(network):

@@ -43,7 +43,7 @@ class Bench:
             period=10.0,
             idle=60.0,
             neighbours=dict.fromkeys(["up", "side", "left", "right"]),
-            routes={"/f": Route(chunks=2, via=["up"])},
+            routes={"/f": Route(version=1, chunks=2, via=["up"])},
         )
         self.router.agent.on_message(routing, 0)
         plan = RouterPlan(

@@ -205,3 +205,12 @@ def test_status_names_an_absent_broker():
     done = ndnweave("status", "--broker", url, "--json")
     assert (done.returncode, done.stdout) == (1, "")
     assert done.stderr.startswith(f"ndnweave: no broker at {url}")
+
+
+def test_the_embedded_broker_gives_up_on_a_frozen_server(daemons):
+    testbed = daemons.testbed("three-caches")
+    frozen = next(server["pid"] for server in testbed.info["servers"] if server["router"] == "s1")
+    os.kill(frozen, signal.SIGSTOP)
+    arguments = "/demo/f1", "--router", testbed.uri("v1"), "-o", os.devnull, "--timeout", 60
+    assert ndnweave("fetch", *arguments).returncode == 0
+    assert "is gone" in (testbed.out / "logs/controller.log").read_text()

@@ -73,6 +73,18 @@ def test_standard_output_and_the_default_router(testbed):
     assert done.stdout == (testbed.out.parent / "8001").read_bytes()
 
 
+def test_dev_stdout_is_appended_to_and_a_blocked_fetch_can_be_stopped(testbed, tmp_path):
+    command = [*NDNWEAVE, "fetch", "--router", testbed.uri("edge"), "-o", "/dev/stdout"]
+    (tmp_path / "f").write_text("kept")
+    with (tmp_path / "f").open("ab") as file:
+        subprocess.run([*command, "/1"], stdout=file, check=True, preexec_fn=lambda: os.close(0))
+    assert (tmp_path / "f").read_bytes() == b"kept" + (testbed.out.parent / "1").read_bytes()
+    with subprocess.Popen([*command, f"/{SIZES[-1]}"], stdout=subprocess.PIPE) as blocked:
+        blocked.stdout.read(1)
+        blocked.terminate()
+        assert blocked.wait(30) == -signal.SIGTERM
+
+
 def test_a_terminal_shows_progress(testbed, tmp_path):
     screen, terminal = pty.openpty()
     command = [*NDNWEAVE, "fetch", "/8001", "--router", testbed.uri("edge"), "-o", tmp_path / "f"]
