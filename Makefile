@@ -22,14 +22,14 @@ lint: $(INSTALLED) $(VENV)/extra-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p ndnweave
 
-bench: $(INSTALLED)
+bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/kernel.py
-	$(BIN)/python benchmarks/goodput.py
+	$(BIN)/python benchmarks/forwarding.py
 
 install: $(INSTALLED)
 
 clean:
-	rm -rf $(VENV) build out *.egg-info core/coding/*.so
+	rm -rf $(VENV) build out *.egg-info core/*/*.so
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ndnweave needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -1,17 +1,17 @@
 """One fetch as a state machine: find the version, get the manifest, get the generations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from random import Random
 
 from ndnweave.client.output import Sink
 from ndnweave.client.pipeline import Pipeline, Request
-from ndnweave.client.stages import RETRY_DELAY, GenerationStage, ManifestStage, Stage
+from ndnweave.client.stages import RETRY_DELAY, GenerationStage, ManifestStage, SegmentStage, Stage
 from ndnweave.errors import Failure, cause_of
 from ndnweave.faces.face import Face
 from ndnweave.wire import names
-from ndnweave.wire.packets import NAME, Data, Nack, Reason, decode
-from ndnweave.wire.tlv import Malformed, elements
+from ndnweave.wire.packets import NAME, Data, Nack, Packet, Reason
+from ndnweave.wire.tlv import Malformed, fields
 
 UNKNOWN_SECONDS = 2.0
 """How long a name may be refused before it counts as unknown: a new file needs a moment."""
@@ -38,8 +38,7 @@ class Download:
         self._timeout = timeout
         self._pipeline = Pipeline(rng)
         self._discovery = content + names.METADATA
-        self._version: int | None = None
-        self._size = 0
+        self._base = b""
         self._stage: Stage | None = None
         self._started = self._progressed = self._ticked = now
         self._refusal: int | None = None
@@ -53,17 +52,19 @@ class Download:
     def on_face_down(self, face: Face, now: float) -> None:
         self._pipeline.use(None, now)
 
-    def on_packet(self, face: Face, wire: bytes, now: float) -> None:
-        if self.outcome:
-            return
+    def on_packets(self, face: Face, packets: Sequence[Packet], now: float) -> None:
         try:
-            packet = decode(wire)
-            if type(packet) is Data:
-                self._on_data(packet, now)
-            elif type(packet) is Nack:
-                self._on_nack(packet, now)
-        except Malformed:
-            face.counters.malformed += 1
+            for packet in packets:
+                if self.outcome:
+                    return
+                if type(packet) is Data:
+                    self._on_data(packet, now)
+                elif type(packet) is Nack:
+                    self._on_nack(packet, now)
+            if self._stage and not self.outcome:
+                self._stage.fill(now)
+        except Malformed as error:
+            face.on_malformed(error)
         except Failure as error:
             self._fail(str(error))
         except OSError as error:
@@ -86,14 +87,15 @@ class Download:
                 self._stage.on_missing(request, False, now)
 
     def _on_data(self, data: Data, now: float) -> None:
-        if data.name.startswith(self._discovery):
-            version = _announced_version(data)
-            if self._pipeline.answered(self._discovery, now) and version != self._version:
-                self._begin(version, now)
-        elif self._stage and (request := self._pipeline.answered(data.name, now)):
+        if self._stage and (request := self._pipeline.answered(data.name, data.marked, now)):
             if self._stage.on_data(request, data, now):
                 self._progressed, self._refusal = now, None
-            self._advance(now)
+            if self._stage.done:
+                self._advance(self._stage, now)
+        elif data.name.startswith(self._discovery):
+            base = _announced(data)
+            if self._pipeline.answered(self._discovery, False, now) and base != self._base:
+                self._begin(base, data.ours, now)
 
     def _on_nack(self, nack: Nack, now: float) -> None:
         request = self._pipeline.refused(nack, now)
@@ -117,29 +119,27 @@ class Download:
         if self._discovery not in self._pipeline.pending:
             self._pipeline.express(Request(self._discovery, discover=True), now)
 
-    def _begin(self, version: int, now: float) -> None:
+    def _begin(self, base: bytes, coded: bool, now: float) -> None:
         self._pipeline.pending.clear()
-        self._version, self._progressed, self._refusal = version, now, None
-        self._stage = ManifestStage(self._pipeline, names.versioned(self._content, version))
-        self._stage.fill(now)
+        self._base, self._progressed, self._refusal = base, now, None
+        if coded:
+            self._stage = ManifestStage(self._pipeline, base)
+        else:
+            self._sink.start(0)
+            self._stage = SegmentStage(self._pipeline, base, self._sink.write, self._sink.expect)
 
-    def _advance(self, now: float) -> None:
-        stage, version = self._stage, self._version
-        assert stage is not None
-        assert version is not None
-        if not stage.done:
-            stage.fill(now)
-        elif isinstance(stage, ManifestStage):
-            manifest = stage.manifest(version)
-            self._size = manifest.layout.size
-            self._sink.start(self._size)
-            base = names.versioned(self._content, version)
-            self._stage = GenerationStage(self._pipeline, base, manifest, self._sink)
-            self._advance(now)
-        elif isinstance(stage, GenerationStage):
-            name, seconds = names.uri(self._content), now - self._started
-            self.outcome = Fetched(name, version, self._size, seconds, stage.repairs)
-            self.on_outcome()
+    def _advance(self, finished: Stage, now: float) -> None:
+        version = names.request_of(self._base).version or 0
+        if isinstance(finished, ManifestStage):
+            manifest = finished.manifest(version)
+            self._sink.start(manifest.layout.size)
+            self._stage = GenerationStage(self._pipeline, self._base, manifest, self._sink)
+            if not self._stage.done:
+                return
+        repairs = finished.repairs if isinstance(finished, GenerationStage) else 0
+        name, seconds = names.uri(self._content), now - self._started
+        self.outcome = Fetched(name, version, self._sink.written, seconds, repairs)
+        self.on_outcome()
 
     def _cause_of_stall(self) -> str:
         if self._pipeline.face is None:
@@ -157,9 +157,8 @@ class Download:
         self.on_outcome()
 
 
-def _announced_version(metadata: Data) -> int:
-    content = bytes(metadata.content)
-    for kind, start, end in elements(content):
-        if kind == NAME and (version := names.request_of(content[start:end]).version) is not None:
-            return version
-    raise Failure("its metadata names no version")
+def _announced(metadata: Data) -> bytes:
+    name = fields(bytes(metadata.content)).get(NAME)
+    if not name or not fields(name):
+        raise Failure("its metadata names no version")
+    return name

@@ -11,7 +11,6 @@ from ndnweave.client.download import Download, Fetched
 from ndnweave.client.output import Progress, open_sink
 from ndnweave.errors import BadInput, Failure, cause_of
 from ndnweave.faces import sockets
-from ndnweave.faces.stream import StreamFace
 from ndnweave.faces.uri import FaceUri, router_uri
 from ndnweave.wire import names
 
@@ -57,6 +56,6 @@ async def fetch(
         return download.outcome
 
 
-async def _reconnect(face: StreamFace, uri: FaceUri, download: Download) -> None:
+async def _reconnect(face: sockets.Connected, uri: FaceUri, download: Download) -> None:
     await face.closed.wait()
     await sockets.stay_connected(uri, download)

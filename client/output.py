@@ -19,23 +19,26 @@ class Sink:
         self._file = file
         self._progress = progress
         self._rewind = rewind
-        self._size = self._written = 0
+        self._size = self.written = 0
 
     def start(self, size: int) -> None:
         """Begin a version. If an earlier one was begun, none of it may remain."""
-        if self._written:
+        if self.written:
             if not self._rewind:
                 raise Failure("it was replaced by a new version during the fetch")
             self._file.seek(0)
             self._file.truncate()
-        self._size, self._written = size, 0
+        self._size, self.written = size, 0
         self.write(b"")
+
+    def expect(self, size: int) -> None:
+        self._size = size
 
     def write(self, plain: bytes) -> None:
         self._file.write(plain)
-        self._written += len(plain)
+        self.written += len(plain)
         if self._progress:
-            self._progress(self._written, self._size)
+            self._progress(self.written, self._size)
 
 
 def is_stream(path: str | os.PathLike[str]) -> bool:

@@ -25,29 +25,36 @@ class Request:
 class Pipeline:
     def __init__(self, rng: Random) -> None:
         self._rng = rng
+        self._sampled = 0.0
         self.face: Face | None = None
         self.window = Window()
         self.pending: dict[bytes, Request] = {}
 
     @property
-    def has_room(self) -> bool:
-        return len(self.pending) < self.window.size
+    def room(self) -> int:
+        """How many more Interests may be out."""
+        return int(self.window.size) - len(self.pending)
 
     def express(self, request: Request, now: float, delay: float = 0) -> None:
         self.pending[request.name] = request
         if delay or self.face is None:
             request.nonce, request.due = b"", now + delay
             return
-        request.nonce, request.sent = self._rng.randbytes(4), now
-        request.due = now + min(MAX_TIMEOUT, self.window.timeout * min(1 + request.timeouts, 2))
+        request.nonce, request.sent = self._rng.getrandbits(32).to_bytes(4), now
+        timeout = self.window.timeout
+        request.due = now + (min(MAX_TIMEOUT, 2 * timeout) if request.timeouts else timeout)
         self.face.send(make_interest(request.name, request.nonce, discover=request.discover))
 
-    def answered(self, name: bytes, now: float) -> Request | None:
+    def answered(self, name: bytes, marked: bool, now: float) -> Request | None:
         request = self.pending.pop(name, None)
         if request:
-            if request.nonce and not request.timeouts:
+            if request.sent > self._sampled and request.nonce and not request.timeouts:
+                self._sampled = request.sent  # Interests that left together give one sample
                 self.window.on_round_trip(now - request.sent)
-            self.window.on_data()
+            if marked:
+                self.window.on_congestion(request.sent, now)
+            else:
+                self.window.on_data()
         return request
 
     def refused(self, nack: Nack, now: float) -> Request | None:

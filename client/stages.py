@@ -1,14 +1,16 @@
-"""The two things that a client fetches of a version: its manifest, then its generations."""
+"""What a client fetches of a version: its manifest and then its generations, or plain segments."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from ndnweave.client.output import Sink
 from ndnweave.client.pipeline import Pipeline, Request
 from ndnweave.coding.codec import Decoder
+from ndnweave.coding.layout import Layout
 from ndnweave.errors import Failure
 from ndnweave.wire import manifest, names
 from ndnweave.wire.manifest import Manifest
-from ndnweave.wire.packets import Data
+from ndnweave.wire.packets import MAX_PACKET, Data
 from ndnweave.wire.tlv import Malformed
 
 RETRY_DELAY = 0.1
@@ -32,37 +34,67 @@ class Stage(Protocol):
         """Deal with a Nack or a timeout."""
 
 
-class ManifestStage:
-    def __init__(self, pipeline: Pipeline, base: bytes) -> None:
-        self._pipeline = pipeline
-        self._stem = base + names.MANIFEST
-        self._segments: dict[int, bytes] = {}
-        self._asked = 0
-        self._count = 1
+class SegmentStage:
+    """Plain segments, as `ndnserve` publishes them. They are written in order."""
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        stem: bytes,
+        write: Callable[[bytes], object],
+        expect: Callable[[int], None],
+    ) -> None:
+        """`expect` is told the size, at first as an estimate."""
+        self._pipeline, self._stem, self._write, self._expect = pipeline, stem, write, expect
+        self._early: dict[int, bytes] = {}
+        self._asked = self._written = self._bytes = 0
+        self._count: int | None = None
+        """Until a segment names the last one, they are asked for one at a time."""
 
     @property
     def done(self) -> bool:
-        return len(self._segments) == self._count
+        return self._written == self._count
 
     def fill(self, now: float) -> None:
-        while self._asked < self._count and self._pipeline.has_room:
-            name = self._stem + names.segment(self._asked)
-            self._pipeline.express(Request(name, self._asked), now)
+        limit = min(self._count or self._written + 1, self._written + _AHEAD_BYTES // MAX_PACKET)
+        for index in range(self._asked, min(limit, self._asked + self._pipeline.room)):
+            self._pipeline.express(Request(self._stem + names.segment(index), index), now)
             self._asked += 1
 
     def on_data(self, request: Request, data: Data, now: float) -> bool:
-        if request.index == 0:
-            self._count = int.from_bytes(data.final[2:]) + 1
-            if (self._count - 1) * manifest.SEGMENT_BYTES > manifest.MAX_BYTES:
-                raise Failure(f"the manifest is larger than {manifest.MAX_BYTES} bytes")
-        self._segments[request.index] = bytes(data.content)
+        if data.is_damaged():
+            self._pipeline.express(request, now, RETRY_DELAY)
+            return False
+        if self._count is None and (final := data.final):
+            self._count = max(int.from_bytes(final[2:]), request.index) + 1
+            self._expect(self._count * len(data.content))
+        self._early[request.index] = bytes(data.content)
+        while (part := self._early.pop(self._written, None)) is not None:
+            self._written, self._bytes = self._written + 1, self._bytes + len(part)
+            if self.done:
+                self._expect(self._bytes)
+            self._write(part)
         return True
 
     def on_missing(self, request: Request, refused: bool, now: float) -> None:
         self._pipeline.express(request, now, RETRY_DELAY * refused)
 
+
+class ManifestStage(SegmentStage):
+    def __init__(self, pipeline: Pipeline, base: bytes) -> None:
+        self._wire = bytearray()
+        super().__init__(pipeline, base + names.MANIFEST, self._append, self._check_size)
+
+    def _append(self, part: bytes) -> None:
+        self._wire += part
+        self._check_size(len(self._wire))
+
+    def _check_size(self, size: int) -> None:
+        if size > manifest.MAX_BYTES + manifest.SEGMENT_BYTES:
+            raise Failure(f"the manifest is larger than the limit of {manifest.MAX_BYTES} bytes")
+
     def manifest(self, version: int) -> Manifest:
-        wire = b"".join(self._segments[index] for index in range(self._count))
+        wire = bytes(self._wire)
         if manifest.version_of(wire) != version:
             raise Failure("the manifest does not match its version")
         try:
@@ -72,12 +104,13 @@ class ManifestStage:
 
 
 class _Generation:
-    __slots__ = ("decoder", "mismatches", "next_repair", "suffix")
+    __slots__ = ("decoder", "length", "mismatches", "next_repair", "suffix")
 
-    def __init__(self, index: int, chunks: int) -> None:
-        self.decoder = Decoder(chunks)
+    def __init__(self, index: int, layout: Layout, expected: frozenset[bytes]) -> None:
+        self.decoder = Decoder(layout.chunks, expected)
+        self.length = layout.coded_bytes(index)
         self.suffix = names.segment(index)
-        self.next_repair = chunks
+        self.next_repair = layout.chunks
         self.mismatches = 0
 
 
@@ -99,6 +132,7 @@ class GenerationStage:
         self._ahead = _AHEAD_BYTES // layout.stride
         self._open: dict[int, _Generation] = {}
         self._decoded: dict[int, bytes] = {}
+        self._expected: frozenset[bytes] = frozenset()
         self._asked = 0
         self._written = 0
         self.repairs = 0
@@ -110,18 +144,19 @@ class GenerationStage:
     def fill(self, now: float) -> None:
         chunks = self._layout.chunks
         limit = min(self._layout.generations, self._written + self._ahead) * chunks
-        while self._asked < limit and self._pipeline.has_room:
-            index, sequence = divmod(self._asked, chunks)
+        for asked in range(self._asked, min(limit, self._asked + self._pipeline.room)):
+            index, sequence = divmod(asked, chunks)
             if not sequence:
-                self._open[index] = _Generation(index, chunks)
+                self._open[index] = _Generation(index, self._layout, self._expected)
             name = self._stems[sequence] + self._open[index].suffix
             self._pipeline.express(Request(name, index), now)
             self._asked += 1
 
     def on_data(self, request: Request, data: Data, now: float) -> bool:
         index = request.index
-        decoder = self._open[index].decoder
-        if len(data.content) != self._layout.coded_bytes(index) or not decoder.add(data.content):
+        generation = self._open[index]
+        decoder = generation.decoder
+        if data.end - data.start != generation.length or not decoder.add(data.content):
             self._repair(index, now, RETRY_DELAY * request.repair)
             return False
         if not decoder.missing:
@@ -153,7 +188,7 @@ class GenerationStage:
             for _ in range(self._layout.chunks):
                 self._repair(index, now)
             return
-        del self._open[index]
+        self._expected = self._open.pop(index).decoder.gevs
         self._decoded[index] = plain
         while self._written in self._decoded:
             self._sink.write(self._decoded.pop(self._written))

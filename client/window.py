@@ -12,20 +12,16 @@ class Window:
         self._decreased = float("-inf")
         self._round_trip = 0.0
         self._variation = 0.0
-
-    @property
-    def timeout(self) -> float:
-        """As in RFC 6298."""
-        if not self._round_trip:
-            return FIRST_TIMEOUT
-        return min(MAX_TIMEOUT, max(MIN_TIMEOUT, self._round_trip + 4 * self._variation))
+        self.timeout = FIRST_TIMEOUT
 
     def on_round_trip(self, seconds: float) -> None:
+        """As in RFC 6298."""
         if self._round_trip:
             self._variation += (abs(self._round_trip - seconds) - self._variation) / 4
             self._round_trip += (seconds - self._round_trip) / 8
         else:
             self._round_trip, self._variation = seconds, seconds / 2
+        self.timeout = min(MAX_TIMEOUT, max(MIN_TIMEOUT, self._round_trip + 4 * self._variation))
 
     def on_data(self) -> None:
         if self.size < MOST:

@@ -120,6 +120,10 @@ class Controller(Party):
         self._courier.send(Catalogue, now, contents=list(members.catalogue))
         alive = members.presences
         wants = {router: presence.wants for router, presence in alive.items()}
+        served: dict[str, list[str]] = {}
+        for router in members.topology.routers:
+            for prefix in alive[router].prefixes:
+                served.setdefault(prefix, []).append(router)
         for router, routes in self._paths.routes(wants, members.catalogue).items():
             neighbours = {
                 peer: alive[peer].uri if router < peer and peer in alive else None
@@ -133,6 +137,7 @@ class Controller(Party):
                 idle=IDLE_PERIODS * period,
                 neighbours=neighbours,
                 routes=routes,
+                prefixes=self._paths.prefixes(router, served),
             )
 
     def _roll_out(self, now: float) -> None:

@@ -6,6 +6,7 @@ from math import sqrt
 
 DECAY = 0.7
 """What a period leaves of the counts before it: they halve in two periods."""
+_YOUNG_PERIODS = 8
 _FORGOTTEN = 1e-3
 
 
@@ -28,6 +29,7 @@ class Popularity:
         self._threshold = threshold
         self._counts: dict[str, dict[str, float]] = {}
         self._periods: dict[str, float] = {}
+        self._age: dict[str, int] = {}
         self._popular: set[tuple[str, str]] = set()
         self.requests = 0
         """All that were ever reported."""
@@ -44,11 +46,12 @@ class Popularity:
         self._counts[router] = counts
         self._periods[router] = self._periods.get(router, 0) * DECAY + 1
         self.requests += sum(requests.values())
+        self._age[router] = self._age.get(router, 0) + bool(self.requests)
 
     @property
-    def evidence(self) -> float:
-        """The requests that the estimate rests on."""
-        return sum(sum(counts.values()) for counts in self._counts.values())
+    def is_young(self) -> bool:
+        """Whether the estimate is still firming up after the first requests."""
+        return max(self._age.values(), default=0) <= _YOUNG_PERIODS
 
     def assume(self, pairs: Iterable[tuple[str, str]]) -> None:
         """Start from what was popular before a restart, until reports say otherwise."""
@@ -56,6 +59,7 @@ class Popularity:
             self._counts.setdefault(router, {}).setdefault(content, 1.0)
             self._periods.setdefault(router, 1.0)
             self._popular.add((router, content))
+            self._age[router] = _YOUNG_PERIODS + 1
 
     def popular(self, routers: Collection[str], contents: Collection[str]) -> Wanted:
         """The paper's sets Q. A content leaves one only at half the threshold."""

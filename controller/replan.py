@@ -51,7 +51,7 @@ class Job:
     """None when the demand is told, not learnt."""
     current: Compiled | None
     afresh: bool
-    """The placement in force was chosen for another network, or on fewer requests."""
+    """The placement in force was chosen for another network, or on the first few requests."""
 
     def run(self) -> Compiled:
         paths = Paths(self.topology)
@@ -129,7 +129,8 @@ class Job:
         # Under `independent`, costs hold the mean rates already.
         per = {n: 1 if self.settings.objective == "shared" else rates[n].mean for n in moving}
         saving = sum(
-            g * (rates[n].low if g > 0 or self.afresh else rates[n].high) / per[n] for n, g in gains.items()
+            g * (rates[n].low if g > 0 or self.afresh else rates[n].high) / per[n]
+            for n, g in gains.items()
         )
         cost = sum(staying[name].cost * rates[name].mean / per[name] for name in moving)
         refill = sum(

@@ -19,8 +19,6 @@ LONGEST_WAIT = 10.0
 """A network that keeps changing is planned for anyway after this long."""
 DRIFT = 1.2
 """The factor by which a learnt rate must change to be worth a new solve."""
-BETTER_KNOWN = 1.3
-"""With this many times the requests that a placement was chosen on, it is chosen afresh."""
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +48,6 @@ class Schedule:
         self._last: Job | None = None
         self._next_look = 0.0
         self._requests_seen = 0
-        self._evidence = 0.0
 
     @property
     def is_idle(self) -> bool:
@@ -116,7 +113,7 @@ class Schedule:
     def _plan(self, members: Membership, *, network_changed: bool) -> None:
         self._unplanned_since = None
         self._requests_seen = self.popularity.requests
-        routers, rates, better_known = members.topology.routers, None, False
+        routers, rates, young = members.topology.routers, None, False
         if self.told:
             wanted = {
                 name: {router: rate for router, rate in requesters.items() if router in routers}
@@ -126,11 +123,8 @@ class Schedule:
         else:
             wanted = self.popularity.popular(routers, members.catalogue)
             rates = self.popularity.rates(wanted)
-            evidence = self.popularity.evidence
-            if better_known := evidence >= BETTER_KNOWN * self._evidence:
-                self._evidence = evidence
-            self._evidence = min(self._evidence, 4 * evidence)
-            if not (network_changed or better_known or self._demand_moved(wanted, rates)):
+            young = self.popularity.is_young
+            if not (network_changed or young or self._demand_moved(wanted, rates)):
                 return
         current = self.compiled or self._inherited
         if not wanted and current is None:
@@ -143,7 +137,7 @@ class Schedule:
             wanted,
             rates,
             current,
-            (network_changed or better_known) and self.compiled is not None,
+            (network_changed or young) and self.compiled is not None,
         )
         self._start(self._running)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import Catalogue, Poll, Presence, Report, RouterPlan, Routing
 from ndnweave.control.party import Party
-from ndnweave.faces.face import Face
+from ndnweave.router.faces import FaceTable
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.status import status_of
 from ndnweave.wire import names
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 class Agent(Party):
-    def __init__(self, forwarder: Forwarder, faces: list[Face]) -> None:
+    def __init__(self, forwarder: Forwarder, faces: FaceTable) -> None:
         name = forwarder.router
         super().__init__(
             [Routing.topic_for(name), RouterPlan.topic_for(name), Catalogue.TOPIC, Poll.TOPIC]
@@ -86,6 +86,7 @@ class Agent(Party):
         if isinstance(message, Routing):
             self._routing = message
             forwarder.routes.replace(message.routes)
+            forwarder.fib.set_remote({names.parse_any(p): n for p, n in message.prefixes.items()})
             forwarder.links.configure(message.neighbours)
             self.on_neighbours()
         else:
@@ -113,6 +114,7 @@ class Agent(Party):
                 uri=self.uri,
                 links=sorted(forwarder.links.faces),
                 wants=sorted(wants.union(map(names.uri, forwarder.routes.wanted))),
+                prefixes=list(map(names.exact_uri, forwarder.fib.advertised)),
                 routing_revision=self._revisions[Routing],
                 plan_revision=self._revisions[RouterPlan],
                 catalogue_revision=self._revisions[Catalogue],

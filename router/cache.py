@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from ndnweave.router.flows import FlowEntry, Symbol
+from ndnweave.wire.packets import Data
 
 
 class CodedCache:
@@ -14,20 +15,24 @@ class CodedCache:
 
     def __init__(self) -> None:
         self.capacity = 0
-        self._rows: dict[bytes, dict[int, bytes]] = {}
+        self._rows: dict[bytes, dict[int, Data]] = {}
 
     def place(self, capacity: int, flows: Iterable[FlowEntry]) -> None:
         """Make room for the rows of these flows. Rows that are here already stay."""
         self.capacity = capacity
         self._rows = {row.stem: self._rows.get(row.stem, {}) for f in flows for row in f.rows}
 
-    def get(self, row: Symbol, generation: int) -> bytes | None:
+    def get(self, row: Symbol, generation: int) -> Data | None:
         held = self._rows.get(row.stem)
         return held.get(generation) if held else None
 
-    def put(self, row: Symbol, generation: int, symbol: bytes | memoryview) -> None:
+    def put(self, row: Symbol, generation: int, data: Data) -> None:
         if row.stem in self._rows:
-            self._rows[row.stem][generation] = bytes(symbol)
+            self._rows[row.stem][generation] = data
+
+    def rename(self, row: Symbol, generation: int, data: Data) -> None:
+        """Keep the same symbol in another packet."""
+        self._rows[row.stem][generation] = data
 
     def whole_rows(self, flow: FlowEntry) -> int:
         """The chunks of a content that are here in every generation."""
@@ -35,4 +40,4 @@ class CodedCache:
 
     def payload_bytes(self, flow: FlowEntry) -> int:
         held = (self._rows[row.stem] for row in flow.rows)
-        return sum(sum(map(len, row.values())) - len(row) * flow.layout.chunks for row in held)
+        return sum(data.end - data.start - data.chunks for row in held for data in row.values())

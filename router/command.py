@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from contextlib import AsyncExitStack
+from dataclasses import dataclass
 from random import Random
 
 import click
@@ -12,35 +13,53 @@ from ndnweave.control import mqtt
 from ndnweave.control.url import BrokerUrl
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
+from ndnweave.faces.datagram import DEFAULT_MTU
 from ndnweave.faces.uri import FaceUri
 from ndnweave.router.node import Dialled, Router
+from ndnweave.scenario.units import parse_size
 from ndnweave.wire import names
+from ndnweave.wire.fragments import MIN_MTU
+from ndnweave.wire.packets import MAX_PACKET
 
 log = logging.getLogger(__name__)
 
 
-async def _serve(
-    name: str, uris: list[FaceUri], advertised: FaceUri | None, broker: BrokerUrl | None
-) -> None:
-    router = Router(name, Random())
+@dataclass(frozen=True)
+class _Sockets:
+    listen: list[FaceUri]
+    advertised: FaceUri | None
+    routes: dict[FaceUri, list[bytes]]
+    mtu: int
+    broker: BrokerUrl | None
+
+
+async def _serve(router: Router, where: _Sockets) -> None:
     dialling: dict[tuple[str, str], asyncio.Task[None]] = {}
 
-    def dial() -> None:
+    def dial(uri: FaceUri, endpoint: Dialled) -> asyncio.Task[None]:
+        return tasks.create_task(sockets.stay_connected(uri, endpoint, where.mtu))
+
+    def dial_neighbours() -> None:
         wanted = {(peer, uri) for peer, uri in router.forwarder.links.neighbours.items() if uri}
         for gone in dialling.keys() - wanted:
             dialling.pop(gone).cancel()
         for peer, uri in wanted - dialling.keys():
-            keep = sockets.stay_connected(FaceUri.parse(uri), Dialled(router, peer))
-            dialling[peer, uri] = tasks.create_task(keep)
+            dialling[peer, uri] = dial(FaceUri.parse(uri), Dialled.to_neighbour(router, peer))
 
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
-        bound = [await stack.enter_async_context(sockets.listen(uri, router)) for uri in uris]
-        log.info("router %r listens on %s", name, ", ".join(map(str, bound)))
-        router.agent.uri = str(advertised or min(bound, key=lambda uri: bool(uri.path)))
-        router.agent.on_neighbours = dial
+        bound = [
+            await stack.enter_async_context(sockets.listen(uri, router, where.mtu))
+            for uri in where.listen
+        ]
+        router.faces.channels = list(map(str, bound))
+        log.info("router %r listens on %s", router.forwarder.router, ", ".join(map(str, bound)))
+        router.agent.uri = str(where.advertised or min(bound, key=lambda uri: bool(uri.path)))
+        router.agent.on_neighbours = dial_neighbours
+        for uri, prefixes in where.routes.items():
+            dial(uri, Dialled.for_routes(router, prefixes))
         tasks.create_task(daemon.keep_ticking(router.tick))
-        if broker:
-            tasks.create_task(mqtt.stay_connected(broker, router.agent))
+        if where.broker:
+            tasks.create_task(mqtt.stay_connected(where.broker, router.agent))
 
 
 @click.command()
@@ -50,25 +69,55 @@ async def _serve(
     metavar="URI",
     required=True,
     multiple=True,
-    help="tcp://host:port or unix:///path. May be repeated. Port 0 takes a free port.",
+    help="tcp://host:port, udp://host:port or unix:///path. May be repeated. Port 0 is any port.",
 )
-@click.option("--broker", metavar="URL", help="Without one, only local servers are reachable.")
+@click.option("--broker", metavar="URL", help="Without one, this is an ordinary NDN forwarder.")
 @click.option(
     "--advertise",
     metavar="URI",
-    help="Where neighbours reach this router.  [default: the first TCP --listen]",
+    help="Where neighbours reach this router.  [default: the first TCP or UDP --listen]",
 )
-def command(name: str, listen: tuple[str, ...], broker: str | None, advertise: str | None) -> None:
+@click.option(
+    "--route",
+    metavar="PREFIX URI",
+    nargs=2,
+    multiple=True,
+    help="Send Interests under PREFIX to another forwarder. May be repeated.",
+)
+@click.option(
+    "--store",
+    metavar="SIZE",
+    type=parse_size,
+    default="32MB",
+    show_default=True,
+    help="The content store, for plain Data.",
+)
+@click.option(
+    "--mtu",
+    type=click.IntRange(MIN_MTU, MAX_PACKET),
+    default=DEFAULT_MTU,
+    show_default=True,
+    help="The most bytes in a UDP datagram.",
+)
+def command(
+    name: str,
+    listen: tuple[str, ...],
+    broker: str | None,
+    advertise: str | None,
+    route: tuple[tuple[str, str], ...],
+    store: int,
+    mtu: int,
+) -> None:
     """Run a content router."""
     uris = [FaceUri.parse(uri) for uri in listen]
     first_host = next((uri.host for uri in uris if uri.host), "")
     if broker and not advertise and first_host in ("0.0.0.0", "::"):
         raise BadInput(f"neighbours cannot dial {first_host}: give --advertise tcp://host:port")
-    daemon.serve(
-        _serve(
-            names.check_router(name),
-            uris,
-            FaceUri.parse(advertise) if advertise else None,
-            BrokerUrl.parse(broker) if broker else None,
-        )
-    )
+    routes: dict[FaceUri, list[bytes]] = {}
+    for prefix, uri in route:
+        routes.setdefault(FaceUri.parse(uri), []).append(names.parse_any(prefix))
+    advertised = FaceUri.parse(advertise) if advertise else None
+    where = _Sockets(uris, advertised, routes, mtu, BrokerUrl.parse(broker) if broker else None)
+    router = Router(names.check_router(name), Random())
+    router.forwarder.store.capacity = store
+    daemon.serve(_serve(router, where))

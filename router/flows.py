@@ -40,6 +40,8 @@ class Symbol:
     coefficients: bytes | None = b""
     """Empty to pass on the one input as it is; None for new random ones each time."""
     cached: bool = False
+    row: "Symbol | None" = None
+    """The cached row that it is a copy of."""
     for_clients: bool = False
     takers: set["str | Symbol"] = field(default_factory=set)
     """The neighbours and local symbols that share one copy of it."""
@@ -66,8 +68,7 @@ class FlowEntry:
         for made in spec.make:
             self.symbols[made.symbol] = self._make(made)
         self.streams = [
-            Symbol(names.coded(self._base, at), self, inputs=[self.symbols[name]], for_clients=True)
-            for at, name in enumerate(spec.deliver)
+            self._stream(sequence, self.symbols[name]) for sequence, name in enumerate(spec.deliver)
         ]
         if spec.shared:
             self._list_takers()
@@ -75,6 +76,10 @@ class FlowEntry:
     def _stem(self, symbol: str) -> bytes:
         flow, name = self.spec.id.encode(), symbol.encode()
         return self._base + names.SYMBOL + names.generic(flow) + names.generic(name)
+
+    def _stream(self, sequence: int, symbol: Symbol) -> Symbol:
+        stem = names.coded(self._base, sequence)
+        return Symbol(stem, self, inputs=[symbol.row or symbol], row=symbol.row, for_clients=True)
 
     def _from_server(self, gev: str, seed: str, *, cached: bool = False) -> Symbol:
         if gev:
@@ -91,7 +96,8 @@ class FlowEntry:
             symbol.inputs = [self.symbols[name] for name in made.inputs]
             symbol.coefficients = bytes.fromhex(made.coefficients) or None
         elif self.spec.gevs:
-            symbol.inputs = [self.rows[self.spec.gevs.index(made.gev)]]
+            symbol.row = self.rows[self.spec.gevs.index(made.gev)]
+            symbol.inputs = [symbol.row]
         else:
             symbol.inputs, symbol.coefficients = self.rows, None
         return symbol

@@ -93,6 +93,7 @@ class Links:
         total = self.counters.setdefault(neighbour, Counters())
         total.add(face.counters)
         face.neighbour, face.counters, face.may_pause = neighbour, total, False
+        face.local = False
         self.faces[neighbour] = face
         if earlier:
             earlier.close()

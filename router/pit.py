@@ -1,55 +1,49 @@
-"""The pending Interest table."""
+"""The pending Interest table, and the nonces of Interests that have left it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from hashlib import sha256
 
 from ndnweave.faces.face import Face
 from ndnweave.router.flows import Quota, Symbol
 from ndnweave.wire import names
-from ndnweave.wire.packets import Interest
+from ndnweave.wire.packets import Data, Interest
 
 MAX_ENTRIES = 65_536
 MAX_LIFETIME = 60.0
+DEAD_NONCE_SECONDS = 6.0
+SUPPRESSION = 0.05
+"""A retransmission goes upstream only if the Interest before it left this long ago."""
+_DEAD_NONCES = 50_000
 
 
 class Pending:
-    """Everyone here who waits for one name, and what was done to get it."""
+    """Everyone here who waits for one name, and what was done to get it.
 
-    __slots__ = (
-        "can_be_prefix",
-        "expiry",
-        "faces",
-        "generation",
-        "inputs",
-        "last",
-        "mixes",
-        "name",
-        "nonce",
-        "open",
-        "quota",
-        "sent",
-        "symbol",
-        "traffic",
-        "upstream",
-    )
+    One is made for each Interest, so what most never change is a class attribute.
+    """
 
-    def __init__(self, name: bytes, last: int, can_be_prefix: bool = False) -> None:
+    open = True
+    exact = True
+    """Whether only Data of this very name will do: no CanBePrefix and no implicit digest."""
+    mixes: Sequence[tuple["Pending", int]] = ()
+    """Local entries that need this one, each with the input that it is to them."""
+    symbol: Symbol | None = None
+    generation = 0
+    inputs: list[Data | None] | None = None
+    tried: Sequence[Face] = ()
+    """Upstream faces before the present one."""
+    quota: Quota | None = None
+    traffic = "planned"
+
+    def __init__(self, name: bytes, last: int, faces: dict[Face, Interest], expiry: float) -> None:
         self.name = name
         self.last = last
-        self.can_be_prefix = can_be_prefix
-        self.open = True
-        self.expiry = 0.0
-        self.faces: dict[Face, Interest] = {}
+        self.faces = faces
         """Downstream faces, each with its latest Interest."""
-        self.mixes: list[tuple[Pending, int]] = []
-        """Local entries that need this one, each with the input that it is to them."""
-        self.symbol: Symbol | None = None
-        self.generation = 0
-        self.inputs: list[bytes | memoryview | None] = []
+        self.expiry = expiry
         self.upstream: Face | None = None
         self.nonce = b""
         self.sent = 0.0
-        self.quota: Quota | None = None
-        self.traffic = "planned"
 
     def charge(self, quota: Quota | None) -> None:
         """Count this entry as pending on one face, or on none."""
@@ -70,29 +64,43 @@ class Pending:
 class Pit:
     def __init__(self) -> None:
         self.exact: dict[bytes, Pending] = {}
-        self.prefix: dict[bytes, Pending] = {}
-        """Entries for Interests with CanBePrefix."""
+        self.loose: dict[bytes, Pending] = {}
+        """Entries for Interests with CanBePrefix or an implicit digest."""
+        self.dead: dict[int, float] = {}
+        """A hash of name and nonce, with the time when it is forgotten."""
+        self.unsatisfied = 0
 
     def __len__(self) -> int:
-        return len(self.exact) + len(self.prefix)
+        return len(self.exact) + len(self.loose)
 
     def __iter__(self) -> Iterator[Pending]:
         """Safe to use while entries come and go."""
-        return (entry for entry in (*self.exact.values(), *self.prefix.values()) if entry.open)
+        return (entry for entry in (*self.exact.values(), *self.loose.values()) if entry.open)
 
-    def matching(self, name: bytes) -> list[Pending]:
-        """The entries that Data of this name satisfies."""
-        found = [self.exact[name]] if name in self.exact else []
-        if self.prefix:
-            found += (self.prefix[key] for key in names.prefixes(name) if key in self.prefix)
-        return found
+    def table_for(self, interest: Interest) -> dict[bytes, Pending]:
+        digest = interest.name[interest.last] == names.IMPLICIT_DIGEST
+        return self.loose if interest.can_be_prefix or digest else self.exact
+
+    def loosely_matching(self, data: Data) -> list[Pending]:
+        full_name = data.name + b"\x01\x20" + sha256(data.wire).digest()
+        return [self.loose[key] for key in names.prefixes(full_name) if key in self.loose]
 
     def remove(self, entry: Pending) -> None:
-        del (self.prefix if entry.can_be_prefix else self.exact)[entry.name]
+        del (self.exact if entry.exact else self.loose)[entry.name]
         entry.open = False
-        entry.charge(None)
+        if entry.quota:
+            entry.quota.pending -= 1
+
+    def bury(self, entry: Pending, now: float) -> None:
+        """Remember the nonce, where no Data in the content store would end a loop."""
+        if entry.nonce and len(self.dead) < _DEAD_NONCES:
+            self.dead[hash(entry.name + entry.nonce)] = now + DEAD_NONCE_SECONDS
 
     def expire(self, now: float) -> None:
-        for entry in self:
-            if entry.expiry <= now:
+        for table in (self.exact, self.loose):
+            for entry in [entry for entry in table.values() if entry.expiry <= now]:
                 self.remove(entry)
+                self.bury(entry, now)
+                self.unsatisfied += 1
+        if self.dead and next(iter(self.dead.values())) + 1 <= now:
+            self.dead = {key: until for key, until in self.dead.items() if until > now}

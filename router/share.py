@@ -4,6 +4,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 from ndnweave.router.flows import Symbol
+from ndnweave.wire.packets import Data
 
 MAX_BYTES = 32 << 20
 MAX_SECONDS = 5.0
@@ -11,10 +12,8 @@ _ENTRY_BYTES = 600  # what Python spends on an entry, so that tiny packets are b
 
 
 @dataclass(slots=True)
-class Held:
-    wire: bytes
-    content: bytes | memoryview
-    payload: int
+class _Held:
+    data: Data
     takers: set[str | Symbol]
     since: float
 
@@ -26,29 +25,29 @@ class ShareBuffer:
     """
 
     def __init__(self) -> None:
-        self.held: OrderedDict[bytes, Held] = OrderedDict()
+        self.held: OrderedDict[bytes, _Held] = OrderedDict()
         self.bytes = 0
 
-    def hold(self, name: bytes, held: Held) -> None:
-        if name in self.held:
-            self._drop(name)
-        self.held[name] = held
-        self.bytes += len(held.wire) + _ENTRY_BYTES
+    def hold(self, data: Data, takers: set[str | Symbol], now: float) -> None:
+        if data.name in self.held:
+            self._drop(data.name)
+        self.held[data.name] = _Held(data, takers, now)
+        self.bytes += len(data.wire) + _ENTRY_BYTES
         while self.bytes > MAX_BYTES:
             self._drop(next(iter(self.held)))
 
-    def take(self, name: bytes, taker: str | Symbol) -> Held | None:
+    def take(self, name: bytes, taker: str | Symbol) -> Data | None:
         held = self.held.get(name)
         if held is None or taker not in held.takers:
             return None
         held.takers.remove(taker)
         if not held.takers:
             self._drop(name)
-        return held
+        return held.data
 
     def expire(self, now: float) -> None:
         while self.held and next(iter(self.held.values())).since + MAX_SECONDS <= now:
             self._drop(next(iter(self.held)))
 
     def _drop(self, name: bytes) -> None:
-        self.bytes -= len(self.held.pop(name).wire) + _ENTRY_BYTES
+        self.bytes -= len(self.held.pop(name).data.wire) + _ENTRY_BYTES

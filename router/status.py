@@ -1,5 +1,6 @@
 """A router's account of itself, for `ndnweave status` and the testbed."""
 
+from collections.abc import Iterable
 from dataclasses import fields
 from typing import Literal
 
@@ -10,7 +11,7 @@ from ndnweave.router.forwarder import Forwarder
 from ndnweave.wire import names
 
 
-def status_of(forwarder: Forwarder, faces: list[Face], plan: str | None, token: str) -> Status:
+def status_of(forwarder: Forwarder, faces: Iterable[Face], plan: str | None, token: str) -> Status:
     active, cache, links = forwarder.flows.active, forwarder.cache, forwarder.links
     held = {flow.spec.content: cache.whole_rows(flow) for flow in active}
     return Status(

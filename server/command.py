@@ -56,7 +56,9 @@ async def _serve(folder: Folder, server: Server, router: FaceUri, broker: Broker
 @click.argument("folder", type=click.Path(path_type=Path))
 @click.option("--prefix", required=True, help="FOLDER/a/b is published as PREFIX/a/b.")
 @click.option("--router", metavar="URI", help="[default: as for other NDN tools]")
-@click.option("--broker", metavar="URL", help="Without one, only this router's clients are served.")
+@click.option(
+    "--broker", metavar="URL", help="Without one, contents are served but not planned for."
+)
 @click.option(
     "--chunks",
     type=click.IntRange(1, MAX_CHUNKS),
@@ -84,5 +86,7 @@ def command(
     uri = router_uri(router)
     # The same after a restart, so that the broker keeps one offer for each server.
     identity = f"{socket.gethostname()} {folder.resolve()} {prefix} {uri}"
-    server = Server(sha256(os.fsencode(identity)).hexdigest()[:12], Random())
+    server = Server(
+        sha256(os.fsencode(identity)).hexdigest()[:12], Random(), has_broker=bool(broker)
+    )
     daemon.serve(_serve(files, server, uri, BrokerUrl.parse(broker) if broker else None))

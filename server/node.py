@@ -1,6 +1,7 @@
 """A whole server as a state machine: it registers, announces and answers."""
 
 import logging
+from collections.abc import Sequence
 from itertools import islice
 from random import Random
 
@@ -15,8 +16,8 @@ from ndnweave.faces.face import Face
 from ndnweave.server.publication import Publication
 from ndnweave.server.responder import Responder
 from ndnweave.wire import names, packets
-from ndnweave.wire.packets import NAME, Data, Interest, Nack, Reason
-from ndnweave.wire.tlv import Malformed, element
+from ndnweave.wire.packets import NAME, Data, Interest, Packet, Reason
+from ndnweave.wire.tlv import element
 
 _COMMANDS_AT_ONCE = 64
 _RETRY_SECONDS = 1.0
@@ -26,10 +27,11 @@ log = logging.getLogger(__name__)
 class Server(Party):
     """Registers each content's name and version, so that servers can share a prefix."""
 
-    def __init__(self, identifier: str, rng: Random) -> None:
+    def __init__(self, identifier: str, rng: Random, *, has_broker: bool = True) -> None:
         super().__init__([ControllerPresence.TOPIC])
         self._identifier = identifier
         self._rng = rng
+        self._origin = names.SERVER_ORIGIN if has_broker else 0
         self._responder = Responder()
         self._face: Face | None = None
         self._router: str | None = None
@@ -64,6 +66,8 @@ class Server(Party):
 
     def on_face_up(self, face: Face, now: float) -> None:
         log.info("connected to the router at %s", face.uri)
+        if not face.local:
+            self._on_refusal("it takes commands only over a Unix socket or loopback TCP")
         self._face, self._next_retry = face, now + _RETRY_SECONDS
         self._attach()
 
@@ -73,19 +77,17 @@ class Server(Party):
         self._commands.clear()
         self._announce()
 
-    def on_packet(self, face: Face, wire: bytes, now: float) -> None:
-        try:
-            packet = packets.decode(wire)
-        except Malformed:
-            face.counters.malformed += 1
-            return
-        if type(packet) is Interest:
-            face.send(self._responder.answer(packet) or packets.make_nack(wire, Reason.NO_ROUTE))
-        elif isinstance(packet, Nack):
-            self._on_refusal("it takes commands from its own host only")
-        elif isinstance(packet, Data):
-            self._next_retry = now + _RETRY_SECONDS
-            self._on_reply(packet)
+    def on_packets(self, face: Face, received: Sequence[Packet], now: float) -> None:
+        answer = self._responder.answer
+        for packet in received:
+            if type(packet) is Interest:
+                if wire := answer(packet):
+                    face.send(packets.on_link(wire, packet.token) if packet.token else wire)
+                else:
+                    face.send(packets.make_nack(packet.wire, Reason.NO_ROUTE, packet.token))
+            elif isinstance(packet, Data):
+                self._next_retry = now + _RETRY_SECONDS
+                self._on_reply(packet)
 
     def will(self, session: int) -> Offer:
         return Offer(server=self._identifier, session=session, alive=False)
@@ -112,7 +114,10 @@ class Server(Party):
             self._to_do.remove(content)
             wanted = content in self._prefixes
             command = nfd_mgmt.make_command_v2(
-                "rib", "register" if wanted else "unregister", name=element(NAME, content)
+                "rib",
+                "register" if wanted else "unregister",
+                name=element(NAME, content),
+                origin=self._origin,
             )
             wire, name = make_interest(
                 command,

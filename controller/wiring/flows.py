@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from typing import Any
 
@@ -31,7 +31,9 @@ def wire(
     shared: bool = True,
 ) -> Wiring:
     """`held` has the GEVs that each cache holds of this version now."""
-    graph = SymbolGraph(plan, listing.servers, listing.chunks, shared)
+    # A requester with a server of its own needs no entry: its route leads there.
+    remote = {router: flow for router, flow in plan.flows.items() if router not in listing.servers}
+    graph = SymbolGraph(replace(plan, flows=remote), listing.servers, listing.chunks, shared)
     code = None
     if coding == "deterministic":
         rows = {router: list(map(bytes.fromhex, gevs)) for router, gevs in held.items()}

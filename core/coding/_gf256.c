@@ -6,7 +6,7 @@
 #include "gf256.h"
 
 /* The instruction sets that this processor has, best first. */
-static struct { const char *name; gf_multiply multiply; } variants[4];
+static struct { const char *name; gf_multiply multiply; } variants[6];
 static int variant_count;
 static gf_multiply multiply;
 
@@ -104,6 +104,10 @@ PyMODINIT_FUNC PyInit__gf256(void) {
     gf_build_tables();
     variant_count = 0;
 #if defined(GF_X86)
+    int gfni = __builtin_cpu_supports("gfni"), avx512 = __builtin_cpu_supports("avx512bw");
+    if (gfni && avx512) offer("avx512+gfni", gf_multiply_avx512_gfni);
+    if (gfni && __builtin_cpu_supports("avx2")) offer("avx2+gfni", gf_multiply_avx2_gfni);
+    if (avx512) offer("avx512", gf_multiply_avx512);
     if (__builtin_cpu_supports("avx2")) offer("avx2", gf_multiply_avx2);
     if (__builtin_cpu_supports("ssse3")) offer("ssse3", gf_multiply_ssse3);
 #elif defined(GF_NEON)

@@ -4,7 +4,8 @@ A coded symbol is its GEV (m bytes) followed by its payload. The two are combine
 recoding is a single linear operation over whole symbols.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cache
 
 from ndnweave.coding.kernel import absorb, combine
 
@@ -18,6 +19,7 @@ def nonzero(noise: bytes) -> bytes:
     return noise.translate(_NONZERO)
 
 
+@cache
 def unit_gev(index: int, chunks: int) -> bytes:
     """The GEV of the source symbol `index` itself."""
     return bytes(index) + b"\x01" + bytes(chunks - index - 1)
@@ -68,24 +70,40 @@ class Span:
         return not absorb(self._echelon.copy(), self.recipe.copy(), self.rank, gev)
 
 
+_REMEMBERED = 64
+_inverses: dict[bytes, bytes] = {}
+"""By the GEVs, joined. Under a deterministic plan every generation has the same ones."""
+
+
 class Decoder:
     """Decodes progressively: each symbol is known to be useful or not as it arrives.
 
     Elimination runs on the GEVs alone. The payloads are touched once, when the rank is full.
     """
 
-    __slots__ = ("_span", "_symbols", "missing")
+    __slots__ = ("_chunks", "_expected", "_span", "_symbols", "missing")
 
-    def __init__(self, chunks: int) -> None:
-        self._span = Span(chunks)
-        self._symbols: list[Symbol] = []
+    def __init__(self, chunks: int, expected: frozenset[bytes] = frozenset()) -> None:
+        """`expected` are the `gevs` of a decoder that finished. They need no elimination."""
+        self._chunks, self._expected = chunks, expected
+        self._span: Span | None = None
+        self._symbols: dict[bytes, Symbol] = {}
         self.missing = chunks
+
+    @property
+    def gevs(self) -> frozenset[bytes]:
+        return frozenset(self._symbols)
 
     def add(self, symbol: Symbol) -> bool:
         """Keep a coded symbol if it is independent of those before it."""
-        if not self._span.add(symbol[: self._span.chunks]):
+        gev = bytes(symbol[: self._chunks])
+        if gev in self._symbols:
             return False
-        self._symbols.append(symbol)
+        if self._span or gev not in self._expected:
+            self._span = self._span or _span_of(self._symbols, self._chunks)
+            if not self._span.add(gev):
+                return False
+        self._symbols[gev] = symbol
         self.missing -= 1
         return True
 
@@ -93,4 +111,22 @@ class Decoder:
         """The source symbols, joined, padding included."""
         if self.missing:
             raise ValueError(f"{self.missing} more independent symbols are needed")
-        return combine(self._span.recipe, self._symbols, self._span.chunks)
+        if self._span:
+            return combine(self._span.recipe, list(self._symbols.values()), self._chunks)
+        gevs = sorted(self._symbols, reverse=True)
+        rows = [self._symbols[gev] for gev in gevs]
+        inverse = _inverses.get(key := b"".join(gevs))
+        if inverse is None:
+            if len(_inverses) >= _REMEMBERED:
+                _inverses.clear()
+            inverse = _inverses[key] = bytes(_span_of(gevs, self._chunks).recipe)
+        if key.count(1) == len(key) - key.count(0) == len(gevs):
+            return b"".join([row[self._chunks :] for row in rows])  # the source symbols themselves
+        return combine(inverse, rows, self._chunks)
+
+
+def _span_of(gevs: Iterable[bytes], chunks: int) -> Span:
+    span = Span(chunks)
+    for gev in gevs:
+        span.add(gev)
+    return span

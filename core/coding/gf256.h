@@ -11,6 +11,9 @@ static uint8_t gf_inverse[256];
 /* For each coefficient, its products with the 16 low nibbles and with the 16 high nibbles. */
 static _Alignas(32) uint8_t gf_nibbles[256][32];
 
+/* For each coefficient, multiplication by it as the 8 x 8 bit matrix that GFNI takes. */
+static uint64_t gf_affine[256];
+
 /* Writes `outputs` rows of `length` bytes: the `outputs` x `inputs` matrix times `rows`. */
 typedef void (*gf_multiply)(const uint8_t *matrix, size_t outputs, size_t inputs,
                             const uint8_t *const *rows, size_t length, uint8_t *out);
@@ -30,6 +33,10 @@ static void gf_build_tables(void) {
             gf_nibbles[a][nibble] = gf_product[a][nibble];
             gf_nibbles[a][16 + nibble] = gf_product[a][nibble << 4];
         }
+        gf_affine[a] = 0;
+        for (int in = 0; in < 8; in++)
+            for (int out = 0; out < 8; out++)
+                if (gf_product[a][1 << in] >> out & 1) gf_affine[a] |= 1ull << (8 * (7 - out) + in);
     }
 }
 
@@ -79,6 +86,33 @@ static int gf_absorb(uint8_t *echelon, uint8_t *recipe, size_t m, size_t rank, c
 #if defined(__x86_64__) || defined(__i386__)
 #define GF_X86
 #include <immintrin.h>
+
+#define NAME(stem) stem##_avx512_gfni
+#define TARGET __attribute__((target("avx512f,avx512bw,gfni")))
+#define VECTOR __m512i
+#define LOAD _mm512_loadu_si512
+#define STORE _mm512_storeu_si512
+#define TIMES(v, c) _mm512_gf2p8affine_epi64_epi8(v, _mm512_set1_epi64(gf_affine[c]), 0)
+#include "gf256_vector.h"
+
+#define NAME(stem) stem##_avx2_gfni
+#define TARGET __attribute__((target("avx2,gfni")))
+#define VECTOR __m256i
+#define LOAD(p) _mm256_loadu_si256((const __m256i *)(p))
+#define STORE(p, v) _mm256_storeu_si256((__m256i *)(p), v)
+#define TIMES(v, c) _mm256_gf2p8affine_epi64_epi8(v, _mm256_set1_epi64x(gf_affine[c]), 0)
+#include "gf256_vector.h"
+
+#define NAME(stem) stem##_avx512
+#define TARGET __attribute__((target("avx512f,avx512bw")))
+#define VECTOR __m512i
+#define LOAD _mm512_loadu_si512
+#define STORE _mm512_storeu_si512
+#define TABLE(p) _mm512_broadcast_i32x4(_mm_load_si128((const __m128i *)(p)))
+#define LOW(v) _mm512_and_si512(v, _mm512_set1_epi8(15))
+#define HIGH(v) LOW(_mm512_srli_epi64(v, 4))
+#define LOOKUP _mm512_shuffle_epi8
+#include "gf256_vector.h"
 
 #define NAME(stem) stem##_avx2
 #define TARGET __attribute__((target("avx2")))

@@ -1,7 +1,13 @@
 /* The vector form of `gf_multiply`. gf256.h includes it once for each instruction set.
  *
- * A product is two table lookups, one for each nibble. Up to four output rows are summed in
- * registers, two vectors wide, so that each input byte is loaded once for all four. */
+ * A product is one GFNI instruction, or else two table lookups, one for each nibble. Up to four
+ * output rows are summed in registers, two vectors wide, so that each input byte is loaded once
+ * for all four. The compiler shares the nibbles and the tables among the products. */
+
+#ifndef TIMES
+#define TIMES(v, c) \
+    (LOOKUP(TABLE(gf_nibbles[c]), LOW(v)) ^ LOOKUP(TABLE(gf_nibbles[c] + 16), HIGH(v)))
+#endif
 
 TARGET static inline __attribute__((always_inline)) void NAME(gf_band)(
     const uint8_t *matrix, const int height, size_t inputs, const uint8_t *const *rows,
@@ -12,12 +18,10 @@ TARGET static inline __attribute__((always_inline)) void NAME(gf_band)(
         VECTOR left[4] = {0}, right[4] = {0};
         for (size_t j = 0; j < inputs; j++) {
             VECTOR a = LOAD(rows[j] + at), b = LOAD(rows[j] + at + width);
-            VECTOR a_low = LOW(a), a_high = HIGH(a), b_low = LOW(b), b_high = HIGH(b);
             for (int r = 0; r < height; r++) {
-                const uint8_t *nibbles = gf_nibbles[matrix[r * inputs + j]];
-                VECTOR low = TABLE(nibbles), high = TABLE(nibbles + 16);
-                left[r] ^= LOOKUP(low, a_low) ^ LOOKUP(high, a_high);
-                right[r] ^= LOOKUP(low, b_low) ^ LOOKUP(high, b_high);
+                uint8_t factor = matrix[r * inputs + j];
+                left[r] ^= TIMES(a, factor);
+                right[r] ^= TIMES(b, factor);
             }
         }
         for (int r = 0; r < height; r++) {
@@ -49,3 +53,4 @@ TARGET static void NAME(gf_multiply)(const uint8_t *matrix, size_t outputs, size
 #undef LOW
 #undef HIGH
 #undef LOOKUP
+#undef TIMES

@@ -15,6 +15,7 @@ Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Hex = Annotated[str, Field(pattern=r"^([0-9a-f]{2})*$")]
 RouterName = Annotated[str, AfterValidator(names.check_router)]
 ContentName = Annotated[str, AfterValidator(names.canonical)]
+PrefixName = Annotated[str, AfterValidator(lambda text: names.exact_uri(names.parse_any(text)))]
 Uri = Annotated[str, AfterValidator(lambda text: str(FaceUri.parse(text)))]
 
 

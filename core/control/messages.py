@@ -11,6 +11,7 @@ from ndnweave.control.fields import (
     Hex,
     Message,
     Model,
+    PrefixName,
     RouterName,
     Seconds,
     Uri,
@@ -39,6 +40,8 @@ class Presence(Sign):
     """The neighbours that it is connected to."""
     wants: list[ContentName] = []
     """The contents that it needs a route for."""
+    prefixes: list[PrefixName] = []
+    """What its applications and static routes serve."""
     routing_revision: Count = 0
     plan_revision: Count = 0
     catalogue_revision: Count = 0
@@ -72,6 +75,8 @@ class Routing(Message):
     neighbours: dict[RouterName, Uri | None]
     """With an address where this router is the one to dial."""
     routes: dict[ContentName, Route]
+    prefixes: dict[PrefixName, RouterName] = {}
+    """The next hop towards the nearest router that serves each."""
 
 
 class RouterPlan(Message):

@@ -1,9 +1,17 @@
 """What a state machine knows of a face, whether a socket or a test is behind it."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Protocol
+from typing import Protocol, cast
+
+from ndnweave.wire.decoding import decode
+from ndnweave.wire.packets import MAX_PACKET, Packet
+from ndnweave.wire.tlv import Malformed
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(slots=True)
@@ -31,8 +39,12 @@ class Counters:
 class Face(ABC):
     def __init__(self, uri: str, *, local: bool) -> None:
         self.uri = uri
+        self.local_uri = ""
+        self.mtu = MAX_PACKET
+        self.id = 0
+        self.dialled = False
         self.local = local
-        """Whether the other end is on this host."""
+        """Whether the other end is an application on this host."""
         self.neighbour: str | None = None
         """The router at the other end; None for an application."""
         self.counters = Counters()
@@ -41,6 +53,11 @@ class Face(ABC):
         """Whether more is queued than the other end is taking."""
         self.may_pause = True
         """Whether to stop reading while congested. Two ends that both do so would deadlock."""
+
+    def on_malformed(self, error: Malformed) -> None:
+        if not self.counters.malformed:
+            log.warning("dropping malformed packets from %s: %s", self.uri, error)
+        self.counters.malformed += 1
 
     @abstractmethod
     def send(self, wire: bytes) -> bool:
@@ -56,6 +73,21 @@ class Endpoint(Protocol):
 
     def on_face_up(self, face: Face, now: float) -> None: ...
 
-    def on_packet(self, face: Face, wire: bytes, now: float) -> None: ...
+    def on_packets(self, face: Face, packets: Sequence[Packet], now: float) -> None:
+        """All the packets of one read."""
 
     def on_face_down(self, face: Face, now: float) -> None: ...
+
+
+def deliver(endpoint: Endpoint, face: Face, scanned: Sequence[Packet | bytes], now: float) -> None:
+    """Hand packets to an endpoint, decoding those that are still bytes."""
+    if bytes not in map(type, scanned):
+        return endpoint.on_packets(face, cast(Sequence[Packet], scanned), now)
+    packets = []
+    for item in scanned:
+        try:
+            if packet := decode(item) if isinstance(item, bytes) else item:
+                packets.append(packet)
+        except Malformed as error:
+            face.on_malformed(error)
+    return endpoint.on_packets(face, packets, now)

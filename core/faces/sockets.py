@@ -11,17 +11,33 @@ from dataclasses import replace
 from typing import NoReturn
 
 from ndnweave.errors import Failure, cause_of
+from ndnweave.faces.datagram import DEFAULT_MTU, Channel, DatagramFace
 from ndnweave.faces.face import Endpoint
 from ndnweave.faces.stream import StreamFace
 from ndnweave.faces.uri import FaceUri
+from ndnweave.wire.packets import LP_PACKET
 
 CONNECT_SECONDS = 3.0
+_REFUSAL_SECONDS = 0.02
 log = logging.getLogger(__name__)
 
 
-async def connect(uri: FaceUri, endpoint: Endpoint) -> StreamFace:
+Connected = StreamFace | DatagramFace
+
+
+async def connect(uri: FaceUri, endpoint: Endpoint, mtu: int = DEFAULT_MTU) -> Connected:
     """Make one connection. Raises OSError when nothing answers."""
     loop = asyncio.get_running_loop()
+    if uri.udp:
+        channel = Channel(endpoint, mtu, dialled=True)
+        await loop.create_datagram_endpoint(lambda: channel, remote_addr=(uri.host, uri.port))
+        # UDP has no handshake, but a host where nothing listens refuses an empty link packet.
+        for opened in list(channel.faces.values()):
+            opened.send(bytes((LP_PACKET, 0)))
+            await asyncio.sleep(_REFUSAL_SECONDS)
+            if opened.up:
+                return opened
+        raise channel.error or ConnectionAbortedError
     face = StreamFace(endpoint)
     async with asyncio.timeout(CONNECT_SECONDS):
         if uri.path:
@@ -31,12 +47,12 @@ async def connect(uri: FaceUri, endpoint: Endpoint) -> StreamFace:
     return face
 
 
-async def stay_connected(uri: FaceUri, endpoint: Endpoint) -> NoReturn:
+async def stay_connected(uri: FaceUri, endpoint: Endpoint, mtu: int = DEFAULT_MTU) -> NoReturn:
     """Keep a face to `uri`, trying at least twice a second, until cancelled."""
     failures = 0
     while True:
         try:
-            face = await connect(uri, endpoint)
+            face = await connect(uri, endpoint, mtu)
         except OSError as error:
             if not failures:
                 log.info("cannot reach %s (%s); trying again", uri, cause_of(error))
@@ -51,11 +67,18 @@ async def stay_connected(uri: FaceUri, endpoint: Endpoint) -> NoReturn:
 
 
 @asynccontextmanager
-async def listen(uri: FaceUri, endpoint: Endpoint) -> AsyncIterator[FaceUri]:
+async def listen(
+    uri: FaceUri, endpoint: Endpoint, mtu: int = DEFAULT_MTU
+) -> AsyncIterator[FaceUri]:
     """Accept faces. Yields the address in use, which tells the port when 0 was asked for."""
     loop = asyncio.get_running_loop()
+    server: asyncio.Server | asyncio.DatagramTransport
     try:
-        if uri.path:
+        if uri.udp:
+            channel = Channel(endpoint, mtu, dialled=False)
+            server, _ = await loop.create_datagram_endpoint(lambda: channel, (uri.host, uri.port))
+            uri = FaceUri.parse(channel.uri) if not uri.port else uri
+        elif uri.path:
             _refuse_if_taken(uri.path)
             server = await loop.create_unix_server(lambda: StreamFace(endpoint), uri.path)
         else:

@@ -1,21 +1,24 @@
 """A face over a TCP or Unix stream: framing, batched writes and back-pressure."""
 
 import asyncio
-import logging
 import time
 from typing import cast
 
-from ndnweave.faces.face import Endpoint, Face
+from ndnweave.faces.face import Endpoint, Face, deliver
 from ndnweave.faces.uri import FaceUri, is_loopback
-from ndnweave.wire.packets import DATA, INTEREST, LP_PACKET, MAX_PACKET
-from ndnweave.wire.tlv import header
+from ndnweave.wire.decoding import scan
+from ndnweave.wire.packets import LP_PACKET, MAX_PACKET, on_link
+from ndnweave.wire.tlv import Malformed
 
+MARKING_BYTES = 2 << 20
+"""With this much unsent, a packet in each interval gets a congestion mark."""
 CONGESTED_BYTES = 8 << 20
 """With this much unsent, a face is congested until half of it has gone."""
 FULL_BYTES = 32 << 20
 """With this much unsent, further packets are dropped."""
 
-log = logging.getLogger(__name__)
+_MARKING_INTERVAL = 0.1
+_BATCH = 256
 
 
 class StreamFace(Face, asyncio.Protocol):
@@ -32,17 +35,22 @@ class StreamFace(Face, asyncio.Protocol):
         self._unsent = 0
         self._reading = True
         self._blocked = False
+        self._next_mark = 0.0
         self.closed = asyncio.Event()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(CONGESTED_BYTES // 2, CONGESTED_BYTES // 2)
-        peer = transport.get_extra_info("peername")
-        if isinstance(peer, tuple):
-            self.uri, self.local = str(FaceUri(host=peer[0], port=peer[1])), is_loopback(peer[0])
-        elif isinstance(own := transport.get_extra_info("sockname"), str):
-            self.uri = f"unix://{peer or own}"
-        else:  # a TCP peer that left before we could ask who it was
+        peer, own = (transport.get_extra_info(end) for end in ("peername", "sockname"))
+        if isinstance(own, str):
+            self.uri = (
+                f"unix://{peer}" if peer else f"fd://{transport.get_extra_info('socket').fileno()}"
+            )
+            self.local_uri = f"unix://{own}"
+        elif peer and own:
+            self.uri, self.local_uri = (str(FaceUri(host=e[0], port=e[1])) for e in (peer, own))
+            self.local = is_loopback(peer[0])
+        else:  # it left before we could ask who it was
             self.local = False
         self._endpoint.on_face_up(self, time.monotonic())
 
@@ -55,24 +63,20 @@ class StreamFace(Face, asyncio.Protocol):
         self.counters.in_bytes += len(data)
         if self._unread:
             data = self._unread + data
-        on_packet, now = self._endpoint.on_packet, time.monotonic()
-        at, size = 0, len(data)
-        while at < size and self.up:
+        at, now = 0, time.monotonic()
+        while self.up:
             if self.congested and self.may_pause:
                 self._reading = False
                 self._transport.pause_reading()
                 break
-            if data[at] not in (INTEREST, DATA, LP_PACKET):
-                return self._give_up(f"a packet of unknown type {data[at]}")
-            if at + 1 == size:
+            try:
+                scanned, at = scan(data, at, _BATCH)
+            except Malformed as error:  # a stream has no way to find the packet after this one
+                self.on_malformed(error)
+                return self.close()
+            if not scanned:
                 break
-            _, start, end = header(data, at)
-            if start <= size and end - at > MAX_PACKET:
-                return self._give_up(f"a packet of {end - at} bytes")
-            if end > size:
-                break
-            on_packet(self, data[at:end], now)
-            at = end
+            deliver(self._endpoint, self, scanned, now)
         self._unread = data[at:]
         return None
 
@@ -82,13 +86,16 @@ class StreamFace(Face, asyncio.Protocol):
                 return False
             self._unsent = self._transport.get_write_buffer_size()
             self._loop.call_soon(self._flush)
-        if self._unsent > CONGESTED_BYTES:
-            self.congested = True
-        if self._unsent > FULL_BYTES or len(wire) > MAX_PACKET:
-            self.counters.dropped += 1
-            return False
-        self._unsent += len(wire)
-        self.counters.out_bytes += len(wire)
+            if self._unsent > MARKING_BYTES and wire[0] != LP_PACKET:
+                wire = self._marked(wire)
+        size = len(wire)
+        if self._unsent > CONGESTED_BYTES or size > MAX_PACKET:
+            self.congested |= size <= MAX_PACKET
+            if self._unsent > FULL_BYTES or size > MAX_PACKET:
+                self.counters.dropped += 1
+                return False
+        self._unsent += size
+        self.counters.out_bytes += size
         self._batch.append(wire)
         return True
 
@@ -106,7 +113,7 @@ class StreamFace(Face, asyncio.Protocol):
     def _flush(self) -> None:
         batch, self._batch = self._batch, []
         if batch and not self._transport.is_closing():
-            self._transport.write(b"".join(batch))
+            self._transport.writelines(batch)
         self._recover()
 
     def _recover(self) -> None:
@@ -118,8 +125,8 @@ class StreamFace(Face, asyncio.Protocol):
             self._transport.resume_reading()
             self.data_received(b"")
 
-    def _give_up(self, cause: str) -> None:
-        # A stream has no way to find the next packet after a bad header.
-        log.warning("closing %s: it sent %s", self.uri, cause)
-        self.counters.malformed += 1
-        self.close()
+    def _marked(self, wire: bytes) -> bytes:
+        if (now := time.monotonic()) < self._next_mark:
+            return wire
+        self._next_mark = now + _MARKING_INTERVAL
+        return on_link(wire, marked=True)

@@ -10,16 +10,18 @@ from urllib.parse import urlsplit
 from ndnweave.errors import BadInput
 
 _DEFAULT_PORT = 6363
+_SCHEMES = ("tcp", "tcp4", "tcp6", "udp", "udp4", "udp6")
 _CLIENT_CONFS = ("~/.ndn/client.conf", "/usr/local/etc/ndn/client.conf", "/etc/ndn/client.conf")
 
 
 @dataclass(frozen=True)
 class FaceUri:
-    """A Unix socket when `path` is set, otherwise a TCP address."""
+    """A Unix socket when `path` is set, otherwise a TCP or UDP address."""
 
     path: str = ""
     host: str = ""
     port: int = 0
+    udp: bool = False
 
     @classmethod
     def parse(cls, text: str) -> "FaceUri":
@@ -27,15 +29,20 @@ class FaceUri:
             return cls(path=text.removeprefix("unix://"))
         try:
             parts = urlsplit(text)
-            if parts.scheme in ("tcp", "tcp4", "tcp6") and parts.hostname and len(parts.path) < 2:
+            if parts.scheme in _SCHEMES and parts.hostname and len(parts.path) < 2:
                 port = _DEFAULT_PORT if parts.port is None else parts.port
-                return cls(host=parts.hostname.encode("idna").decode(), port=port)
+                host = parts.hostname.encode("idna").decode()
+                return cls(host=host, port=port, udp=parts.scheme.startswith("udp"))
         except ValueError as error:
             raise BadInput(f"{text!r} is not a face URI: {error}") from None
-        raise BadInput(f"{text!r} is not a face URI: use tcp://host:port or unix:///path")
+        raise BadInput(
+            f"{text!r} is not a face URI: use tcp://host:port, udp://host:port or unix:///path"
+        )
 
     def __str__(self) -> str:
-        return f"unix://{self.path}" if self.path else f"tcp://{authority(self.host, self.port)}"
+        if self.path:
+            return f"unix://{self.path}"
+        return f"{'udp' if self.udp else 'tcp'}://{authority(self.host, self.port)}"
 
 
 def authority(host: str, port: int) -> str:

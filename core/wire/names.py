@@ -1,6 +1,7 @@
 """The names of contents and of everything under them. docs/protocol.md lists the forms."""
 
 import re
+import struct
 from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
@@ -15,6 +16,7 @@ from ndnweave.wire.tlv import element, elements, number
 MAX_CONTENT_NAME = 400
 MAX_ROUTER_NAME = 100
 
+IMPLICIT_DIGEST = 1
 GENERIC, KEYWORD, SEGMENT, VERSION, SEQUENCE = 8, 32, 50, 54, 58
 
 METADATA = element(KEYWORD, b"metadata")
@@ -32,6 +34,8 @@ def generic(value: bytes) -> bytes:
 
 
 def segment(index: int) -> bytes:
+    if 256 <= index < 65536:
+        return b"\x32\x02" + index.to_bytes(2)
     return number(SEGMENT, index)
 
 
@@ -79,6 +83,21 @@ def canonical(text: str) -> str:
     return uri(parse(text))
 
 
+def parse_any(text: str) -> bytes:
+    """Any NDN name, typed components included, from its URI."""
+    try:
+        if not text.removeprefix("ndn:").startswith("/"):
+            raise ValueError("it must start with '/'")
+        return b"".join(Name.from_str(text.removeprefix("ndn:")))
+    except (ValueError, IndexError, struct.error) as error:
+        raise BadInput(f"{text!r} is not a name: {error}") from None
+
+
+def exact_uri(name: bytes) -> str:
+    """Text from which `parse_any` gives the same bytes again."""
+    return str(Name.to_canonical_uri(element(NAME, name)))
+
+
 def check_router(name: str) -> str:
     """A router's name is any printable text that is short enough."""
     if not name or not name.isprintable() or len(name.encode()) > MAX_ROUTER_NAME:
@@ -109,27 +128,35 @@ class Request(NamedTuple):
     """A keyword component, such as `CODED`, or empty."""
     argument: bytes
     """The value of the component after `kind`: a sequence number, a GEV or a seed."""
+    base: bytes
+    """The versioned name, or empty."""
+    sequence: int
+    """-1 unless `kind` is `CODED`."""
 
 
 @lru_cache(maxsize=4096)
 def request_of(stem: bytes) -> Request:
     """Split a name, less its segment. The content ends before the first typed component."""
     content_end, version, kind = 0, None, b""
-    at = 0
+    at, argument, base = 0, b"", b""
     for component, start, end in elements(stem):
         if kind:
-            return Request(stem[:content_end], version, kind, stem[start:end])
+            argument = stem[start:end]
+            break
         if component == GENERIC and at == content_end:
             content_end = end
         elif component == VERSION and at == content_end:
-            version = int.from_bytes(stem[start:end])
+            version, base = int.from_bytes(stem[start:end]), stem[:end]
         else:
             kind = stem[at:end]
         at = end
-    return Request(stem[:content_end], version, kind, b"")
+    sequence = int.from_bytes(argument) if kind == CODED else -1
+    return Request(stem[:content_end], version, kind, argument, base, sequence)
 
 
 LOCALHOST = generic(b"localhost")
 LOCALHOP = generic(b"localhop")
 HELLO = LOCALHOP + generic(b"ndnweave") + generic(b"hello")
-RIB = LOCALHOST + generic(b"nfd") + generic(b"rib")
+MANAGEMENT = LOCALHOST + generic(b"nfd")
+SERVER_ORIGIN = 200
+"""Marks the registrations of a server whose contents the controller routes by itself."""

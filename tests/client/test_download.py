@@ -8,7 +8,8 @@ from ndnweave.client import window
 from ndnweave.client.output import open_sink
 from ndnweave.client.window import Window
 from ndnweave.wire import names
-from ndnweave.wire.packets import Data, decode, make_coded
+from ndnweave.wire.decoding import decode
+from ndnweave.wire.packets import Data, make_coded
 
 from rig.memory import MemoryNetwork
 from rig.scenarios import line

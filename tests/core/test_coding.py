@@ -131,3 +131,18 @@ def test_without_the_extension_numpy_takes_over_with_one_warning():
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout == "1d\n"
     assert done.stderr.count("kernel is not built") == 1
+
+
+@given(st.integers(1, 6), seeds)
+def test_expected_gevs_save_elimination_and_change_no_result(m, seed):
+    rng, expected = Random(seed), frozenset()
+    pool = [bytes(rng.choice((0, 1, 2)) for _ in range(m)) for _ in range(m)]
+    pool += [codec.unit_gev(index, m) for index in range(m)]
+    for _ in range(6):
+        plain, decoder, span = rng.randbytes(9 * m), codec.Decoder(m, expected), codec.Span(m)
+        usual = list(expected) if rng.random() < 0.6 and expected else pool
+        while decoder.missing:
+            gev = rng.choice(sorted(usual))
+            assert decoder.add(codec.encode(gev, codec.split(plain, m))) == span.add(gev)
+        assert decoder.decode() == plain
+        expected = decoder.gevs

@@ -6,6 +6,7 @@ from ndnweave import BadInput, Failure
 from ndnweave.faces import sockets, stream
 from ndnweave.faces.uri import FaceUri, router_uri
 from ndnweave.wire import names
+from ndnweave.wire.decoding import decode
 from ndnweave.wire.packets import make_data, make_interest
 
 ANY_PORT = FaceUri.parse("tcp://127.0.0.1:0")
@@ -20,10 +21,11 @@ class Recorder:
     def on_face_up(self, face, now):
         self.faces.append(face)
 
-    def on_packet(self, face, wire, now):
-        self.packets.append(wire)
-        if self.reply:
-            face.send(self.reply)
+    def on_packets(self, face, packets, now):
+        for packet in packets:
+            self.packets.append(packet.wire)
+            if self.reply:
+                face.send(self.reply)
 
     def on_face_down(self, face, now):
         self.downs += 1
@@ -67,8 +69,13 @@ async def test_a_peer_that_does_not_read_is_not_read_either_and_loses_nothing():
         writer.write(INTEREST * count)
         await until(lambda: seen.faces and seen.faces[0].congested)
         assert len(seen.packets) * len(DATA) < stream.FULL_BYTES
+        marks = 0
         for _ in range(count):
-            assert await reader.readexactly(len(DATA)) == DATA
+            head = await reader.readexactly(4)
+            data = decode(head + await reader.readexactly(int.from_bytes(head[2:])))
+            assert data.wire == DATA
+            marks += data.marked
+        assert marks
         writer.close()
     assert seen.faces[0].counters.dropped == 0
 

@@ -11,6 +11,7 @@ from ndn.security import DigestSha256Signer
 from ndnweave import BadInput
 from ndnweave.coding.layout import Layout
 from ndnweave.wire import names, packets
+from ndnweave.wire.decoding import decode
 from ndnweave.wire.manifest import Manifest
 from ndnweave.wire.tlv import Malformed, element
 
@@ -32,11 +33,11 @@ def test_python_ndn_reads_our_interests(parts, nonce, lifetime, discover):
 def test_we_read_python_ndn_interests_and_nacks(parts, nonce, lifetime, prefix, fresh):
     parameters = ndn.InterestParam(prefix, fresh, int.from_bytes(nonce), lifetime, hop_limit=9)
     wire = bytes(ndn.make_interest(parts, parameters))
-    interest = packets.decode(wire)
+    interest = decode(wire)
     assert (interest.name, interest.name[interest.last :]) == (b"".join(parts), parts[-1])
     assert (interest.nonce, interest.lifetime) == (nonce, lifetime / 1000)
     assert interest.can_be_prefix == prefix
-    nack = packets.decode(bytes(ndn.make_network_nack(wire, 150)))
+    nack = decode(bytes(ndn.make_network_nack(wire, 150)))
     assert (nack.reason, nack.interest.wire) == (150, wire)
     assert ndn.parse_lp_packet(packets.make_nack(wire, 50)) == (50, wire)
 
@@ -50,7 +51,7 @@ def test_data_agrees_with_python_ndn(parts, content):
         covered = b"".join(signature.signature_covered_part)
         assert signature.signature_value_buf == sha256(covered).digest()
     meta = ndn.MetaInfo(final_block_id=names.segment(7))
-    data = packets.decode(bytes(ndn.make_data(parts, meta, content, DigestSha256Signer())))
+    data = decode(bytes(ndn.make_data(parts, meta, content, DigestSha256Signer())))
     assert (data.name, data.content, data.chunks) == (name, content, 0)
     assert data.final == names.segment(7)
 
@@ -68,7 +69,7 @@ def test_damaged_packets_raise_nothing_but_malformed():
                 (0, 1, 7, 253, 254, 255, rng.randrange(256))
             )
         with suppress(Malformed):
-            packets.decode(bytes(wire[: rng.choice((None, None, rng.randrange(len(wire))))]))
+            decode(bytes(wire[: rng.choice((None, None, rng.randrange(len(wire))))]))
             read += 1
     assert 1000 < read < 29_000
 

@@ -16,7 +16,7 @@ from ndnweave.wire.packets import make_interest
 
 from rig.memory import MemoryFile, MemoryNetwork
 from rig.scenarios import line, shrunk
-from rig.wires import Probe, join
+from rig.wires import Probe, feed, join
 
 
 def two_contents():
@@ -117,7 +117,7 @@ def test_unknown_names_never_reach_the_controller():
     router.on_face_up(face := Probe(), network.clock.now)
     for index in range(5000):
         name = names.parse(f"/no/{index}") + names.METADATA
-        router.on_packet(face, make_interest(name, b"1234", discover=True), network.clock.now)
+        feed(router, face, make_interest(name, b"1234", discover=True), network.clock.now)
     network.clock.run(0.5)
     assert len(face.take()) == 5000
     assert not any("/no/" in m.model_dump_json() for m in network.broker.log[start:])

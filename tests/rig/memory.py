@@ -134,7 +134,7 @@ class MemoryNetwork:
     def _dial(self, name, peer):
         if (name, peer) in self._dialled and self._dialled[name, peer].up:
             return
-        dialler = Dialled(self.routers[name], peer)
+        dialler = Dialled.to_neighbour(self.routers[name], peer)
         out, back = join(self.clock, dialler, self.routers[peer], self.weather)
         self._dialled[name, peer] = out
         self.link_faces.setdefault((name, peer), []).append(out)

@@ -59,10 +59,10 @@ class Daemons:
         self.folder = folder
         self._started = []
 
-    def spawn(self, command):
+    def spawn(self, command, **options):
         log = self.folder / f"daemon-{len(self._started)}.log"
         with log.open("wb") as file:
-            process = subprocess.Popen([*map(str, command)], stdout=file, stderr=file)
+            process = subprocess.Popen([*map(str, command)], stdout=file, stderr=file, **options)
         process.log = log
         self._started.append(process)
         return process

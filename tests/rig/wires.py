@@ -5,8 +5,13 @@ from dataclasses import dataclass
 from random import Random
 
 from ndnweave.control.party import matches
-from ndnweave.faces.face import Face
-from ndnweave.wire.packets import MAX_PACKET, Data, decode
+from ndnweave.faces.face import Face, deliver
+from ndnweave.wire.decoding import decode, scan
+from ndnweave.wire.packets import MAX_PACKET, Data
+
+
+def feed(endpoint, face, wire, now):
+    deliver(endpoint, face, scan(wire, 0, 1)[0], now)
 
 
 @dataclass
@@ -47,7 +52,7 @@ class MemoryFace(Face):
     def deliver(self, wire):
         if self.up:
             self.counters.in_bytes += len(wire)
-            self.endpoint.on_packet(self, wire, self.clock.now)
+            feed(self.endpoint, self, wire, self.clock.now)
 
     def close(self):
         for face in (self, self.peer):

@@ -7,14 +7,14 @@ import pytest
 
 from ndnweave.coding.codec import recode
 from ndnweave.control.flow import Flow, Made
-from ndnweave.control.messages import Route, RouterPlan, Routing
+from ndnweave.control.messages import Catalogue, Route, RouterPlan, Routing
 from ndnweave.router import share
 from ndnweave.router.node import Router
 from ndnweave.router.status import status_of
 from ndnweave.wire import names
 from ndnweave.wire.packets import Reason, make_coded, make_interest, make_nack
 
-from rig.wires import Probe
+from rig.wires import Probe, feed
 
 BASE = names.versioned(names.parse("/f"), 1)
 ROW, OTHER_ROW = b"\1\2" + bytes(range(100)) * 80, b"\3\4" + b"x" * 8000
@@ -46,6 +46,7 @@ class Bench:
             routes={"/f": Route(version=1, chunks=2, via=["up"])},
         )
         self.router.agent.on_message(routing, 0)
+        self.router.agent.on_message(Catalogue(revision=1, contents=["/f"]), 0)
         plan = RouterPlan(
             router="r", revision=1, plan="p", phase="active", capacity=10**6, flows=[flow(**parts)]
         )
@@ -61,12 +62,12 @@ class Bench:
 
     def ask(self, face, name, nonce=None):
         wire = make_interest(name, nonce or next(self._nonces).to_bytes(4))
-        self.router.on_packet(face, wire, self.now)
+        feed(self.router, face, wire, self.now)
 
     def answer(self, face, row=ROW):
         asked = face.take()
         for interest in asked:
-            self.router.on_packet(face, make_coded(interest.name, row, 2), self.now)
+            feed(self.router, face, make_coded(interest.name, row, 2), self.now)
         return [interest.name for interest in asked]
 
     def wait(self, seconds):
@@ -136,7 +137,7 @@ def test_an_entry_expires_and_late_data_is_dropped(relay):
 
 def test_data_from_a_face_that_was_not_asked_is_dropped(relay):
     relay.ask(relay.left, symbol("s:0"))
-    relay.router.on_packet(relay.client(), make_coded(symbol("s:0"), OTHER_ROW, 2), 0)
+    feed(relay.router, relay.client(), make_coded(symbol("s:0"), OTHER_ROW, 2), 0)
     relay.answer(relay.up)
     assert [data.content for data in relay.left.take()] == [ROW]
 
@@ -144,7 +145,7 @@ def test_data_from_a_face_that_was_not_asked_is_dropped(relay):
 def test_a_nack_goes_to_every_downstream_with_its_own_nonce(relay):
     relay.ask(relay.left, symbol("s:0"), b"left")
     relay.ask(relay.right, symbol("s:0"), b"rite")
-    relay.router.on_packet(relay.up, make_nack(relay.up.take()[0].wire, Reason.CONGESTION), 0)
+    feed(relay.router, relay.up, make_nack(relay.up.take()[0].wire, Reason.CONGESTION), 0)
     nacks = relay.left.take() + relay.right.take()
     assert [(nack.interest.nonce, nack.reason) for nack in nacks] == [(b"left", 50), (b"rite", 50)]
 
@@ -223,20 +224,13 @@ def test_under_random_coding_each_hit_is_a_fresh_combination():
     bench = Bench(coding="random", cached=2, make=[made], give={"left": ["r:0"]})
     bench.ask(bench.left, symbol("r:0"))
     for interest, row in zip(bench.up.take(), (ROW, OTHER_ROW), strict=True):
-        bench.router.on_packet(bench.up, make_coded(interest.name, row, 2), 0)
+        feed(bench.router, bench.up, make_coded(interest.name, row, 2), 0)
     bench.ask(bench.left, symbol("r:0"))
     assert len({bytes(data.content) for data in bench.left.take()} - {ROW, OTHER_ROW}) == 2
     assert bench.up.take() == []
 
 
 def test_a_malformed_packet_is_counted_and_goes_no_further(relay):
-    relay.router.on_packet(relay.left, b"\x05\x04\x07\x09\x08\x00", 0)
+    feed(relay.router, relay.left, b"\x05\x04\x07\x09\x08\x00", 0)
     relay.ask(relay.left, symbol("s:0"))
     assert (relay.left.counters.malformed, relay.answer(relay.up)) == (1, [symbol("s:0")])
-
-
-def test_only_local_applications_may_register(relay):
-    remote = Probe(local=False)
-    relay.ask(remote, names.RIB + names.generic(b"register"))
-    relay.ask(relay.left, names.RIB + names.generic(b"register"))
-    assert [nack.reason for nack in remote.take() + relay.left.take()] == [Reason.NO_ROUTE] * 2

@@ -9,7 +9,8 @@ from ndnweave.server.folder import Folder
 from ndnweave.server.index import read_index
 from ndnweave.server.responder import Responder
 from ndnweave.wire import names
-from ndnweave.wire.packets import decode, make_interest
+from ndnweave.wire.decoding import decode
+from ndnweave.wire.packets import make_interest
 
 NAME = names.parse("/p/f")
 PLAIN = bytes(range(250)) * 80

@@ -1,0 +1,226 @@
+"""The router beside NFD, and how it scales. Needs NFD and ndn-tools on PATH for the ratios.
+
+Each comparison alternates between its sides, and reports medians.
+"""
+
+import asyncio
+import os
+import re
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+from pathlib import Path
+from random import Random
+
+import psutil
+import uvloop
+
+from ndnweave import fetch
+from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
+from ndnweave.tables import print_table
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from rig import peers
+from rig.processes import NDNWEAVE, Daemons, accepts, wait_for
+
+SIZE = 200_000_000
+PACKETS = 2 * SIZE // 8000
+RUNS = 5
+
+
+@contextmanager
+def scratch() -> Iterator[Daemons]:
+    with tempfile.TemporaryDirectory() as folder:
+        daemons = Daemons(Path(folder))
+        try:
+            yield daemons
+        finally:
+            daemons.stop()
+
+
+def cpu_seconds(pid: int) -> float:
+    return sum(psutil.Process(pid).cpu_times()[:2])
+
+
+def timed(command: list[str], env: dict[str, str] | None = None) -> float:
+    started = time.perf_counter()
+    subprocess.run(command, env=env, stdout=subprocess.DEVNULL, check=True)
+    return time.perf_counter() - started
+
+
+def start_router(daemons: Daemons, socket: Path) -> subprocess.Popen:
+    process = daemons.start("router", "--name=r", f"--listen=unix://{socket}")
+    wait_for(lambda: accepts(socket))
+    return process
+
+
+def stock_tools(start: Callable[[Daemons, Path], subprocess.Popen], file: Path) -> dict[str, float]:
+    """ndnserve to ndnget across a new forwarder: from the server, then again, then pings."""
+    with scratch() as daemons:
+        forwarder = start(daemons, socket := daemons.folder / "sock")
+        env = peers.environment(daemons.folder, f"unix://{socket}")
+        with file.open("rb") as source:
+            serve = ["ndnserve", "-S", peers.DIGEST, "-f", "600000", "/file"]
+            server = daemons.spawn(serve, env=env, stdin=source)
+        daemons.spawn(["ndnpingserver", "-q", "/host"], env=env)
+        wait_for(lambda: "Published" in server.log.read_text())
+        listed = ["nfdc", "fib", "list"]
+        wait_for(
+            lambda: all(p in subprocess.check_output(listed, env=env) for p in (b"/file", b"/host"))
+        )
+        before = cpu_seconds(forwarder.pid)
+        first = timed(["ndnget", "-q", "/file"], env)
+        cpu = cpu_seconds(forwarder.pid) - before
+        again = timed(["ndnget", "-q", "/file"], env)
+        pings = subprocess.check_output(
+            ["ndnping", "-c", "200", "-i", "2", "/host"], env=env, text=True
+        )
+    latency = statistics.median(map(float, re.findall(r"time=([\d.]+) ms", pings)))
+    return {
+        "packets": PACKETS / cpu,
+        "server": SIZE / first,
+        "cache": SIZE / again,
+        "ping": latency,
+    }
+
+
+def coded(file: Path) -> dict[str, float]:
+    """`ndnweave fetch` across one router, as a whole command: from a server, and from the cache."""
+    scenario = Scenario(
+        "one hop",
+        (Router("origin"), Router("edge", SIZE)),
+        (Link(("origin", "edge")),),
+        (Content("/file", ("origin",), SIZE, file=file),),
+        (Demand("edge", "/file"),),
+    )
+    with scratch() as daemons:
+        testbed = daemons.testbed(scenario)
+        command = [*NDNWEAVE, "fetch", "/file", "-o", os.devnull, "--router"]
+        server, _, cache = (timed([*command, testbed.uri(r)]) for r in ("origin", "edge", "edge"))
+    return {"server": SIZE / server, "cache": SIZE / cache}
+
+
+def against_nfd(file: Path) -> None:
+    runs = [
+        (stock_tools(peers.start_nfd, file), stock_tools(start_router, file), coded(file))
+        for _ in range(RUNS)
+    ]
+    rows = []
+    for label, side, key, unit in (
+        ("thousand packets for each CPU second", 1, "packets", 1e3),
+        ("MB/s, coded, from the server", 2, "server", 1e6),
+        ("MB/s, coded, from the cache", 2, "cache", 1e6),
+        ("MB/s, ndnserve to ndnget", 1, "server", 1e6),
+        ("ms round trip, ndnping", 1, "ping", 1),
+    ):
+        ours, theirs = ([run[at][key] / unit for run in runs] for at in (side, 0))
+        ratio = statistics.median(a / b for a, b in zip(ours, theirs, strict=True))
+        rows.append(
+            [label, *(f"{statistics.median(v):.4g}" for v in (ours, theirs)), f"{ratio:.2f}"]
+        )
+    print_table(["measure", ">ndnweave", ">NFD", ">ratio"], rows)
+
+
+def fetch_all(uri: str, names: list[str], at_once: int = 1) -> float:
+    async def client(share: list[str]) -> None:
+        for name in share:
+            await fetch(name, os.devnull, router=uri, timeout=60)
+
+    async def together() -> None:
+        await asyncio.gather(*(client(names[at::at_once]) for at in range(at_once)))
+
+    started = time.perf_counter()
+    uvloop.run(together())
+    return time.perf_counter() - started
+
+
+def by_hops(file: Path) -> None:
+    names = [f"r{at}" for at in range(1, 6)]
+    scenario = Scenario(
+        "line",
+        tuple(map(Router, names)),
+        tuple(map(Link, pairwise(names))),
+        (Content("/file", ("r1",), SIZE, file=file),),
+        (Demand("r3", "/file"), Demand("r5", "/file")),
+    )
+    with scratch() as daemons:
+        testbed = daemons.testbed(scenario, "--objective=independent")
+        seconds = [
+            [fetch_all(testbed.uri(f"r{n}"), ["/file"]) for n in (1, 3, 5)] for _ in range(RUNS)
+        ]
+    speeds = (f"{SIZE / statistics.median(runs) / 1e6:.0f}" for runs in zip(*seconds, strict=True))
+    print_table(["routers crossed", ">1", ">3", ">5"], [["MB/s, coded", *speeds]])
+
+
+def by_load() -> None:
+    """The edge router's CPU for each packet, when it relays 100 contents of 1 MB."""
+    busy = [Content(f"/busy/{at}", ("origin",), 1_024_000) for at in range(100)]
+    cases = [(100, 1), (10_000, 1), (100, 10), (100, 100)]
+    costs: dict[tuple[int, int], list[float]] = {case: [] for case in cases}
+    with scratch() as one, scratch() as other:
+        testbeds = {}
+        for daemons, entries in ((one, 100), (other, 10_000)):
+            contents = busy + [
+                Content(f"/idle/{at}", ("origin",), 1) for at in range(entries - 100)
+            ]
+            demands = tuple(Demand("edge", content.name) for content in contents)
+            routers, links = (Router("edge"), Router("origin")), (Link(("edge", "origin")),)
+            testbeds[entries] = daemons.testbed(
+                Scenario("load", routers, links, tuple(contents), demands)
+            )
+        for _ in range(RUNS):
+            for entries, clients in cases:
+                edge, names = testbeds[entries].info["routers"]["edge"], [c.name for c in busy] * 3
+                before = cpu_seconds(edge["pid"])
+                fetch_all(edge["uri"], names, clients)
+                costs[entries, clients].append(
+                    (cpu_seconds(edge["pid"]) - before) / (2 * 128 * len(names))
+                )
+    first = statistics.median(costs[cases[0]])
+    print_table(
+        [">flow entries", ">clients", ">µs for each packet", ">relative"],
+        [
+            [*case, f"{(m := statistics.median(c)) * 1e6:.1f}", f"{m / first:.2f}"]
+            for case, c in costs.items()
+        ],
+    )
+
+
+def idle() -> None:
+    with scratch() as daemons:
+        pid = daemons.testbed("three-caches").info["routers"]["v2"]["pid"]
+        before = cpu_seconds(pid)
+        time.sleep(10)
+        memory, cpu = psutil.Process(pid).memory_info().rss, cpu_seconds(pid) - before
+    print(f"An idle router holds {memory / 1e6:.0f} MB and uses {cpu / 10:.1%} of a core.")
+
+
+def main() -> None:
+    """Arguments choose among the parts: nfd, hops, load, idle."""
+    with tempfile.NamedTemporaryFile() as file:
+        rng = Random(0)
+        file.writelines(rng.randbytes(SIZE // 100) for _ in range(100))
+        file.flush()
+        path = Path(file.name)
+        parts = {
+            "nfd": lambda: against_nfd(path),
+            "hops": lambda: by_hops(path),
+            "load": by_load,
+            "idle": idle,
+        }
+        for name in sys.argv[1:] or parts:
+            if name == "nfd" and not all(map(shutil.which, peers.TOOLS)):
+                print("NFD and ndn-tools are not on PATH, so they are left out.")
+            else:
+                parts[name]()
+            print()
+
+
+if __name__ == "__main__":
+    main()

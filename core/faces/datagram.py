@@ -1,0 +1,106 @@
+"""Faces over UDP."""
+
+import asyncio
+import secrets
+import socket
+import time
+from contextlib import suppress
+from typing import Any, cast
+
+from ndnweave.faces.face import Endpoint, Face, deliver
+from ndnweave.faces.uri import FaceUri
+from ndnweave.wire.fragments import Fragmenter, Reassembler
+from ndnweave.wire.tlv import Malformed
+
+DEFAULT_MTU = 1452
+"""The UDP payload that fits in an Ethernet frame, over IPv6 too."""
+IDLE_SECONDS = 600.0
+_BUFFER_BYTES = 4 << 20
+
+
+class DatagramFace(Face):
+    def __init__(self, channel: "Channel", peer: Any) -> None:
+        super().__init__(str(FaceUri(host=peer[0], port=peer[1], udp=True)), local=False)
+        self.local_uri = channel.uri
+        self.mtu = channel.mtu
+        self.heard = time.monotonic()
+        self.reassembler = Reassembler()
+        self.closed = asyncio.Event()
+        self._channel, self._peer = channel, peer
+        self._fragmenter = Fragmenter(channel.mtu, secrets.randbits(63))
+
+    def send(self, wire: bytes) -> bool:
+        transport = self._channel.transport
+        if not self.up or transport.get_write_buffer_size() > _BUFFER_BYTES:
+            self.counters.dropped += self.up
+            return False
+        for datagram in self._fragmenter.datagrams(wire):
+            self.counters.out_bytes += len(datagram)
+            transport.sendto(datagram, None if self._channel.dialled else self._peer)
+        return True
+
+    def close(self) -> None:
+        if self.up:
+            self.up = False
+            self._channel.forget(self._peer)
+            asyncio.get_running_loop().call_soon(self._report_down)
+
+    def _report_down(self) -> None:
+        self._channel.endpoint.on_face_down(self, time.monotonic())
+        self.closed.set()
+
+
+class Channel(asyncio.DatagramProtocol):
+    """A socket. One that listens makes a face for each peer; one that dials has a single face."""
+
+    transport: Any
+
+    def __init__(self, endpoint: Endpoint, mtu: int, *, dialled: bool) -> None:
+        self.endpoint, self.mtu, self.dialled = endpoint, mtu, dialled
+        self.uri = ""
+        self.faces: dict[Any, DatagramFace] = {}
+        self.error: OSError | None = None
+        self._swept = 0.0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = transport
+        host, port = transport.get_extra_info("sockname")[:2]
+        self.uri = str(FaceUri(host=host, port=port, udp=True))
+        with suppress(OSError):
+            transport.get_extra_info("socket").setsockopt(
+                socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES
+            )
+        if self.dialled:
+            self._open(transport.get_extra_info("peername"))
+
+    def datagram_received(self, data: bytes, addr: Any) -> None:
+        now = time.monotonic()
+        face = self.faces.get(addr) or self._open(addr)
+        face.heard = now
+        face.counters.in_bytes += len(data)
+        try:
+            if face.up and (wire := face.reassembler.add(data, now)):
+                deliver(self.endpoint, face, [wire], now)
+        except Malformed as error:
+            face.on_malformed(error)
+
+    def error_received(self, exc: Exception) -> None:
+        if self.dialled and isinstance(exc, ConnectionRefusedError):
+            self.error = cast(OSError, exc)
+            for face in list(self.faces.values()):
+                face.close()
+
+    def forget(self, peer: Any) -> None:
+        del self.faces[peer]
+        if self.dialled:
+            self.transport.close()
+
+    def _open(self, peer: Any) -> DatagramFace:
+        now = time.monotonic()
+        if now > self._swept + 1:
+            self._swept = now
+            for idle in [face for face in self.faces.values() if face.heard < now - IDLE_SECONDS]:
+                idle.close()
+        face = self.faces[peer] = DatagramFace(self, peer)
+        self.endpoint.on_face_up(face, now)
+        return face

@@ -1,0 +1,200 @@
+/* Cuts a stream into packets, and decodes the plain Interests and Data among them.
+ *
+ * decoding.py is the reference. Whatever is unusual here, malformed packets included, goes back
+ * as bytes for it to deal with, so this file never has to say what is wrong with a packet. */
+
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <stdint.h>
+
+#define MAX_PACKET 8800
+
+typedef struct { uint64_t kind; size_t start, end; } Element;
+
+enum { WIRE, NAME, MARKED, LAST, NONCE, LIFETIME, CAN_BE_PREFIX, MUST_BE_FRESH, HOP_LIMIT_AT, TOKEN,
+       START, END, CHUNKS, OURS, FRESHNESS, NO_CACHE, FIELDS };
+static const char *field_names[FIELDS] = {
+    "wire", "name", "marked", "last", "nonce", "lifetime", "can_be_prefix", "must_be_fresh",
+    "hop_limit_at", "token", "start", "end", "chunks", "ours", "freshness", "no_cache"};
+static PyObject *fields[FIELDS], *interest_type, *data_type, *malformed;
+
+static uint64_t big_endian(const uint8_t *bytes, size_t size) {
+    uint64_t value = 0;
+    while (size--) value = value << 8 | *bytes++;
+    return value;
+}
+
+/* Reads a type or a length at `*at`. Returns 0 if it does not end by `limit`. */
+static int var_number(const uint8_t *wire, size_t *at, size_t limit, uint64_t *value) {
+    if (*at >= limit) return 0;
+    *value = wire[(*at)++];
+    if (*value < 253) return 1;
+    size_t size = (size_t)1 << (*value - 252);
+    if (size > limit - *at) return 0;
+    *value = big_endian(wire + *at, size);
+    *at += size;
+    return 1;
+}
+
+static int element(const uint8_t *wire, size_t at, size_t limit, Element *found) {
+    uint64_t length;
+    if (!var_number(wire, &at, limit, &found->kind) || !var_number(wire, &at, limit, &length)
+        || length > limit - at)
+        return 0;
+    found->start = at;
+    found->end = at + length;
+    return 1;
+}
+
+/* A number of milliseconds, in seconds. Eight bytes are left to Python, which divides exactly. */
+static int seconds(const uint8_t *wire, Element number, double *value) {
+    size_t size = number.end - number.start;
+    if (size != 1 && size != 2 && size != 4) return 0;
+    *value = big_endian(wire + number.start, size) / 1000.0;
+    return 1;
+}
+
+static int is_critical(uint64_t kind) { return kind < 32 || kind & 1; }
+
+/* Steals `value`. Once one field has failed, `*packet` is NULL and the rest do nothing. */
+static void set(PyObject **packet, int field, PyObject *value) {
+    if (*packet && (!value || PyObject_GenericSetAttr(*packet, fields[field], value)))
+        Py_CLEAR(*packet);
+    Py_XDECREF(value);
+}
+
+static PyObject *slice(const uint8_t *wire, size_t start, size_t end) {
+    return PyBytes_FromStringAndSize((const char *)wire + start, end - start);
+}
+
+static PyObject *begin(PyObject *type, const uint8_t *wire, size_t size, Element name) {
+    PyObject *packet = PyType_GenericAlloc((PyTypeObject *)type, 0);
+    set(&packet, WIRE, slice(wire, 0, size));
+    set(&packet, NAME, slice(wire, name.start, name.end));
+    set(&packet, MARKED, Py_NewRef(Py_False));
+    return packet;
+}
+
+static PyObject *interest(const uint8_t *wire, size_t size, Element name, size_t last) {
+    size_t nonce = 0, hop_limit = 0;
+    int prefix = 0, fresh = 0;
+    double lifetime = 4.0;
+    Element part;
+    for (size_t at = name.end; at < size; at = part.end) {
+        if (!element(wire, at, size, &part)) return slice(wire, 0, size);
+        size_t length = part.end - part.start;
+        if (part.kind == 10 && length == 4) nonce = part.start;
+        else if (part.kind == 33) prefix = 1;
+        else if (part.kind == 18) fresh = 1;
+        else if (part.kind == 34 && length == 1) hop_limit = part.start;
+        else if (part.kind == 12 ? !seconds(wire, part, &lifetime) : is_critical(part.kind))
+            return slice(wire, 0, size);
+    }
+    if (!nonce || name.start == name.end) return slice(wire, 0, size);
+    PyObject *packet = begin(interest_type, wire, size, name);
+    set(&packet, LAST, PyLong_FromSize_t(last - name.start));
+    set(&packet, NONCE, slice(wire, nonce, nonce + 4));
+    set(&packet, LIFETIME, PyFloat_FromDouble(lifetime));
+    set(&packet, CAN_BE_PREFIX, PyBool_FromLong(prefix));
+    set(&packet, MUST_BE_FRESH, PyBool_FromLong(fresh));
+    set(&packet, HOP_LIMIT_AT, PyLong_FromSize_t(hop_limit));
+    set(&packet, TOKEN, slice(wire, 0, 0));
+    return packet;
+}
+
+static PyObject *data(const uint8_t *wire, size_t size, Element name) {
+    Element part, meta, content = {0, 0, 0};
+    size_t chunks = 0, signature_parts = 0;
+    int ours = 0;
+    double freshness = 0;
+    for (size_t at = name.end; at < size; at = part.end) {
+        if (!element(wire, at, size, &part)) return slice(wire, 0, size);
+        if (part.kind == 21) content = part;
+        else if (signature_parts < 2 && part.kind == 22 + signature_parts) signature_parts++;
+        else if (part.kind == 20) {
+            for (size_t in = part.start; in < part.end; in = meta.end) {
+                if (!element(wire, in, part.end, &meta)
+                    || (meta.kind == 25 && !seconds(wire, meta, &freshness)))
+                    return slice(wire, 0, size);
+                if (meta.kind == 128 && meta.end - meta.start == 1) {
+                    chunks = wire[meta.start];
+                    ours = 1;
+                }
+            }
+        } else if (is_critical(part.kind)) return slice(wire, 0, size);
+    }
+    if (signature_parts != 2) return slice(wire, 0, size);
+    PyObject *packet = begin(data_type, wire, size, name);
+    set(&packet, START, PyLong_FromSize_t(content.start));
+    set(&packet, END, PyLong_FromSize_t(content.end));
+    set(&packet, CHUNKS, PyLong_FromSize_t(chunks < content.end - content.start ? chunks : 0));
+    set(&packet, OURS, PyBool_FromLong(ours));
+    set(&packet, FRESHNESS, PyFloat_FromDouble(freshness));
+    set(&packet, NO_CACHE, Py_NewRef(Py_False));
+    return packet;
+}
+
+static PyObject *decode(const uint8_t *wire, size_t body, size_t size) {
+    Element name, component;
+    if (wire[0] == 100 || !element(wire, body, size, &name) || name.kind != 7)
+        return slice(wire, 0, size);
+    size_t last = name.start;
+    for (size_t at = name.start; at < name.end; at = component.end) {
+        last = at;
+        if (!element(wire, at, name.end, &component) || !component.kind || component.kind >> 16)
+            return slice(wire, 0, size);
+    }
+    return wire[0] == 5 ? interest(wire, size, name, last) : data(wire, size, name);
+}
+
+static PyObject *scan(PyObject *module, PyObject *args) {
+    const uint8_t *stream;
+    Py_ssize_t size, first, most;
+    if (!PyArg_ParseTuple(args, "y#nn", &stream, &size, &first, &most)) return NULL;
+    if (!malformed || first < 0)
+        return PyErr_Format(PyExc_ValueError, "scan needs use() first, and a position from 0");
+    PyObject *found = PyList_New(0);
+    size_t at = first;
+    while (found && at < (size_t)size && PyList_GET_SIZE(found) < most) {
+        int known = stream[at] == 5 || stream[at] == 6 || stream[at] == 100;
+        size_t body = at + 1;
+        uint64_t length = 0;
+        if (known && !var_number(stream, &body, size, &length)) break;
+        if (!known || length > MAX_PACKET - (body - at)) {
+            if (PyList_GET_SIZE(found)) break;
+            Py_DECREF(found);
+            return PyErr_Format(malformed, "a packet of unknown type, or of more than 8,800 bytes");
+        }
+        if (length > size - body) break;
+        PyObject *packet = decode(stream + at, body - at, body - at + length);
+        if (!packet || PyList_Append(found, packet)) Py_CLEAR(found);
+        Py_XDECREF(packet);
+        at = body + length;
+    }
+    return found ? Py_BuildValue("Nn", found, (Py_ssize_t)at) : NULL;
+}
+
+static PyObject *use(PyObject *module, PyObject *args) {
+    PyObject *types[3];
+    if (!PyArg_ParseTuple(args, "O!O!O!", &PyType_Type, &types[0], &PyType_Type, &types[1],
+                          &PyType_Type, &types[2]))
+        return NULL;
+    Py_XSETREF(interest_type, Py_NewRef(types[0]));
+    Py_XSETREF(data_type, Py_NewRef(types[1]));
+    Py_XSETREF(malformed, Py_NewRef(types[2]));
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef methods[] = {
+    {"scan", scan, METH_VARARGS, "Cut packets from a stream, and decode the common ones."},
+    {"use", use, METH_VARARGS, "Name the classes of Interests, Data and errors."},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_scan", NULL, -1, methods};
+
+PyMODINIT_FUNC PyInit__scan(void) {
+    for (int field = 0; field < FIELDS; field++)
+        if (!(fields[field] = PyUnicode_InternFromString(field_names[field]))) return NULL;
+    return PyModule_Create(&definition);
+}

@@ -1,0 +1,157 @@
+"""Decodes packets. A C scanner does the common ones, and leaves the rest to `decode`."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from ndnweave.wire import packets as types
+from ndnweave.wire.packets import Data, Interest, Nack, Packet
+from ndnweave.wire.tlv import Malformed, elements, fields, header, read_number
+
+Scan = Callable[[bytes, int, int], tuple[list[Packet | bytes], int]]
+
+
+def scan_in_python(stream: bytes, at: int, most: int) -> tuple[list[Packet | bytes], int]:
+    """Cut up to `most` whole packets from a stream, and say where the next one starts.
+
+    The C scanner returns those that it could decode as packets. Raises `Malformed` if the first
+    packet has a header after which the stream cannot be followed.
+    """
+    found: list[Packet | bytes] = []
+    while at < len(stream) and len(found) < most:
+        known = stream[at] in (types.INTEREST, types.DATA, types.LP_PACKET)
+        if known and at + 1 == len(stream):
+            break
+        _, start, end = header(stream, at) if known else (0, 0, 0)
+        if not known or (start <= len(stream) and end - at > types.MAX_PACKET):
+            if found:
+                break
+            raise Malformed("a packet of unknown type, or of more than 8,800 bytes")
+        if end > len(stream):
+            break
+        found.append(stream[at:end])
+        at = end
+    return found, at
+
+
+scan: Scan = scan_in_python
+with suppress(ImportError):  # the coding kernel warns when there was no compiler
+    from ndnweave.wire import _scan
+
+    _scan.use(Interest, Data, Malformed)
+    scan = _scan.scan
+
+
+def decode(wire: bytes) -> Packet | None:
+    """Decode one whole packet; None for a link packet that carries nothing."""
+    try:
+        kind, start, end = header(wire, 0)
+        if end != len(wire):
+            raise Malformed("the packet's length is wrong")
+        if kind == types.DATA:
+            return _data(wire, start)
+        if kind == types.INTEREST:
+            return _interest(wire, start)
+    except IndexError:
+        raise Malformed("the packet is cut short") from None
+    if kind == types.LP_PACKET:
+        return _link_packet(fields(wire[start:]))
+    raise Malformed(f"unknown packet type {kind}")
+
+
+def _name(wire: bytes, at: int) -> tuple[bytes, int, int]:
+    """The name at `at`, where its last component starts, and where the name ends in `wire`."""
+    kind, start, end = header(wire, at)
+    if kind != types.NAME or end > len(wire):
+        raise Malformed("the packet does not start with a name")
+    last = at = start
+    while at < end:
+        last = at
+        kind, _, at = header(wire, at)
+        if not 0 < kind < 1 << 16:
+            raise Malformed(f"name component of type {kind}")
+    if at != end:
+        raise Malformed("a component overruns its name")
+    return wire[start:end], last - start, end
+
+
+def _interest(wire: bytes, at: int) -> Interest:
+    name, last, at = _name(wire, at)
+    if not name:
+        raise Malformed("an Interest with an empty name")
+    interest = Interest(wire, name, last)
+    for kind, start, end in elements(wire, at):
+        if kind == types.NONCE and end - start == 4:
+            interest.nonce = wire[start:end]
+        elif kind == types.LIFETIME:
+            interest.lifetime = read_number(wire[start:end]) / 1000
+        elif kind == types.CAN_BE_PREFIX:
+            interest.can_be_prefix = True
+        elif kind == types.MUST_BE_FRESH:
+            interest.must_be_fresh = True
+        elif kind == types.HOP_LIMIT and end - start == 1:
+            interest.hop_limit_at = start
+        elif kind != types.FORWARDING_HINT:
+            _skip(kind)
+    return interest
+
+
+def _data(wire: bytes, at: int) -> Data:
+    name, _, at = _name(wire, at)
+    data, signature_parts = Data(wire, name), 0
+    for kind, start, end in elements(wire, at):
+        if kind == types.CONTENT:
+            data.start, data.end = start, end
+        elif kind == types.META_INFO:
+            for field, first, stop in elements(wire, start, end):
+                if field == types.CHUNKS and stop - first == 1:
+                    data.chunks, data.ours = wire[first], True
+                elif field == types.FRESHNESS:
+                    data.freshness = read_number(wire[first:stop]) / 1000
+        elif kind == types.SIGNATURE_INFO + signature_parts <= types.SIGNATURE_VALUE:
+            signature_parts += 1
+        else:
+            _skip(kind)
+    if signature_parts != 2:
+        raise Malformed("Data without a signature")
+    if data.chunks >= data.end - data.start:
+        data.chunks = 0
+    return data
+
+
+def _link_packet(headers: dict[int, bytes]) -> Packet | None:
+    for kind in headers:
+        if not (kind in _LINK_HEADERS or (800 <= kind <= 959 and kind % 4 == 0)):
+            raise Malformed(f"link header {kind} is unknown and may not be ignored")
+    if read_number(headers.get(types.FRAG_COUNT, b"\1")) != 1:
+        raise Malformed("a fragment on a stream")
+    if not (fragment := headers.get(types.FRAGMENT)):
+        return None
+    packet = decode(fragment) if fragment[0] in (types.INTEREST, types.DATA) else None
+    if not isinstance(packet, Interest | Data):
+        raise Malformed("a link packet must carry an Interest or Data")
+    packet.marked = any(headers.get(types.CONGESTION_MARK, b""))
+    if isinstance(packet, Data):
+        if types.NACK in headers:
+            raise Malformed("a Nack must carry an Interest")
+        packet.no_cache = types.CACHE_POLICY in headers
+        return packet
+    if types.NACK in headers:
+        return Nack(packet, read_number(fields(headers[types.NACK]).get(types.NACK_REASON, b"\0")))
+    packet.token = headers.get(types.PIT_TOKEN, b"")
+    if len(packet.token) > 32:
+        raise Malformed("a PIT token of more than 32 bytes")
+    return packet
+
+
+_LINK_HEADERS = (
+    types.FRAGMENT,
+    types.SEQUENCE,
+    types.FRAG_INDEX,
+    types.FRAG_COUNT,
+    types.PIT_TOKEN,
+)
+
+
+def _skip(kind: int) -> None:
+    if kind < 32 or kind & 1:
+        raise Malformed(f"unexpected critical element {kind}")

@@ -1,0 +1,38 @@
+"""A router's faces."""
+
+from collections.abc import Iterator
+
+from ndnweave.faces.face import Counters, Face
+
+MAX_FACES = 1_000
+"""Accepted ones. Faces that the router dials are not refused."""
+_FIRST_ID = 256  # NFD reserves those below
+
+
+class FaceTable:
+    def __init__(self) -> None:
+        self.by_id: dict[int, Face] = {}
+        self.channels: list[str] = []
+        """Where the router listens."""
+        self._next_id = _FIRST_ID
+        self._closed = Counters()
+
+    def __iter__(self) -> Iterator[Face]:
+        return iter(list(self.by_id.values()))
+
+    def add(self, face: Face) -> bool:
+        if len(self.by_id) >= MAX_FACES and not face.dialled:
+            return False
+        face.id, self._next_id = self._next_id, self._next_id + 1
+        self.by_id[face.id] = face
+        return True
+
+    def remove(self, face: Face) -> None:
+        if self.by_id.pop(face.id, None) and not face.neighbour:
+            self._closed.add(face.counters)
+
+    def total(self) -> Counters:
+        total = Counters()
+        for counters in (self._closed, *(face.counters for face in self)):
+            total.add(counters)
+        return total
