@@ -32,7 +32,11 @@ class _LazyGroup(click.Group):
         gc.disable()  # what imports make is never garbage, so it need never be scanned
         command: click.Command = import_module(f"ndnweave.{_COMMANDS[cmd_name]}").command
         gc.freeze()
+        gc.set_threshold(50_000)  # packets are many and brief, and make no cycles
         gc.enable()
+        # After freeing one large block, glibc keeps twice that much for reuse. Otherwise it gives
+        # each batch of packets back to the kernel, and pays page faults for the next.
+        bytes(4 << 20)
         return command
 
 

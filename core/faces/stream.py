@@ -1,6 +1,7 @@
 """A face over a TCP or Unix stream: framing, batched writes and back-pressure."""
 
 import asyncio
+import threading
 import time
 from typing import cast
 
@@ -13,23 +14,44 @@ from ndnweave.wire.tlv import Malformed
 MARKING_BYTES = 2 << 20
 """With this much unsent, a packet in each interval gets a congestion mark."""
 CONGESTED_BYTES = 8 << 20
-"""With this much unsent, a face is congested until half of it has gone."""
+"""With this much unsent, a face is congested until it has all gone."""
 FULL_BYTES = 32 << 20
 """With this much unsent, further packets are dropped."""
 
 _MARKING_INTERVAL = 0.1
-_BATCH = 256
+_BATCH = 64
+
+
+class _Turn(threading.local):
+    """The faces that have something to write. What one batch causes leaves when the batch ends,
+    so that the next process works on it while we read the next batch."""
+
+    def __init__(self) -> None:
+        self.reading = False
+        self._faces: list[StreamFace] = []
+
+    def add(self, face: "StreamFace") -> None:
+        if not self.reading:
+            face.loop.call_soon(face.flush)
+        else:
+            self._faces.append(face)
+
+    def flush(self) -> None:
+        faces, self._faces = self._faces, []
+        for face in faces:
+            face.flush()
 
 
 class StreamFace(Face, asyncio.Protocol):
-    """Everything sent in one turn of the event loop leaves in one write."""
+    """Writes once for each batch of packets that any face reads."""
 
+    _turn = _Turn()
     _transport: asyncio.Transport
 
     def __init__(self, endpoint: Endpoint) -> None:
         super().__init__("", local=True)
         self._endpoint = endpoint
-        self._loop = asyncio.get_running_loop()
+        self.loop = asyncio.get_running_loop()
         self._unread = b""
         self._batch: list[bytes] = []
         self._unsent = 0
@@ -40,7 +62,7 @@ class StreamFace(Face, asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._transport.set_write_buffer_limits(CONGESTED_BYTES // 2, CONGESTED_BYTES // 2)
+        self._transport.set_write_buffer_limits(0)  # uvloop holds writes back below this limit
         peer, own = (transport.get_extra_info(end) for end in ("peername", "sockname"))
         if isinstance(own, str):
             self.uri = (
@@ -76,7 +98,12 @@ class StreamFace(Face, asyncio.Protocol):
                 return self.close()
             if not scanned:
                 break
-            deliver(self._endpoint, self, scanned, now)
+            self._turn.reading = True
+            try:
+                deliver(self._endpoint, self, scanned, now)
+            finally:
+                self._turn.reading = False
+                self._turn.flush()
         self._unread = data[at:]
         return None
 
@@ -85,7 +112,7 @@ class StreamFace(Face, asyncio.Protocol):
             if not self.up:
                 return False
             self._unsent = self._transport.get_write_buffer_size()
-            self._loop.call_soon(self._flush)
+            self._turn.add(self)
             if self._unsent > MARKING_BYTES and wire[0] != LP_PACKET:
                 wire = self._marked(wire)
         size = len(wire)
@@ -108,13 +135,14 @@ class StreamFace(Face, asyncio.Protocol):
 
     def resume_writing(self) -> None:
         self._blocked = False
-        self._loop.call_soon(self._recover)
+        self.loop.call_soon(self._recover)
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
         batch, self._batch = self._batch, []
         if batch and not self._transport.is_closing():
             self._transport.writelines(batch)
-        self._recover()
+        if self.congested:
+            self.loop.call_soon(self._recover)
 
     def _recover(self) -> None:
         if self._blocked or not self.congested or self._transport.is_closing():

@@ -11,7 +11,8 @@ from ndn.security import DigestSha256Signer
 from ndnweave import BadInput
 from ndnweave.coding.layout import Layout
 from ndnweave.wire import names, packets
-from ndnweave.wire.decoding import decode
+from ndnweave.wire.decoding import decode, scan, scan_in_python
+from ndnweave.wire.fragments import MAX_PARTIAL, MIN_MTU, Fragmenter, Reassembler
 from ndnweave.wire.manifest import Manifest
 from ndnweave.wire.tlv import Malformed, element
 
@@ -110,3 +111,51 @@ def test_a_manifest_checks_generations_and_its_version_follows_the_bytes():
     assert not manifest.matches(0, b"abd")
     assert manifest.version == of(b"abc", 2).version
     assert len({manifest.version, of(b"abd", 2).version, of(b"abc", 3).version}) == 3
+
+
+@given(
+    st.lists(st.tuples(name_parts, st.binary(max_size=400), st.booleans()), max_size=5), st.data()
+)
+def test_the_c_scanner_agrees_with_python_ndn_and_with_python(described, draw):
+    wires = [
+        bytes(
+            ndn.make_interest(parts, ndn.InterestParam(flag, not flag, 5, len(content), 3))
+            if len(content) % 2
+            else ndn.make_data(parts, ndn.MetaInfo(0, len(content)), content, DigestSha256Signer())
+        )
+        for parts, content, flag in described
+    ]
+    stream = b"".join(wires)
+    cut = draw.draw(st.integers(0, len(stream)))
+    found, at = scan(stream[:cut], 0, 99)
+    whole, python_at = scan_in_python(stream[:cut], 0, 99)
+    assert (whole, at) == (wires[: len(whole)], python_at)
+    assert [decode(p) if isinstance(p, bytes) else p for p in found] == list(map(decode, whole))
+    for packet, (parts, content, flag) in zip(map(decode, whole), described, strict=False):
+        assert packet.name == b"".join(parts)
+        if len(content) % 2:
+            assert (packet.must_be_fresh, packet.wire[packet.hop_limit_at]) == (not flag, 3)
+        else:
+            assert (packet.content, packet.freshness) == (content, len(content) / 1000)
+
+
+@given(st.integers(MIN_MTU, 2000), st.integers(0, 8000), st.booleans(), st.randoms())
+def test_fragments_fit_the_mtu_and_reassemble_in_any_order(mtu, size, token, rng):
+    wire = packets.on_link(packets.make_data(names.parse("/a"), bytes(size)), b"t" * 32 * token)
+    datagrams, reassembler = Fragmenter(mtu, 2**64 - 3).datagrams(wire), Reassembler()
+    assert max(map(len, datagrams)) <= mtu
+    rng.shuffle(datagrams)
+    results = [reassembler.add(datagram, 0) for datagram in datagrams]
+    assert results == [None] * (len(datagrams) - 1) + [wire]
+
+
+def test_reassembly_is_bounded_in_time_and_number():
+    fragmenter, reassembler = Fragmenter(200, 0), Reassembler()
+    halves = [
+        fragmenter.datagrams(packets.make_data(b"", bytes(250))) for _ in range(MAX_PARTIAL + 1)
+    ]
+    for first, _ in halves:
+        reassembler.add(first, 0)
+    assert reassembler.add(halves[-1][1], 0) is not None
+    assert reassembler.add(halves[-2][1], 1) is None
+    assert reassembler.add(halves[0][1], 0) is None
