@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SOURCES := core router server client controller testbed
 
 # A strict editable install links each file, so it is redone when the list of files changes.
-FILES := $(shell find $(SOURCES) -type f \( -name '*.py' -o -name '*.pyi' -o -name '*.toml' \) | sort | cksum | cut -d' ' -f1)
+FILES := $(shell find $(SOURCES) -type f ! -name '*.pyc' ! -name '*.so' | sort | cksum | cut -d' ' -f1)
 INSTALLED := $(VENV)/installed-$(FILES)
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 EDITABLE := --config-settings editable_mode=strict --editable

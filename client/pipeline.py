@@ -71,7 +71,7 @@ class Pipeline:
         for request in [request for request in self.pending.values() if request.due <= now]:
             if request.nonce:
                 request.timeouts += 1
-                self.window.on_congestion(request.sent, now)
+                self.window.on_timeout(request.sent, now)
                 lost.append(self.pending.pop(request.name))
             else:
                 self.express(request, now)

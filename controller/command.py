@@ -3,19 +3,21 @@
 import asyncio
 import logging
 import threading
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from typing import Any
 
 import click
 
-from ndnweave import daemon
+from ndnweave import daemon, web
 from ndnweave.control import mqtt
+from ndnweave.control.observer import Observer
 from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
 from ndnweave.controller.node import Controller
-from ndnweave.controller.options import Settings, settings_options
+from ndnweave.controller.options import Settings, option
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solve import check_size
 from ndnweave.controller.replan import Job
+from ndnweave.controller.view import View
 from ndnweave.errors import BadInput, Failure
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
@@ -24,7 +26,9 @@ _TICK = 0.02
 log = logging.getLogger(__name__)
 
 
-async def _serve(scenario: Scenario, settings: Settings, broker: BrokerUrl) -> None:
+async def _serve(
+    scenario: Scenario, settings: Settings, broker: BrokerUrl, view: str, metrics: str | None
+) -> None:
     loop = asyncio.get_running_loop()
 
     def solve(job: Job) -> None:
@@ -42,7 +46,15 @@ async def _serve(scenario: Scenario, settings: Settings, broker: BrokerUrl) -> N
         threading.Thread(target=solve, args=(job,), daemon=True).start()
 
     controller = Controller(scenario, settings, start)
-    async with asyncio.TaskGroup() as tasks:
+    async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
+        if view != "off":
+            pages = View(scenario, observer := Observer()).pages()
+            controller.view = await stack.enter_async_context(web.serving(view, pages))
+            tasks.create_task(mqtt.stay_connected(broker, observer))
+        if metrics:
+            await stack.enter_async_context(
+                web.serving(metrics, web.monitoring(controller.samples))
+            )
         tasks.create_task(daemon.keep_ticking(controller.tick, _TICK))
         tasks.create_task(mqtt.stay_connected(broker, controller))
 
@@ -50,12 +62,19 @@ async def _serve(scenario: Scenario, settings: Settings, broker: BrokerUrl) -> N
 @click.command()
 @click.argument("scenario")
 @click.option("--broker", metavar="URL", default=DEFAULT_BROKER, show_default=True)
-@settings_options(learning=True)
-def command(scenario: str, broker: str, **settings: Any) -> None:
+@option()
+@click.option(
+    "--view",
+    metavar="[HOST:]PORT",
+    default="0",
+    help='Where to serve the live view, or "off".  [default: a free port on loopback]',
+)
+@daemon.metrics_option
+def command(scenario: str, broker: str, view: str, metrics: str | None, **settings: Any) -> None:
     """Plan placement and routes for the network of SCENARIO, and keep them current."""
     loaded = load_scenario(scenario)
     loaded.check_runnable()
     chosen = Settings(**settings)
     if not chosen.cold:
         check_size(Problem(loaded, chosen.objective), chosen.solver)
-    daemon.serve(_serve(loaded, chosen, BrokerUrl.parse(broker)))
+    daemon.serve(_serve(loaded, chosen, BrokerUrl.parse(broker), view, metrics))

@@ -1,8 +1,8 @@
 """The controller as a state machine: control messages and ticks in, configuration out."""
 
 import logging
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Literal
 
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import (
@@ -24,6 +24,9 @@ from ndnweave.controller.routing import Paths
 from ndnweave.controller.schedule import Schedule
 from ndnweave.scenario.model import Scenario
 from ndnweave.wire import names
+
+if TYPE_CHECKING:
+    from ndnweave.web import Sample
 
 WARM_UP = 1.0
 """After connecting, how long to listen before acting on a network that is not complete."""
@@ -59,6 +62,7 @@ class Controller(Party):
         self._revision = 0
         self._warm_at = self._next_look = self._next_repeat = 0.0
         self._news = True
+        self.view: str | None = None
 
     def will(self, session: int) -> ControllerPresence:
         return ControllerPresence(session=session, alive=False, routers=list(self._capacity))
@@ -111,6 +115,26 @@ class Controller(Party):
             and not self._rolling
             and all(map(self._courier.has_all, members.presences.values()))
             and members.is_complete()
+        )
+
+    def samples(self) -> Iterator["Sample"]:
+        members, plan = self._members, self._in_force
+        yield "broker_connected", "Whether the broker answers.", {}, self.connected
+        yield "routers_alive", "Routers that are alive.", {}, len(members.topology.routers)
+        yield "links_up", "Links that work.", {}, len(members.topology.links)
+        yield "contents", "Contents on offer.", {}, len(members.catalogue)
+        yield (
+            "requests_total",
+            "Fetches that routers reported.",
+            {},
+            self.schedule.popularity.requests,
+        )
+        yield "plan_cost", "The cost of the plan in force.", {}, plan.cost if plan else 0
+        yield (
+            "plan_contents",
+            "Contents in the plan in force.",
+            {},
+            len(plan.contents) if plan else 0,
         )
 
     def _send_routing(self, now: float) -> None:
@@ -189,6 +213,7 @@ class Controller(Party):
                     revision=self._revision,
                     routers=list(self._capacity),
                     chunks=self._chunks,
+                    view=self.view,
                     plan=state[0],
                     ready=ready,
                 )

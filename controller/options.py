@@ -21,6 +21,7 @@ class Settings:
     objective: str = OBJECTIVES[0]
     coding: Coding = "deterministic"
     time_limit: float = 60.0
+    routes_only: bool = False
     cold: bool = False
     period: float = 10.0
     threshold: float | None = None
@@ -41,39 +42,31 @@ class Settings:
         ]
 
 
-def _option(flag: str, **how: Any) -> Callable[[F], F]:
-    default = getattr(Settings, flag[2:].replace("-", "_"))
-    return click.option(flag, default=default, show_default=bool(default), **how)
+_FLAGS: dict[str, dict[str, Any]] = {
+    "solver": {"type": click.Choice(SOLVERS)},
+    "objective": {"type": click.Choice(OBJECTIVES)},
+    "coding": {"type": click.Choice(get_args(Coding))},
+    "time_limit": {"metavar": "S", "help": "For each search for a placement."},
+    "routes_only": {"is_flag": True, "help": "Plan nothing: only route to servers."},
+    "cold": {"is_flag": True, "help": "Ignore the scenario's demand, and learn it."},
+    "period": {"metavar": "S", "help": "Between the routers' reports of requests."},
+    "threshold": {
+        "type": float,
+        "metavar": "SHARE",
+        "help": "Of all requests, for a content to be popular at a router.",
+    },
+}
 
 
-def solver_options(command: F) -> F:
-    command = _option("--objective", type=click.Choice(OBJECTIVES))(command)
-    return _option("--solver", type=click.Choice(SOLVERS))(command)
-
-
-def settings_options(*, learning: bool) -> Callable[[F], F]:
-    """Add a flag for each field of `Settings`; with `learning`, for those about demand too."""
-    options: list[Callable[[F], F]] = [
-        solver_options,
-        _option("--coding", type=click.Choice(get_args(Coding))),
-        _option("--time-limit", metavar="S", help="For each search for a placement."),
-    ]
-    if learning:
-        options += [
-            _option("--cold", is_flag=True, help="Ignore the scenario's demand, and learn it."),
-            _option("--period", metavar="S", help="Between the routers' reports of requests."),
-            _option(
-                "--threshold",
-                type=float,
-                metavar="SHARE",
-                help="Of all requests, for a content to be popular at a router.  "
-                "[default: 0.05 / routers; 0 for independent]",
-            ),
-        ]
+def option(*fields: str) -> Callable[[F], F]:
+    """Add the flags for these fields of `Settings`, or for all of them."""
 
     def decorate(command: F) -> F:
-        for option in reversed(options):
-            command = option(command)
+        for name in reversed(fields or tuple(_FLAGS)):
+            flag, default = f"--{name.replace('_', '-')}", getattr(Settings, name)
+            command = click.option(
+                flag, default=default, show_default=bool(default), **_FLAGS[name]
+            )(command)
         return command
 
     return decorate

@@ -1,5 +1,6 @@
 """Learns demand from the routers' reports (the paper's step 1)."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from math import sqrt
@@ -7,6 +8,7 @@ from math import sqrt
 DECAY = 0.7
 """What a period leaves of the counts before it: they halve in two periods."""
 _YOUNG_PERIODS = 8
+_MOST_SMOOTHED = 200_000
 _FORGOTTEN = 1e-3
 
 
@@ -24,8 +26,12 @@ Wanted = dict[str, dict[str, float]]
 
 
 class Popularity:
-    def __init__(self, threshold: float) -> None:
-        """A content is popular at a router above `threshold`, as a share of all requests."""
+    def __init__(self, threshold: float, *, smooth: bool = False) -> None:
+        """A content is popular at a router above `threshold`, as a share of all requests.
+
+        With `smooth`, routers borrow from each other's counts as far as their tastes are alike.
+        """
+        self._smooth = smooth
         self._threshold = threshold
         self._counts: dict[str, dict[str, float]] = {}
         self._periods: dict[str, float] = {}
@@ -63,12 +69,15 @@ class Popularity:
 
     def popular(self, routers: Collection[str], contents: Collection[str]) -> Wanted:
         """The paper's sets Q. A content leaves one only at half the threshold."""
-        rates = {
-            (router, content): count / self._periods[router]
+        counts = {
+            (router, content): count
             for router in routers
             for content, count in sorted(self._counts.get(router, {}).items())
             if content in contents
         }
+        if self._smooth:
+            counts = _smoothed(counts)
+        rates = {pair: count / self._periods[pair[0]] for pair, count in counts.items()}
         least = self._threshold * sum(rates.values())
         chosen = [p for p, rate in rates.items() if rate > least / (1 + (p in self._popular))]
         self._popular = set(chosen)
@@ -82,10 +91,29 @@ class Popularity:
         rates = {}
         for content, requesters in wanted.items():
             mean = sum(requesters.values()) / len(requesters)
-            count = sum(self._counts[router][content] for router in requesters)
+            count = sum(rate * self._periods[router] for router, rate in requesters.items())
             # A decayed count says as much as 1 + DECAY times that many plain ones, and the
             # square root of a Poisson count has a standard deviation of one half.
             root = sqrt(count * (1 + DECAY))
             each = mean / root**2
             rates[content] = Rate(mean, each * max(root - 1, 0) ** 2, each * (root + 1) ** 2)
         return rates
+
+
+def _smoothed(counts: dict[tuple[str, str], float]) -> dict[tuple[str, str], float]:
+    """Shrink counts towards those of routers with one taste, by the share of their spread
+    that Poisson noise explains (the James-Stein estimator)."""
+    by_router: dict[str, float] = defaultdict(float)
+    by_content: dict[str, float] = defaultdict(float)
+    for (router, content), count in counts.items():
+        by_router[router] += count
+        by_content[content] += count
+    if len(by_router) * len(by_content) > _MOST_SMOOTHED:
+        return counts
+    total = sum(counts.values())
+    alike = {(r, c): a * b / total for r, a in by_router.items() for c, b in by_content.items()}
+    spread = sum((counts.get(pair, 0) - count) ** 2 for pair, count in alike.items())
+    noise = min(1, total / (1 + DECAY) / spread) if spread else 0
+    return {
+        pair: noise * count + (1 - noise) * counts.get(pair, 0) for pair, count in alike.items()
+    }

@@ -65,6 +65,9 @@ class Job:
             staying = self._staying(problem, held)
             if not self._worth_moving(staying, plans, paths):
                 plans = staying
+        if self.rates and self.settings.objective != "shared":
+            # What nobody caches is left to routes, so that rare requests change no plan.
+            plans = {name: plan for name, plan in plans.items() if plan.placement}
         wirings = {name: self._wire(name, plan, held.get(name)) for name, plan in plans.items()}
         return self._compile(wirings, solved.lower_bound)
 

@@ -38,7 +38,7 @@ class Schedule:
         threshold = settings.threshold
         if threshold is None:  # `independent` weighs every request by itself, and needs none
             threshold = 0.05 / len(scenario.routers) if settings.objective == "shared" else 0
-        self.popularity = Popularity(threshold)
+        self.popularity = Popularity(threshold, smooth=settings.objective != "shared")
         self.compiled: Compiled | None = None
         self._inherited: Compiled | None = None
         self._network: tuple[Topology, dict[str, Listing]] | None = None
@@ -68,6 +68,8 @@ class Schedule:
             self._unplanned_since = now
 
     def step(self, members: Membership, now: float) -> None:
+        if self._settings.routes_only:
+            return
         self._note_changes(members, now)
         if self._running:
             return

@@ -12,6 +12,7 @@ from ndnweave.errors import BadInput, Failure, cause_of
 _COMMANDS = {
     "broker": "control.broker",
     "controller": "controller.command",
+    "drive": "testbed.driver",
     "experiments": "controller.planner.experiments",
     "fetch": "client.command",
     "plan": "controller.planner.command",

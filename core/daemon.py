@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Coroutine
 from typing import Any, NoReturn, TypeVar
 
+import click
 import uvloop
 
 from ndnweave.errors import BadInput, Failure
@@ -21,6 +22,10 @@ LIFELINE = "NDNWEAVE_LIFELINE"
 """Names the descriptor of a pipe whose other end only the parent holds."""
 
 T = TypeVar("T")
+
+metrics_option = click.option(
+    "--metrics", metavar="[HOST:]PORT", help="Serve /metrics for Prometheus, and /health."
+)
 
 
 class Interrupted(Failure):
@@ -59,12 +64,17 @@ def serve(work: Coroutine[Any, Any, object]) -> None:
     """Run a daemon, logging to standard error, until a signal stops it."""
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
     logging.getLogger("ndnweave").setLevel(logging.INFO)
-    if descriptor := os.environ.pop(LIFELINE, None):
-        threading.Thread(target=_exit_with_parent, args=(int(descriptor),), daemon=True).start()
+    follow_parent()
     try:
         run(work)
     except Interrupted:
         leave()
+
+
+def follow_parent() -> None:
+    """If a testbed started this process, exit when it does."""
+    if descriptor := os.environ.pop(LIFELINE, None):
+        threading.Thread(target=_exit_with_parent, args=(int(descriptor),), daemon=True).start()
 
 
 def leave() -> NoReturn:

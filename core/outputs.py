@@ -28,11 +28,15 @@ def claim(folder: Path) -> Iterator[None]:
         yield
 
 
-def write_json(path: Path, value: object) -> None:
+def write_text(path: Path, text: str) -> None:
     """A reader sees the whole file or none of it."""
     partial = path.with_name(f".{path.name}.part")
-    partial.write_text(json.dumps(value, indent=1) + "\n", "utf-8")
+    partial.write_text(text, "utf-8", "replace")
     partial.replace(path)
+
+
+def write_json(path: Path, value: object) -> None:
+    write_text(path, json.dumps(value, indent=1) + "\n")
 
 
 def file_name(text: str) -> str:

@@ -40,4 +40,4 @@ class CodedCache:
 
     def payload_bytes(self, flow: FlowEntry) -> int:
         held = (self._rows[row.stem] for row in flow.rows)
-        return sum(data.end - data.start - data.chunks for row in held for data in row.values())
+        return sum(data.payload for row in held for data in row.values())

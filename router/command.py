@@ -16,6 +16,7 @@ from ndnweave.faces import sockets
 from ndnweave.faces.datagram import DEFAULT_MTU
 from ndnweave.faces.uri import FaceUri
 from ndnweave.router.node import Dialled, Router
+from ndnweave.router.status import samples, status_of
 from ndnweave.scenario.units import parse_size
 from ndnweave.wire import names
 from ndnweave.wire.fragments import MIN_MTU
@@ -31,6 +32,7 @@ class _Sockets:
     routes: dict[FaceUri, list[bytes]]
     mtu: int
     broker: BrokerUrl | None
+    metrics: str | None
 
 
 async def _serve(router: Router, where: _Sockets) -> None:
@@ -55,6 +57,11 @@ async def _serve(router: Router, where: _Sockets) -> None:
         log.info("router %r listens on %s", router.forwarder.router, ", ".join(map(str, bound)))
         router.agent.uri = str(where.advertised or min(bound, key=lambda uri: bool(uri.path)))
         router.agent.on_neighbours = dial_neighbours
+        if where.metrics:
+            from ndnweave import web
+
+            pages = web.monitoring(lambda: samples(status_of(router.agent)))
+            await stack.enter_async_context(web.serving(where.metrics, pages))
         for uri, prefixes in where.routes.items():
             dial(uri, Dialled.for_routes(router, prefixes))
         tasks.create_task(daemon.keep_ticking(router.tick))
@@ -99,6 +106,8 @@ async def _serve(router: Router, where: _Sockets) -> None:
     show_default=True,
     help="The most bytes in a UDP datagram.",
 )
+@daemon.metrics_option
+@click.option("--emulate", is_flag=True, help="Let a testbed set link conditions and LRU caching.")
 def command(
     name: str,
     listen: tuple[str, ...],
@@ -107,6 +116,8 @@ def command(
     route: tuple[tuple[str, str], ...],
     store: int,
     mtu: int,
+    metrics: str | None,
+    emulate: bool,
 ) -> None:
     """Run a content router."""
     uris = [FaceUri.parse(uri) for uri in listen]
@@ -117,7 +128,11 @@ def command(
     for prefix, uri in route:
         routes.setdefault(FaceUri.parse(uri), []).append(names.parse_any(prefix))
     advertised = FaceUri.parse(advertise) if advertise else None
-    where = _Sockets(uris, advertised, routes, mtu, BrokerUrl.parse(broker) if broker else None)
+    where = _Sockets(
+        uris, advertised, routes, mtu, BrokerUrl.parse(broker) if broker else None, metrics
+    )
     router = Router(names.check_router(name), Random())
     router.forwarder.store.capacity = store
+    if emulate:
+        router.agent.accept_emulation()
     daemon.serve(_serve(router, where))

@@ -10,6 +10,7 @@ from ndnweave.router.coder import Coder
 from ndnweave.router.fib import Fib
 from ndnweave.router.flows import FlowTable
 from ndnweave.router.links import Links
+from ndnweave.router.lru import OnPathCache
 from ndnweave.router.pit import (
     DEAD_NONCE_SECONDS,
     MAX_ENTRIES,
@@ -48,7 +49,8 @@ class Forwarder:
         self.coder = Coder(self)
         self.requests: Counter[bytes] = Counter()
         """Fetches by local users, for each content."""
-        self.satisfied = 0
+        self.satisfied = self.origin_bytes = 0
+        self.on_path: OnPathCache | None = None
 
     # Incoming packets.
 
@@ -74,6 +76,8 @@ class Forwarder:
         else:
             symbol = None
             if entry is None and (data := self.store.find(interest, now)):
+                return self.send_data(face, interest, data, "direct")
+            if self.on_path and (data := self.on_path.find(name)):
                 return self.send_data(face, interest, data, "direct")
 
         lifetime = interest.lifetime
@@ -108,17 +112,21 @@ class Forwarder:
     def on_data(self, face: Face, data: Data, now: float) -> None:
         pit = self.pit
         if (entry := pit.exact.get(data.name)) and (entry.upstream is face or face in entry.tried):
-            self._on_awaited_data(entry, data, now)
+            self._on_awaited_data(face, entry, data, now)
         if pit.loose:
             for entry in pit.loosely_matching(data):
                 if entry.open and (entry.upstream is face or face in entry.tried):
                     pit.bury(entry, now)
-                    self._on_awaited_data(entry, data, now)
+                    self._on_awaited_data(face, entry, data, now)
 
-    def _on_awaited_data(self, entry: Pending, data: Data, now: float) -> None:
+    def _on_awaited_data(self, face: Face, entry: Pending, data: Data, now: float) -> None:
         if data.chunks:
             if entry.quota:
                 entry.quota.obtained += 1
+            if not face.neighbour:
+                self.origin_bytes += data.end - data.start - data.chunks
+            elif self.on_path and entry.traffic == "direct":
+                self.on_path.on_passing(data)
         elif not data.no_cache:
             self.store.insert(data, now)
         self.satisfy(entry, data, now)
@@ -289,6 +297,9 @@ class Forwarder:
             counters.out_data += 1
             if data.chunks:
                 counters.out_payload[traffic] += data.end - data.start - data.chunks
+                counters.out_coded_bytes += len(wire)
+            else:
+                counters.out_plain_bytes += len(wire)
 
     def send_nack(self, face: Face, interest: Interest, reason: int) -> None:
         face.counters.out_nacks += face.send(make_nack(interest.wire, reason, interest.token))

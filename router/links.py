@@ -35,6 +35,9 @@ class Links:
         self.faces: dict[str, Face] = {}
         self.counters: dict[str, Counters] = {}
         """For each neighbour, over all the faces that have led to it."""
+        self.cut: set[str] = set()
+        """Neighbours that an experiment has cut off."""
+        self.on_adopted: Callable[[Face], None] = lambda face: None
 
     def configure(self, neighbours: Mapping[str, str | None]) -> None:
         # An address stays until another replaces it: a controller that has just restarted
@@ -52,7 +55,9 @@ class Links:
         """Applications send the bare hello name, to learn which router this is."""
         if interest.name != names.HELLO and face not in self._watched:
             caller = next((n for n in self.neighbours if _hello(n) == interest.name), None)
-            if caller is None:  # perhaps our routing is still on its way; it will dial again
+            if (
+                caller is None or caller in self.cut
+            ):  # perhaps our routing is still on its way; it will dial again
                 face.close()
                 return
             self._watched[face] = _Watch(caller, dialled=False)
@@ -61,7 +66,7 @@ class Links:
 
     def on_answer(self, face: Face, data: Data) -> None:
         watch = self._watched.get(face)
-        if watch is None or face.neighbour:
+        if watch is None or face.neighbour or watch.neighbour in self.cut:
             return
         if data.content == watch.neighbour.encode():
             self._adopt(face, watch.neighbour)
@@ -95,6 +100,7 @@ class Links:
         face.neighbour, face.counters, face.may_pause = neighbour, total, False
         face.local = False
         self.faces[neighbour] = face
+        self.on_adopted(face)
         if earlier:
             earlier.close()
         log.info("the link to %r is up", neighbour)

@@ -19,6 +19,8 @@ class Child:
     command: list[str]
     log: Path
     process: subprocess.Popen[bytes]
+    watched: bool
+    """Whether its end is news."""
 
     def ending(self) -> str:
         """How it ended, in a line."""
@@ -40,11 +42,13 @@ class Children:
         self._lifeline, self._held_end = os.pipe()
         self._running: list[Child] = []
 
-    def start(self, label: str, log_name: str, *arguments: str, talks: bool = False) -> Child:
+    def start(
+        self, label: str, log_name: str, *arguments: str, talks: bool = False, watched: bool = True
+    ) -> Child:
         """Run `ndnweave` with these arguments. With `talks`, its standard output is a pipe."""
         command = [sys.executable, "-P", "-m", "ndnweave", *arguments]
         log = self._logs / f"{log_name}.log"
-        with log.open("wb") as file:
+        with log.open("ab" if any(child.log == log for child in self._running) else "wb") as file:
             process = subprocess.Popen(
                 command,
                 stdin=subprocess.DEVNULL,
@@ -54,14 +58,14 @@ class Children:
                 pass_fds=[self._lifeline],
                 process_group=0,  # Ctrl-C is for us, and we stop the children in order
             )
-        self._running.append(Child(label, command, log, process))
+        self._running.append(Child(label, command, log, process, watched))
         return self._running[-1]
 
     async def next_death(self) -> Child:
         while True:
             for child in self._running:
-                if child.process.poll() is not None:
-                    self._running.remove(child)
+                if child.watched and child.process.poll() is not None:
+                    child.watched = False
                     return child
             await asyncio.sleep(0.1)
 

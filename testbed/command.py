@@ -9,30 +9,18 @@ import click
 
 from ndnweave import daemon
 from ndnweave.control.url import BrokerUrl
-from ndnweave.controller.options import Settings, settings_options
+from ndnweave.controller.options import Settings, option
 from ndnweave.errors import Failure
 from ndnweave.outputs import write_json
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
 from ndnweave.tables import print_table
 from ndnweave.testbed import demo as paper
+from ndnweave.testbed import outages
+from ndnweave.testbed.compare_command import compare
+from ndnweave.testbed.flags import broker_option, out_option
 from ndnweave.testbed.measure import measure
 from ndnweave.testbed.network import running
-
-_out = click.option(
-    "--out",
-    metavar="DIR",
-    type=click.Path(path_type=Path),
-    default="out",
-    show_default=True,
-    help="For logs, contents and reports.",
-)
-_broker = click.option(
-    "--broker",
-    metavar="URL",
-    callback=lambda _context, _option, url: url and BrokerUrl.parse(url),
-    help="Use this broker, not an embedded one.",
-)
 
 
 @click.group()
@@ -40,14 +28,20 @@ def command() -> None:
     """Run a whole network as processes on loopback."""
 
 
+command.add_command(compare)
+
+
 @command.command()
 @click.argument("scenario")
-@_out
-@_broker
-@settings_options(learning=False)
+@out_option
+@broker_option
+@option("solver", "objective", "coding", "time_limit")
 def run(scenario: str, out: Path, broker: BrokerUrl | None, **settings: Any) -> None:
     """Start SCENARIO, fill its caches, measure a round of fetches, and stop."""
-    report = daemon.run(measure(load_scenario(scenario), out, Settings(**settings), broker))
+    loaded = load_scenario(scenario)
+    if loaded.outages:
+        click.echo("note: outages happen under `up` and `compare`, not under `run`", err=True)
+    report = daemon.run(measure(loaded, out, Settings(**settings), broker))
     print_table(
         ["from", "to", ">planned MB", ">measured MB", ">planned cost", ">measured cost"],
         [
@@ -60,16 +54,16 @@ def run(scenario: str, out: Path, broker: BrokerUrl | None, **settings: Any) -> 
     )
     click.echo(
         f"planned cost {report['planned_cost']:.6g}, measured cost {report['measured_cost']:.6g}; "
-        f"filling the caches cost {report['fill_cost']:.6g}\nreport: {out / 'report.json'}"
+        f"filling the caches cost {report['fill_cost']:.6g}\nreport: {out / 'report.html'}"
     )
     _check(report)
 
 
 @command.command()
 @click.argument("scenario")
-@_out
-@_broker
-@settings_options(learning=True)
+@out_option
+@broker_option
+@option()
 def up(scenario: str, out: Path, broker: BrokerUrl | None, **settings: Any) -> None:
     """Start SCENARIO and keep it up until SIGINT or SIGTERM."""
     with suppress(daemon.Interrupted):
@@ -77,7 +71,7 @@ def up(scenario: str, out: Path, broker: BrokerUrl | None, **settings: Any) -> N
 
 
 @command.command()
-@_out
+@out_option
 def demo(out: Path) -> None:
     """Measure the paper's example with no caches, uncoded and coded."""
     rows = []
@@ -95,7 +89,11 @@ async def _stay_up(
     scenario: Scenario, out: Path, settings: Settings, broker: BrokerUrl | None
 ) -> None:
     async with running(scenario, out, settings, broker) as network:
-        write_json(out / "testbed.json", network.description)
+
+        def describe() -> None:
+            write_json(out / "testbed.json", network.description)
+
+        describe()
         print_table(["router", "URI"], [[r.name, network.uris[r.name]] for r in scenario.routers])
         click.echo(f"The network is up, with its broker at {network.broker}. Ctrl-C stops it.")
         if scenario.contents:
@@ -103,8 +101,12 @@ async def _stay_up(
             askers = [d.router for d in scenario.demands if d.content == content.name]
             uri = network.uris[(askers or content.servers)[0]]
             click.echo(f"Try: ndnweave fetch {shlex.quote(content.name)} --router {uri} -o fetched")
-        while True:
-            click.echo((await network.children.next_death()).ending(), err=True)
+        click.echo(f"Live view: {network.description['view']}")
+        async with outages.scheduled(
+            network, lambda news: click.echo(news, err=True), on_change=describe
+        ):
+            while True:
+                click.echo((await network.children.next_death()).ending(), err=True)
 
 
 def _check(report: dict[str, Any]) -> None:

@@ -36,7 +36,6 @@ async def measure(
     async with running(scenario, out, settings, broker) as network, network.guarded():
         (out / "report.json").unlink(missing_ok=True)
         digests = await asyncio.to_thread(_digests, network.scenario)
-        start = await _when_quiet(network)
         filling = await _round(network, digests)
         filled = await _when_quiet(network)
         fetches = await _round(network, digests)
@@ -44,7 +43,7 @@ async def measure(
         placement = network.observer.placement
 
     costs, planned = scenario.link_costs(), planned_bytes(placement)
-    first, second = Traffic(start, filled), Traffic(filled, end)
+    first, second = Traffic({}, filled), Traffic(filled, end)
     report = {
         "objective": settings.objective,
         "coding": settings.coding,
@@ -52,23 +51,19 @@ async def measure(
         "planned_cost": cost_of(planned, costs),
         "lower_bound": placement.lower_bound if placement else 0.0,
         "measured_cost": cost_of(second.payload, costs),
-        "repair_cost": cost_of(second.by_purpose.get("repair", {}), costs),
-        "fill_cost": cost_of(first.by_purpose.get("fill", {}), costs),
-        "links": [
-            {
-                "from": link[0],
-                "to": link[1],
-                "cost": cost,
-                "planned_bytes": planned[link],
-                "payload_bytes": second.payload[link],
-                "wire_bytes": second.wire[link],
-            }
-            for link, cost in costs.items()
-        ],
+        "repair_cost": cost_of(second.by_kind["repair"], costs),
+        "fill_cost": cost_of(first.by_kind["fill"], costs),
+        "accounts": second.accounts(costs),
+        "fill_accounts": first.accounts(costs),
+        "cached_chunks": {status.router: sum(status.cached.values()) for status in end.values()},
+        "links": second.links(costs, planned),
         "fetches": fetches,
         "fill_fetches": filling,
     }
     write_json(out / "report.json", report)
+    from ndnweave.testbed.report import write_run  # matplotlib is slow to import
+
+    write_run(scenario, report, out)
     return report
 
 
@@ -109,11 +104,11 @@ async def _fetch(network: Network, router: str, name: str, expected: str) -> dic
     } | ({"error": error} if error else {})
 
 
-async def _when_quiet(network: Network) -> dict[str, Status]:
+async def _when_quiet(network: Network) -> dict[tuple[str, int], Status]:
     """Read the counters once no Interest is pending and no packet of the last round is held."""
     deadline = time.monotonic() + _QUIET_SECONDS
     while time.monotonic() < deadline:
-        statuses = await network.statuses()
+        statuses = await network.reading()
         if not any(s.pending_interests or s.shared_packets for s in statuses.values()):
             return statuses
         await asyncio.sleep(0.1)

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ndnweave.control.messages import Status
+from ndnweave.control.messages import Conditions, Emulation, OnPathCaching, Status
 from ndnweave.control.observer import Observer, observing
 from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.options import Settings
@@ -24,7 +24,18 @@ class Network:
     broker: BrokerUrl
     observer: Observer
 
-    def __init__(self, scenario: Scenario, out: Path, settings: Settings) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        out: Path,
+        settings: Settings,
+        keep: tuple[float, float] | None,
+        seed: int,
+    ) -> None:
+        self._keep, self._seed = keep, seed
+        self._emulation = 0
+        self._routers: dict[str, Child] = {}
+        self._readings: dict[tuple[str, int], Status] = {}
         self.scenario = with_files(scenario, out / "contents")
         self.out = out
         self.settings = settings
@@ -55,6 +66,7 @@ class Network:
         await observer.poll(_POLL_SECONDS)
         if observer.alive() or (observer.controller and observer.controller.alive):
             raise Failure(f"a network runs on {self.broker}; add a path to the URL for another")
+        self.emulate(set())
         write_json(path := self.out / "testbed-scenario.json", self.scenario.to_json())
         controller = self.children.start(
             "the controller", "controller", "controller", str(path), broker, *self.settings.flags()
@@ -64,13 +76,55 @@ class Network:
             for router in self.scenario.routers:
                 tasks.create_task(self._start_router(router.name, broker))
         await observer.until(lambda: observer.controller and observer.controller.ready)
+        self.description["view"] = observer.controller and observer.controller.view
+        while any(s.emulation_revision != self._emulation for s in (await self.reading()).values()):
+            await asyncio.sleep(0.1)
 
-    async def statuses(self) -> dict[str, Status]:
-        """Of every router."""
-        statuses = await self.observer.poll(_POLL_SECONDS, self.uris)
-        if silent := self.uris.keys() - statuses.keys():
+    def emulate(self, cut: set[frozenset[str]]) -> None:
+        """Tell the routers what their links do to packets, and which are cut."""
+        self._emulation = max(self._emulation + 1, self.observer.session)
+        for router in self.scenario.routers:
+            links = {
+                next(end for end in link.ends if end != router.name): link
+                for link in self.scenario.links
+                if router.name in link.ends
+            }
+            keep = self._keep
+            self.observer.publish(
+                Emulation(
+                    router=router.name,
+                    revision=self._emulation,
+                    seed=self._seed,
+                    links={
+                        peer: Conditions(delay=link.delay, loss=link.loss, bandwidth=link.bandwidth)
+                        for peer, link in links.items()
+                        if link.delay or link.loss or link.bandwidth
+                    },
+                    cut=[peer for peer, link in links.items() if frozenset(link.ends) in cut],
+                    caching=keep
+                    and OnPathCaching(capacity=router.cache, first=keep[0], later=keep[1]),
+                )
+            )
+
+    async def reading(self) -> dict[tuple[str, int], Status]:
+        """The latest status of every run of every router."""
+        expected = [name for name, child in self._routers.items() if child.watched]
+        statuses = await self.observer.poll(_POLL_SECONDS, expected)
+        if silent := set(expected) - statuses.keys():
             raise Failure(f"no status from {', '.join(sorted(silent))}")
-        return statuses
+        self._readings |= {(name, status.boot): status for name, status in statuses.items()}
+        return dict(self._readings)
+
+    async def kill_router(self, name: str) -> None:
+        await self.reading()  # its counters die with it
+        self._routers[name].watched = False
+        self._routers[name].process.kill()
+
+    def restart_router(self, name: str) -> None:
+        before, entry = self._routers[name], self.description["routers"][name]
+        arguments = entry["command"][entry["command"].index("router") :]
+        self._routers[name] = child = self.children.start(before.label, before.log.stem, *arguments)
+        entry["pid"] = child.process.pid
 
     @asynccontextmanager
     async def guarded(self) -> AsyncIterator[None]:
@@ -86,8 +140,14 @@ class Network:
 
     async def _start_router(self, name: str, broker: str) -> None:
         listen, slug = "--listen=tcp://127.0.0.1:0", file_name(name)
-        child = self.children.start(
-            f"router {name}", f"router-{slug}", "router", f"--name={name}", listen, broker
+        child = self._routers[name] = self.children.start(
+            f"router {name}",
+            f"router-{slug}",
+            "router",
+            f"--name={name}",
+            listen,
+            broker,
+            "--emulate",
         )
         self.description["routers"][name] = {}  # in the scenario's order
         await self.observer.until(lambda: name in self.observer.alive())
@@ -120,14 +180,23 @@ def _entry(child: Child, free_port: str = "", same_port: str = "") -> dict[str, 
 
 @asynccontextmanager
 async def running(
-    scenario: Scenario, out: Path, settings: Settings, broker: BrokerUrl | None = None
+    scenario: Scenario,
+    out: Path,
+    settings: Settings,
+    broker: BrokerUrl | None = None,
+    *,
+    keep: tuple[float, float] | None = None,
+    seed: int = 0,
 ) -> AsyncIterator[Network]:
-    """A network on which fetches work, for as long as the block lasts."""
+    """A network on which fetches work, for as long as the block lasts.
+
+    `keep` turns on LRU caching, as `Setup` describes it. `seed` is for emulated loss.
+    """
     scenario.check_runnable()
     out = out.absolute()
     with claim(out):
         (out / "testbed.json").unlink(missing_ok=True)
-        network = Network(scenario, out, settings)
+        network = Network(scenario, out, settings, keep, seed)
         try:
             await network.start_broker(broker)
             async with observing(network.broker) as network.observer:

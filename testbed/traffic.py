@@ -1,29 +1,67 @@
-"""What links carried between two readings of the routers' face counters."""
+"""What a network carried between two readings of its routers' counters."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
+from typing import Any
 
 from ndnweave.coding.layout import Layout
 from ndnweave.control.messages import Placement, Status
 
 Link = tuple[str, str]
+KINDS = ("delivery", "fill", "repair", "manifests", "headers", "interests")
+"""They sum to the bytes on the wire. The first three are payload."""
 
 
 class Traffic:
-    def __init__(self, before: Mapping[str, Status], after: Mapping[str, Status]) -> None:
+    def __init__(self, before: Mapping[Any, Status], after: Mapping[Any, Status]) -> None:
+        """A reading has a status for each run of each router, since a restart clears counters."""
         self.wire: Counter[Link] = Counter()
         self.payload: Counter[Link] = Counter()
-        self.by_purpose: dict[str, Counter[Link]] = {}
+        self.by_kind: dict[str, Counter[Link]] = defaultdict(Counter)
+        self.origin_bytes = self.mqtt_bytes = 0
         for sign, statuses in ((1, after), (-1, before)):
-            for router, status in statuses.items():
+            for status in statuses.values():
+                self.origin_bytes += sign * status.origin_bytes
+                self.mqtt_bytes += sign * status.mqtt_bytes
                 for face in status.faces:
-                    if face.neighbour is None:
-                        continue
-                    link = router, face.neighbour
-                    self.wire[link] += sign * face.counters["out_bytes"]
-                    for purpose, size in face.payload.items():
-                        self.payload[link] += sign * size
-                        self.by_purpose.setdefault(purpose, Counter())[link] += sign * size
+                    if face.neighbour is not None:
+                        self._add(
+                            (status.router, face.neighbour), face.counters, face.payload, sign
+                        )
+
+    def _add(self, link: Link, counters: dict[str, int], sent: dict[str, int], sign: int) -> None:
+        payload = sum(sent.values())
+        self.wire[link] += sign * counters["out_bytes"]
+        self.payload[link] += sign * payload
+        sizes = (
+            sent.get("planned", 0) + sent.get("direct", 0),
+            sent.get("fill", 0),
+            sent.get("repair", 0),
+            counters["out_plain_bytes"],
+            counters["out_coded_bytes"] - payload,
+            counters["out_bytes"] - counters["out_coded_bytes"] - counters["out_plain_bytes"],
+        )
+        for kind, size in zip(KINDS, sizes, strict=True):
+            self.by_kind[kind][link] += sign * size
+
+    def accounts(self, costs: Mapping[Link, float]) -> dict[str, dict[str, float | None]]:
+        """Bytes and cost of each kind. MQTT crosses no link of the scenario, so it has no cost."""
+        kinds = {kind: self.by_kind[kind] for kind in KINDS}
+        accounts: dict[str, dict[str, float | None]] = {
+            kind: {"bytes": loads.total(), "cost": cost_of(loads, costs)}
+            for kind, loads in kinds.items()
+        }
+        return accounts | {"mqtt": {"bytes": self.mqtt_bytes, "cost": None}}
+
+    def links(
+        self, costs: Mapping[Link, float], planned: Mapping[Link, int] | None
+    ) -> list[dict[str, Any]]:
+        return [
+            {"from": link[0], "to": link[1], "cost": cost}
+            | ({} if planned is None else {"planned_bytes": planned.get(link, 0)})
+            | {"payload_bytes": self.payload[link], "wire_bytes": self.wire[link]}
+            for link, cost in costs.items()
+        ]
 
 
 def planned_bytes(placement: Placement | None) -> Counter[Link]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from ndnweave.controller.options import solver_options
+from ndnweave.controller.options import option
 from ndnweave.controller.planner.result import Plan
 from ndnweave.controller.planner.solve import plan, uncached_cost
 from ndnweave.errors import BadInput
@@ -21,7 +21,7 @@ _LISTED = 40
 
 @click.command()
 @click.argument("scenario")
-@solver_options
+@option("solver", "objective")
 @click.option("--time-limit", metavar="S", type=float, help="Return the best plan by then.")
 @click.option("--scheduler", metavar="ADDRESS", help="Solve subproblems on this Dask cluster.")
 @click.option(

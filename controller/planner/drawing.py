@@ -3,32 +3,19 @@
 from collections import Counter
 from collections.abc import Mapping
 
-import networkx as nx
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ndnweave import charts
+from ndnweave.controller.planner.layout import Point, positions
 from ndnweave.controller.planner.result import Plan
 from ndnweave.scenario.model import Scenario
 
-Point = tuple[float, float]
 _LABELLED_ROUTERS = 120
 _LABELLED_LINKS = 16
 _WIDEST = 6.0
-
-
-def positions(scenario: Scenario) -> dict[str, Point]:
-    """The topology's own coordinates, or a layout that spreads the routers out."""
-    given = {router.name: router.position for router in scenario.routers if router.position}
-    if len(set(given.values())) == len(scenario.routers):
-        return given
-    graph = nx.Graph(link.ends for link in scenario.links)
-    graph.add_nodes_from(router.name for router in scenario.routers)
-    small = len(graph) <= 300 and nx.is_connected(graph)
-    laid = nx.kamada_kawai_layout(graph) if small else nx.spring_layout(graph, seed=0)
-    return {name: (float(x), float(y)) for name, (x, y) in laid.items()}
 
 
 def draw_plan(scenario: Scenario, plan: Plan) -> Figure:

@@ -9,7 +9,7 @@ from typing import Any
 from ndnweave.control.flow import Coding, Flow, Made
 from ndnweave.control.messages import Load, PlannedContent
 from ndnweave.controller.membership import Listing
-from ndnweave.controller.planner.result import ContentPlan
+from ndnweave.controller.planner.result import ContentPlan, Loads
 from ndnweave.controller.wiring.gevs import Code
 from ndnweave.controller.wiring.symbols import SymbolGraph
 
@@ -72,10 +72,15 @@ def wire(
         requesters=list(plan.flows),
         placement=plan.placement,
         gevs=gevs,
-        links=[Load(sender=a, receiver=b, chunks=n) for (a, b), n in graph.loads().items()],
+        links=_listed(graph.loads()),
+        flows={} if shared else {router: _listed(graph.loads_of(router)) for router in remote},
     )
     flows = {
         router: Flow(id=digest, content=name, coding=coding, shared=shared, **content, **part)
         for router, part in parts.items()
     }
     return Wiring(listing, plan, summary, flows)
+
+
+def _listed(loads: Loads) -> list[Load]:
+    return [Load(sender=one, receiver=other, chunks=n) for (one, other), n in loads.items()]

@@ -61,12 +61,18 @@ class SymbolGraph:
         if self._shared:
             return dict(Counter((sender, router) for (_, router), sender in self.senders.items()))
         loads: Counter[tuple[str, str]] = Counter()
-        for requester, chains in self.paths.items():
-            for (symbol,) in chains:
-                router = requester
-                while router != symbol.router:
-                    loads[self.senders[symbol, router], router] += 1
-                    router = self.senders[symbol, router]
+        for requester in self.paths:
+            loads.update(self.loads_of(requester))
+        return dict(loads)
+
+    def loads_of(self, requester: str) -> Loads:
+        """For one request, where nothing is shared."""
+        loads: Counter[tuple[str, str]] = Counter()
+        for (symbol,) in self.paths[requester]:
+            router = requester
+            while router != symbol.router:
+                loads[self.senders[symbol, router], router] += 1
+                router = self.senders[symbol, router]
         return dict(loads)
 
     def _make(self, unit: Unit, inputs: list[Symbol]) -> Symbol:

@@ -98,6 +98,33 @@ class RouterPlan(Message):
         return self
 
 
+class Conditions(Model):
+    delay: Annotated[float, Field(ge=0, le=10)]
+    loss: Annotated[float, Field(ge=0, le=1)]
+    bandwidth: Annotated[float, Field(ge=0)]
+    """Bits for each second; 0 for no limit."""
+
+
+class OnPathCaching(Model):
+    capacity: Count
+    first: float
+    """The chance that the first cache below a hit keeps a copy."""
+    later: float
+
+
+class Emulation(Message):
+    """From a testbed, to routers that were started with `--emulate`."""
+
+    TOPIC = "routers/+/emulation"
+
+    router: RouterName
+    revision: Count
+    seed: int
+    links: dict[RouterName, Conditions]
+    cut: list[RouterName]
+    caching: OnPathCaching | None
+
+
 class Published(Model):
     version: Count
     size: Count
@@ -122,6 +149,8 @@ class ControllerPresence(Sign):
     chunks: dict[ContentName, Chunks] = {}
     """The contents whose number of chunks the scenario fixes."""
     plan: str | None = None
+    view: str | None = None
+    """The URL of the live view."""
     ready: bool = False
     """All of the scenario is up, and every router has acknowledged the plan for it."""
 
@@ -147,6 +176,8 @@ class PlannedContent(Model):
     placement: dict[RouterName, Count]
     gevs: dict[RouterName, list[Hex]]
     links: list[Load]
+    flows: dict[RouterName, list[Load]] = {}
+    """Under the `independent` objective, what one request at each requester puts on links."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -201,7 +232,10 @@ class Status(Message):
 
     router: RouterName
     token: str
+    boot: int
+    """Differs each time that the router starts, and its counters with it."""
     plan: str | None
+    emulation_revision: int
     capacity: int
     cached_bytes: int
     cached: dict[str, int]
@@ -209,6 +243,9 @@ class Status(Message):
     faces: list[FaceStatus]
     pending_interests: int
     shared_packets: int
+    origin_bytes: int
+    """Symbol payload that its own servers sent."""
+    mqtt_bytes: int
 
 
 MESSAGES: tuple[type[Message], ...] = (
@@ -216,6 +253,7 @@ MESSAGES: tuple[type[Message], ...] = (
     Report,
     Routing,
     RouterPlan,
+    Emulation,
     Offer,
     ControllerPresence,
     Catalogue,

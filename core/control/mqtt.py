@@ -16,6 +16,7 @@ from typing import NoReturn
 import aiomqtt
 
 from ndnweave.control.fields import Message
+from ndnweave.control.messages import Poll, Status
 from ndnweave.control.party import Party
 from ndnweave.control.url import BrokerUrl
 
@@ -87,7 +88,9 @@ async def _exchange(client: aiomqtt.Client, url: BrokerUrl, party: Party, sessio
         while True:
             message = await outbox.get()
             topic = f"{url.root}/{message.topic}"
-            await client.publish(topic, message.model_dump_json(), retain=message.RETAINED)
+            payload = message.model_dump_json().encode()
+            party.bytes += 0 if isinstance(message, Status) else len(topic) + len(payload)
+            await client.publish(topic, payload, retain=message.RETAINED)
             _stop_if_cancelled()
 
     await client.subscribe([(f"{url.root}/{topic}", 0) for topic in party.subscriptions])
@@ -98,6 +101,9 @@ async def _exchange(client: aiomqtt.Client, url: BrokerUrl, party: Party, sessio
         tasks.create_task(send())
         async for received in client.messages:
             topic = received.topic.value.removeprefix(f"{url.root}/")
+            party.bytes += (
+                0 if topic == Poll.TOPIC else len(received.topic.value) + len(received.payload)
+            )
             party.receive(topic, received.payload, time.monotonic())
 
 

@@ -19,6 +19,8 @@ class Party(ABC):
     def __init__(self, subscriptions: Iterable[str]) -> None:
         self.subscriptions = tuple(subscriptions)
         self.session = 0
+        self.bytes = 0
+        """Of topics and payloads, both ways, less those of status polls."""
         self._send: Callable[[Message], None] | None = None
 
     @property

@@ -22,7 +22,7 @@ async def snapshot(observer: Observer) -> dict[str, Any]:
         routers[name] = {"alive": name in statuses, "cached": {}, "flows": {}}
         if name in statuses:
             routers[name] |= statuses[name].model_dump(
-                exclude={"schema_version", "router", "token"}
+                exclude={"schema_version", "router", "token", "emulation_revision"}
             )
     return {
         "plan": observer.placement.plan if observer.placement else None,

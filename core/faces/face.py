@@ -26,6 +26,9 @@ class Counters:
     out_data: int = 0
     out_nacks: int = 0
     out_bytes: int = 0
+    out_coded_bytes: int = 0
+    out_plain_bytes: int = 0
+    """Of `out_bytes`, the whole Data packets that were forwarded."""
     malformed: int = 0
     dropped: int = 0
     out_payload: Counter[str] = field(default_factory=Counter)

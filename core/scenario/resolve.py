@@ -204,8 +204,13 @@ def _outages(
         yield Outage(ends, outage.at, outage.until)
 
 
-def _islands(routers: Iterable[str], links: Iterable[frozenset[str]]) -> dict[str, set[str]]:
+def islands(scenario: Scenario) -> dict[str, set[str]]:
     """For each router, the routers that it can reach."""
+    links = (frozenset(link.ends) for link in scenario.links)
+    return _islands((router.name for router in scenario.routers), links)
+
+
+def _islands(routers: Iterable[str], links: Iterable[frozenset[str]]) -> dict[str, set[str]]:
     island = {name: {name} for name in routers}
     for ends in links:
         small, large = sorted((island[end] for end in ends), key=len)

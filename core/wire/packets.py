@@ -76,6 +76,11 @@ class Data:
         return memoryview(self.wire)[self.start : self.end]
 
     @property
+    def payload(self) -> int:
+        """The bytes of content, less the GEV."""
+        return self.end - self.start - self.chunks
+
+    @property
     def final(self) -> bytes:
         """The last segment's name component, or empty."""
         for kind, start, end in elements(self.wire, header(self.wire, 0)[1]):

@@ -81,5 +81,5 @@ def test_sizes():
 
 
 def test_an_unknown_scenario_lists_the_built_in_ones():
-    with pytest.raises(BadInput, match="butterfly, crossing, three-caches"):
+    with pytest.raises(BadInput, match="butterfly, crossing, geant, three-caches"):
         load_scenario("three-cashes")

@@ -194,7 +194,7 @@ class MemoryNetwork:
         self.clock.until(lambda: (sign := self.retained(ControllerPresence)) and sign.ready)
 
     def statuses(self):
-        return {n: status_of(r.forwarder, r.faces, None, "") for n, r in self.routers.items()}
+        return {n: status_of(r.agent) for n, r in self.routers.items()}
 
     def cached(self):
         return {name: status.cached for name, status in self.statuses().items() if status.cached}

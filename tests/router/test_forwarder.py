@@ -75,7 +75,7 @@ class Bench:
         self.router.forwarder.expire(self.now)
 
     def status(self):
-        return status_of(self.router.forwarder, self.router.faces, None, "")
+        return status_of(self.router.agent)
 
     def quotas(self):
         return {q.face: (q.allowed, q.pending, q.obtained) for q in self.status().flows["/f"]}

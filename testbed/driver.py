@@ -1,0 +1,81 @@
+"""Drives many clients from a few processes."""
+
+import asyncio
+import json
+import os
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import click
+
+from ndnweave import daemon
+from ndnweave.client.fetch import fetch
+from ndnweave.errors import Failure
+
+if TYPE_CHECKING:
+    from ndnweave.testbed.network import Network
+    from ndnweave.testbed.workload import Request
+
+LEAD_SECONDS = 0.7
+"""For the processes to start."""
+_MOST_PROCESSES = 4
+_MOST_AT_ONCE = 100
+
+
+class Outcome(NamedTuple):
+    seconds: float
+    """From when the request was due, so that waiting for its turn counts too."""
+    error: str | None
+
+
+async def drive(
+    network: "Network", requests: Sequence["Request"], label: str, on_time: Callable[[float], None]
+) -> list[Outcome]:
+    """The outcome of each request. `on_time` hears how far the phase has come."""
+    count = min(_MOST_PROCESSES, daemon.cores(), len(requests))
+    start, started = time.time() + LEAD_SECONDS, []
+    for number in range(count):
+        job = network.out / f".{label}-{number}.json"
+        share = [(start + r.at, network.uris[r.router], r.content) for r in requests[number::count]]
+        job.write_text(json.dumps(share))
+        name = f"clients-{label}-{number}"
+        started.append((job, network.children.start(name, name, "drive", str(job), watched=False)))
+    while any(child.process.poll() is None for _, child in started):
+        on_time(max(0, time.time() - start))
+        await asyncio.sleep(0.1)
+    outcomes = [Outcome(0, None)] * len(requests)
+    for number, (job, child) in enumerate(started):
+        if child.process.returncode:
+            raise Failure(child.ending())
+        outcomes[number::count] = [Outcome(*outcome) for outcome in json.loads(job.read_text())]
+        job.unlink()
+    return outcomes
+
+
+async def _work(job: Path) -> None:
+    turns = asyncio.Semaphore(_MOST_AT_ONCE)
+
+    async def one(due: float, uri: str, name: str) -> Outcome:
+        try:
+            async with turns:
+                await fetch(name, nowhere, router=uri)
+        except Failure as error:
+            return Outcome(time.time() - due, str(error))
+        return Outcome(time.time() - due, None)
+
+    with open(os.devnull, "wb") as nowhere:
+        fetches = []
+        for due, uri, name in json.loads(job.read_text()):
+            await asyncio.sleep(due - time.time())
+            fetches.append(asyncio.create_task(one(due, uri, name)))
+        job.write_text(json.dumps(await asyncio.gather(*fetches)))
+
+
+@click.command(hidden=True)
+@click.argument("job", type=click.Path(path_type=Path))
+def command(job: Path) -> None:
+    """Make the requests in JOB, and replace them with their outcomes."""
+    daemon.follow_parent()
+    daemon.run(_work(job))
