@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-SOURCES := core router server client controller testbed
+SOURCES := core router server client controller testbed deploy
 
 # A strict editable install links each file, so it is redone when the list of files changes.
 FILES := $(shell find $(SOURCES) -type f ! -name '*.pyc' ! -name '*.so' | sort | cksum | cut -d' ' -f1)
@@ -25,6 +25,7 @@ lint: $(INSTALLED) $(VENV)/extra-lint
 bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/kernel.py
 	$(BIN)/python benchmarks/forwarding.py
+	$(BIN)/python benchmarks/planner.py benchmarks/scenarios/gabriel-1000.toml
 
 install: $(INSTALLED)
 

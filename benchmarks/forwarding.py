@@ -192,6 +192,57 @@ def by_load() -> None:
     )
 
 
+def lossy() -> None:
+    """Three links, each with 2% loss and 20 ms both ways. Half of the file is cached midway."""
+    size, names = 8_000_000, ["edge", "a", "b", "origin"]
+    tables = Scenario(
+        "lossy",
+        tuple(Router(name, size // 2 * (name == "a")) for name in names),
+        tuple(map(Link, pairwise(names))),
+        (Content("/file", ("origin",), size),),
+        (Demand("edge", "/file"),),
+    ).to_json() | {"emulate": {"delay": "20ms", "loss": "2%"}}
+    bare = tables | {"router": [{"name": name} for name in names]}
+    seconds: dict[str, list[float]] = {}
+    for _ in range(3):
+        for label, scenario in (("coded", bare), ("coded, half cached", tables), ("plain", bare)):
+            with scratch() as daemons:
+                testbed = daemons.testbed(scenario)
+                uri = testbed.uri("edge")
+                if label == "plain":
+                    serve_plain(
+                        daemons, testbed.uri("origin"), next((testbed.out / "contents").iterdir())
+                    )
+                elif scenario is tables:
+                    fetch_all(uri, ["/file"])
+                took = fetch_all(uri, ["/plain" if label == "plain" else "/file"])
+            seconds.setdefault(label, []).append(took)
+    rows = [
+        [label, f"{size / statistics.median(runs) / 1e6:.2f}"] for label, runs in seconds.items()
+    ]
+    print_table(["ndnweave fetch, lossy links", ">MB/s"], rows)
+
+
+def serve_plain(daemons: Daemons, uri: str, file: Path) -> None:
+    tools, env = Path(sys.executable).parent, peers.environment(daemons.folder, uri)
+    daemons.spawn([tools / "pyndntools", "serve-rdrcontent", "/plain", file], env=env)
+    wait_for(lambda: b"/plain" in subprocess.check_output([tools / "pynfdc", "Get-Route"], env=env))
+    time.sleep(0.5)  # for the prefix to reach the other routers
+
+
+def fifty() -> None:
+    scenario = {
+        "topology": "sndlib/germany50",
+        "cache": "5%",
+        "catalogue": {"count": 20, "size": "256kB"},
+        "demand": {"zipf": 0.8, "per_router": 3},
+    }
+    with scratch() as daemons:
+        started = time.perf_counter()
+        count = len(daemons.testbed(scenario).pids())
+        print(f"50 routers ({count} processes) are up after {time.perf_counter() - started:.0f} s.")
+
+
 def idle() -> None:
     with scratch() as daemons:
         pid = daemons.testbed("three-caches").info["routers"]["v2"]["pid"]
@@ -202,7 +253,7 @@ def idle() -> None:
 
 
 def main() -> None:
-    """Arguments choose among the parts: nfd, hops, load, idle."""
+    """Arguments choose among the parts: nfd, hops, load, lossy, fifty, idle."""
     with tempfile.NamedTemporaryFile() as file:
         rng = Random(0)
         file.writelines(rng.randbytes(SIZE // 100) for _ in range(100))
@@ -212,6 +263,8 @@ def main() -> None:
             "nfd": lambda: against_nfd(path),
             "hops": lambda: by_hops(path),
             "load": by_load,
+            "lossy": lossy,
+            "fifty": fifty,
             "idle": idle,
         }
         for name in sys.argv[1:] or parts:

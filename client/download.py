@@ -29,10 +29,24 @@ class Fetched:
     seconds: float
     repairs: int
     """Symbols asked of a server in place of ones that were missing, dependent or wrong."""
+    verified: bool
+    """Whether the publisher was checked against a trusted certificate."""
+    resumed: int
+    """Bytes that an earlier, interrupted fetch had got."""
 
 
 class Download:
-    def __init__(self, content: bytes, sink: Sink, timeout: float, rng: Random, now: float) -> None:
+    def __init__(
+        self,
+        content: bytes,
+        sink: Sink,
+        timeout: float,
+        rng: Random,
+        now: float,
+        is_trusted: Callable[[bytes], bool] | None = None,
+    ) -> None:
+        """`is_trusted` checks the signature of whatever no manifest vouches for."""
+        self._is_trusted = is_trusted
         self._content = content
         self._sink = sink
         self._timeout = timeout
@@ -88,26 +102,36 @@ class Download:
 
     def _on_data(self, data: Data, now: float) -> None:
         if self._stage and (request := self._pipeline.answered(data.name, data.marked, now)):
+            if self._is_trusted and isinstance(self._stage, SegmentStage):
+                self._verify(
+                    data, "manifest" if isinstance(self._stage, ManifestStage) else "segment"
+                )
             if self._stage.on_data(request, data, now):
                 self._progressed, self._refusal = now, None
             if self._stage.done:
                 self._advance(self._stage, now)
-        elif data.name.startswith(self._discovery):
-            base = _announced(data)
-            if self._pipeline.answered(self._discovery, False, now) and base != self._base:
+        elif data.name.startswith(self._discovery) and self._pipeline.answered(
+            self._discovery, False, now
+        ):
+            self._verify(data, "metadata")
+            if (base := _announced(data)) != self._base:
                 self._begin(base, data.ours, now)
+
+    def _verify(self, data: Data, what: str) -> None:
+        if self._is_trusted and not self._is_trusted(data.wire):
+            raise Failure(f"its {what} is not signed by the trusted key")
 
     def _on_nack(self, nack: Nack, now: float) -> None:
         request = self._pipeline.refused(nack, now)
         if request is None:
+            return
+        if request.discover and self._stage:
             return
         self._refusal = nack.reason
         if self._stage is None:
             if nack.reason == Reason.NO_ROUTE and now - self._progressed >= UNKNOWN_SECONDS:
                 raise Failure("unknown name: no server that the router can reach publishes it")
             self._pipeline.express(request, now, RETRY_DELAY)
-        elif request.discover:
-            return
         elif nack.reason == Reason.CONGESTION:
             self._pipeline.express(request, now, RETRY_DELAY)
         else:
@@ -125,20 +149,27 @@ class Download:
         if coded:
             self._stage = ManifestStage(self._pipeline, base)
         else:
-            self._sink.start(0)
+            self._sink.start(None)
             self._stage = SegmentStage(self._pipeline, base, self._sink.write, self._sink.expect)
 
     def _advance(self, finished: Stage, now: float) -> None:
         version = names.request_of(self._base).version or 0
         if isinstance(finished, ManifestStage):
             manifest = finished.manifest(version)
-            self._sink.start(manifest.layout.size)
             self._stage = GenerationStage(self._pipeline, self._base, manifest, self._sink)
             if not self._stage.done:
                 return
         repairs = finished.repairs if isinstance(finished, GenerationStage) else 0
         name, seconds = names.uri(self._content), now - self._started
-        self.outcome = Fetched(name, version, self._sink.written, seconds, repairs)
+        self.outcome = Fetched(
+            name,
+            version,
+            self._sink.written,
+            seconds,
+            repairs,
+            bool(self._is_trusted),
+            self._sink.resumed,
+        )
         self.on_outcome()
 
     def _cause_of_stall(self) -> str:
@@ -149,7 +180,7 @@ class Download:
         if self._refusal == Reason.CONGESTION:
             return "the network is congested"
         if self._refusal == Reason.NONE:
-            return "no route came: the controller is down, or its scenario lacks this router"
+            return "no path to a server is left, or the controller is down or lacks this router"
         return "Interests go unanswered"
 
     def _fail(self, cause: str) -> None:

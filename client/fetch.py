@@ -3,6 +3,7 @@
 import asyncio
 import os
 import time
+from pathlib import Path
 from random import Random
 from typing import BinaryIO
 
@@ -22,20 +23,26 @@ async def fetch(
     output: str | os.PathLike[str] | BinaryIO,
     *,
     router: str | None = None,
+    trust: str | os.PathLike[str] | None = None,
     timeout: float = 10.0,
     progress: Progress | None = None,
 ) -> Fetched:
     """Fetch the latest version of a content into a path or an open binary file.
 
     Only bytes that match the manifest are written, and a path is replaced only by the whole
-    content. Raises `Failure` after `timeout` seconds without progress, and `BadInput` for a bad
-    name, URI or path.
+    content. With `trust`, the path of an NDN certificate, only that signer is accepted. Raises
+    `Failure` after `timeout` seconds without progress, and `BadInput` for a bad name, URI or path.
     """
     content, uri = names.parse(name), router_uri(router)
     if not timeout > 0:
         raise BadInput(f"the timeout must be positive, not {timeout}")
+    is_trusted = None
+    if trust is not None:
+        from ndnweave.trust.anchor import load_anchor  # slow to import
+
+        is_trusted = load_anchor(Path(trust))
     with open_sink(output, progress) as sink:
-        download = Download(content, sink, timeout, Random(), time.monotonic())
+        download = Download(content, sink, timeout, Random(), time.monotonic(), is_trusted)
         finished = asyncio.Event()
         download.on_outcome = finished.set
         try:

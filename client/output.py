@@ -1,14 +1,16 @@
 """Where verified bytes go."""
 
+import fcntl
 import os
-import secrets
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from hashlib import sha256
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from ndnweave.errors import BadInput, Failure, cause_of
+from ndnweave.wire.manifest import Manifest
 
 Progress = Callable[[int, int], None]
 """Called with the bytes written so far, and the content's size."""
@@ -19,17 +21,28 @@ class Sink:
         self._file = file
         self._progress = progress
         self._rewind = rewind
-        self._size = self.written = 0
+        self._size = self.written = self.resumed = 0
 
-    def start(self, size: int) -> None:
-        """Begin a version. If an earlier one was begun, none of it may remain."""
-        if self.written:
-            if not self._rewind:
-                raise Failure("it was replaced by a new version during the fetch")
+    def start(self, manifest: Manifest | None) -> int:
+        """Begin a version, and return how many of its generations are there already.
+
+        What an earlier fetch left counts only as far as it matches this manifest.
+        """
+        if self.written and not self._rewind:
+            raise Failure("it was replaced by a new version during the fetch")
+        generations = self.written = 0
+        if self._rewind:
             self._file.seek(0)
+            while manifest and generations < manifest.layout.generations:
+                plain = self._file.read(manifest.layout.generation_bytes(generations))
+                if not manifest.matches(generations, plain):
+                    break
+                generations, self.written = generations + 1, self.written + len(plain)
+            self._file.seek(self.written)
             self._file.truncate()
-        self._size, self.written = size, 0
+        self._size, self.resumed = manifest.layout.size if manifest else 0, self.written
         self.write(b"")
+        return generations
 
     def expect(self, size: int) -> None:
         self._size = size
@@ -51,32 +64,52 @@ def is_stream(path: str | os.PathLike[str]) -> bool:
 def open_sink(
     output: str | os.PathLike[str] | BinaryIO, progress: Progress | None
 ) -> Iterator[Sink]:
-    """A file appears under its name only if the block ends well. Streams are written as it goes."""
+    """A file appears under its name only if the block ends well. Streams are written as it goes.
+
+    Until then its verified bytes are in a hidden file beside it, from which a later fetch goes on.
+    """
     if not isinstance(output, str | os.PathLike):
         yield Sink(output, progress)
         output.flush()
     elif is_stream(output):
-        with _create(Path(output), "ab", output) as file:
+        with _open(Path(output), os.O_WRONLY | os.O_APPEND, "ab", output) as file:
             yield Sink(file, progress)
     else:
         target = Path(os.path.realpath(output))
-        partial = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.part")
-        try:
-            with _create(partial, "xb", output) as file:
+        digest = sha256(os.fsencode(target.name)).hexdigest()[:8]
+        partial = target.with_name(f".{target.name[:50]}.{digest}.part")
+        with _open(partial, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, "r+b", output) as file:
+            _lock(file, partial, output)
+            try:
                 with suppress(FileNotFoundError):
-                    os.fchmod(file.fileno(), stat.S_IMODE(target.stat().st_mode))
+                    os.fchmod(file.fileno(), stat.S_IMODE(target.stat().st_mode) | stat.S_IWUSR)
                 yield Sink(file, progress, rewind=True)
-            partial.replace(target)
-        finally:
-            with suppress(OSError):
-                partial.unlink()
+                file.flush()
+                partial.replace(target)
+            except BaseException:
+                with suppress(OSError):
+                    file.flush()
+                if not os.fstat(file.fileno()).st_size:
+                    partial.unlink(missing_ok=True)
+                raise
 
 
-def _create(path: Path, mode: str, shown: str | os.PathLike[str]) -> BinaryIO:
+def _open(path: Path, flags: int, mode: str, shown: str | os.PathLike[str]) -> BinaryIO:
     try:
         if os.fspath(shown).endswith(os.sep):
             raise OSError("it names a folder")
-        file: BinaryIO = path.open(mode)  # type: ignore[assignment]
+        return cast(BinaryIO, os.fdopen(os.open(path, flags, 0o666), mode))
     except OSError as error:
         raise BadInput(f"cannot write {os.fspath(shown)}: {cause_of(error)}") from None
-    return file
+
+
+def _lock(file: BinaryIO, partial: Path, shown: str | os.PathLike[str]) -> None:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        opened = os.fstat(file.fileno())
+        if not os.path.samestat(opened, partial.lstat()):  # its owner has just finished
+            raise BlockingIOError
+    except (BlockingIOError, FileNotFoundError):
+        raise Failure(f"another fetch is writing {os.fspath(shown)}") from None
+    if opened.st_uid != os.geteuid() and opened.st_size:
+        raise Failure(f"{partial} belongs to another user")

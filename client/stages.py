@@ -133,8 +133,8 @@ class GenerationStage:
         self._open: dict[int, _Generation] = {}
         self._decoded: dict[int, bytes] = {}
         self._expected: frozenset[bytes] = frozenset()
-        self._asked = 0
-        self._written = 0
+        self._written = sink.start(described)
+        self._asked = self._written * layout.chunks
         self.repairs = 0
 
     @property
@@ -184,6 +184,8 @@ class GenerationStage:
             generation.mismatches += 1
             if generation.mismatches > _MISMATCHES_ALLOWED:
                 raise Failure(f"generation {index} does not match its digest, even from a server")
+            if generation.mismatches == 1:
+                self._pipeline.tell(names.CORRUPT + self._base + generation.suffix)
             generation.decoder = Decoder(self._layout.chunks)
             for _ in range(self._layout.chunks):
                 self._repair(index, now)

@@ -10,6 +10,7 @@ import click
 
 from ndnweave import daemon, web
 from ndnweave.control import mqtt
+from ndnweave.control.access import broker_options
 from ndnweave.control.observer import Observer
 from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
 from ndnweave.controller.node import Controller
@@ -21,6 +22,7 @@ from ndnweave.controller.view import View
 from ndnweave.errors import BadInput, Failure
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
+from ndnweave.settings import daemon_options, metrics_option
 
 _TICK = 0.02
 log = logging.getLogger(__name__)
@@ -61,7 +63,7 @@ async def _serve(
 
 @click.command()
 @click.argument("scenario")
-@click.option("--broker", metavar="URL", default=DEFAULT_BROKER, show_default=True)
+@broker_options(DEFAULT_BROKER)
 @option()
 @click.option(
     "--view",
@@ -69,12 +71,15 @@ async def _serve(
     default="0",
     help='Where to serve the live view, or "off".  [default: a free port on loopback]',
 )
-@daemon.metrics_option
-def command(scenario: str, broker: str, view: str, metrics: str | None, **settings: Any) -> None:
+@metrics_option
+@daemon_options
+def command(
+    scenario: str, broker: BrokerUrl, view: str, metrics: str | None, **settings: Any
+) -> None:
     """Plan placement and routes for the network of SCENARIO, and keep them current."""
     loaded = load_scenario(scenario)
     loaded.check_runnable()
     chosen = Settings(**settings)
     if not chosen.cold:
         check_size(Problem(loaded, chosen.objective), chosen.solver)
-    daemon.serve(_serve(loaded, chosen, BrokerUrl.parse(broker), view, metrics))
+    daemon.serve(_serve(loaded, chosen, broker, view, metrics))

@@ -1,12 +1,14 @@
 """The controller as a state machine: control messages and ticks in, configuration out."""
 
 import logging
+import secrets
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Literal
 
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import (
     Catalogue,
+    Complaint,
     ControllerPresence,
     Offer,
     Placement,
@@ -17,6 +19,7 @@ from ndnweave.control.messages import (
 )
 from ndnweave.control.party import Party
 from ndnweave.controller.courier import Courier
+from ndnweave.controller.healing import Healing
 from ndnweave.controller.membership import Membership, Topology
 from ndnweave.controller.options import Settings
 from ndnweave.controller.replan import Compiled, Job
@@ -42,17 +45,26 @@ class Controller(Party):
         self, scenario: Scenario, settings: Settings, start: Callable[[Job], None]
     ) -> None:
         super().__init__(
-            [Presence.TOPIC, Report.TOPIC, Offer.TOPIC, Placement.TOPIC, ControllerPresence.TOPIC]
+            [
+                Presence.TOPIC,
+                Report.TOPIC,
+                Offer.TOPIC,
+                Placement.TOPIC,
+                Complaint.TOPIC,
+                ControllerPresence.TOPIC,
+            ]
         )
         self._settings = settings
         self._capacity = {router.name: router.cache for router in scenario.routers}
-        self._neighbours: dict[str, list[str]] = {router: [] for router in self._capacity}
-        for router, neighbour in scenario.link_costs():
-            self._neighbours[router].append(neighbour)
+        self._tokens: dict[str, dict[str, str]] = {router: {} for router in self._capacity}
+        """For each router, its neighbours and the secret that it shares with each."""
+        for one, other in (link.ends for link in scenario.links):
+            self._tokens[one][other] = self._tokens[other][one] = secrets.token_hex(16)
         self._chunks = {names.canonical(c.name): c.chunks for c in scenario.contents if c.chunks}
         self._members = Membership(scenario)
         self._paths = Paths(Topology())
         self._courier = Courier(self.publish)
+        self._healing = Healing(self.publish)
         self.schedule = Schedule(scenario, settings, start)
         self._rolled_out: Compiled | None = None
         self._phase: Literal["install", "active"] = "install"
@@ -85,6 +97,8 @@ class Controller(Party):
             if message.alive and message.session > self.session:
                 log.error("another controller runs on this broker; stop one of the two")
             return
+        elif isinstance(message, Complaint):
+            self._healing.on_complaint(message, self._rolled_out)
         elif isinstance(message, Report):
             if message.router in self._capacity:
                 self.schedule.popularity.on_report(message.router, message.requests)
@@ -109,6 +123,7 @@ class Controller(Party):
         self._news = False
         self.schedule.step(members, now)
         self._roll_out(now)
+        self._healing.tick(now)
         self._courier.resend(members.presences.values(), now)
         self._announce(
             ready=self.schedule.is_idle
@@ -151,7 +166,7 @@ class Controller(Party):
         for router, routes in self._paths.routes(wants, members.catalogue).items():
             neighbours = {
                 peer: alive[peer].uri if router < peer and peer in alive else None
-                for peer in self._neighbours[router]
+                for peer in self._tokens[router]
             }
             self._courier.send(
                 Routing,
@@ -160,6 +175,7 @@ class Controller(Party):
                 period=period,
                 idle=IDLE_PERIODS * period,
                 neighbours=neighbours,
+                tokens=self._tokens[router],
                 routes=routes,
                 prefixes=self._paths.prefixes(router, served),
             )

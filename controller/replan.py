@@ -50,6 +50,8 @@ class Job:
     rates: dict[str, Rate] | None
     """None when the demand is told, not learnt."""
     current: Compiled | None
+    spare: dict[str, dict[str, list[str]]]
+    """For each router, the rows that it has on disk from earlier plans."""
     afresh: bool
     """The placement in force was chosen for another network, or on the first few requests."""
 
@@ -153,7 +155,11 @@ class Job:
         shared = self.settings.objective == "shared"
         if old and old.listing == listing and self._as_good(old.plan, plan):
             return replace(old, plan=replace(old.plan, cost=plan.cost))
-        return wire(name, listing, plan, self.settings.coding, held.gevs if held else {}, shared)
+        digits, gevs = 2 * listing.chunks, dict(held.gevs) if held else {}
+        for router, spare in self.spare.items():
+            if fitting := [gev for gev in spare.get(name, ()) if len(gev) == digits]:
+                gevs[router] = gevs.get(router, []) + fitting
+        return wire(name, listing, plan, self.settings.coding, gevs, shared)
 
     def _as_good(self, old: ContentPlan, new: ContentPlan) -> bool:
         """Whether a content can be left alone, though the solver broke a tie another way."""

@@ -139,6 +139,7 @@ class Schedule:
             wanted,
             rates,
             current,
+            {router: presence.spare for router, presence in members.presences.items()},
             (network_changed or young) and self.compiled is not None,
         )
         self._start(self._running)

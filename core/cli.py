@@ -12,9 +12,11 @@ from ndnweave.errors import BadInput, Failure, cause_of
 _COMMANDS = {
     "broker": "control.broker",
     "controller": "controller.command",
+    "deploy": "deploy.command",
     "drive": "testbed.driver",
     "experiments": "controller.planner.experiments",
     "fetch": "client.command",
+    "keygen": "trust.keys",
     "plan": "controller.planner.command",
     "router": "router.command",
     "server": "server.command",

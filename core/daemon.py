@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable, Coroutine
 from typing import Any, NoReturn, TypeVar
 
-import click
 import uvloop
 
 from ndnweave.errors import BadInput, Failure
@@ -22,10 +21,6 @@ LIFELINE = "NDNWEAVE_LIFELINE"
 """Names the descriptor of a pipe whose other end only the parent holds."""
 
 T = TypeVar("T")
-
-metrics_option = click.option(
-    "--metrics", metavar="[HOST:]PORT", help="Serve /metrics for Prometheus, and /health."
-)
 
 
 class Interrupted(Failure):
@@ -61,9 +56,7 @@ def run(work: Coroutine[Any, Any, T]) -> T:
 
 
 def serve(work: Coroutine[Any, Any, object]) -> None:
-    """Run a daemon, logging to standard error, until a signal stops it."""
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
-    logging.getLogger("ndnweave").setLevel(logging.INFO)
+    """Run a daemon until a signal stops it."""
     follow_parent()
     try:
         run(work)

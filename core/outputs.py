@@ -19,7 +19,7 @@ def claim(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock = (folder / ".lock").open("w")
     except OSError as error:
-        raise BadInput(f"cannot use {folder} for output: {cause_of(error)}") from None
+        raise BadInput(f"cannot write in {folder}: {cause_of(error)}") from None
     with lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -7,6 +7,8 @@ from typing import get_args
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import (
     Catalogue,
+    Complaint,
+    Drop,
     Emulation,
     Poll,
     Presence,
@@ -21,6 +23,7 @@ from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.status import status_of
 from ndnweave.wire import names
 
+_MOST_CORRUPT = 10_000
 _BURST = 8
 """Changes of presence published at once between two ticks. The rest wait for the next."""
 
@@ -32,7 +35,13 @@ class Agent(Party):
     def __init__(self, forwarder: Forwarder, faces: FaceTable) -> None:
         name = forwarder.router
         super().__init__(
-            [Routing.topic_for(name), RouterPlan.topic_for(name), Catalogue.TOPIC, Poll.TOPIC]
+            [
+                Routing.topic_for(name),
+                RouterPlan.topic_for(name),
+                Drop.topic_for(name),
+                Catalogue.TOPIC,
+                Poll.TOPIC,
+            ]
         )
         self.forwarder = forwarder
         self.faces = faces
@@ -42,6 +51,8 @@ class Agent(Party):
         self.plan: str | None = None
         self._announced = 0
         self._burst = _BURST
+        self._corrupt: dict[tuple[bytes, int], set[int]] = {}
+        self._next_complaint = 0.0
         self._next_presence = 0.0
         self._last_report = 0.0
         self.uri: str | None = None
@@ -67,6 +78,10 @@ class Agent(Party):
     def on_message(self, message: Message, now: float) -> None:
         if isinstance(message, Poll):
             self.publish(status_of(self, message.token))
+        elif isinstance(message, Drop):
+            for flow in self.forwarder.flows.active:
+                if (flow.spec.content, flow.spec.version) == (message.content, message.version):
+                    self.forwarder.cache.drop(flow, message.generations)
         elif isinstance(message, Configuration):
             current = self.revisions[type(message)]
             if message.revision < current:
@@ -76,9 +91,22 @@ class Agent(Party):
                 self._apply(message, now)
                 self.on_change()
 
+    def on_complaint(self, name: bytes, last: int) -> None:
+        """A client says that a generation, named like a segment, does not match its digest."""
+        stream = self.forwarder.flows.by_stem.get(names.coded(name[:last], 0)) if last > 0 else None
+        if (
+            stream
+            and 0 <= (generation := names.segment_of(name, last)) < stream.flow.layout.generations
+        ):
+            key = stream.flow.content, stream.flow.spec.version
+            if sum(map(len, self._corrupt.values())) < _MOST_CORRUPT:
+                self._corrupt.setdefault(key, set()).add(generation)
+
     def tick(self, now: float) -> None:
         self._burst = _BURST
         forwarder, routing = self.forwarder, self._routing
+        if self._corrupt and now >= self._next_complaint:
+            self._complain(now)
         changed = forwarder.flows.expire(now)
         if routing:
             changed |= forwarder.routes.expire(now - routing.idle)
@@ -104,11 +132,20 @@ class Agent(Party):
             self._routing = message
             forwarder.routes.replace(message.routes)
             forwarder.fib.set_remote({names.parse_any(p): n for p, n in message.prefixes.items()})
-            forwarder.links.configure(message.neighbours)
+            forwarder.links.configure(message.neighbours, message.tokens)
             self.on_neighbours()
         else:
             forwarder.routes.catalogue = set(map(names.parse, message.contents))
         forwarder.on_routes(now)
+
+    def _complain(self, now: float) -> None:
+        found, self._corrupt, self._next_complaint = self._corrupt, {}, now + 0.5
+        router = self.forwarder.router
+        for (content, version), generations in found.items():
+            name, listed = names.uri(content), sorted(generations)
+            self.publish(
+                Complaint(router=router, content=name, version=version, generations=listed)
+            )
 
     def _report(self, now: float, period: float) -> None:
         self._last_report = max(self._last_report + period, now - period / 2)
@@ -132,6 +169,7 @@ class Agent(Party):
                 links=sorted(forwarder.links.faces),
                 wants=sorted(wants.union(map(names.uri, forwarder.routes.wanted))),
                 prefixes=list(map(names.exact_uri, forwarder.fib.advertised)),
+                spare=forwarder.cache.spare_gevs(),
                 routing_revision=self.revisions[Routing],
                 plan_revision=self.revisions[RouterPlan],
                 catalogue_revision=self.revisions[Catalogue],

@@ -2,22 +2,26 @@
 
 import asyncio
 import logging
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from random import Random
 
 import click
 
-from ndnweave import daemon
+from ndnweave import daemon, outputs
 from ndnweave.control import mqtt
+from ndnweave.control.access import broker_options
 from ndnweave.control.url import BrokerUrl
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
 from ndnweave.faces.datagram import DEFAULT_MTU
 from ndnweave.faces.uri import FaceUri
 from ndnweave.router.node import Dialled, Router
+from ndnweave.router.rows import RowFolder
 from ndnweave.router.status import samples, status_of
 from ndnweave.scenario.units import parse_size
+from ndnweave.settings import daemon_options, metrics_option
 from ndnweave.wire import names
 from ndnweave.wire.fragments import MIN_MTU
 from ndnweave.wire.packets import MAX_PACKET
@@ -78,7 +82,10 @@ async def _serve(router: Router, where: _Sockets) -> None:
     multiple=True,
     help="tcp://host:port, udp://host:port or unix:///path. May be repeated. Port 0 is any port.",
 )
-@click.option("--broker", metavar="URL", help="Without one, this is an ordinary NDN forwarder.")
+@broker_options(None, "Without one, this is an ordinary NDN forwarder.")
+@click.option(
+    "--cache-dir", type=click.Path(path_type=Path), help="Keep coded rows here, across restarts."
+)
 @click.option(
     "--advertise",
     metavar="URI",
@@ -106,12 +113,14 @@ async def _serve(router: Router, where: _Sockets) -> None:
     show_default=True,
     help="The most bytes in a UDP datagram.",
 )
-@daemon.metrics_option
+@metrics_option
+@daemon_options
 @click.option("--emulate", is_flag=True, help="Let a testbed set link conditions and LRU caching.")
 def command(
     name: str,
     listen: tuple[str, ...],
-    broker: str | None,
+    broker: BrokerUrl | None,
+    cache_dir: Path | None,
     advertise: str | None,
     route: tuple[tuple[str, str], ...],
     store: int,
@@ -128,11 +137,12 @@ def command(
     for prefix, uri in route:
         routes.setdefault(FaceUri.parse(uri), []).append(names.parse_any(prefix))
     advertised = FaceUri.parse(advertise) if advertise else None
-    where = _Sockets(
-        uris, advertised, routes, mtu, BrokerUrl.parse(broker) if broker else None, metrics
-    )
+    where = _Sockets(uris, advertised, routes, mtu, broker, metrics)
     router = Router(names.check_router(name), Random())
     router.forwarder.store.capacity = store
     if emulate:
         router.agent.accept_emulation()
-    daemon.serve(_serve(router, where))
+    with outputs.claim(cache_dir) if cache_dir else nullcontext():
+        if cache_dir:
+            router.forwarder.cache.keep_in(RowFolder(cache_dir))
+        daemon.serve(_serve(router, where))

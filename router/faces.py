@@ -1,12 +1,16 @@
 """A router's faces."""
 
+import logging
 from collections.abc import Iterator
 
 from ndnweave.faces.face import Counters, Face
 
 MAX_FACES = 1_000
 """Accepted ones. Faces that the router dials are not refused."""
+MAX_BACKLOG = 64 << 20
+"""Unsent bytes over all applications' faces. Past this, the slowest are closed."""
 _FIRST_ID = 256  # NFD reserves those below
+log = logging.getLogger(__name__)
 
 
 class FaceTable:
@@ -30,6 +34,15 @@ class FaceTable:
     def remove(self, face: Face) -> None:
         if self.by_id.pop(face.id, None) and not face.neighbour:
             self._closed.add(face.counters)
+
+    def shed_backlog(self) -> None:
+        waiting = [(face.backlog, face) for face in self if not face.neighbour and not face.dialled]
+        excess = sum(backlog for backlog, _ in waiting) - MAX_BACKLOG
+        for backlog, face in sorted(waiting, key=lambda pair: -pair[0]) if excess > 0 else ():
+            if excess > 0:
+                log.warning("closing %s, which has left %d bytes unread", face.uri, backlog)
+                face.close()
+                excess -= backlog
 
     def total(self) -> Counters:
         total = Counters()

@@ -11,7 +11,7 @@ CHILD_INHERIT, CAPTURE = 1, 2
 STATIC_ORIGIN = 255
 MAX_ROUTES = 100_000
 MAX_ADVERTISED = 1_000
-_CACHED_STEMS = 50_000
+_CACHED_STEMS = 20_000
 
 
 @dataclass(frozen=True)
@@ -82,9 +82,11 @@ class Fib:
             return self._match(name)
         faces = self._by_stem.get(stem)
         if faces is None:
-            if len(self._by_stem) >= _CACHED_STEMS or len(stem) > names.MAX_CONTENT_NAME + 100:
+            faces = self._match(stem)
+            if len(self._by_stem) >= _CACHED_STEMS:
                 self._by_stem.clear()
-            faces = self._by_stem[stem] = self._match(stem)
+            if len(stem) < names.MAX_STEM:
+                self._by_stem[stem] = faces
         return faces
 
     def _match(self, name: bytes) -> list[Face]:

@@ -13,7 +13,6 @@ from ndnweave.router.links import Links
 from ndnweave.router.lru import OnPathCache
 from ndnweave.router.pit import (
     DEAD_NONCE_SECONDS,
-    MAX_ENTRIES,
     MAX_LIFETIME,
     SUPPRESSION,
     Pending,
@@ -84,7 +83,7 @@ class Forwarder:
         expiry = now + (lifetime if lifetime < MAX_LIFETIME else MAX_LIFETIME)
         if entry:
             return self._on_pending_interest(entry, face, interest, expiry, now)
-        if len(table) >= MAX_ENTRIES:
+        if not pit.admit(face, interest):
             return self.send_nack(face, interest, Reason.CONGESTION)
         entry = table[name] = Pending(name, last, {face: interest}, expiry)
         if not exact:
@@ -99,6 +98,10 @@ class Forwarder:
     ) -> None:
         if entry.has_looped(face, interest.nonce):
             return self.send_nack(face, interest, Reason.DUPLICATE)
+        if not self.pit.admit(face, interest):
+            return self.send_nack(face, interest, Reason.CONGESTION)
+        if earlier := entry.faces.get(face):
+            self.pit.release(face, earlier)
         # Another consumer's Interest is aggregated, unless the one upstream may be long lost.
         again = now - entry.sent >= (SUPPRESSION if face in entry.faces else 20 * SUPPRESSION)
         entry.faces[face] = interest
@@ -127,7 +130,8 @@ class Forwarder:
                 self.origin_bytes += data.end - data.start - data.chunks
             elif self.on_path and entry.traffic == "direct":
                 self.on_path.on_passing(data)
-        elif not data.no_cache:
+        elif not data.no_cache and (data.freshness > 1 or not data.ours):
+            # Manifests and metadata are not stored, so a forged one cannot linger.
             self.store.insert(data, now)
         self.satisfy(entry, data, now)
         data.marked = False  # it was about this trip, not about later copies
@@ -172,7 +176,7 @@ class Forwarder:
         self._on_change()
 
     def _count_request(self, stem: bytes) -> None:
-        content = names.request_of(stem).content
+        content = names.request_of(stem).content if len(stem) < names.MAX_STEM else b""
         if content in self.routes.catalogue:
             self.requests[content] += 1
 
@@ -189,7 +193,7 @@ class Forwarder:
         """A content of the catalogue goes to its nearest server, and any other name by the FIB."""
         entry.sent = now
         routes = self.routes
-        if routes.catalogue:
+        if routes.catalogue and len(entry.name) < names.MAX_STEM:
             # A discovery Interest ends with the content's name, or with the keyword after it.
             request = names.request_of(stem if entry.exact else entry.name)
             if request.content in routes.catalogue:
@@ -213,6 +217,8 @@ class Forwarder:
     ) -> None:
         if request.kind == names.SYMBOL:  # of a plan that this router does not have
             return self.fail(entry, Reason.NO_ROUTE)
+        if not entry.exact:
+            entry.discovers = True
         content, wanted = request.content, self.routes.wanted
         hops = self.routes.hops.get(content)
         if hops is None or (source and not source.neighbour):
@@ -263,6 +269,8 @@ class Forwarder:
     def fail(self, entry: Pending, reason: int) -> None:
         self.pit.remove(entry)
         self.pit.unsatisfied += 1
+        if entry.discovers and reason == Reason.NO_ROUTE:
+            reason = Reason.NONE  # to a client, NoRoute here means that the name is unknown
         for face, interest in entry.faces.items():
             self.send_nack(face, interest, reason)
         for mix, _ in entry.mixes:

@@ -1,12 +1,13 @@
 """Which faces lead to which neighbours.
 
-The router that dials sends a hello Interest with its name, and the answer carries the other's.
-It repeats that every second, so that both ends notice a link that has gone silent.
+The router that dials sends a hello Interest with its name and the link's token, and the answer
+carries the other's name. It repeats that every second, so that both ends notice a silent link.
 """
 
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from hmac import compare_digest
 from random import Random
 
 from ndnweave.faces.face import Counters, Face
@@ -31,6 +32,7 @@ class Links:
         self._rng = rng
         self._on_change = on_change
         self._watched: dict[Face, _Watch] = {}
+        self._tokens: Mapping[str, str] = {}
         self.neighbours: dict[str, str | None] = {}
         self.faces: dict[str, Face] = {}
         self.counters: dict[str, Counters] = {}
@@ -39,7 +41,8 @@ class Links:
         """Neighbours that an experiment has cut off."""
         self.on_adopted: Callable[[Face], None] = lambda face: None
 
-    def configure(self, neighbours: Mapping[str, str | None]) -> None:
+    def configure(self, neighbours: Mapping[str, str | None], tokens: Mapping[str, str]) -> None:
+        self._tokens = tokens
         # An address stays until another replaces it: a controller that has just restarted
         # may not have heard from the neighbour yet.
         self.neighbours = {n: uri or self.neighbours.get(n) for n, uri in neighbours.items()}
@@ -54,7 +57,10 @@ class Links:
     def on_hello(self, face: Face, interest: Interest) -> None:
         """Applications send the bare hello name, to learn which router this is."""
         if interest.name != names.HELLO and face not in self._watched:
-            caller = next((n for n in self.neighbours if _hello(n) == interest.name), None)
+            caller = next(
+                (n for n in self.neighbours if compare_digest(self._hello(n, n), interest.name)),
+                None,
+            )
             if (
                 caller is None or caller in self.cut
             ):  # perhaps our routing is still on its way; it will dial again
@@ -90,7 +96,9 @@ class Links:
                 self._greet(face)
 
     def _greet(self, face: Face) -> None:
-        hello = make_interest(_hello(self._router), self._rng.randbytes(4))
+        hello = make_interest(
+            self._hello(self._router, self._watched[face].neighbour), self._rng.randbytes(4)
+        )
         face.counters.out_interests += face.send(hello)
 
     def _adopt(self, face: Face, neighbour: str) -> None:
@@ -106,6 +114,6 @@ class Links:
         log.info("the link to %r is up", neighbour)
         self._on_change()
 
-
-def _hello(router: str) -> bytes:
-    return names.HELLO + names.generic(router.encode())
+    def _hello(self, caller: str, peer: str) -> bytes:
+        token = bytes.fromhex(self._tokens.get(peer, ""))
+        return names.HELLO + names.generic(caller.encode()) + names.generic(token)

@@ -63,6 +63,8 @@ class Management:
     ) -> tuple[int, str, bytes]:
         given = fields(fields(argument)[_PARAMETERS])
         prefix, fib = given.pop(NAME), self._forwarder.fib
+        if not all(0 < kind < 1 << 16 for kind in fields(prefix)):
+            raise Malformed
         values = {kind: read_number(value) for kind, value in given.items()}
         face = self._faces.by_id.get(values[_FACE_ID]) if values.get(_FACE_ID) else source
         if face is None:

@@ -11,9 +11,9 @@ from ndnweave.router.fib import STATIC_ORIGIN, Registration
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.management import Management
 from ndnweave.wire import names
-from ndnweave.wire.packets import Data, Interest, Nack, Packet, on_link, with_nonce
+from ndnweave.wire.packets import Data, Interest, Nack, Packet, make_data, on_link, with_nonce
 
-_SCOPED = (names.LOCALHOST, names.HELLO)
+_SCOPED = (names.LOCALHOST, names.HELLO, names.CORRUPT)
 log = logging.getLogger(__name__)
 
 
@@ -60,6 +60,7 @@ class Router:
 
     def tick(self, now: float) -> None:
         self.forwarder.expire(now)
+        self.faces.shed_backlog()
         if now >= self._next_second:
             self._next_second = now + 1
             self.forwarder.links.each_second()
@@ -72,6 +73,10 @@ class Router:
         name = interest.name
         if name.startswith(names.HELLO):
             return self.forwarder.links.on_hello(face, interest)
+        if name.startswith(names.CORRUPT):
+            self.agent.on_complaint(name[len(names.CORRUPT) :], interest.last - len(names.CORRUPT))
+            face.counters.out_data += face.send(make_data(name, b""))
+            return None
         if name.startswith(names.LOCALHOST) and not face.local:
             return None
         if name.startswith(names.MANAGEMENT):

@@ -8,7 +8,12 @@ from ndnweave.router.flows import Quota, Symbol
 from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest
 
-MAX_ENTRIES = 65_536
+MAX_LOAD = 65_536
+"""An Interest counts as 1, and 1 more for each 256 bytes."""
+MAX_LOAD_OF_APPLICATION = 8_192
+MAX_LOAD_OF_LINK = 32_768
+RESERVED = 32
+"""What an application may have once the table is half full, so that a few cannot fill it."""
 MAX_LIFETIME = 60.0
 DEAD_NONCE_SECONDS = 6.0
 SUPPRESSION = 0.05
@@ -34,6 +39,8 @@ class Pending:
     """Upstream faces before the present one."""
     quota: Quota | None = None
     traffic = "planned"
+    discovers = False
+    """Whether it asks for the latest version of a content in the catalogue."""
 
     def __init__(self, name: bytes, last: int, faces: dict[Face, Interest], expiry: float) -> None:
         self.name = name
@@ -69,6 +76,7 @@ class Pit:
         self.dead: dict[int, float] = {}
         """A hash of name and nonce, with the time when it is forgotten."""
         self.unsatisfied = 0
+        self.load = 0
 
     def __len__(self) -> int:
         return len(self.exact) + len(self.loose)
@@ -81,6 +89,24 @@ class Pit:
         digest = interest.name[interest.last] == names.IMPLICIT_DIGEST
         return self.loose if interest.can_be_prefix or digest else self.exact
 
+    def admit(self, face: Face, interest: Interest) -> bool:
+        """Count an Interest against the limits, if they allow it."""
+        weight = 1 + (len(interest.wire) >> 8)
+        if face.neighbour:
+            most = MAX_LOAD_OF_LINK
+        else:
+            most = MAX_LOAD_OF_APPLICATION if self.load < MAX_LOAD // 2 else RESERVED
+        if face.pending >= most or self.load >= MAX_LOAD:
+            return False
+        face.pending += weight
+        self.load += weight
+        return True
+
+    def release(self, face: Face, interest: Interest) -> None:
+        weight = 1 + (len(interest.wire) >> 8)
+        face.pending -= weight
+        self.load -= weight
+
     def loosely_matching(self, data: Data) -> list[Pending]:
         full_name = data.name + b"\x01\x20" + sha256(data.wire).digest()
         return [self.loose[key] for key in names.prefixes(full_name) if key in self.loose]
@@ -88,6 +114,8 @@ class Pit:
     def remove(self, entry: Pending) -> None:
         del (self.exact if entry.exact else self.loose)[entry.name]
         entry.open = False
+        for face, interest in entry.faces.items():
+            self.release(face, interest)
         if entry.quota:
             entry.quota.pending -= 1
 

@@ -4,6 +4,7 @@ import asyncio
 import os
 import socket
 import time
+from contextlib import AsyncExitStack
 from hashlib import sha256
 from pathlib import Path
 from random import Random
@@ -14,6 +15,7 @@ import click
 from ndnweave import daemon
 from ndnweave.coding.layout import MAX_CHUNKS
 from ndnweave.control import mqtt
+from ndnweave.control.access import broker_options
 from ndnweave.control.url import BrokerUrl
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
@@ -21,6 +23,8 @@ from ndnweave.faces.uri import FaceUri, router_uri
 from ndnweave.server.folder import Folder
 from ndnweave.server.index import read_index
 from ndnweave.server.node import Server
+from ndnweave.settings import daemon_options, metrics_option
+from ndnweave.trust.keys import Key
 from ndnweave.wire import names
 
 _SCAN_SECONDS = 0.4
@@ -43,8 +47,14 @@ async def _watch(folder: Folder, server: Server) -> NoReturn:
         folder.stopping = True
 
 
-async def _serve(folder: Folder, server: Server, router: FaceUri, broker: BrokerUrl | None) -> None:
-    async with asyncio.TaskGroup() as tasks:
+async def _serve(
+    folder: Folder, server: Server, router: FaceUri, broker: BrokerUrl | None, metrics: str | None
+) -> None:
+    async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
+        if metrics:
+            from ndnweave import web
+
+            await stack.enter_async_context(web.serving(metrics, web.monitoring(server.samples)))
         tasks.create_task(_watch(folder, server))
         tasks.create_task(daemon.keep_ticking(server.tick))
         tasks.create_task(sockets.stay_connected(router, server))
@@ -56,9 +66,10 @@ async def _serve(folder: Folder, server: Server, router: FaceUri, broker: Broker
 @click.argument("folder", type=click.Path(path_type=Path))
 @click.option("--prefix", required=True, help="FOLDER/a/b is published as PREFIX/a/b.")
 @click.option("--router", metavar="URI", help="[default: as for other NDN tools]")
-@click.option(
-    "--broker", metavar="URL", help="Without one, contents are served but not planned for."
-)
+@broker_options(None, "Without one, contents are served but not planned for.")
+@click.option("--name", help="Its name at the broker.  [default: from host, folder and prefix]")
+@click.option("--key", type=click.Path(path_type=Path), help="Sign with this key from `keygen`.")
+@click.option("--identity", metavar="NAME", help="Sign with this identity of the NDN keychain.")
 @click.option(
     "--chunks",
     type=click.IntRange(1, MAX_CHUNKS),
@@ -69,11 +80,17 @@ async def _serve(folder: Folder, server: Server, router: FaceUri, broker: Broker
     type=click.Path(path_type=Path),
     help='More files to publish, as JSON: {"/name": {"file": "path"}}.',
 )
+@metrics_option
+@daemon_options
 def command(
     folder: Path,
     prefix: str,
     router: str | None,
-    broker: str | None,
+    broker: BrokerUrl | None,
+    name: str | None,
+    key: Path | None,
+    identity: str | None,
+    metrics: str | None,
     chunks: int | None,
     index: Path | None,
 ) -> None:
@@ -84,9 +101,13 @@ def command(
         folder, names.parse(prefix, may_be_root=True), read_index(index) if index else {}, chunks
     )
     uri = router_uri(router)
+    if key and identity:
+        raise BadInput("give either --key or --identity")
+    if name is not None and not (0 < len(name) <= 64 and name.isprintable()):
+        raise BadInput("a server's name must be 1 to 64 printable characters")
+    signer = Key.load(key) if key else Key.of_identity(identity) if identity else None
     # The same after a restart, so that the broker keeps one offer for each server.
-    identity = f"{socket.gethostname()} {folder.resolve()} {prefix} {uri}"
-    server = Server(
-        sha256(os.fsencode(identity)).hexdigest()[:12], Random(), has_broker=bool(broker)
-    )
-    daemon.serve(_serve(files, server, uri, BrokerUrl.parse(broker) if broker else None))
+    where = f"{socket.gethostname()} {folder.resolve()} {prefix} {uri}"
+    name = name or sha256(os.fsencode(where)).hexdigest()[:12]
+    server = Server(name, Random(), has_broker=bool(broker), sign=signer.sign if signer else None)
+    daemon.serve(_serve(files, server, uri, broker, metrics))

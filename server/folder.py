@@ -60,6 +60,12 @@ class Folder:
             return known
         if abs(time.time() - found.st_ctime) < SETTLE_SECONDS:
             raise Changed
+        # Something on the way may have become a link since the walk. From here on, every read
+        # checks that it has this very file.
+        if name not in self._index:
+            real = path.resolve()
+            if not real.is_relative_to(self._root) or identity(real.lstat()) != identity(found):
+                raise Changed
         publication = Publication(path, found, wanted, lambda: self.stopping)
         log.info("publishing %s: %d bytes in %d chunks", names.uri(name), found.st_size, wanted)
         return publication

@@ -1,9 +1,10 @@
 """A whole server as a state machine: it registers, announces and answers."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from random import Random
+from typing import TYPE_CHECKING
 
 from ndn.app_support import nfd_mgmt
 from ndn.encoding import InterestParam, Name, make_interest, parse_and_check_tl
@@ -19,6 +20,9 @@ from ndnweave.wire import names, packets
 from ndnweave.wire.packets import NAME, Data, Interest, Packet, Reason
 from ndnweave.wire.tlv import element
 
+if TYPE_CHECKING:
+    from ndnweave.web import Sample
+
 _COMMANDS_AT_ONCE = 64
 _RETRY_SECONDS = 1.0
 log = logging.getLogger(__name__)
@@ -27,12 +31,19 @@ log = logging.getLogger(__name__)
 class Server(Party):
     """Registers each content's name and version, so that servers can share a prefix."""
 
-    def __init__(self, identifier: str, rng: Random, *, has_broker: bool = True) -> None:
+    def __init__(
+        self,
+        identifier: str,
+        rng: Random,
+        *,
+        has_broker: bool = True,
+        sign: Callable[[bytes], bytes] | None = None,
+    ) -> None:
         super().__init__([ControllerPresence.TOPIC])
         self._identifier = identifier
         self._rng = rng
         self._origin = names.SERVER_ORIGIN if has_broker else 0
-        self._responder = Responder()
+        self._responder = Responder(sign)
         self._face: Face | None = None
         self._router: str | None = None
         self._prefixes: set[bytes] = set()
@@ -55,6 +66,11 @@ class Server(Party):
                 for prefix in (name, names.versioned(name, publication.manifest.version))
             }
             self._attach()
+
+    def samples(self) -> Iterator["Sample"]:
+        yield "published", "Contents that it publishes.", {}, len(self._responder.publications)
+        yield "router_connected", "Whether it has a face to its router.", {}, self._face is not None
+        yield "broker_connected", "Whether the broker answers.", {}, self.connected
 
     def tick(self, now: float) -> None:
         if now >= self._next_retry and (self._commands or self._router is None):

@@ -1,6 +1,8 @@
 """Answers Interests for published contents: metadata, manifests, coded chunks and segments."""
 
 from collections import OrderedDict
+from collections.abc import Callable
+from functools import lru_cache
 from hashlib import shake_128
 
 from ndnweave.coding.codec import encode, nonzero, split, unit_gev
@@ -12,13 +14,16 @@ from ndnweave.wire.tlv import element
 
 _RECENT_BYTES = 8 << 20
 """Generations kept after reading, since each is asked for m times in quick succession."""
+_SIGNED = 2048
 _RECENT_COUNT = 1024
 _METADATA_FRESHNESS = 0.01
 _FRESHNESS = 10.0
 
 
 class Responder:
-    def __init__(self) -> None:
+    def __init__(self, sign: Callable[[bytes], bytes] | None = None) -> None:
+        """`sign` is for metadata and manifests, whose digests then vouch for everything else."""
+        self._sign = lru_cache(_SIGNED)(sign or bytes)
         self.publications: dict[bytes, Publication] = {}
         self._recent: OrderedDict[tuple[Publication, int], tuple[bytes, list[memoryview]]] = (
             OrderedDict()
@@ -28,14 +33,17 @@ class Responder:
     def answer(self, interest: Interest) -> bytes | None:
         """The Data for an Interest; None if this server has no such thing."""
         name, last = interest.name, interest.last
+        if len(name) > names.MAX_STEM:
+            return None
         request, index = names.request_of(name[:last]), names.segment_of(name, last)
         publication = self.publications.get(request.content)
         if index < 0:
             return self._metadata(interest)
         if publication is None or publication.manifest.version != request.version:
             return None
-        if request.kind == names.MANIFEST:
-            return _manifest_segment(name, publication.manifest.wire, index)
+        if name == request.base + names.MANIFEST + names.segment(index):
+            segment = _manifest_segment(name, publication.manifest.wire, index)
+            return segment and self._sign(segment)
         try:
             if not request.kind:
                 return self._plain_segment(name, publication, index)
@@ -60,7 +68,7 @@ class Responder:
         version = self.publications[content].manifest.version
         name = names.versioned(content + names.METADATA, version) + names.segment(0)
         latest = element(NAME, names.versioned(content, version))
-        return make_data(name, latest, _METADATA_FRESHNESS, names.segment(0), ours=True)
+        return self._sign(make_data(name, latest, _METADATA_FRESHNESS, names.segment(0), ours=True))
 
     def _plain_segment(self, name: bytes, publication: Publication, index: int) -> bytes | None:
         final = max(0, publication.layout.size - 1) // SYMBOL_BYTES
@@ -92,7 +100,7 @@ def _manifest_segment(name: bytes, wire: bytes, index: int) -> bytes | None:
     if index > final:
         return None
     return make_data(
-        name, wire[index * size : (index + 1) * size], _FRESHNESS, names.segment(final), ours=True
+        name, wire[index * size : (index + 1) * size], 0, names.segment(final), ours=True
     )
 
 

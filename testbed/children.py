@@ -39,6 +39,7 @@ class Children:
     def __init__(self, logs: Path) -> None:
         logs.mkdir(exist_ok=True)
         self._logs = logs
+        self.environment: dict[str, str] = {}
         self._lifeline, self._held_end = os.pipe()
         self._running: list[Child] = []
 
@@ -54,7 +55,7 @@ class Children:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE if talks else file,
                 stderr=file,
-                env=os.environ | {LIFELINE: str(self._lifeline)},
+                env=os.environ | self.environment | {LIFELINE: str(self._lifeline)},
                 pass_fds=[self._lifeline],
                 process_group=0,  # Ctrl-C is for us, and we stop the children in order
             )

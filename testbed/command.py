@@ -99,8 +99,11 @@ async def _stay_up(
         if scenario.contents:
             content = scenario.contents[0]
             askers = [d.router for d in scenario.demands if d.content == content.name]
+            trust = f"--trust {shlex.quote(str(out / network.trust.name))}"
             uri = network.uris[(askers or content.servers)[0]]
-            click.echo(f"Try: ndnweave fetch {shlex.quote(content.name)} --router {uri} -o fetched")
+            click.echo(
+                f"Try: ndnweave fetch {shlex.quote(content.name)} --router {uri} {trust} -o fetched"
+            )
         click.echo(f"Live view: {network.description['view']}")
         async with outages.scheduled(
             network, lambda news: click.echo(news, err=True), on_change=describe

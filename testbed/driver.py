@@ -13,12 +13,13 @@ import click
 from ndnweave import daemon
 from ndnweave.client.fetch import fetch
 from ndnweave.errors import Failure
+from ndnweave.trust.anchor import load_anchor
 
 if TYPE_CHECKING:
     from ndnweave.testbed.network import Network
     from ndnweave.testbed.workload import Request
 
-LEAD_SECONDS = 0.7
+LEAD_SECONDS = 0.8
 """For the processes to start."""
 _MOST_PROCESSES = 4
 _MOST_AT_ONCE = 100
@@ -41,7 +42,14 @@ async def drive(
         share = [(start + r.at, network.uris[r.router], r.content) for r in requests[number::count]]
         job.write_text(json.dumps(share))
         name = f"clients-{label}-{number}"
-        started.append((job, network.children.start(name, name, "drive", str(job), watched=False)))
+        started.append(
+            (
+                job,
+                network.children.start(
+                    name, name, "drive", str(job), str(network.trust), watched=False
+                ),
+            )
+        )
     while any(child.process.poll() is None for _, child in started):
         on_time(max(0, time.time() - start))
         await asyncio.sleep(0.1)
@@ -54,13 +62,14 @@ async def drive(
     return outcomes
 
 
-async def _work(job: Path) -> None:
+async def _work(job: Path, trust: str) -> None:
+    load_anchor(Path(trust))  # now, so that the first request does not wait for it
     turns = asyncio.Semaphore(_MOST_AT_ONCE)
 
     async def one(due: float, uri: str, name: str) -> Outcome:
         try:
             async with turns:
-                await fetch(name, nowhere, router=uri)
+                await fetch(name, nowhere, router=uri, trust=trust)
         except Failure as error:
             return Outcome(time.time() - due, str(error))
         return Outcome(time.time() - due, None)
@@ -75,7 +84,8 @@ async def _work(job: Path) -> None:
 
 @click.command(hidden=True)
 @click.argument("job", type=click.Path(path_type=Path))
-def command(job: Path) -> None:
+@click.argument("trust")
+def command(job: Path, trust: str) -> None:
     """Make the requests in JOB, and replace them with their outcomes."""
     daemon.follow_parent()
-    daemon.run(_work(job))
+    daemon.run(_work(job, trust))

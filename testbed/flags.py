@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ndnweave.control.url import BrokerUrl
+from ndnweave.control.access import broker_options
 
 out_option = click.option(
     "--out",
@@ -14,9 +14,4 @@ out_option = click.option(
     show_default=True,
     help="For logs, contents and reports.",
 )
-broker_option = click.option(
-    "--broker",
-    metavar="URL",
-    callback=lambda _context, _option, url: url and BrokerUrl.parse(url),
-    help="Use this broker, not an embedded one.",
-)
+broker_option = broker_options(None, "Use this broker, not an embedded one.")

@@ -15,6 +15,7 @@ from ndnweave.outputs import claim, file_name, write_json
 from ndnweave.scenario.model import Scenario
 from ndnweave.testbed.children import Child, Children
 from ndnweave.testbed.contents import with_files
+from ndnweave.trust import keys
 
 _START_SECONDS = 240.0
 _POLL_SECONDS = 30.0
@@ -40,13 +41,17 @@ class Network:
         self.out = out
         self.settings = settings
         self.children = Children(out / "logs")
+        self.trust = out / "publisher.cert"
+        """The certificate of the key that the servers sign with."""
+        if not self.trust.exists():
+            keys.generate("/ndnweave/testbed", self.trust.with_suffix(".key"))
         self.uris: dict[str, str] = {}
-        self.description: dict[str, Any] = {"routers": {}, "servers": []}
+        self.description: dict[str, Any] = {"routers": {}, "servers": [], "trust": str(self.trust)}
         """What `testbed.json` holds."""
 
     async def start_broker(self, given: BrokerUrl | None) -> None:
         if given:
-            self.broker = given
+            self.broker, self.children.environment = given, given.environment()
             self.description["broker"] = {"url": str(given), "pid": None}
             return
         listen = "--listen=mqtt://127.0.0.1:0"
@@ -163,7 +168,8 @@ class Network:
             folder = self.out / "servers" / slug
             folder.mkdir(parents=True, exist_ok=True)
             write_json(path := folder / ".index.json", index)
-            arguments = str(folder), "--prefix=/", f"--index={path}", f"--router={uri}", broker
+            key = f"--key={self.trust.with_suffix('.key')}"
+            arguments = str(folder), "--prefix=/", f"--index={path}", f"--router={uri}", broker, key
             server = self.children.start(
                 f"server at {name}", f"server-{slug}", "server", *arguments
             )

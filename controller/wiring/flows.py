@@ -21,6 +21,14 @@ class Wiring:
     summary: PlannedContent
     flows: dict[str, Flow]
 
+    def caches_of(self, requester: str) -> set[str]:
+        """The caches whose rows reach a requester, as they are or mixed."""
+        made = {made.symbol: (at, made) for at, flow in self.flows.items() for made in flow.make}
+        symbols = list(self.flows[requester].deliver) if requester in self.flows else []
+        for symbol in symbols:
+            symbols += set(made[symbol][1].inputs).difference(symbols)
+        return {made[symbol][0] for symbol in symbols if made[symbol][1].source == "cache"}
+
 
 def wire(
     name: str,

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from itertools import chain
 from random import Random
+from zlib import crc32
 
 from ndnweave.coding.codec import Span, nonzero, recode, unit_gev
 from ndnweave.controller.wiring.symbols import Symbol, SymbolGraph
@@ -54,7 +55,9 @@ class Code:
         # Caches that keep rows choose first. Past 256 rows, the check of independence lets
         # caches that share no requester use the same ones.
         for router, row in sorted(slots, key=lambda slot: slot[1] >= len(held.get(slot[0], ()))):
+            # Each router starts at its own place, so the rows of one that is down stay free.
             pool = cauchy_rows(self._chunks)
+            pool = pool[(start := crc32(router.encode()) % len(pool)) :] + pool[:start]
             unused = (gev for gev in pool if gev not in in_use)
             candidates = chain(held.get(router, ()), unused, pool, self._random(self._chunks))
             fresh = (gev for gev in candidates if gev not in self.rows[router])

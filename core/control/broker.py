@@ -13,6 +13,7 @@ from ndnweave import daemon
 from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
 from ndnweave.errors import BadInput, Failure, cause_of
 from ndnweave.faces.uri import is_loopback
+from ndnweave.settings import daemon_options
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +71,7 @@ async def _serve(url: BrokerUrl) -> None:
     show_default=True,
     help="A loopback address. Port 0 takes a free port.",
 )
+@daemon_options
 def command(listen: str) -> None:
     """Run the embedded MQTT broker, and print its URL."""
     url = BrokerUrl.parse(listen)

@@ -42,6 +42,8 @@ class Presence(Sign):
     """The contents that it needs a route for."""
     prefixes: list[PrefixName] = []
     """What its applications and static routes serve."""
+    spare: dict[ContentName, list[Hex]] = {}
+    """The GEVs of rows on its disk that its plan does not have."""
     routing_revision: Count = 0
     plan_revision: Count = 0
     catalogue_revision: Count = 0
@@ -54,6 +56,27 @@ class Report(Message):
     router: RouterName
     requests: dict[ContentName, Count]
     """Fetches by local users since the last report."""
+
+
+class Suspect(Message):
+    RETAINED = False
+
+    router: RouterName
+    content: ContentName
+    version: Count
+    generations: Annotated[list[Count], Field(max_length=10_000)]
+
+
+class Complaint(Suspect):
+    """A client at this router found that these generations do not match their digests."""
+
+    TOPIC = "routers/+/complaint"
+
+
+class Drop(Suspect):
+    """This router is to drop what it caches of them."""
+
+    TOPIC = "routers/+/drop"
 
 
 class Route(Model):
@@ -74,6 +97,8 @@ class Routing(Message):
     """After which an unused route is given up."""
     neighbours: dict[RouterName, Uri | None]
     """With an address where this router is the one to dial."""
+    tokens: dict[RouterName, Annotated[Hex, Field(max_length=64)]] = {}
+    """A secret for each link, which only its two ends are told."""
     routes: dict[ContentName, Route]
     prefixes: dict[PrefixName, RouterName] = {}
     """The next hop towards the nearest router that serves each."""
@@ -251,6 +276,8 @@ class Status(Message):
 MESSAGES: tuple[type[Message], ...] = (
     Presence,
     Report,
+    Complaint,
+    Drop,
     Routing,
     RouterPlan,
     Emulation,

@@ -8,7 +8,6 @@ import asyncio
 import logging
 import secrets
 import socket
-import ssl
 import time
 from contextlib import suppress
 from typing import NoReturn
@@ -17,7 +16,7 @@ import aiomqtt
 
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import Poll, Status
-from ndnweave.control.party import Party
+from ndnweave.control.party import MAX_MESSAGE, Party
 from ndnweave.control.url import BrokerUrl
 
 _KEEPALIVE = 5
@@ -61,7 +60,9 @@ async def converse(url: BrokerUrl, party: Party) -> None:
         keepalive=_KEEPALIVE,
         timeout=_ANSWER_SECONDS,
         logger=_client_log,
-        tls_context=ssl.create_default_context() if url.tls else None,
+        tls_context=url.tls_context(),
+        username=url.user,
+        password=url.password,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
     try:
@@ -89,6 +90,11 @@ async def _exchange(client: aiomqtt.Client, url: BrokerUrl, party: Party, sessio
             message = await outbox.get()
             topic = f"{url.root}/{message.topic}"
             payload = message.model_dump_json().encode()
+            if len(payload) > MAX_MESSAGE:
+                log.error(
+                    "not sending %d bytes on %r: the limit is %d", len(payload), topic, MAX_MESSAGE
+                )
+                continue
             party.bytes += 0 if isinstance(message, Status) else len(topic) + len(payload)
             await client.publish(topic, payload, retain=message.RETAINED)
             _stop_if_cancelled()

@@ -9,6 +9,8 @@ from pydantic import ValidationError
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import MESSAGES
 
+MAX_MESSAGE = 32_000_000
+
 log = logging.getLogger(__name__)
 
 
@@ -44,6 +46,9 @@ class Party(ABC):
             return
         if not any(matches(wanted, topic) for wanted in self.subscriptions):
             log.warning("ignored a message on %r: not subscribed to it", topic)
+            return
+        if len(payload) > MAX_MESSAGE:
+            log.warning("ignored a message on %r: it has more than %d bytes", topic, MAX_MESSAGE)
             return
         kind = next(kind for kind in MESSAGES if matches(kind.TOPIC, topic))
         try:

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from ndnweave import daemon
+from ndnweave.control.access import broker_options
 from ndnweave.control.observer import Observer, observing
 from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
 from ndnweave.tables import print_table
@@ -37,11 +38,11 @@ async def _ask(url: BrokerUrl) -> dict[str, Any]:
 
 
 @click.command()
-@click.option("--broker", metavar="URL", default=DEFAULT_BROKER, show_default=True)
+@broker_options(DEFAULT_BROKER)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with every face's counters.")
-def command(broker: str, as_json: bool) -> None:
+def command(broker: BrokerUrl, as_json: bool) -> None:
     """Show each router's liveness, cache and flow entries."""
-    status = daemon.run(_ask(BrokerUrl.parse(broker)))
+    status = daemon.run(_ask(broker))
     if as_json:
         click.echo(json.dumps(status))
         return

@@ -1,10 +1,14 @@
 """Where the broker is."""
 
-from dataclasses import dataclass
+import os
+import ssl
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from ndnweave.errors import BadInput
-from ndnweave.faces.uri import authority
+from ndnweave.faces.uri import authority, is_loopback
+from ndnweave.scenario.text import read_text
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
 _DEFAULT_ROOT = "ndnweave"
@@ -18,11 +22,16 @@ class BrokerUrl:
     tls: bool = False
     root: str = _DEFAULT_ROOT
     """The URL's path: the first topic levels, so that several networks can share a broker."""
+    user: str | None = None
+    password: str | None = field(default=None, repr=False)
+    ca: Path | None = None
 
     @classmethod
     def parse(cls, text: str) -> "BrokerUrl":
         if "@" in text:
-            raise BadInput("a broker URL must not hold credentials, which any user could read")
+            raise BadInput(
+                "a broker URL must not hold credentials, which any user could read; see --help"
+            )
         try:
             parts = urlsplit(text)
             if parts.scheme not in _PORTS or not parts.hostname:
@@ -34,6 +43,40 @@ class BrokerUrl:
             return cls(parts.hostname.encode("idna").decode(), port, parts.scheme == "mqtts", root)
         except ValueError as error:
             raise BadInput(f"{text!r} is not a broker URL: {error}") from None
+
+    def with_access(
+        self, user: str | None, password_file: Path | None, ca: Path | None
+    ) -> "BrokerUrl":
+        """With these credentials, or else those of the environment."""
+        file = password_file or os.environ.get("NDNWEAVE_BROKER_PASSWORD_FILE")
+        authority_file = ca or os.environ.get("NDNWEAVE_BROKER_CA")
+        url = replace(
+            self,
+            user=user or os.environ.get("NDNWEAVE_BROKER_USER"),
+            password=read_text(Path(file)).strip()
+            if file
+            else os.environ.get("NDNWEAVE_BROKER_PASSWORD"),
+            ca=Path(authority_file) if authority_file else None,
+        )
+        if url.password and not url.user:
+            raise BadInput("a password for the broker needs --broker-user too")
+        if url.password and not url.tls and not is_loopback(url.host):
+            raise BadInput(f"{url} would get the password in the clear; use mqtts://")
+        if ca and not url.tls:
+            raise BadInput(f"{url} has no TLS to use --broker-ca for; use mqtts://")
+        url.tls_context()
+        return url
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        try:
+            return ssl.create_default_context(cafile=self.ca) if self.tls else None
+        except OSError as error:
+            raise BadInput(f"{self.ca}: not a CA certificate ({error.strerror})") from None
+
+    def environment(self) -> dict[str, str]:
+        """For a child process that is to use the same credentials."""
+        given = {"USER": self.user, "PASSWORD": self.password, "CA": self.ca and self.ca.absolute()}
+        return {f"NDNWEAVE_BROKER_{key}": str(value) for key, value in given.items() if value}
 
     def __str__(self) -> str:
         path = "" if self.root == _DEFAULT_ROOT else f"/{self.root}"

@@ -45,6 +45,8 @@ class Face(ABC):
         self.local_uri = ""
         self.mtu = MAX_PACKET
         self.id = 0
+        self.pending = 0
+        """Its share of the PIT."""
         self.dialled = False
         self.local = local
         """Whether the other end is an application on this host."""
@@ -56,6 +58,11 @@ class Face(ABC):
         """Whether more is queued than the other end is taking."""
         self.may_pause = True
         """Whether to stop reading while congested. Two ends that both do so would deadlock."""
+
+    @property
+    def backlog(self) -> int:
+        """Bytes that wait to be sent."""
+        return 0
 
     def on_malformed(self, error: Malformed) -> None:
         if not self.counters.malformed:

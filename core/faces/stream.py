@@ -126,6 +126,10 @@ class StreamFace(Face, asyncio.Protocol):
         self._batch.append(wire)
         return True
 
+    @property
+    def backlog(self) -> int:
+        return self._transport.get_write_buffer_size() if self.up else 0
+
     def close(self) -> None:
         self.up = False
         self._transport.abort()

@@ -45,8 +45,10 @@ def read_graph(source: str, folder: Path) -> Graph:
         return reader(path)
     except BadInput:
         raise
-    except (nx.NetworkXException, ParseError, ValueError, LookupError, TypeError) as error:
+    except (nx.NetworkXException, ParseError, ValueError) as error:
         raise BadInput(f"{source}: {error}") from None
+    except (LookupError, TypeError, AttributeError) as error:  # networkx trusts the structure
+        raise BadInput(f"{source}: not a well-formed graph ({error})") from None
 
 
 def waxman(table: WaxmanTable, rng: Random) -> Graph:

@@ -83,7 +83,11 @@ class Scenario:
     def to_json(self) -> dict[str, Any]:
         """What a controller needs of the scenario, as a file holds it, with absolute paths."""
         return {
-            "router": [{"name": router.name, "cache": router.cache} for router in self.routers],
+            "router": [
+                {"name": router.name, "cache": router.cache}
+                | ({"position": router.position} if router.position else {})
+                for router in self.routers
+            ],
             "link": [{"ends": list(link.ends), "cost": link.cost} for link in self.links],
             "content": [
                 {"name": content.name, "servers": list(content.servers)}

@@ -57,7 +57,8 @@ def _network(
     for index, router in enumerate(tables.router, 1):
         if router.name in routers:
             raise BadInput(f"router {index}: the name {router.name!r} is used twice")
-        routers[router.name] = Router(router.name)
+        at = router.position
+        routers[router.name] = Router(router.name, 0, (at[0], at[1]) if at else None)
     if tables.topology is None:
         if not routers:
             raise BadInput("give either 'router' and 'link', or 'topology'")

@@ -9,6 +9,7 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    FiniteFloat,
     Tag,
 )
 
@@ -56,6 +57,7 @@ class Table(BaseModel):
 class RouterTable(Table):
     name: RouterName
     cache: Size | None = None
+    position: Annotated[list[FiniteFloat], Field(min_length=2, max_length=2)] | None = None
 
 
 class Conditions(Table):

@@ -7,7 +7,7 @@ from ndnweave.wire.tlv import Malformed, element, elements, fields, header, numb
 
 MIN_MTU = 128
 MAX_FRAGMENTS = 400
-MAX_PARTIAL = 64
+MAX_PARTIAL = 8
 """Packets in reassembly on one face. One more pushes out the oldest."""
 TIMEOUT = 0.5
 _OVERHEAD = 4 + 10 + 4 + 4 + 4  # the link packet, Sequence, FragIndex, FragCount and Fragment
@@ -17,12 +17,13 @@ def _split(wire: bytes) -> tuple[bytes, bytes]:
     """The link headers of a packet that are not about fragmentation, and what it carries."""
     if wire[0] != LP_PACKET:
         return b"", wire
-    headers, carried = b"", b""
-    for kind, start, end in elements(wire, header(wire, 0)[1]):
+    headers, carried, at = b"", b"", header(wire, 0)[1]
+    for kind, start, end in elements(wire, at):
         if kind == FRAGMENT:
             carried = wire[start:end]
         elif kind not in (SEQUENCE, FRAG_INDEX, FRAG_COUNT):
-            headers += element(kind, wire[start:end])
+            headers += wire[at:end]
+        at = end
     return headers, carried
 
 
@@ -88,7 +89,7 @@ class Reassembler:
         headers, partial.parts[index] = _split(datagram)
         if index == 0:
             partial.headers = headers
-        if sum(map(len, partial.parts.values())) > MAX_PACKET:
+        if sum(map(len, (partial.headers, *partial.parts.values()))) > MAX_PACKET:
             del self._partial[key]
             raise Malformed(f"fragments of more than {MAX_PACKET} bytes")
         if len(partial.parts) < count:

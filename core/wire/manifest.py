@@ -7,7 +7,8 @@ from ndnweave.coding.layout import MAX_CHUNKS, Layout
 from ndnweave.wire import tlv
 from ndnweave.wire.tlv import Malformed, element, number, read_number
 
-SEGMENT_BYTES = 8000
+SEGMENT_BYTES = 7000
+"""Less than a symbol, to leave room for a key's name and an RSA signature."""
 MAX_BYTES = 64 << 20
 """Two million generations: 268 GB of content at m = 16, and 16 GB at m = 1."""
 

@@ -3,6 +3,7 @@
 import re
 import struct
 from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
@@ -15,6 +16,9 @@ from ndnweave.wire.tlv import element, elements, number
 # With the longest names and GEV, a coded Data packet still has fewer than 8,800 bytes.
 MAX_CONTENT_NAME = 400
 MAX_ROUTER_NAME = 100
+MAX_STEM = 600
+"""No name under a content is longer."""
+MAX_DEPTH = 256
 
 IMPLICIT_DIGEST = 1
 GENERIC, KEYWORD, SEGMENT, VERSION, SEQUENCE = 8, 32, 50, 54, 58
@@ -108,8 +112,8 @@ def check_router(name: str) -> str:
 
 
 def prefixes(name: bytes) -> list[bytes]:
-    """Every prefix of a name, from the name itself down to the root."""
-    return [b"", *(name[:end] for _, _, end in elements(name))][::-1]
+    """The prefixes of a name from the longest down to the root, up to `MAX_DEPTH` components."""
+    return [b"", *(name[:end] for _, _, end in islice(elements(name), MAX_DEPTH))][::-1]
 
 
 def segment_of(name: bytes, last: int) -> int:
@@ -157,6 +161,7 @@ def request_of(stem: bytes) -> Request:
 LOCALHOST = generic(b"localhost")
 LOCALHOP = generic(b"localhop")
 HELLO = LOCALHOP + generic(b"ndnweave") + generic(b"hello")
+CORRUPT = LOCALHOP + generic(b"ndnweave") + generic(b"corrupt")
 MANAGEMENT = LOCALHOST + generic(b"nfd")
 SERVER_ORIGIN = 200
 """Marks the registrations of a server whose contents the controller routes by itself."""

@@ -84,6 +84,7 @@ def test_a_file_is_replaced_only_when_whole(tmp_path):
 
     def write(fail):
         with open_sink(target, None) as sink:
+            sink.start(None)
             sink.write(b"new")
             assert target.read_text() == "old"
             if fail:
@@ -91,7 +92,7 @@ def test_a_file_is_replaced_only_when_whole(tmp_path):
 
     with pytest.raises(Failure):
         write(fail=True)
-    assert os.listdir(tmp_path) == ["out"]
+    assert target.read_text() == "old"
     write(fail=False)
     assert (os.listdir(tmp_path), target.read_text()) == (["out"], "new")
     assert target.stat().st_mode & 0o777 == 0o600
@@ -109,4 +110,21 @@ def test_a_stream_cannot_start_again_with_another_version():
     with open_sink(io.BytesIO(), None) as sink:
         sink.write(b"old")
         with pytest.raises(Failure, match="new version"):
-            sink.start(5)
+            sink.start(None)
+
+
+@pytest.mark.parametrize(
+    ("left", "resumed"),
+    [
+        (lambda whole: whole[:100_000], 96_000),
+        (lambda whole: whole[:40_000] + b"?" + whole[40_001:], 32_000),
+        (lambda whole: b"another version" * 20_000, 0),
+        (lambda whole: whole + b"more", 200_000),
+    ],
+)
+def test_a_fetch_goes_on_from_the_generations_that_still_match(network, left, resumed):
+    client = network.begin("edge", "/file")
+    client.output.write(left(network.files["/file"].data))
+    network.finish([client])
+    assert client.outcome.resumed == resumed
+    assert network.tallies()["origin", "edge"] == 200_000 - resumed

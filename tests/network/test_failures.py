@@ -163,3 +163,12 @@ def test_random_networks_recover_from_a_restart_of_any_router(seed):
     network.clock.run(6)
     network.round()
     assert network.round() == pytest.approx(network.placement.cost)
+
+
+def test_a_fetch_that_starts_in_a_partition_waits_for_it_to_heal():
+    network = MemoryNetwork(line("edge", "middle", "origin"))
+    network.cut_link("middle", "origin")
+    client = network.begin("edge", "/file")
+    network.clock.run(6)
+    network.cut.clear()
+    network.finish([client])

@@ -11,6 +11,7 @@ from ndnweave.control.messages import ControllerPresence, Placement
 from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings
 from ndnweave.router.node import Dialled, Router
+from ndnweave.router.rows import RowFolder
 from ndnweave.router.status import status_of
 from ndnweave.server.node import Server
 from ndnweave.testbed.traffic import Traffic, cost_of
@@ -34,12 +35,14 @@ class MemoryFile:
 
 
 class Client:
-    def __init__(self, network, router, name, timeout):
+    def __init__(self, network, router, name, timeout, is_trusted):
         self.output = io.BytesIO()
         self.longest_stall = 0.0
         self._clock, self._last = network.clock, network.clock.now
         sink = Sink(self.output, self._on_progress, rewind=True)
-        self.download = Download(names.parse(name), sink, timeout, network.rng, self._clock.now)
+        self.download = Download(
+            names.parse(name), sink, timeout, network.rng, self._clock.now, is_trusted
+        )
         self.name, self.face = name, None
 
     def _on_progress(self, written, size):
@@ -52,9 +55,9 @@ class Client:
 
 
 class MemoryNetwork:
-    def __init__(self, scenario, seed=0, start=True, **settings):
+    def __init__(self, scenario, seed=0, start=True, sign=None, disks=None, **settings):
         self.scenario, self.settings = scenario, Settings(**settings)
-        self.rng = Random(seed)
+        self.rng, self.sign, self.disks = Random(seed), sign, disks
         self.clock = Clock()
         self.weather = Weather(self.rng)
         self.local_weather = Weather(self.rng, delay=0.0001)
@@ -88,9 +91,12 @@ class MemoryNetwork:
     def start_router(self, name):
         self.routers[name] = Router(name, self.rng)
         self.routers[name].agent.uri = "tcp://127.0.0.1:1"
+        if self.disks:
+            (self.disks / name).mkdir(exist_ok=True)
+            self.routers[name].forwarder.cache.keep_in(RowFolder(self.disks / name))
 
     def start_server(self, router):
-        self.servers[router] = Server(f"server{self.rng.getrandbits(32)}", self.rng)
+        self.servers[router] = Server(f"server{self.rng.getrandbits(32)}", self.rng, sign=self.sign)
         hosted = [c.name for c in self.scenario.contents if router in c.servers]
         self.offer(router, {name: self.files[name] for name in hosted})
 
@@ -142,8 +148,8 @@ class MemoryNetwork:
 
     # Clients.
 
-    def begin(self, router, name, timeout=10.0):
-        client = Client(self, router, name, timeout)
+    def begin(self, router, name, timeout=10.0, is_trusted=None):
+        client = Client(self, router, name, timeout, is_trusted)
 
         def tick(now):
             if router in self.routers and not (client.face and client.face.up):

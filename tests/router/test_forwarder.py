@@ -53,7 +53,7 @@ class Bench:
         self.router.agent.on_message(plan, 0)
         for name in routing.neighbours:
             setattr(self, name, face := self.client())
-            self.ask(face, names.HELLO + names.generic(name.encode()))
+            self.ask(face, names.HELLO + names.generic(name.encode()) + names.generic(b""))
             face.take()
 
     def client(self):

@@ -225,6 +225,7 @@ def test_other_commands_are_not_supported(bench):
     assert bench.command(face, "faces", "create", uri="tcp4://127.0.0.1:1").status_code == 501
     assert bench.command(face, "rib", "register", cost=1).status_code == 400
     assert bench.command(face, "rib", "register", name="/a", face_id=9999).status_code == 410
+    assert bench.command(face, "rib", "register", name=[b"\0\1a"]).status_code == 400
 
 
 def test_with_a_controller_a_prefix_is_reachable_from_all_routers():

@@ -58,7 +58,8 @@ def watch_memory(processes, done):
 @pytest.mark.parametrize("size", SIZES)
 def test_files_come_back_whole_in_little_memory(testbed, daemons, tmp_path, size):
     copy = tmp_path / "copy"
-    client = daemons.start("fetch", f"/{size}", "--router", testbed.uri("edge"), "-o", copy)
+    options = "--router", testbed.uri("edge"), "--trust", testbed.info["trust"], "-o", copy
+    client = daemons.start("fetch", f"/{size}", *options)
     pids = client.pid, testbed.info["servers"][0]["pid"]
     peaks = watch_memory(pids, lambda: client.poll() is not None)
     assert (client.returncode, client.log.read_text()) == (0, "")
@@ -71,6 +72,7 @@ def test_standard_output_and_the_default_router(testbed):
     environment = os.environ | {"NDN_CLIENT_TRANSPORT": testbed.uri("origin")}
     done = ndnweave("fetch", "/8001", "-o", "-", text=False, env=environment)
     assert done.stdout == (testbed.out.parent / "8001").read_bytes()
+    assert b"the publisher was not verified" in done.stderr
 
 
 def test_dev_stdout_is_appended_to_and_a_blocked_fetch_can_be_stopped(testbed, tmp_path):
@@ -107,13 +109,20 @@ def test_an_unknown_name_and_an_absent_router_are_told_apart(testbed, tmp_path):
         assert os.listdir(tmp_path) == []
 
 
-def test_an_interrupted_fetch_leaves_no_file(testbed, daemons, tmp_path):
+@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+def test_an_interrupted_fetch_leaves_only_a_hidden_part(testbed, daemons, tmp_path, ending):
     (folder := tmp_path / "downloads").mkdir()
-    uri = testbed.uri("edge")
-    client = daemons.start("fetch", f"/{SIZES[-1]}", "--router", uri, "-o", folder / "f")
+    arguments = "fetch", f"/{SIZES[-1]}", "--router", testbed.uri("edge"), "-o", folder / "f"
+    client = daemons.start(*arguments)
     wait_for(lambda: any(path.stat().st_size for path in folder.iterdir()))
-    client.terminate()
-    assert (client.wait(), os.listdir(folder)) == (1, [])
+    client.send_signal(signal.SIGSTOP)
+    assert "another fetch is writing" in ndnweave(*arguments).stderr
+    client.send_signal(ending)
+    client.send_signal(signal.SIGCONT)
+    assert client.wait() != 0
+    (part,) = folder.iterdir()
+    assert part.name.startswith(".f.")
+    part.unlink()
 
 
 def test_junk_costs_only_its_own_face(testbed):

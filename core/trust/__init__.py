@@ -1,0 +1,1 @@
+"""Who published a content: NDN keys, signatures and certificates, through python-ndn."""

@@ -1,0 +1,1 @@
+"""Puts a scenario on real hosts: configuration, credentials, Compose and Kubernetes."""

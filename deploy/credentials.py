@@ -1,0 +1,92 @@
+"""Passwords, the broker's certificate, and Mosquitto's files for them."""
+
+import base64
+import hashlib
+import secrets
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime, timedelta
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from ndnweave.control import messages
+from ndnweave.deploy.daemons import Daemon
+
+OBSERVER = "observer"
+"""The account for `ndnweave status`."""
+_ROOT = "ndnweave"
+_YEARS = 5
+_ROUNDS = 101  # Mosquitto's own number; the passwords are random, so they need no stretching
+
+
+def password_file(passwords: Mapping[str, str]) -> str:
+    """As `mosquitto_passwd` writes it: PBKDF2 with SHA-512."""
+    lines = []
+    for user, password in passwords.items():
+        salt = secrets.token_bytes(12)
+        digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _ROUNDS)
+        lines.append(
+            f"{user}:$7${_ROUNDS}${base64.b64encode(salt).decode()}${base64.b64encode(digest).decode()}\n"
+        )
+    return "".join(lines)
+
+
+def acl_file(daemons: Iterable[Daemon]) -> str:
+    poll = messages.Poll.TOPIC
+    seen = [
+        kind.TOPIC
+        for kind in (
+            messages.ControllerPresence,
+            messages.Placement,
+            messages.Presence,
+            messages.Status,
+        )
+    ]
+    accounts = [(d.name, d.reads, d.writes) for d in daemons] + [(OBSERVER, [*seen, poll], [poll])]
+    lines = []
+    for user, reads, writes in accounts:
+        lines += ["", f"user {user}"]
+        lines += [f"topic read {_ROOT}/{topic}" for topic in reads]
+        lines += [f"topic write {_ROOT}/{topic}" for topic in writes]
+    return "\n".join(["# Whatever is not listed is refused.", *lines, ""])
+
+
+def broker_certificates(host: str) -> dict[str, str]:
+    """A certificate for the broker, from a CA whose own key is thrown away."""
+    authority_key, broker_key = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
+    now = datetime.now(UTC)
+
+    def issue(
+        subject: str, key: ec.EllipticCurvePrivateKey, *extensions: x509.ExtensionType
+    ) -> str:
+        builder = (
+            x509.CertificateBuilder()
+            .issuer_name(x509.Name.from_rfc4514_string("CN=ndnweave CA"))
+            .subject_name(x509.Name.from_rfc4514_string(f"CN={subject}"))
+            .public_key(key.public_key())
+            .serial_number(x509.random_serial_number())
+            .not_valid_before(now - timedelta(days=1))
+            .not_valid_after(now + timedelta(days=365 * _YEARS))
+        )
+        for extension in (
+            x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(authority_key.public_key()),
+            *extensions,
+        ):
+            builder = builder.add_extension(extension, isinstance(extension, x509.BasicConstraints))
+        signed = builder.sign(authority_key, hashes.SHA256())
+        return signed.public_bytes(serialization.Encoding.PEM).decode()
+
+    signs_certificates = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
+    hosts = x509.SubjectAlternativeName([x509.DNSName(host), x509.DNSName("localhost")])
+    private = broker_key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    return {
+        "ca.crt": issue(
+            "ndnweave CA", authority_key, x509.BasicConstraints(True, 0), signs_certificates
+        ),
+        "broker.crt": issue(host, broker_key, hosts),
+        "broker.key": private.decode(),
+    }

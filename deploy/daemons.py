@@ -1,0 +1,100 @@
+"""The daemons of a scenario, each with its account at the broker and its configuration."""
+
+import re
+from dataclasses import dataclass, field
+from hashlib import sha256
+from typing import Any
+
+from ndnweave.control import messages
+from ndnweave.control.fields import Message
+from ndnweave.scenario.model import Scenario
+
+CONFIG, STATE, SOCKETS, CONTENT = (
+    "/etc/ndnweave",
+    "/var/lib/ndnweave",
+    "/run/ndnweave",
+    "/srv/ndnweave",
+)
+BROKER, BROKER_PORT, NDN_PORT = "broker", 8883, 6363
+METRICS_PORTS = {"router": 9363, "server": 9364, "controller": 9365}
+
+
+@dataclass(frozen=True)
+class Daemon:
+    name: str
+    """Its host name, its account at the broker, and its folder."""
+    role: str
+    settings: dict[str, Any]
+    reads: list[str]
+    writes: list[str]
+    """Topics."""
+    beside: str | None = None
+    """For a server, the router whose socket it uses."""
+    contents: list[str] = field(default_factory=list)
+
+    @property
+    def arguments(self) -> list[str]:
+        return [self.role, "--config", f"{CONFIG}/{self.role}.toml"]
+
+    @property
+    def configuration(self) -> dict[str, Any]:
+        return self.settings | {
+            "broker": f"mqtts://{BROKER}:{BROKER_PORT}",
+            "broker-user": self.name,
+            "broker-password-file": f"{CONFIG}/{self.role}.password",
+            "broker-ca": f"{CONFIG}/ca.crt",
+            "metrics": f"0.0.0.0:{METRICS_PORTS[self.role]}",
+            "log-format": "json",
+        }
+
+
+def host_label(router: str) -> str:
+    """A DNS label that differs for each router."""
+    plain = re.sub(r"[^a-z0-9]+", "-", router.lower()).strip("-")[:30].strip("-")
+    return (
+        plain
+        if plain == router
+        else f"{plain}-{sha256(router.encode()).hexdigest()[:8]}".lstrip("-")
+    )
+
+
+def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
+    """Only the controller may write configuration, and each other daemon only its own reports."""
+    m = messages
+    reports: list[type[Message]] = [m.Presence, m.Report, m.Status, m.Complaint]
+    orders: list[type[Message]] = [m.Routing, m.RouterPlan, m.Drop]
+    own = [m.Placement.TOPIC, m.ControllerPresence.TOPIC, m.Poll.TOPIC]
+    daemons = [
+        Daemon(
+            "controller",
+            "controller",
+            {"scenario": f"{CONFIG}/scenario.json", "view": "8363"} | controller,
+            [*(kind.TOPIC for kind in reports), m.Offer.TOPIC, *own],
+            [*(kind.TOPIC for kind in orders), m.Catalogue.TOPIC, *own],
+        )
+    ]
+    socket = f"unix://{SOCKETS}/router.sock"
+    for router in scenario.routers:
+        host, server = (f"{role}-{host_label(router.name)}" for role in ("router", "server"))
+        settings = {
+            "name": router.name,
+            "listen": [f"tcp://0.0.0.0:{NDN_PORT}", socket],
+            "advertise": f"tcp://{host}:{NDN_PORT}",
+            "cache-dir": f"{STATE}/cache",
+        }
+        reads = [*(kind.topic_for(router.name) for kind in orders), m.Catalogue.TOPIC, m.Poll.TOPIC]
+        daemons.append(
+            Daemon(host, "router", settings, reads, [k.topic_for(router.name) for k in reports])
+        )
+        if contents := [c.name for c in scenario.contents if router.name in c.servers]:
+            key = f"{CONFIG}/publisher.key"
+            settings = {
+                "folder": CONTENT,
+                "prefix": "/",
+                "name": server,
+                "router": socket,
+                "key": key,
+            }
+            topics = [m.ControllerPresence.TOPIC], [m.Offer.topic_for(server)]
+            daemons.append(Daemon(server, "server", settings, *topics, host, contents))
+    return daemons
