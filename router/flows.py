@@ -109,9 +109,10 @@ class FlowEntry:
         for symbol in (*self.symbols.values(), *self.streams):
             for source in symbol.inputs:
                 source.takers.add(symbol)
-        for made in self.spec.make:
-            if made.source != "mix":  # making it again crosses no link, so none need be held
-                self.symbols[made.symbol].takers.clear()
+        # What a cache or a server here can make again crosses no link, so it need not be held.
+        sources = (self.symbols[made.symbol] for made in self.spec.make if made.source != "mix")
+        for symbol in (*sources, *self.rows):
+            symbol.takers.clear()
 
 
 class FlowTable:

@@ -16,6 +16,16 @@ settings.register_profile("repeatable", derandomize=True, deadline=None, databas
 settings.load_profile("repeatable")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each file runs in one worker. Those that start dozens of processes share a worker with
+    those in which a stall counts, so that the two never run at the same time."""
+    for item in items:
+        in_turn = item.path.name in ("test_run.py", "test_control_loop.py")
+        item.add_marker(pytest.mark.xdist_group("in-turn" if in_turn else item.path.stem))
+    items.sort(key=lambda item: item.path.parent.name != "testbed")
+
+
 @pytest.fixture
 def daemons(tmp_path):
     started = Daemons(tmp_path)

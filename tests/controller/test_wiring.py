@@ -46,7 +46,7 @@ def check_rank(field, wiring):
         terms = zip(bytes.fromhex(made.coefficients), made.inputs, strict=True)
         return field([field(factor) * gev(router, name) for factor, name in terms]).sum(axis=0)
 
-    for requester in wiring.plan.flows:
+    for requester in wiring.plan.flows.keys() - wiring.listing.servers:
         rows = field([gev(requester, symbol) for symbol in wiring.flows[requester].deliver])
         assert np.linalg.matrix_rank(rows) == wiring.listing.chunks
 

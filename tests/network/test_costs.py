@@ -51,6 +51,7 @@ def test_random_coding_is_within_three_percent_on_random_networks():
 def test_known_costs_in_step_and_out_of_step(name, cost, stagger):
     network = MemoryNetwork(load_scenario(name))
     network.round()
+    assert not any(status.shared_packets for status in network.statuses().values())
     assert network.round(stagger) == cost
 
 

@@ -197,7 +197,7 @@ def test_files_come_change_and_go_with_no_restart(daemons):
         file.write_text(text)
         wait_for(lambda text=text: fetched().stdout == text)
     file.unlink()
-    assert "unknown name" in wait_for(lambda: fetched().stderr)
+    wait_for(lambda: "unknown name" in fetched().stderr)
 
 
 def test_status_names_an_absent_broker():
