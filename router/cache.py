@@ -51,7 +51,7 @@ class CodedCache:
         return gevs
 
     def get(self, row: Symbol, generation: int) -> Data | None:
-        held = self._rows.get(row.stem)
+        held = self._rows.get(row.stem) or self._spare.get(row.stem)
         return held.get(generation) if held else None
 
     def put(self, row: Symbol, generation: int, data: Data) -> None:
@@ -60,7 +60,8 @@ class CodedCache:
 
     def rename(self, row: Symbol, generation: int, data: Data) -> None:
         """Keep the same symbol in another packet."""
-        self._rows[row.stem].rename(generation, data)
+        if held := self._rows.get(row.stem):
+            held.rename(generation, data)
 
     def drop(self, flow: FlowEntry, generations: Iterable[int]) -> None:
         for generation in generations:

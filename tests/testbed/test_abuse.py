@@ -22,7 +22,7 @@ from ndnweave.router.rows import RowFolder
 from ndnweave.wire import names
 from ndnweave.wire.packets import make_interest
 
-from rig.processes import accepts, free_port, ndnweave, wait_for
+from rig.processes import free_port, ndnweave, wait_for
 from rig.scenarios import line
 from rig.wires import Probe, feed
 
@@ -135,7 +135,7 @@ async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
     (tmp_path / "s.json").write_text(json.dumps(scenario.to_json()))
     origin, edge = f"tcp://127.0.0.1:{free_port()}", f"tcp://127.0.0.1:{port}"
     daemons.start("broker", "--listen", url)
-    controller = daemons.start("controller", tmp_path / "s.json", "--broker", url)
+    daemons.start("controller", tmp_path / "s.json", "--broker", url)
     daemons.start("router", "--name=origin", "--listen", origin, "--broker", url)
     daemons.start(
         "server",
@@ -192,18 +192,20 @@ async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
         stored.close()
         assert checked
 
-    wait_for(lambda: accepts(int(url.rpartition(":")[2])))
-    async with observing(BrokerUrl.parse(url)) as observer:
-        for clean_restart in (False, True):
-            router = await start()
-            fetched = await fetch("/file", output := io.BytesIO(), router=edge, timeout=60)
-            assert (output.getvalue() == plain, fetched.repairs) == (True, 0)
-            (fill,) = (await observer.poll(30, ["edge"]))["edge"].flows["/file"]
-            assert (fill.obtained == 0) == clean_restart
-            assert "another run is using" in ndnweave(*command).stderr
-            plans = controller.log.read_text().count("in force")
-            router.terminate()
-            assert router.wait() == 0
-            await asyncio.to_thread(
-                wait_for, lambda n=plans: controller.log.read_text().count("in force") > n
-            )
+    async def whole_fetch():
+        fetched = await fetch("/file", output := io.BytesIO(), router=edge, timeout=60)
+        assert (output.getvalue() == plain, fetched.repairs) == (True, 0)
+        return (await observer.poll(30, ["edge"]))["edge"]
+
+    async with observing(BrokerUrl.parse(url)) as observer, asyncio.timeout(120):
+        router = await start()
+        while (await whole_fetch()).cached != {"/file": chunks}:
+            pass
+        assert "another run is using" in ndnweave(*command).stderr
+        router.terminate()
+        assert router.wait() == 0
+        await observer.until(lambda: not observer.placement.contents)  # it is planned around
+        await start()
+        await observer.until(lambda: observer.controller.ready and observer.placement.contents)
+        (fill,) = (await whole_fetch()).flows["/file"]
+        assert (fill.purpose, fill.allowed, fill.obtained) == ("fill", chunks, 0)
