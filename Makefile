@@ -25,7 +25,7 @@ lint: $(INSTALLED) $(VENV)/extra-lint
 bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/kernel.py
 	$(BIN)/python benchmarks/forwarding.py
-	$(BIN)/python benchmarks/planner.py benchmarks/scenarios/gabriel-1000.toml
+	$(BIN)/python benchmarks/planner.py benchmarks/scenarios/*
 
 install: $(INSTALLED)
 

@@ -88,6 +88,7 @@ class Forwarder:
         entry = table[name] = Pending(name, last, {face: interest}, expiry)
         if not exact:
             entry.exact = False
+            pit.has_digests |= name[last] == names.IMPLICIT_DIGEST
         if symbol:
             entry.symbol, entry.generation = symbol, generation
             return self.coder.pursue(entry, interest, now)
@@ -163,7 +164,7 @@ class Forwarder:
                     self._unrouted[entry] = deadline
 
     def expire(self, now: float) -> None:
-        for entry in [entry for entry, deadline in self._unrouted.items() if deadline <= now]:
+        for entry in [e for e, deadline in self._unrouted.items() if deadline <= now or not e.open]:
             del self._unrouted[entry]
             if entry.open and entry.upstream is None:
                 self.fail(entry, Reason.NONE)

@@ -73,6 +73,8 @@ class Pit:
         self.exact: dict[bytes, Pending] = {}
         self.loose: dict[bytes, Pending] = {}
         """Entries for Interests with CanBePrefix or an implicit digest."""
+        self.has_digests = False
+        """Whether `loose` may have one of the latter, for which all Data must be hashed."""
         self.dead: dict[int, float] = {}
         """A hash of name and nonce, with the time when it is forgotten."""
         self.unsatisfied = 0
@@ -108,7 +110,9 @@ class Pit:
         self.load -= weight
 
     def loosely_matching(self, data: Data) -> list[Pending]:
-        full_name = data.name + b"\x01\x20" + sha256(data.wire).digest()
+        full_name = data.name
+        if self.has_digests:
+            full_name += b"\x01\x20" + sha256(data.wire).digest()
         return [self.loose[key] for key in names.prefixes(full_name) if key in self.loose]
 
     def remove(self, entry: Pending) -> None:
@@ -130,5 +134,6 @@ class Pit:
                 self.remove(entry)
                 self.bury(entry, now)
                 self.unsatisfied += 1
+        self.has_digests &= bool(self.loose)
         if self.dead and next(iter(self.dead.values())) + 1 <= now:
             self.dead = {key: until for key, until in self.dead.items() if until > now}
