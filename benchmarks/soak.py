@@ -40,7 +40,9 @@ class Soak:
     def __init__(self, daemons: Daemons, seconds: float, seed: int) -> None:
         base = load_scenario("three-caches")
         contents = tuple(Content(f"/f{n}", ("s1", "s2"), 1_000_000, 4) for n in range(6))
-        scenario = replace(base, contents=contents, links=(*base.links, Link(("s1", "s2"), 3)))
+        scenario = replace(
+            base, contents=contents, demands=(), links=(*base.links, Link(("s1", "s2"), 3))
+        )
         self.daemons, self.rng, self.seconds = daemons, Random(seed), seconds
         self.testbed = daemons.testbed(scenario, "--cold", "--period=1")
         info = self.testbed.info

@@ -1,6 +1,7 @@
 """The `ndnweave` command. A role is imported only when its command runs."""
 
 import gc
+import logging
 import os
 import sys
 from importlib import import_module
@@ -8,6 +9,7 @@ from importlib import import_module
 import click
 
 from ndnweave.errors import BadInput, Failure, cause_of
+from ndnweave.logs import JsonLines
 
 _COMMANDS = {
     "broker": "control.broker",
@@ -69,5 +71,8 @@ def main() -> None:
 
 def _leave(message: str, status: int) -> None:
     line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
-    click.echo(f"ndnweave: {line}", err=True)
+    if any(isinstance(handler.formatter, JsonLines) for handler in logging.root.handlers):
+        logging.getLogger("ndnweave").critical(line)
+    else:
+        click.echo(f"ndnweave: {line}", err=True)
     sys.exit(status)

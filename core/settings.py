@@ -1,41 +1,17 @@
 """Flags that all daemons have: a configuration file, the form of the log, and monitoring."""
 
-import json
-import logging
 import tomllib
 from collections.abc import Callable
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
+from ndnweave import logs
 from ndnweave.errors import BadInput
 from ndnweave.scenario.text import read_text
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-
-class _JsonLines(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        line = {
-            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
-            "level": record.levelname.lower(),
-            "source": record.name,
-            "message": record.getMessage(),
-        }
-        if record.exc_info:
-            line["exception"] = self.formatException(record.exc_info)
-        return json.dumps(line)
-
-
-def _set_up_logging(_context: click.Context, _option: click.Parameter, form: str) -> None:
-    handler = logging.StreamHandler()
-    text = logging.Formatter("%(asctime)s %(levelname)s %(message)s")
-    handler.setFormatter(_JsonLines() if form == "json" else text)
-    logging.basicConfig(handlers=[handler], level=logging.WARNING)
-    logging.getLogger("ndnweave").setLevel(logging.INFO)
-    logging.captureWarnings(True)
 
 
 def _read_defaults(context: click.Context, _option: click.Parameter, path: Path | None) -> None:
@@ -57,6 +33,8 @@ def _read_defaults(context: click.Context, _option: click.Parameter, path: Path 
                 raise click.BadParameter(
                     "it must be a list" if parameter.multiple else "it takes one value"
                 )
+            if parameter.nargs > 1 and not all(isinstance(part, list) for part in values):
+                raise click.BadParameter(f"it must be a list of lists, each {parameter.metavar}")
             parameter.type_cast_value(context, values)
         except click.BadParameter as error:
             raise BadInput(f"{path}: {key}: {error.message}") from None
@@ -74,7 +52,7 @@ def daemon_options(command: F) -> F:
             type=click.Choice(["text", "json"]),
             default="text",
             expose_value=False,
-            callback=_set_up_logging,
+            callback=lambda _context, _option, form: logs.set_up(form),
             help="With json, one object for each line.",
         ),
         click.option(

@@ -112,6 +112,9 @@ def command(scenario: str, out: Path, image: str, **chosen: Any) -> None:
         ):
             outputs.write_text(out / file, yaml.dump_all(documents, Dumper=_Plain, sort_keys=False))
         click.echo(f"Wrote a broker and {len(daemons)} daemons to {out}")
+        for old in sorted(out.glob("*/*.toml")):
+            if old.parent.name not in folders:
+                click.echo(f"{old.parent} is no longer used, and its account is closed")
         for server in (daemon for daemon in daemons if daemon.role == "server"):
             (folder := out / "content" / server.name).mkdir(parents=True, exist_ok=True)
             more = f" and {len(server.contents) - 1} more" if len(server.contents) > 1 else ""

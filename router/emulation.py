@@ -58,6 +58,7 @@ def emulate(forwarder: Forwarder, message: Emulation) -> None:
         if conditions := message.links.get(face.neighbour or ""):
             vars(face)["send"] = Shaper(face, conditions, rng).send
 
+    forwarder.shared.enabled = message.share
     links.on_adopted, links.cut = shape, set(message.cut)
     for neighbour, face in list(links.faces.items()):
         if neighbour in links.cut:

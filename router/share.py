@@ -27,8 +27,11 @@ class ShareBuffer:
     def __init__(self) -> None:
         self.held: OrderedDict[bytes, _Held] = OrderedDict()
         self.bytes = 0
+        self.enabled = True
 
     def hold(self, data: Data, takers: set[str | Symbol], now: float) -> None:
+        if not self.enabled:
+            return
         if data.name in self.held:
             self._drop(data.name)
         self.held[data.name] = _Held(data, takers, now)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,7 @@ async def compare(
     runs: Runs = {}
     summary: dict[str, Any] = {}
     with outputs.claim(out):
+        _set_aside(out)
         files = {
             content.name: content.file
             for content in with_files(scenario, out / "contents").contents
@@ -71,6 +73,17 @@ async def compare(
     return summary
 
 
+def _set_aside(out: Path) -> None:
+    """Move an earlier comparison's results to a folder of their own, so none is taken for ours."""
+    if not (out / "compare.json").exists():
+        return
+    earlier = next(path for n in count(1) if not (path := out / f"earlier-{n}").exists())
+    earlier.mkdir()
+    for pattern in (*report.COMPARISON_FILES, "compare.json", "runs"):
+        for path in list(out.glob(pattern)):
+            path.rename(earlier / path.name)
+
+
 def summarise(runs: Runs) -> dict[str, dict[str, Any]]:
     """Means over the seeds, each with half of its 95% confidence interval."""
     summary: dict[str, dict[str, Any]] = {}
@@ -79,8 +92,7 @@ def summarise(runs: Runs) -> dict[str, dict[str, Any]]:
             key: sum(run[key] for run in found) for key in ("requests", "failed")
         }
         for key in _AVERAGED:
-            values = [run[key] for run in found if run[key] is not None]
-            row[key], row[f"{key}_ci95"] = charts.interval(values) if values else (None, None)
+            row[key], row[f"{key}_ci95"] = charts.interval([run[key] for run in found])
     for name, row in summary.items():
         # The fill that fell in the steady phase is part of what is to be paid for.
         late = [run["accounts"]["fill"]["cost"] / run["requests"] for run in runs[name]]

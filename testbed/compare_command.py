@@ -103,7 +103,8 @@ def compare(
         try:
             summary = daemon.run(work)
         except daemon.Interrupted:
-            raise Failure(f"interrupted; the runs that finished are in {out}") from None
+            kept = f"; the runs that finished are in {out}" * (out / "compare.json").exists()
+            raise Failure(f"interrupted{kept}") from None
     _print(summary["strategies"])
     click.echo(f"\nreport: {out / 'report.html'}")
 
@@ -128,7 +129,7 @@ def _print(strategies: dict[str, dict[str, Any]]) -> None:
                 ),
                 f"{row['cost_per_request'] / lce:.2f}" if lce else "",
                 f"{row['hit_ratio']:.1%}",
-                f"{(row['seconds_p50'] or 0) * 1000:.3g}",
+                f"{row['seconds_p50'] * 1000:.1f}",
                 row["failed"],
             ]
             for name, row in strategies.items()

@@ -14,7 +14,7 @@ _BLOCK = 1 << 20
 
 def with_files(scenario: Scenario, folder: Path) -> Scenario:
     """Give each content that has only a size a file of bytes seeded by its name."""
-    paths = {c: folder / file_name(c.name) for c in scenario.contents if c.file is None}
+    paths = {c: folder.absolute() / file_name(c.name) for c in scenario.contents if c.file is None}
     if not paths:
         return scenario
     folder.mkdir(exist_ok=True)

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -21,19 +22,22 @@ _START_SECONDS = 240.0
 _POLL_SECONDS = 30.0
 
 
+@dataclass(frozen=True)
+class Trial:
+    """How routers differ in a comparison."""
+
+    keep: tuple[float, float] | None = None
+    """Turns on LRU caching, as `Setup` describes it."""
+    seed: int = 0
+    share: bool = True
+
+
 class Network:
     broker: BrokerUrl
     observer: Observer
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        out: Path,
-        settings: Settings,
-        keep: tuple[float, float] | None,
-        seed: int,
-    ) -> None:
-        self._keep, self._seed = keep, seed
+    def __init__(self, scenario: Scenario, out: Path, settings: Settings, trial: Trial) -> None:
+        self._trial = trial
         self._emulation = 0
         self._routers: dict[str, Child] = {}
         self._readings: dict[tuple[str, int], Status] = {}
@@ -94,12 +98,13 @@ class Network:
                 for link in self.scenario.links
                 if router.name in link.ends
             }
-            keep = self._keep
+            keep = self._trial.keep
             self.observer.publish(
                 Emulation(
                     router=router.name,
                     revision=self._emulation,
-                    seed=self._seed,
+                    seed=self._trial.seed,
+                    share=self._trial.share,
                     links={
                         peer: Conditions(delay=link.delay, loss=link.loss, bandwidth=link.bandwidth)
                         for peer, link in links.items()
@@ -190,19 +195,14 @@ async def running(
     out: Path,
     settings: Settings,
     broker: BrokerUrl | None = None,
-    *,
-    keep: tuple[float, float] | None = None,
-    seed: int = 0,
+    trial: Trial | None = None,
 ) -> AsyncIterator[Network]:
-    """A network on which fetches work, for as long as the block lasts.
-
-    `keep` turns on LRU caching, as `Setup` describes it. `seed` is for emulated loss.
-    """
+    """A network on which fetches work, for as long as the block lasts."""
     scenario.check_runnable()
     out = out.absolute()
     with claim(out):
         (out / "testbed.json").unlink(missing_ok=True)
-        network = Network(scenario, out, settings, keep, seed)
+        network = Network(scenario, out, settings, trial or Trial())
         try:
             await network.start_broker(broker)
             async with observing(network.broker) as network.observer:

@@ -17,6 +17,7 @@ _PAGES = jinja2.Environment(
     autoescape=True,
     undefined=jinja2.StrictUndefined,
 )
+COMPARISON_FILES = "report.html", "compare.csv", "accounts.csv", "strategies.svg", "topology-*.svg"
 _BARS = (
     ("cost_per_request", "link cost for each request", 1),
     ("hit_ratio", "bytes that no server sent (%)", 100),
@@ -86,12 +87,16 @@ def _bars(strategies: Mapping[str, Mapping[str, Any]]) -> Figure:
     with charts.figure(10, 1 + 0.32 * len(rows)) as figure:
         for at, (key, title, scale) in enumerate(_BARS, 1):
             axes = figure.add_subplot(1, len(_BARS), at)
-            values = [(row[key] or 0) * scale for row in rows]
+            values = [row[key] * scale for row in rows]
             errors = [(row[f"{key}_ci95"] or 0) * scale for row in rows]
             bars = axes.barh(
                 list(strategies), values, 0.65, xerr=errors if any(errors) else None, color=colours
             )
-            axes.bar_label(bars, [f"{value:.3g}" for value in values], padding=3)
+            axes.bar_label(
+                bars,
+                [f"{value:.3g}" if value < 1000 else f"{value:.0f}" for value in values],
+                padding=3,
+            )
             axes.set_title(title, loc="left", size=10)
             axes.invert_yaxis()
             axes.margins(x=0.18)

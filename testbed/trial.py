@@ -11,10 +11,11 @@ from ndnweave.control.messages import Placement
 from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.membership import Topology
 from ndnweave.controller.routing import Paths
+from ndnweave.errors import Failure
 from ndnweave.scenario.model import Scenario
 from ndnweave.testbed import outages
 from ndnweave.testbed.driver import LEAD_SECONDS, drive
-from ndnweave.testbed.network import running
+from ndnweave.testbed.network import Trial, running
 from ndnweave.testbed.strategies import Setup
 from ndnweave.testbed.traffic import Link, Traffic, cost_of
 from ndnweave.testbed.workload import Request, Workload
@@ -33,9 +34,11 @@ async def trial(
         return lambda at: on_progress(f"{phase}, {at:.0f} of {requests[-1].at:.0f} s")
 
     scenario, warm_up, steady = setup.scenario, workload.warm_up, workload.steady
+    # The share buffer would serve unrelated requests from memory that no other strategy has.
+    conditions = Trial(setup.keep, seed, share=False)
     on_progress("starting")
     async with (
-        running(scenario, out, setup.settings, broker, keep=setup.keep, seed=seed) as network,
+        running(scenario, out, setup.settings, broker, conditions) as network,
         network.guarded(),
     ):
         early = await drive(network, warm_up, "warm-up", progress("warm-up", warm_up))
@@ -53,13 +56,15 @@ async def trial(
     ]
     delivered = sum(sizes[request.content] for request in served)
     errors = [outcome.error for outcome in outcomes if outcome.error]
+    if not served:
+        raise Failure(f"every request failed; the first with: {errors[0]}")
     return {
         "seed": seed,
         "requests": len(steady),
         "failed": len(errors),
         "first_error": errors[0] if errors else None,
-        "cost_per_request": cost_of(during.payload, costs) / max(1, len(served)),
-        "shortest_path_cost_per_request": uncached_cost(scenario, served) / max(1, len(served)),
+        "cost_per_request": cost_of(during.payload, costs) / len(served),
+        "shortest_path_cost_per_request": uncached_cost(scenario, served) / len(served),
         "fill_cost": sum(cost_of(traffic.by_kind["fill"], costs) for traffic in (before, during)),
         "origin_bytes": during.origin_bytes,
         "hit_ratio": max(0, 1 - during.origin_bytes / delivered) if delivered else 0.0,
@@ -101,6 +106,6 @@ def uncached_cost(scenario: Scenario, requests: Sequence[Request]) -> float:
     )
 
 
-def _percentiles(seconds: list[float]) -> dict[str, float | None]:
-    cuts = statistics.quantiles(seconds * 2, n=100, method="inclusive") if seconds else []
-    return {f"seconds_p{p}": cuts[p - 1] if cuts else None for p in (50, 90, 99)}
+def _percentiles(seconds: list[float]) -> dict[str, float]:
+    cuts = statistics.quantiles(seconds * 2, n=100, method="inclusive")
+    return {f"seconds_p{p}": cuts[p - 1] for p in (50, 90, 99)}

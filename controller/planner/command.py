@@ -69,6 +69,8 @@ def command(
         click.echo(json.dumps(result.to_json()))
     else:
         _describe(loaded, result)
+    if time_limit and result.seconds >= time_limit:
+        click.echo("note: the time limit ended the search", err=True)
     if draw:
         charts.save(draw_plan(loaded, result), draw)
 
@@ -90,7 +92,7 @@ def _describe(scenario: Scenario, result: Plan) -> None:
         click.echo(f"and {len(cached) - _LISTED} more; --json lists them all")
     uncached, exact = uncached_cost(scenario, result.objective)
     about = "" if exact else "about "
-    gap = f"{result.gap:.2%}" if math.isfinite(result.gap) else "unknown"
+    gap = f"{result.gap:.2%}" if result.gap < 10 else "wide open"
     click.echo(
         f"\n{len(cached)} of {len(result.contents)} wanted contents are cached "
         f"({result.solver}, {result.objective}, {result.seconds:.2f} s)\n"

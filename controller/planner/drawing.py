@@ -56,7 +56,9 @@ def draw_network(
             Line2D([], [], ls="", marker="o", color=charts.ORANGE, label="caches (chunks)"),
             Line2D([], [], ls="", marker="s", color=charts.INK, mfc="white", label="has a server"),
         ]
-        figure.legend(handles=keys, loc="outside lower center", ncols=4, columnspacing=1.2)
+        figure.legend(
+            handles=keys, loc="outside lower center", ncols=2 * len(panels), columnspacing=1.2
+        )
     return figure
 
 

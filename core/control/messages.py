@@ -148,6 +148,8 @@ class Emulation(Message):
     links: dict[RouterName, Conditions]
     cut: list[RouterName]
     caching: OnPathCaching | None
+    share: bool = True
+    """Whether the share buffer is used."""
 
 
 class Published(Model):

@@ -1,5 +1,6 @@
 """Reads topologies as researchers have them, into one plain form."""
 
+import codecs
 import io
 import re
 from collections.abc import Callable
@@ -88,8 +89,10 @@ def _from_networkx(graph: Any) -> Graph:
 
 
 def _graphml(path: Path) -> Graph:
-    # As bytes, because XML declares its own encoding.
-    return _from_networkx(nx.read_graphml(io.BytesIO(path.read_bytes())))
+    raw = path.read_bytes()  # XML declares its own encoding, but an editor's mark overrules that
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raw = re.sub(r"^<\?xml.*?\?>", "", read_text(path)).encode()
+    return _from_networkx(nx.read_graphml(io.BytesIO(raw)))
 
 
 def _gml(path: Path) -> Graph:

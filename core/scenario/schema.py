@@ -20,6 +20,7 @@ MAX_ROUTERS = 2_000
 MAX_LINKS = 20_000
 MAX_CONTENTS = 100_000
 MAX_DEMANDS = 1_000_000
+MAX_AMOUNT = 1e12
 
 
 def _content_name(text: str) -> str:
@@ -42,7 +43,7 @@ Whole = Annotated[int, BeforeValidator(units.whole)]
 Size = Annotated[int, BeforeValidator(units.parse_size), Field(ge=0, le=1 << 53)]
 Share = Annotated[float, BeforeValidator(units.parse_share), Field(ge=0, le=1)]
 Seconds = Annotated[float, BeforeValidator(units.parse_seconds)]
-Amount = Annotated[float, Field(ge=0, le=1e12, allow_inf_nan=False)]
+Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT, allow_inf_nan=False)]
 Chunks = Annotated[Whole, Field(ge=1, le=1_000_000)]
 Routers = Annotated[list[str], Field(min_length=1)]
 RouterName = Annotated[str, AfterValidator(names.check_router)]

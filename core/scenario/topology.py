@@ -11,7 +11,7 @@ from ndnweave.errors import BadInput
 from ndnweave.scenario import units
 from ndnweave.scenario.graphs import Attributes, Graph, read_graph, waxman
 from ndnweave.scenario.model import Link, Router
-from ndnweave.scenario.schema import MAX_LINKS, MAX_ROUTERS, WaxmanTable
+from ndnweave.scenario.schema import MAX_AMOUNT, MAX_LINKS, MAX_ROUTERS, WaxmanTable
 from ndnweave.scenario.sheet import Row
 
 _EARTH_KM = 6371.0
@@ -47,6 +47,8 @@ def build(
             link, row = Link(ends), Row(f"the link {ends[0]} to {ends[1]}", cells, False)
         measure = (cost or ("cost" if "cost" in row.cells else "hops")).lower()
         link = replace(link, cost=_cost(measure, row, graph.nodes[one], graph.nodes[other]))
+        if link.cost > MAX_AMOUNT:
+            raise BadInput(f"{row.place}: the cost {link.cost:g} is more than {MAX_AMOUNT:g}")
         links[frozenset(ends)] = min(links.get(frozenset(ends), link), link, key=lambda k: k.cost)
     routers = [Router(names[node], 0, _position(data)) for node, data in graph.nodes.items()]
     return routers, list(links.values()), {names[node] for node in graph.switches}

@@ -81,7 +81,7 @@ GML = """graph [
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 @pytest.mark.parametrize(("suffix", "text"), [("graphml", GRAPHML), ("gml", GML)])
 def test_graph_files_and_the_measures_of_cost(load, suffix, text, encoding):
-    file = {f"t_{suffix}": text.format(encoding).encode(encoding)}
+    file = {f"t_{suffix}": text.format("UTF-8").encode(encoding)}
     for cost, expected in {"hops": 1, "price": 2.5, "distance": 111.195, "delay": 0.556}.items():
         scenario = load(f'topology = "t.{suffix}"\ncost = "{cost}"', **file)
         assert costs(scenario) == {"Zürich-Zürich (2)": pytest.approx(expected, rel=1e-3)}

@@ -15,7 +15,7 @@ from ndnweave.testbed import strategies, workload
 from ndnweave.testbed.traffic import Traffic
 
 from rig.memory import MemoryNetwork
-from rig.scenarios import line, random_scenario
+from rig.scenarios import line, random_scenario, shrunk
 
 
 def under(strategy, scenario):
@@ -74,3 +74,14 @@ def test_where_copies_are_left(strategy, hops):
         costs.append(network.cost_since(before) / 0.08)
     assert costs == pytest.approx(hops)
     assert network.cached() == {router: {"/file": 10} for router in "abd"}
+
+
+def test_without_the_share_buffer_a_later_requester_pays_in_full():
+    network = MemoryNetwork(shrunk("butterfly"))
+    for name, router in network.routers.items():
+        message = Emulation(
+            router=name, revision=1, seed=0, links={}, cut=[], caching=None, share=False
+        )
+        emulate(router.forwarder, message)
+    network.round()
+    assert network.round(stagger=2) == pytest.approx(2 * (7 + 2 + 2 + 4 + 6) * 0.08)

@@ -35,7 +35,14 @@ def catalogue():
 def test_a_comparison_and_its_report(tmp_path):
     out = tmp_path / "out"
     done = ndnweave(
-        "testbed", "compare", saved(tmp_path, catalogue()), "--out", out, "--requests", 80
+        "testbed",
+        "compare",
+        saved(tmp_path, catalogue()),
+        "--out",
+        "out",
+        "--requests",
+        80,
+        cwd=tmp_path,
     )
     assert done.returncode == 0, done.stderr
     summary = json.loads((out / "compare.json").read_text())
@@ -76,6 +83,15 @@ def test_repeats_give_intervals_and_an_interruption_keeps_what_finished(daemons,
     assert (summary["complete"], len(summary["strategies"]["lce"]["runs"]) >= 2) == (False, True)
     assert summary["strategies"]["lce"]["cost_per_request_ci95"] > 0
     assert "had not finished" in (tmp_path / "report.html").read_text()
+
+    # The earlier results move aside, and a run in which nothing arrives is no result.
+    doomed = saved(tmp_path, catalogue() | {"outage": [{"router": HOSTILE, "at": "0s"}]})
+    done = ndnweave(
+        "testbed", "compare", doomed, "--out", tmp_path, *options[:-1], "--rate=2", "--requests=2"
+    )
+    assert (done.returncode, "every request failed" in done.stderr) == (1, True), done.stderr
+    assert json.loads((tmp_path / "earlier-1/compare.json").read_text()) == summary
+    assert not (tmp_path / "compare.json").exists()
 
 
 def test_files_arrive_over_slow_lossy_links_and_the_report_keeps_names_as_text(tmp_path):
