@@ -21,24 +21,30 @@ async def scheduled(
     events = [(outage.at, 1, outage.ends) for outage in outages]
     events += [(outage.until, -1, outage.ends) for outage in outages if outage.until is not None]
 
-    async def play() -> None:
-        start = time.monotonic() + lead
-        causes: Counter[frozenset[str]] = Counter()
-        for at, change, ends in sorted(events, key=lambda event: (event[0], -event[1])):
-            await asyncio.sleep(start + at - time.monotonic())
-            causes[frozenset(ends)] += change
-            if causes[frozenset(ends)] != (change > 0):  # outages overlap
-                continue
-            say(f"{at:g} s: {' to '.join(ends)} {'fails' if change > 0 else 'returns'}")
-            if len(ends) == 2:
-                network.emulate({link for link in +causes if len(link) == 2})
-            elif change > 0:
-                await network.kill_router(ends[0])
-            else:
-                network.restart_router(ends[0])
-                on_change()
+    events.sort(key=lambda event: (event[0], -event[1]))
+    causes: Counter[frozenset[str]] = Counter()
 
+    async def happen(at: float, change: int, ends: tuple[str, ...]) -> None:
+        causes[frozenset(ends)] += change
+        if causes[frozenset(ends)] != (change > 0):  # outages overlap
+            return
+        say(f"{at:g} s: {' to '.join(ends)} {'fails' if change > 0 else 'returns'}")
+        if len(ends) == 2:
+            network.emulate({link for link in +causes if len(link) == 2})
+        elif change > 0:
+            await network.kill_router(ends[0])
+        else:
+            network.restart_router(ends[0])
+            on_change()
+
+    async def play(start: float) -> None:
+        for event in events:
+            await asyncio.sleep(start + event[0] - time.monotonic())
+            await happen(*event)
+
+    while events and not events[0][0]:  # what is down from the start is down before any request
+        await happen(*events.pop(0))
     async with asyncio.TaskGroup() as tasks:
-        playing = tasks.create_task(play())
+        playing = tasks.create_task(play(time.monotonic() + lead))
         yield
         playing.cancel()

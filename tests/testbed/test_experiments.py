@@ -86,9 +86,7 @@ def test_repeats_give_intervals_and_an_interruption_keeps_what_finished(daemons,
 
     # The earlier results move aside, and a run in which nothing arrives is no result.
     doomed = saved(tmp_path, catalogue() | {"outage": [{"router": HOSTILE, "at": "0s"}]})
-    done = ndnweave(
-        "testbed", "compare", doomed, "--out", tmp_path, *options[:-1], "--rate=2", "--requests=2"
-    )
+    done = ndnweave("testbed", "compare", doomed, "--out", tmp_path, *options[:-1], "--requests=2")
     assert (done.returncode, "every request failed" in done.stderr) == (1, True), done.stderr
     assert json.loads((tmp_path / "earlier-1/compare.json").read_text()) == summary
     assert not (tmp_path / "compare.json").exists()
