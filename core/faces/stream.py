@@ -145,6 +145,9 @@ class StreamFace(Face, asyncio.Protocol):
         batch, self._batch = self._batch, []
         if batch and not self._transport.is_closing():
             self._transport.writelines(batch)
+            if not self._blocked and self._transport.get_write_buffer_size():
+                # In some Python 3.12 and 3.13 releases, `writelines` forgets to check the limit.
+                self._transport.set_write_buffer_limits(0)
         if self.congested:
             self.loop.call_soon(self._recover)
 

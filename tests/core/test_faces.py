@@ -64,7 +64,7 @@ async def test_a_stream_that_cannot_be_framed_is_closed(junk):
 
 async def test_a_peer_that_does_not_read_is_not_read_either_and_loses_nothing():
     seen, count = Recorder(reply=DATA), 8000
-    async with sockets.listen(ANY_PORT, seen) as uri:
+    async with sockets.listen(ANY_PORT, seen) as uri, asyncio.timeout(60):
         reader, writer = await asyncio.open_connection(uri.host, uri.port)
         writer.write(INTEREST * count)
         await until(lambda: seen.faces and seen.faces[0].congested)

@@ -81,7 +81,7 @@ def test_repeats_give_intervals_and_an_interruption_keeps_what_finished(daemons,
     assert process.wait(60) == 1
     summary = json.loads((tmp_path / "compare.json").read_text())
     assert (summary["complete"], len(summary["strategies"]["lce"]["runs"]) >= 2) == (False, True)
-    assert summary["strategies"]["lce"]["cost_per_request_ci95"] > 0
+    assert summary["strategies"]["lce"]["seconds_p50_ci95"] > 0
     assert "had not finished" in (tmp_path / "report.html").read_text()
 
     # The earlier results move aside, and a run in which nothing arrives is no result.

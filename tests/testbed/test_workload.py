@@ -3,6 +3,7 @@ from collections import Counter
 import pytest
 
 from ndnweave import BadInput, load_scenario
+from ndnweave.charts import interval
 from ndnweave.testbed import workload
 
 from rig.processes import ndnweave
@@ -75,3 +76,8 @@ def test_nothing_starts_on_a_bad_trace_or_strategy(tmp_path):
         done = ndnweave("testbed", "compare", "three-caches", *options, cwd=tmp_path)
         assert (done.returncode, message in done.stderr) == (2, True)
     assert not (tmp_path / "out").exists()
+
+
+def test_confidence_intervals_are_students():
+    assert interval([1, 2, 3]) == (2, pytest.approx(4.303 / 3**0.5, rel=1e-3))
+    assert interval([5]) == (5, None)
