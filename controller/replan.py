@@ -5,6 +5,7 @@ It touches nothing of the controller's, so that it can run outside the event loo
 
 import logging
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from hashlib import sha256
 
 from ndnweave.control.flow import Flow
@@ -72,6 +73,11 @@ class Job:
             plans = {name: plan for name, plan in plans.items() if plan.placement}
         wirings = {name: self._wire(name, plan, held.get(name)) for name, plan in plans.items()}
         return self._compile(wirings, solved.lower_bound)
+
+    @cached_property
+    def _link_costs(self) -> dict[tuple[str, str], float]:
+        """Of the links that work."""
+        return replace(self.scenario, links=self.topology.links).link_costs()
 
     def _problem(self, paths: Paths) -> Problem:
         listed = {name: self.catalogue[name] for name in self.wanted}
@@ -163,23 +169,22 @@ class Job:
 
     def _as_good(self, old: ContentPlan, new: ContentPlan) -> bool:
         """Whether a content can be left alone, though the solver broke a tie another way."""
-        working = {frozenset(link.ends) for link in self.topology.links}
-        costs = self.scenario.link_costs()
+        costs = self._link_costs
+        if not old.links.keys() <= costs.keys():  # one of its links is down
+            return False
         before, after = (sum(costs[link] * n for link, n in p.links.items()) for p in (old, new))
-        return (
-            (old.placement, old.flows.keys()) == (new.placement, new.flows.keys())
-            and before <= after * (1 + 1e-9)
-            and all(frozenset(link) in working for link in old.links)
-        )
+        same = (old.placement, old.flows.keys()) == (new.placement, new.flows.keys())
+        return same and before <= after * (1 + 1e-9)
 
     def _compile(self, wirings: dict[str, Wiring], bound: float) -> Compiled:
-        costs = self.scenario.link_costs()
-        cost = sum(
-            costs[load.sender, load.receiver] * load.chunks * wiring.listing.chunk_bytes / 1e6
-            for wiring in wirings.values()
-            for load in wiring.summary.links
-        )
-        if self.settings.objective != "shared":
+        if self.settings.objective == "shared":
+            costs = self._link_costs
+            cost = sum(
+                costs[load.sender, load.receiver] * load.chunks * wiring.listing.chunk_bytes / 1e6
+                for wiring in wirings.values()
+                for load in wiring.summary.links
+            )
+        else:
             cost = sum(wiring.plan.cost for wiring in wirings.values())
         ids = sorted((name, f.id) for name, w in wirings.items() for f in w.flows.values())
         placement = Placement(

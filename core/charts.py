@@ -12,7 +12,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from scipy.special import stdtrit
 
-BLUE, ORANGE, GREEN, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#B8BDC4", "#22262B"
+BLUE, ORANGE, GREY, INK = "#0072B2", "#D55E00", "#B8BDC4", "#22262B"
 """Distinct to colour-blind readers, and in print."""
 FORMATS = (".svg", ".png", ".pdf")
 
