@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
-from functools import partial
+from contextlib import closing, suppress
 from typing import Any
 
 import click
+from amqtt.adapters import StreamReaderAdapter, WriterAdapter
 from amqtt.broker import Broker
 from amqtt.mqtt.protocol.broker_handler import BrokerProtocolHandler
 
@@ -28,6 +29,35 @@ class _Broker(Broker):  # type: ignore[misc]
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
 
+class _Writer(WriterAdapter):  # type: ignore[misc]
+    """Where a client has gone, uvloop raises RuntimeError, but amqtt expects a reset."""
+
+    def __init__(self, writer: asyncio.StreamWriter) -> None:
+        self._writer = writer
+
+    def write(self, data: bytes) -> None:
+        if self._writer.is_closing():
+            raise ConnectionResetError
+        self._writer.write(data)
+
+    async def drain(self) -> None:
+        await self._writer.drain()
+
+    async def close(self) -> None:
+        self._writer.close()
+
+    def get_peer_info(self) -> Any:
+        peer = self._writer.get_extra_info("peername")
+        return peer and peer[:2]
+
+    def get_ssl_info(self) -> None:
+        return None
+
+
+def _is_no_port_probe(record: logging.LogRecord) -> bool:
+    return not record.getMessage().startswith("No data from ")
+
+
 def _drop_silent_client(handler: Any) -> None:
     # amqtt 0.12 notices that a keep-alive has run out, but does nothing, so no will is sent.
     waiter = handler._disconnect_waiter
@@ -48,8 +78,13 @@ async def _serve(url: BrokerUrl) -> None:
         }
     )
     logging.getLogger("amqtt").setLevel(logging.ERROR)
+    logging.getLogger("amqtt.broker").addFilter(_is_no_port_probe)
     await broker.start()
-    accept = partial(broker.stream_connected, listener_name="default")
+
+    async def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with closing(writer), suppress(ConnectionError):
+            await broker.external_connected(StreamReaderAdapter(reader), _Writer(writer), "default")
+
     try:
         server = await asyncio.start_server(accept, url.host, url.port)
         bound = BrokerUrl(*server.sockets[0].getsockname()[:2])
