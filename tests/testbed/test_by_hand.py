@@ -4,14 +4,16 @@ import asyncio
 import io
 import json
 from collections import Counter
+from contextlib import closing, suppress
 from random import Random
 
 from ndn.encoding import parse_data, parse_tl_num
 
 import ndnweave
-from ndnweave.control import mqtt
-from ndnweave.control.observer import Observer
+from ndnweave.control.observer import observing
 from ndnweave.control.url import BrokerUrl
+from ndnweave.wire import names
+from ndnweave.wire.packets import make_interest
 
 from rig.processes import accepts, free_port, wait_for
 from rig.scenarios import line
@@ -35,29 +37,43 @@ async def test_one_router_and_one_server_need_no_broker(daemons, socket_path):
 
 
 class Tap:
-    """A TCP proxy that counts what passes towards the dialler, reading it with python-ndn."""
+    """A TCP proxy that counts what passes, reading it with python-ndn."""
 
     def __init__(self, port):
-        self.port, self.counts = port, Counter()
+        self.port, self._connections = port, []
+        self.ways = {"up", "down"}
+        """The directions in which bytes still pass."""
+
+    @property
+    def counts(self):
+        """Of the connections that became a link. A router that has not yet been told of its
+        neighbour closes the connection unanswered, and counts it for no link."""
+        return sum((counts for counts in self._connections if counts["down"]), Counter())
 
     async def serve(self, near_reader, near_writer):
+        self._connections.append(counts := Counter())
         far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self.port)
-        await asyncio.gather(
-            self._copy(near_reader, far_writer, "up"), self._copy(far_reader, near_writer, "down")
-        )
+        with suppress(asyncio.CancelledError):
+            await asyncio.gather(
+                self._copy(near_reader, far_writer, "up", counts),
+                self._copy(far_reader, near_writer, "down", counts),
+            )
 
-    async def _copy(self, reader, writer, way):
+    async def _copy(self, reader, writer, way, counts):
         unread = b""
-        while block := await reader.read(1 << 16):
-            writer.write(block)
-            self.counts[way] += len(block)
-            unread += block
-            while len(unread) > 4 and len(unread) >= (end := 1 + sum(parse_tl_num(unread, 1))):
-                packet, unread = unread[:end], unread[end:]
-                if packet[0] == 6:
-                    name, _, content, _ = parse_data(packet)
-                    if b"\x20\x06symbol" in name or b"\x20\x03gev" in name:
-                        self.counts[f"{way} payload"] += len(content) - 5
+        with closing(writer), suppress(ConnectionError):
+            while block := await reader.read(1 << 16):
+                if way not in self.ways:
+                    continue
+                writer.write(block)
+                counts[way] += len(block)
+                unread += block
+                while len(unread) > 4 and len(unread) >= (end := 1 + sum(parse_tl_num(unread, 1))):
+                    packet, unread = unread[:end], unread[end:]
+                    if packet[0] == 6:
+                        name, _, content, _ = parse_data(packet)
+                        if b"\x20\x06symbol" in name or b"\x20\x03gev" in name:
+                            counts[f"{way} payload"] += len(content) - 5
 
 
 async def test_counters_equal_the_bytes_counted_outside_the_routers(daemons):
@@ -78,21 +94,23 @@ async def test_counters_equal_the_bytes_counted_outside_the_routers(daemons):
     daemons.start("broker", "--listen", url)
     wait_for(lambda: accepts(broker))
 
-    observer = Observer()
-    watching = asyncio.create_task(mqtt.stay_connected(BrokerUrl.parse(url), observer))
-    async with asyncio.timeout(90):
+    async with observing(BrokerUrl.parse(url)) as observer, asyncio.timeout(90):
         await observer.until(lambda: observer.controller and observer.controller.ready)
+        # A connection that the origin refuses, as when the edge dials it too early.
+        reader, writer = await asyncio.open_connection(*proxy.sockets[0].getsockname())
+        with closing(writer):
+            writer.write(make_interest(names.HELLO + names.generic(b"edge"), b"1234"))
+            assert await reader.read() == b""
         for _ in range(2):
             await ndnweave.fetch("/file", io.BytesIO(), router=f"tcp://127.0.0.1:{edge}")
-        while True:  # a hello may pass between the two readings
-            before = tap.counts.copy()
+        tap.ways.remove("up")  # no more hellos, so the counters come to rest
+        readings = []
+        while len(readings) < 2 or readings[-1] != readings[-2]:
             statuses = await observer.poll(30, ["edge", "origin"])
             down, up = statuses["origin"].faces[0], statuses["edge"].faces[0]
-            if before == tap.counts and up.counters["in_bytes"] == before["down"]:
-                break
-    watching.cancel()
+            readings.append((down.counters, up.counters["in_bytes"], tap.counts))
     proxy.close()
     assert sum(down.payload.values()) == tap.counts["down payload"] == 1_000_000 + 600_000
     assert down.counters["in_bytes"] == tap.counts["up"]
-    assert down.counters["out_bytes"] == tap.counts["down"]
+    assert down.counters["out_bytes"] == up.counters["in_bytes"] == tap.counts["down"]
     assert up.payload == {}
