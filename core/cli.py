@@ -59,6 +59,8 @@ def main() -> None:
             setattr(
                 sys, stream, os.fdopen(os.open(os.devnull, mode), "r" if stream == "stdin" else "w")
             )
+    # Our matrices are sparse. OpenBLAS's threads would only spin, for 0.2 s of CPU at each start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         _ndnweave(prog_name="ndnweave")
     except BadInput as error:

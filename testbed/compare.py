@@ -7,6 +7,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from markupsafe import Markup
+
 from ndnweave import charts, outputs
 from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.planner.problem import Problem
@@ -48,6 +50,7 @@ async def compare(
             check_size(Problem(setup.scenario, setup.settings.objective), setup.settings.solver)
     runs: Runs = {}
     summary: dict[str, Any] = {}
+    topologies: dict[str, Markup] = {}
     with outputs.claim(out):
         _set_aside(out)
         files = {
@@ -69,7 +72,7 @@ async def compare(
                 complete = sum(map(len, runs.values())) == len(setups) * len(workloads)
                 summary = about | {"complete": complete, "strategies": summarise(runs)}
                 outputs.write_json(out / "compare.json", summary)
-                report.write_comparison(scenario, summary, out)
+                report.write_comparison(scenario, summary, out, topologies)
     return summary
 
 

@@ -32,7 +32,10 @@ def write_run(scenario: Scenario, report: Mapping[str, Any], out: Path) -> None:
     _write(out, "run.html", scenario=scenario, report=report, topology=topology)
 
 
-def write_comparison(scenario: Scenario, summary: Mapping[str, Any], out: Path) -> None:
+def write_comparison(
+    scenario: Scenario, summary: Mapping[str, Any], out: Path, topologies: dict[str, Markup]
+) -> None:
+    """`topologies` keeps each strategy's drawing, which shows its first run, for the next call."""
     strategies = summary["strategies"]
     outputs.write_csv(
         out / "compare.csv",
@@ -51,10 +54,10 @@ def write_comparison(scenario: Scenario, summary: Mapping[str, Any], out: Path) 
             for kind, account in part["accounts"].items()
         ],
     )
-    topologies = {
-        name: _embed(_topology(scenario, row["runs"][0]), out / f"topology-{name}.svg")
-        for name, row in strategies.items()
-    }
+    for name, row in strategies.items():
+        if name not in topologies:
+            drawn = _topology(scenario, row["runs"][0])
+            topologies[name] = _embed(drawn, out / f"topology-{name}.svg")
     chart = _embed(_bars(strategies), out / "strategies.svg")
     _write(
         out, "compare.html", scenario=scenario, summary=summary, chart=chart, topologies=topologies
