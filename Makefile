@@ -15,7 +15,7 @@ demo: $(INSTALLED)
 	$(BIN)/ndnweave testbed demo --out out/demo
 
 test: $(INSTALLED) $(VENV)/extra-test
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 lint: $(INSTALLED) $(VENV)/extra-lint
 	$(BIN)/ruff check .

@@ -16,14 +16,22 @@ settings.register_profile("repeatable", derandomize=True, deadline=None, databas
 settings.load_profile("repeatable")
 
 
+PROMPT = "test_control_loop.py"
+"""In these tests a stall counts, so they run first and the others give way to them."""
+SLOW = "testbed", "deploy"
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Each file runs in one worker. Those that start dozens of processes share a worker with
-    those in which a stall counts, so that the two never run at the same time."""
+    """Each file runs in one worker. Those with real processes take longest, and start first."""
     for item in items:
-        in_turn = item.path.name in ("test_run.py", "test_control_loop.py")
-        item.add_marker(pytest.mark.xdist_group("in-turn" if in_turn else item.path.stem))
-    items.sort(key=lambda item: item.path.parent.name != "testbed")
+        item.add_marker(pytest.mark.xdist_group(item.path.stem))
+    items.sort(key=lambda item: (item.path.name != PROMPT, item.path.parent.name not in SLOW))
+
+
+def pytest_runtest_setup(item):
+    if item.path.name != PROMPT:
+        os.nice(max(0, 10 - os.nice(0)))
 
 
 @pytest.fixture

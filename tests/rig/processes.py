@@ -2,11 +2,14 @@
 
 import hashlib
 import json
+import os
+import random
 import socket
 import subprocess
 import sys
 import time
 from contextlib import suppress
+from itertools import cycle, islice
 
 import psutil
 
@@ -34,10 +37,23 @@ def is_gone(pid):
         return True
 
 
+def _ports():
+    """Below those that the kernel hands out, and apart for each worker, so that a port stays
+    free between its choice and its use."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    first = 10_000 + worker % 20 * 1000
+    return cycle(random.sample(range(first, first + 1000), 1000))
+
+
+_PORTS = _ports()
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for port in islice(_PORTS, 1000):
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise AssertionError("no port is free")
 
 
 def accepts(address):

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cache
 from random import Random
 
 from ndnweave.control.party import matches
@@ -88,6 +89,11 @@ class Probe(Face):
         return sent
 
 
+@cache
+def _subscribed(subscriptions, topic):
+    return any(matches(wanted, topic) for wanted in subscriptions)
+
+
 class MemoryBroker:
     """Retained messages and wills. Messages travel as JSON, as they do over MQTT."""
 
@@ -131,5 +137,5 @@ class MemoryBroker:
             if party in self.parties:
                 party.receive(topic, payload, self.clock.now)
 
-        if any(matches(wanted, topic) for wanted in party.subscriptions):
+        if _subscribed(party.subscriptions, topic):
             self.clock.after(0.002, arrive)

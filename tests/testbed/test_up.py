@@ -9,6 +9,7 @@ import sys
 from contextlib import suppress
 from random import Random
 
+import numpy
 import psutil
 import pytest
 
@@ -21,11 +22,11 @@ SIZES = [0, 1, 7999, 8000, 8001, 10**9]
 @pytest.fixture(scope="module")
 def testbed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sizes")
-    rng = Random(0)
+    rng = numpy.random.default_rng(0)
     for size in SIZES:
         with (folder / str(size)).open("wb") as file:
             for start in range(0, size, 1 << 20):
-                file.write(rng.randbytes(min(1 << 20, size - start)))
+                file.write(rng.bytes(min(1 << 20, size - start)))
     tables = line("edge", "origin", caches={"edge": 70_000_000}).to_json()
     tables["content"] = [{"name": f"/{s}", "file": str(s), "servers": ["origin"]} for s in SIZES]
     tables["demand"] = [{"router": "edge", "content": f"/{size}"} for size in SIZES]
