@@ -16,22 +16,12 @@ settings.register_profile("repeatable", derandomize=True, deadline=None, databas
 settings.load_profile("repeatable")
 
 
-PROMPT = "test_control_loop.py"
-"""In these tests a stall counts, so they run first and the others give way to them."""
-SLOW = "testbed", "deploy"
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Each file runs in one worker. Those with real processes take longest, and start first."""
     for item in items:
         item.add_marker(pytest.mark.xdist_group(item.path.stem))
-    items.sort(key=lambda item: (item.path.name != PROMPT, item.path.parent.name not in SLOW))
-
-
-def pytest_runtest_setup(item):
-    if item.path.name != PROMPT:
-        os.nice(max(0, 10 - os.nice(0)))
+    items.sort(key=lambda item: item.path.parent.name not in ("testbed", "deploy"))
 
 
 @pytest.fixture

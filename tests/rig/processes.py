@@ -41,8 +41,8 @@ def _ports():
     """Below those that the kernel hands out, and apart for each worker, so that a port stays
     free between its choice and its use."""
     worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
-    first = 10_000 + worker % 20 * 1000
-    return cycle(random.sample(range(first, first + 1000), 1000))
+    ports = range(10_000 + worker % 8, 32_000, 8)
+    return cycle(random.sample(ports, len(ports)))
 
 
 _PORTS = _ports()
