@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ndnweave.testbed.network import Network
     from ndnweave.testbed.workload import Request
 
-LEAD_SECONDS = 0.8
+LEAD_SECONDS = 0.3
 """For the processes to start."""
 _MOST_PROCESSES = 4
 _MOST_AT_ONCE = 100
@@ -50,12 +50,13 @@ async def drive(
                 ),
             )
         )
-    while any(child.process.poll() is None for _, child in started):
+    while any(child.status is None for _, child in started):
         on_time(max(0, time.time() - start))
         await asyncio.sleep(0.1)
+        network.children.refresh()
     outcomes = [Outcome(0, None)] * len(requests)
     for number, (job, child) in enumerate(started):
-        if child.process.returncode:
+        if child.status:
             raise Failure(child.ending())
         outcomes[number::count] = [Outcome(*outcome) for outcome in json.loads(job.read_text())]
         job.unlink()

@@ -1,6 +1,8 @@
 """Starts a scenario as one process for each broker, controller, router and server."""
 
 import asyncio
+import re
+import signal
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -44,11 +46,11 @@ class Network:
         self.scenario = with_files(scenario, out / "contents")
         self.out = out
         self.settings = settings
-        self.children = Children(out / "logs")
         self.trust = out / "publisher.cert"
         """The certificate of the key that the servers sign with."""
         if not self.trust.exists():
             keys.generate("/ndnweave/testbed", self.trust.with_suffix(".key"))
+        self.children = Children(out / "logs")
         self.uris: dict[str, str] = {}
         self.description: dict[str, Any] = {"routers": {}, "servers": [], "trust": str(self.trust)}
         """What `testbed.json` holds."""
@@ -59,14 +61,13 @@ class Network:
             self.description["broker"] = {"url": str(given), "pid": None}
             return
         listen = "--listen=mqtt://127.0.0.1:0"
-        child = self.children.start("the broker", "broker", "broker", listen, talks=True)
-        assert child.process.stdout
-        with child.process.stdout as lines:
-            url = (await asyncio.to_thread(lines.readline)).decode().strip()
-        if not url:
-            child.process.wait()
-            raise Failure(child.ending())
-        self.broker = BrokerUrl.parse(url)
+        child = self.children.start("the broker", "broker", "broker", listen)
+        while not (printed := re.search(r"^(mqtt://\S+)\n", child.log.read_text(), re.MULTILINE)):
+            self.children.refresh()
+            if child.status is not None:
+                raise Failure(child.ending())
+            await asyncio.sleep(0.01)
+        self.broker = BrokerUrl.parse(url := printed[1])
         self.description["broker"] = {"url": url} | _entry(child, listen, f"--listen={url}")
 
     async def start_daemons(self) -> None:
@@ -128,13 +129,13 @@ class Network:
     async def kill_router(self, name: str) -> None:
         await self.reading()  # its counters die with it
         self._routers[name].watched = False
-        self._routers[name].process.kill()
+        self._routers[name].signal(signal.SIGKILL)
 
     def restart_router(self, name: str) -> None:
         before, entry = self._routers[name], self.description["routers"][name]
         arguments = entry["command"][entry["command"].index("router") :]
         self._routers[name] = child = self.children.start(before.label, before.log.stem, *arguments)
-        entry["pid"] = child.process.pid
+        entry["pid"] = child.pid
 
     @asynccontextmanager
     async def guarded(self) -> AsyncIterator[None]:
@@ -186,7 +187,7 @@ class Network:
 def _entry(child: Child, free_port: str = "", same_port: str = "") -> dict[str, Any]:
     """With a command that starts the child again where it was."""
     command = [same_port if word == free_port else word for word in child.command]
-    return {"pid": child.process.pid, "log": str(child.log), "command": command}
+    return {"pid": child.pid, "log": str(child.log), "command": command}
 
 
 @asynccontextmanager

@@ -151,6 +151,7 @@ def test_a_second_testbed_keeps_out_of_the_folder(testbed):
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_dead_child_is_reported_and_no_process_stays_behind(daemons, ending):
     testbed = daemons.testbed(line("edge", "origin"))
+    parent = psutil.Process(testbed.info["controller"]["pid"]).ppid()
     os.kill(testbed.info["controller"]["pid"], signal.SIGKILL)
     wait_for(lambda: "died by SIGKILL" in testbed.process.log.read_text())
     assert [is_gone(pid) for pid in testbed.pids()] == [False, True, False, False, False]
@@ -158,4 +159,18 @@ def test_a_dead_child_is_reported_and_no_process_stays_behind(daemons, ending):
     assert done.returncode == 0
     testbed.process.send_signal(ending)
     assert testbed.process.wait(60) == (-9 if ending == signal.SIGKILL else 0)
+    wait_for(lambda: all(map(is_gone, testbed.pids())))
+    wait_for(lambda: is_gone(parent))
+
+
+def test_children_show_their_own_commands_and_end_with_their_parent(daemons):
+    testbed = daemons.testbed(line("edge", "origin"))
+    router = psutil.Process(testbed.info["routers"]["edge"]["pid"])
+    assert "ndnweave router --name=edge " in " ".join(router.cmdline())
+    if sys.platform == "linux":
+        assert not any("scipy" in mapped.path for mapped in router.memory_maps())
+    router.parent().kill()
+    assert testbed.process.wait(60) == 1
+    assert "the parent of the testbed's processes" in testbed.process.log.read_text()
+    assert "Traceback" not in testbed.process.log.read_text()
     wait_for(lambda: all(map(is_gone, testbed.pids())))
