@@ -10,7 +10,7 @@ import secrets
 import socket
 import time
 from contextlib import suppress
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import aiomqtt
 
@@ -33,6 +33,24 @@ class BrokerLost(Exception):
     """The broker refused the connection, or the connection broke."""
 
 
+class _Client(aiomqtt.Client):
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        # aiomqtt 2.5 takes the socket's number now and watches it a moment later. By then the
+        # socket may be closed, and the number another's.
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def watch() -> None:
+            if sock.fileno() >= 0:
+                self._loop.add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(watch)
+
+
 async def stay_connected(url: BrokerUrl, party: Party) -> NoReturn:
     """Keep `party` connected, through restarts of the broker, until cancelled."""
     reported = None
@@ -52,7 +70,7 @@ async def converse(url: BrokerUrl, party: Party) -> None:
     will = None
     if last := party.will(session):
         will = aiomqtt.Will(f"{url.root}/{last.topic}", last.model_dump_json(), 1, retain=True)
-    client = aiomqtt.Client(
+    client = _Client(
         url.host,
         url.port,
         identifier=f"ndnweave{secrets.token_hex(7)}",

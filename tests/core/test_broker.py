@@ -1,10 +1,17 @@
-"""The embedded broker, as a real process."""
+"""Connections that break, at the embedded broker and at its clients."""
 
 import asyncio
 import socket
 import struct
 
 import aiomqtt
+import pytest
+import uvloop
+
+from ndnweave.control import mqtt
+from ndnweave.control.messages import Poll
+from ndnweave.control.observer import Observer
+from ndnweave.control.url import BrokerUrl
 
 from rig.brokers import Broker
 
@@ -37,3 +44,21 @@ async def test_clients_that_vanish_and_port_probes_are_no_errors(daemons):
     log = broker.process.log.read_text()
     assert "Traceback" not in log, log
     assert "ERROR" not in log, log
+
+
+def test_a_broker_that_dies_just_as_a_message_is_queued_is_simply_lost(daemons):
+    broker, observer, errors = Broker(daemons, "embedded"), Observer(), []
+
+    async def lose():
+        asyncio.get_running_loop().set_exception_handler(lambda _, error: errors.append(error))
+        talking = asyncio.create_task(mqtt.converse(BrokerUrl.parse(broker.url), observer))
+        await observer.poll(30)
+        observer.publish(Poll(token="late"))
+        await asyncio.sleep(0)  # the client now waits for its socket to be writable
+        broker.process.kill()
+        broker.process.wait()
+        with pytest.raises(mqtt.BrokerLost):
+            await talking
+
+    uvloop.run(lose())
+    assert errors == []
