@@ -7,6 +7,7 @@ from random import Random
 from ndnweave.client.output import Sink
 from ndnweave.client.pipeline import Pipeline, Request
 from ndnweave.client.stages import RETRY_DELAY, GenerationStage, ManifestStage, SegmentStage, Stage
+from ndnweave.client.window import Window
 from ndnweave.errors import Failure, cause_of
 from ndnweave.faces.face import Face
 from ndnweave.wire import names
@@ -44,13 +45,15 @@ class Download:
         rng: Random,
         now: float,
         is_trusted: Callable[[bytes], bool] | None = None,
+        *,
+        lossless: bool = False,
     ) -> None:
         """`is_trusted` checks the signature of whatever no manifest vouches for."""
         self._is_trusted = is_trusted
         self._content = content
         self._sink = sink
         self._timeout = timeout
-        self._pipeline = Pipeline(rng)
+        self._pipeline = Pipeline(rng, Window(lossless=lossless))
         self._discovery = content + names.METADATA
         self._base = b""
         self._stage: Stage | None = None

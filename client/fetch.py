@@ -26,6 +26,7 @@ async def fetch(
     trust: str | os.PathLike[str] | None = None,
     timeout: float = 10.0,
     progress: Progress | None = None,
+    _lossless: bool = False,  # for the testbed, which knows its links
 ) -> Fetched:
     """Fetch the latest version of a content into a path or an open binary file.
 
@@ -42,7 +43,9 @@ async def fetch(
 
         is_trusted = load_anchor(Path(trust))
     with open_sink(output, progress) as sink:
-        download = Download(content, sink, timeout, Random(), time.monotonic(), is_trusted)
+        download = Download(
+            content, sink, timeout, Random(), time.monotonic(), is_trusted, lossless=_lossless
+        )
         finished = asyncio.Event()
         download.on_outcome = finished.set
         try:

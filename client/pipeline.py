@@ -23,11 +23,11 @@ class Request:
 
 
 class Pipeline:
-    def __init__(self, rng: Random) -> None:
+    def __init__(self, rng: Random, window: Window) -> None:
         self._rng = rng
         self._sampled = 0.0
         self.face: Face | None = None
-        self.window = Window()
+        self.window = window
         self.pending: dict[bytes, Request] = {}
 
     @property

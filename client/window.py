@@ -5,10 +5,12 @@ INITIAL, LEAST, MOST = 16, 4, 512
 # until the path has shown that it really loses packets.
 MIN_TIMEOUT, LOSSY_TIMEOUT, FIRST_TIMEOUT, MAX_TIMEOUT = 0.5, 0.1, 1.0, 4.0
 _LOSSY_AFTER = 2
+LOSSLESS_TIMEOUT = 3.0
+"""On a path that is known to lose nothing, a late answer is only a process that was held up."""
 
 
 class Window:
-    def __init__(self) -> None:
+    def __init__(self, *, lossless: bool = False) -> None:
         self.size: float = INITIAL
         self._threshold: float = MOST
         self._decreased = float("-inf")
@@ -17,7 +19,8 @@ class Window:
         self._quickest = MAX_TIMEOUT
         self._answered = False
         self._last_loss, self._losses = float("-inf"), 0
-        self.timeout = FIRST_TIMEOUT
+        self._least = LOSSLESS_TIMEOUT if lossless else MIN_TIMEOUT
+        self.timeout = max(FIRST_TIMEOUT, self._least)
 
     def on_round_trip(self, seconds: float) -> None:
         """As in RFC 6298."""
@@ -27,7 +30,7 @@ class Window:
         else:
             self._round_trip, self._variation = seconds, seconds / 2
         self._quickest = min(self._quickest, seconds)
-        least = LOSSY_TIMEOUT if self._losses >= _LOSSY_AFTER else MIN_TIMEOUT
+        least = LOSSY_TIMEOUT if self._losses >= _LOSSY_AFTER else self._least
         margin = max(4 * self._variation, self._round_trip / 4)
         self.timeout = min(MAX_TIMEOUT, max(least, self._round_trip + margin))
 

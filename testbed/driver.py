@@ -42,14 +42,8 @@ async def drive(
         share = [(start + r.at, network.uris[r.router], r.content) for r in requests[number::count]]
         job.write_text(json.dumps(share))
         name = f"clients-{label}-{number}"
-        started.append(
-            (
-                job,
-                network.children.start(
-                    name, name, "drive", str(job), str(network.trust), watched=False
-                ),
-            )
-        )
+        arguments = "drive", str(job), str(network.trust), str(network.scenario.is_lossless)
+        started.append((job, network.children.start(name, name, *arguments, watched=False)))
     while any(child.status is None for _, child in started):
         on_time(max(0, time.time() - start))
         await asyncio.sleep(0.1)
@@ -63,14 +57,14 @@ async def drive(
     return outcomes
 
 
-async def _work(job: Path, trust: str) -> None:
+async def _work(job: Path, trust: str, lossless: bool) -> None:
     load_anchor(Path(trust))  # now, so that the first request does not wait for it
     turns = asyncio.Semaphore(_MOST_AT_ONCE)
 
     async def one(due: float, uri: str, name: str) -> Outcome:
         try:
             async with turns:
-                await fetch(name, nowhere, router=uri, trust=trust)
+                await fetch(name, nowhere, router=uri, trust=trust, _lossless=lossless)
         except Failure as error:
             return Outcome(time.time() - due, str(error))
         return Outcome(time.time() - due, None)
@@ -86,7 +80,8 @@ async def _work(job: Path, trust: str) -> None:
 @click.command(hidden=True)
 @click.argument("job", type=click.Path(path_type=Path))
 @click.argument("trust")
-def command(job: Path, trust: str) -> None:
+@click.argument("lossless", type=bool)
+def command(job: Path, trust: str, lossless: bool) -> None:
     """Make the requests in JOB, and replace them with their outcomes."""
     daemon.follow_parent()
-    daemon.run(_work(job, trust))
+    daemon.run(_work(job, trust, lossless))

@@ -71,6 +71,11 @@ class Scenario:
         """The cost of each directed link."""
         return {ends: link.cost for link in self.links for ends in (link.ends, link.ends[::-1])}
 
+    @property
+    def is_lossless(self) -> bool:
+        """Whether every packet that is sent will arrive."""
+        return not self.outages and not any(link.loss or link.bandwidth for link in self.links)
+
     def check_runnable(self) -> None:
         """The planner takes any number of chunks, but packets do not."""
         for content in self.contents:

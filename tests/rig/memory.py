@@ -35,13 +35,19 @@ class MemoryFile:
 
 
 class Client:
-    def __init__(self, network, router, name, timeout, is_trusted):
+    def __init__(self, network, router, name, timeout, is_trusted, lossless):
         self.output = io.BytesIO()
         self.longest_stall = 0.0
         self._clock, self._last = network.clock, network.clock.now
         sink = Sink(self.output, self._on_progress, rewind=True)
         self.download = Download(
-            names.parse(name), sink, timeout, network.rng, self._clock.now, is_trusted
+            names.parse(name),
+            sink,
+            timeout,
+            network.rng,
+            self._clock.now,
+            is_trusted,
+            lossless=lossless,
         )
         self.name, self.face = name, None
 
@@ -148,8 +154,8 @@ class MemoryNetwork:
 
     # Clients.
 
-    def begin(self, router, name, timeout=10.0, is_trusted=None):
-        client = Client(self, router, name, timeout, is_trusted)
+    def begin(self, router, name, timeout=10.0, is_trusted=None, lossless=False):
+        client = Client(self, router, name, timeout, is_trusted, lossless)
 
         def tick(now):
             if router in self.routers and not (client.face and client.face.up):

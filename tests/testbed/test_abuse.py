@@ -193,7 +193,9 @@ async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
         assert checked
 
     async def whole_fetch():
-        fetched = await fetch("/file", output := io.BytesIO(), router=edge, timeout=60)
+        fetched = await fetch(
+            "/file", output := io.BytesIO(), router=edge, timeout=60, _lossless=True
+        )
         assert (output.getvalue() == plain, fetched.repairs) == (True, 0)
         return (await observer.poll(30, ["edge"]))["edge"]
 
