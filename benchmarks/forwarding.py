@@ -27,7 +27,7 @@ from ndnweave.tables import print_table
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from rig import peers
-from rig.processes import NDNWEAVE, Daemons, accepts, wait_for
+from rig.processes import NDNWEAVE, Daemons, accepts, is_gone, wait_for
 
 SIZE = 200_000_000
 PACKETS = 2 * SIZE // 8000
@@ -242,12 +242,18 @@ def fifty() -> None:
     with scratch() as daemons:
         started = time.perf_counter()
         count = len(daemons.testbed(scenario).pids())
-        print(f"50 routers ({count} processes) are up after {time.perf_counter() - started:.0f} s.")
+        print(f"50 routers ({count} processes) are up after {time.perf_counter() - started:.1f} s.")
 
 
 def idle() -> None:
+    """Of a router that is started by its own command. One that a testbed forks holds less."""
     with scratch() as daemons:
-        pid = daemons.testbed("three-caches").info["routers"]["v2"]["pid"]
+        forked = daemons.testbed("three-caches").info["routers"]["v2"]
+        psutil.Process(forked["pid"]).kill()
+        wait_for(lambda: is_gone(forked["pid"]))
+        router = daemons.spawn(forked["command"])
+        wait_for(lambda: "active: 1" in router.log.read_text())
+        pid = router.pid
         before = cpu_seconds(pid)
         time.sleep(10)
         memory, cpu = psutil.Process(pid).memory_info().rss, cpu_seconds(pid) - before
