@@ -18,9 +18,11 @@ settings.load_profile("repeatable")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Each file runs in one worker. Those with real processes take longest, and start first."""
+    """Tests with real processes take longest, so they start first and spread over the workers.
+    Each other file stays in one worker, which then sets up its fixtures once."""
     for item in items:
-        item.add_marker(pytest.mark.xdist_group(item.path.stem))
+        if item.path.parent.name != "testbed" or "testbed" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
     items.sort(key=lambda item: item.path.parent.name not in ("testbed", "deploy"))
 
 

@@ -113,7 +113,7 @@ def test_column_generation_proves_its_gap_here_and_on_a_dask_cluster(monkeypatch
     check_plan(load_scenario(GEANT), local)
     assert local.lower_bound - 1e-6 <= GEANT_LP_BOUND <= local.cost + 1e-6
     assert local.gap <= 0.005
-    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         monkeypatch.setattr(pricing.Pricer, "_solve", None)  # only the workers can price now
         assert plan(GEANT, scheduler=cluster.scheduler_address).contents == local.contents

@@ -34,16 +34,9 @@ def catalogue():
 
 def test_a_comparison_and_its_report(tmp_path):
     out = tmp_path / "out"
-    done = ndnweave(
-        "testbed",
-        "compare",
-        saved(tmp_path, catalogue()),
-        "--out",
-        "out",
-        "--requests",
-        80,
-        cwd=tmp_path,
-    )
+    # Slowly, since requests that a busy machine bunches together are aggregated and cost less.
+    options = "--out=out", "--requests=80", "--warm-up=40", "--rate=20"
+    done = ndnweave("testbed", "compare", saved(tmp_path, catalogue()), *options, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     summary = json.loads((out / "compare.json").read_text())
     strategies = summary["strategies"]
@@ -120,7 +113,7 @@ def test_the_live_view_follows_traffic_and_outages(daemons):
     assert "to 'middle' is down" in (testbed.out / "logs/router-origin.log").read_text()
     middle = json.loads((testbed.out / "testbed.json").read_text())["routers"]["middle"]["pid"]
     with opened(testbed.info["view"]) as page:
-        expect(page.locator("#contents")).to_contain_text(f"{HOSTILE}: 8", timeout=60_000)
+        expect(page.locator("#contents")).to_contain_text(f"{HOSTILE}: 8")
         fetch = "fetch", "/file", "--router", testbed.uri(HOSTILE), "-o", os.devnull
         wait_for(
             lambda: (
@@ -130,7 +123,7 @@ def test_the_live_view_follows_traffic_and_outages(daemons):
         expect(page.locator("#map text").first).to_have_text(HOSTILE)
         expect(page.locator("#links tbody tr").first.locator("td").last).not_to_have_text("0.00")
         os.kill(middle, signal.SIGKILL)
-        expect(page.locator("#summary")).to_contain_text("2 of 3 routers alive", timeout=60_000)
+        expect(page.locator("#summary")).to_contain_text("2 of 3 routers alive")
     for request, code in (
         (urllib.request.Request(testbed.info["view"], b"", method="POST"), 405),
         (urllib.request.Request(testbed.info["view"], headers={"Host": "example.org"}), 403),
