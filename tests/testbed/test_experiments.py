@@ -86,17 +86,18 @@ def test_repeats_give_intervals_and_an_interruption_keeps_what_finished(daemons,
 
 
 def test_files_arrive_over_slow_lossy_links_and_the_report_keeps_names_as_text(tmp_path):
-    tables = line(HOSTILE, "middle", "origin", size=1_000_000, caches={"middle": 500_000}).to_json()
+    # Of the 500 packets that count, some are all but certain to be lost.
+    tables = line(HOSTILE, "middle", "origin", size=2_000_000, caches={"middle": 10**6}).to_json()
     tables["emulate"] = {"delay": "20ms", "loss": "2%"}
     tables["link"][0]["bandwidth"] = "16Mbps"
     done = ndnweave("testbed", "run", saved(tmp_path, tables), "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     report = json.loads((tmp_path / "report.json").read_text())
-    assert report["fetches"][0]["seconds"] > 0.5 + 4 * 0.04  # the link allows no less
-    assert report["measured_cost"] + report["fill_cost"] > report["planned_cost"] + 0.5
+    assert report["fetches"][0]["seconds"] > 1 + 4 * 0.04  # the link allows no less
+    assert report["measured_cost"] + report["fill_cost"] > report["planned_cost"] + 1
     assert f"'{HOSTILE}" in (tmp_path / "links.csv").read_text()
     with opened((tmp_path / "report.html").as_uri()) as page:
-        expect(page.locator("#planned")).to_have_text("1.5")
+        expect(page.locator("#planned")).to_have_text("3")
         expect(page.locator("svg")).to_contain_text("measured")
         expect(page.locator("details table")).to_contain_text(HOSTILE)
 
