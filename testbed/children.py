@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -54,12 +55,13 @@ class Children:
         self._logs = logs
         self.environment: dict[str, str] = {}
         self._started: list[Child] = []
+        self._errors = tempfile.TemporaryFile("w+", errors="replace")  # noqa: SIM115
         lifeline, self._held_end = os.pipe()
         self._spawner = subprocess.Popen(
             [*_PYTHON, "ndnweave.testbed.spawner"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
+            stderr=self._errors,
             text=True,
             env=os.environ | {LIFELINE: str(lifeline)},
             pass_fds=[lifeline],
@@ -101,7 +103,7 @@ class Children:
                 self._end(group, signal.SIGTERM)
                 self._end(group, signal.SIGKILL)
         os.close(self._held_end)
-        with suppress(BrokenPipeError), self._spawner:
+        with suppress(BrokenPipeError), self._errors, self._spawner:
             self._spawner.kill()
 
     def _end(self, group: list[Child], number: int) -> None:
@@ -117,12 +119,13 @@ class Children:
         spawner = self._spawner
         assert spawner.stdin
         assert spawner.stdout
-        assert spawner.stderr
         with suppress(BrokenPipeError):
             print(json.dumps(order), file=spawner.stdin, flush=True)
             if answer := spawner.stdout.readline():
                 return json.loads(answer)
-        cause = spawner.stderr.read().strip().rpartition("\n")[2] if spawner.wait() > 0 else ""
+        crashed = spawner.wait() > 0
+        self._errors.seek(0)
+        cause = self._errors.read().strip().rpartition("\n")[2] if crashed else ""
         raise Failure(
             f"the parent of the testbed's processes (pid {spawner.pid}) died"
             + (f": {cause}" if cause else "")
