@@ -53,7 +53,6 @@ def solve(problem: Problem, search: Search) -> None:
         return routed[key]
 
     for _ in range(1, ITERATIONS):
-        flow_costs, draws = zip(*map(draw, range(len(items))), strict=True)  # P1
         values = np.array(  # lambda*
             [
                 np.bincount(block.drawn_from, prices, len(problem.routers))
@@ -62,6 +61,9 @@ def solve(problem: Problem, search: Search) -> None:
             np.float64,
         )
         placement, most_value = fill_caches(problem, values, most)  # P2
+        if search.cost == np.inf:  # should time run out now, this is better than empty caches
+            search.placement = placement
+        flow_costs, draws = zip(*map(draw, range(len(items))), strict=True)  # P1
         bound = sum(flow_costs) - most_value
         search.offer_bound(bound)
         costs, loads = zip(*map(deliver, range(len(items)), placement), strict=True)

@@ -12,6 +12,7 @@ from ndnweave.controller.options import OBJECTIVES, SOLVERS
 from ndnweave.controller.planner import linear, lp, master, pricing
 from ndnweave.controller.planner.nccm import fill_caches
 from ndnweave.controller.planner.problem import Problem
+from ndnweave.controller.planner.solve import uncached_cost
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
 from ndnweave.testbed.demo import uncoded
 
@@ -105,6 +106,13 @@ def test_wherever_time_runs_out_the_plan_is_feasible_and_the_bound_true(monkeypa
 
 def test_a_time_limit_is_obeyed():
     assert plan(GEANT, time_limit=1e-9).lower_bound == 0
+
+
+def test_nccm_fills_the_caches_even_with_no_time_for_an_iteration():
+    scenario = load_scenario(GEANT)
+    hurried = plan(scenario, solver="nccm", time_limit=1e-9)
+    check_plan(scenario, hurried)
+    assert hurried.cost < uncached_cost(scenario, "shared")[0]
 
 
 def test_column_generation_proves_its_gap_here_and_on_a_dask_cluster(monkeypatch):
