@@ -37,6 +37,14 @@ def is_gone(pid):
         return True
 
 
+def peak_memory(pid):
+    """The most that a process has held. Outside Linux, only what it holds now."""
+    if sys.platform != "linux":
+        return psutil.Process(pid).memory_info().rss
+    with open(f"/proc/{pid}/status") as status:
+        return int(status.read().split("VmHWM:")[1].split()[0]) * 1024
+
+
 def _ports():
     """Below those that the kernel hands out, and apart for each worker, so that a port stays
     free between its choice and its use."""

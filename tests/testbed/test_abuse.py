@@ -8,7 +8,6 @@ import threading
 from contextlib import suppress
 from random import Random
 
-import psutil
 import pytest
 
 from ndnweave import Failure, fetch
@@ -22,7 +21,7 @@ from ndnweave.router.rows import RowFolder
 from ndnweave.wire import names
 from ndnweave.wire.packets import make_interest
 
-from rig.processes import free_port, ndnweave, wait_for
+from rig.processes import free_port, ndnweave, peak_memory, wait_for
 from rig.scenarios import line
 from rig.wires import Probe, feed
 
@@ -59,7 +58,7 @@ def test_a_flood_leaves_the_router_small_and_an_honest_client_served(daemons, so
         nonlocal peak
         fetched = asyncio.run(fetch("/file", output := io.BytesIO(), router=uri, timeout=60))
         assert output.getvalue() == plain
-        peak = max(peak, psutil.Process(router.pid).memory_info().rss)
+        peak = max(peak, peak_memory(router.pid))
         return names.versioned(names.parse("/file"), fetched.version)
 
     base, rng = honest(), Random(0)

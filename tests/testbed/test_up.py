@@ -13,7 +13,16 @@ import numpy
 import psutil
 import pytest
 
-from rig.processes import NDNWEAVE, Daemons, free_port, is_gone, ndnweave, sha256_of, wait_for
+from rig.processes import (
+    NDNWEAVE,
+    Daemons,
+    free_port,
+    is_gone,
+    ndnweave,
+    peak_memory,
+    sha256_of,
+    wait_for,
+)
 from rig.scenarios import line
 
 SIZES = [0, 1, 7999, 8000, 8001, 10**9]
@@ -39,17 +48,13 @@ def testbed(tmp_path_factory):
 
 
 def watch_memory(processes, done):
-    """The most that each process holds. On Linux this is the kernel's own high-water mark."""
+    """The most that each process holds."""
     peaks = dict.fromkeys(processes, 0)
 
     def sample():
         for pid in processes:
             with suppress(OSError, psutil.Error, IndexError):
-                peaks[pid] = max(peaks[pid], psutil.Process(pid).memory_info().rss)
-                if sys.platform == "linux":
-                    with open(f"/proc/{pid}/status") as status:
-                        mark = int(status.read().split("VmHWM:")[1].split()[0])
-                    peaks[pid] = max(peaks[pid], mark * 1024)
+                peaks[pid] = max(peaks[pid], peak_memory(pid))
         return done()
 
     wait_for(sample, 200)
