@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 from typing import Any
 
 import click
-from amqtt.adapters import StreamReaderAdapter, WriterAdapter
+from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
 from amqtt.mqtt.protocol.broker_handler import BrokerProtocolHandler
 
@@ -29,29 +29,16 @@ class _Broker(Broker):  # type: ignore[misc]
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
 
-class _Writer(WriterAdapter):  # type: ignore[misc]
+class _Writer(StreamWriterAdapter):  # type: ignore[misc]
     """Where a client has gone, uvloop raises RuntimeError, but amqtt expects a reset."""
-
-    def __init__(self, writer: asyncio.StreamWriter) -> None:
-        self._writer = writer
 
     def write(self, data: bytes) -> None:
         if self._writer.is_closing():
             raise ConnectionResetError
         self._writer.write(data)
 
-    async def drain(self) -> None:
-        await self._writer.drain()
-
     async def close(self) -> None:
         self._writer.close()
-
-    def get_peer_info(self) -> Any:
-        peer = self._writer.get_extra_info("peername")
-        return peer and peer[:2]
-
-    def get_ssl_info(self) -> None:
-        return None
 
 
 def _is_no_port_probe(record: logging.LogRecord) -> bool:
