@@ -10,12 +10,13 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from ndnweave.control import messages
+from ndnweave.control.messages import Poll
+from ndnweave.control.observer import Observer
+from ndnweave.control.url import DEFAULT_ROOT
 from ndnweave.deploy.daemons import Daemon
 
 OBSERVER = "observer"
 """The account for `ndnweave status`."""
-_ROOT = "ndnweave"
 _YEARS = 5
 _ROUNDS = 101  # Mosquitto's own number; the passwords are random, so they need no stretching
 
@@ -33,22 +34,13 @@ def password_file(passwords: Mapping[str, str]) -> str:
 
 
 def acl_file(daemons: Iterable[Daemon]) -> str:
-    poll = messages.Poll.TOPIC
-    seen = [
-        kind.TOPIC
-        for kind in (
-            messages.ControllerPresence,
-            messages.Placement,
-            messages.Presence,
-            messages.Status,
-        )
-    ]
-    accounts = [(d.name, d.reads, d.writes) for d in daemons] + [(OBSERVER, [*seen, poll], [poll])]
+    accounts = [(daemon.name, daemon.reads, daemon.writes) for daemon in daemons]
+    accounts.append((OBSERVER, list(Observer().subscriptions), [Poll.TOPIC]))
     lines = []
     for user, reads, writes in accounts:
         lines += ["", f"user {user}"]
-        lines += [f"topic read {_ROOT}/{topic}" for topic in reads]
-        lines += [f"topic write {_ROOT}/{topic}" for topic in writes]
+        lines += [f"topic read {DEFAULT_ROOT}/{topic}" for topic in reads]
+        lines += [f"topic write {DEFAULT_ROOT}/{topic}" for topic in writes]
     return "\n".join(["# Whatever is not listed is refused.", *lines, ""])
 
 

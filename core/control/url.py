@@ -11,7 +11,7 @@ from ndnweave.faces.uri import authority, is_loopback
 from ndnweave.scenario.text import read_text
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
-_DEFAULT_ROOT = "ndnweave"
+DEFAULT_ROOT = "ndnweave"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 
 
@@ -20,7 +20,7 @@ class BrokerUrl:
     host: str
     port: int
     tls: bool = False
-    root: str = _DEFAULT_ROOT
+    root: str = DEFAULT_ROOT
     """The URL's path: the first topic levels, so that several networks can share a broker."""
     user: str | None = None
     password: str | None = field(default=None, repr=False)
@@ -36,7 +36,7 @@ class BrokerUrl:
             parts = urlsplit(text)
             if parts.scheme not in _PORTS or not parts.hostname:
                 raise ValueError("use mqtt://host:port or mqtts://host:port")
-            root = parts.path.strip("/") or _DEFAULT_ROOT
+            root = parts.path.strip("/") or DEFAULT_ROOT
             if set(text) & set("+#$?"):
                 raise ValueError("its topic root must not have +, #, $ or ?")
             port = _PORTS[parts.scheme] if parts.port is None else parts.port
@@ -79,5 +79,5 @@ class BrokerUrl:
         return {f"NDNWEAVE_BROKER_{key}": str(value) for key, value in given.items() if value}
 
     def __str__(self) -> str:
-        path = "" if self.root == _DEFAULT_ROOT else f"/{self.root}"
+        path = "" if self.root == DEFAULT_ROOT else f"/{self.root}"
         return f"{'mqtts' if self.tls else 'mqtt'}://{authority(self.host, self.port)}{path}"
