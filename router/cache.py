@@ -33,8 +33,12 @@ class CodedCache:
         before, self._rows = self._spare | self._rows, {}
         for flow in flows:
             for row in flow.rows:
-                new = DiskRow(folder, row.stem, flow.layout) if folder else MemoryRow(flow.layout)
-                self._rows[row.stem] = before.pop(row.stem, new)
+                if row.stem in before:
+                    self._rows[row.stem] = before.pop(row.stem)
+                elif folder:
+                    self._rows[row.stem] = DiskRow(folder, row.stem, flow.layout)
+                else:
+                    self._rows[row.stem] = MemoryRow(flow.layout)
         self._spare = {stem: row for stem, row in before.items() if isinstance(row, DiskRow)}
         used = sum(row.layout.chunk_bytes for row in (self._rows | self._spare).values())
         for stem, spare in list(self._spare.items()):
