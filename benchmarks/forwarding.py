@@ -23,7 +23,7 @@ import uvloop
 
 from ndnweave import fetch
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
-from ndnweave.tables import print_table
+from ndnweave.terminal.tables import print_table
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from rig import peers

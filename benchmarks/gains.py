@@ -5,11 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from ndnweave import load_scenario, plan
-from ndnweave.controller.planner.paper import Setting, instance
+from ndnweave.controller.figures.paper import Setting, instance
 from ndnweave.controller.planner.solve import uncached_cost
 from ndnweave.scenario.model import Scenario
-from ndnweave.tables import print_table
-from ndnweave.testbed.demo import uncoded
+from ndnweave.terminal.tables import print_table
+from ndnweave.testbed.experiments.demo import uncoded
 
 HERE = Path(__file__).parent
 SEEDS = 20

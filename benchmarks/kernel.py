@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from ndnweave.coding import _gf256, codec, fallback
 from ndnweave.coding.layout import SYMBOL_BYTES
-from ndnweave.tables import print_table
+from ndnweave.terminal.tables import print_table
 
 Work = Callable[[], object]
 ROUNDS = 9

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import optimize, sparse
 
 from ndnweave import load_scenario, plan
-from ndnweave.controller.planner.paper import Setting, instance
+from ndnweave.controller.figures.paper import Setting, instance
 from ndnweave.scenario.model import Scenario
-from ndnweave.tables import print_table
+from ndnweave.terminal.tables import print_table
 
 LARGE = Setting(contents=1000, requests=20)
 SEEDS = 10

@@ -24,7 +24,7 @@ import uvloop
 
 from ndnweave import Failure, fetch, load_scenario
 from ndnweave.scenario.model import Content, Link
-from ndnweave.tables import print_table
+from ndnweave.terminal.tables import print_table
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from rig.processes import Daemons, is_gone, sha256_of

@@ -6,10 +6,10 @@ import sys
 import click
 import uvloop
 
-from ndnweave import daemon
 from ndnweave.client.fetch import fetch
 from ndnweave.client.output import is_stream
-from ndnweave.progress import progress_bar
+from ndnweave.daemon import lifecycle
+from ndnweave.terminal.progress import progress_bar
 
 
 @click.command()
@@ -38,7 +38,7 @@ def command(name: str, output: str, router: str | None, trust: str | None, timeo
             signal.signal(signal.SIGINT, signal.SIG_DFL)
             fetched = uvloop.run(work)
         else:
-            fetched = daemon.run(work)
+            fetched = lifecycle.run(work)
     if fetched.resumed:
         click.echo(f"note: went on from {fetched.resumed:,} bytes of an earlier fetch", err=True)
     if not fetched.verified:

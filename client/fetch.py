@@ -7,9 +7,9 @@ from pathlib import Path
 from random import Random
 from typing import BinaryIO
 
-from ndnweave import daemon
 from ndnweave.client.download import Download, Fetched
 from ndnweave.client.output import Progress, open_sink
+from ndnweave.daemon import lifecycle
 from ndnweave.errors import BadInput, Failure, cause_of
 from ndnweave.faces import sockets
 from ndnweave.faces.uri import FaceUri, router_uri
@@ -53,7 +53,7 @@ async def fetch(
         except OSError as error:
             raise Failure(f"no router at {uri}: {cause_of(error)}") from None
         async with asyncio.TaskGroup() as tasks:
-            ticking = tasks.create_task(daemon.keep_ticking(download.tick, _TICK))
+            ticking = tasks.create_task(lifecycle.keep_ticking(download.tick, _TICK))
             connected = tasks.create_task(_reconnect(face, uri, download))
             try:
                 await finished.wait()

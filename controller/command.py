@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 
-from ndnweave import daemon, web
 from ndnweave.control import mqtt
 from ndnweave.control.access import broker_options
 from ndnweave.control.observer import Observer
@@ -18,11 +17,12 @@ from ndnweave.controller.options import Settings, option
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solve import check_size
 from ndnweave.controller.replan import Job
-from ndnweave.controller.view import View
+from ndnweave.controller.view.pages import View
+from ndnweave.daemon import lifecycle, web
+from ndnweave.daemon.settings import daemon_options, metrics_option
 from ndnweave.errors import BadInput, Failure
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
-from ndnweave.settings import daemon_options, metrics_option
 
 _TICK = 0.02
 log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ async def _serve(
             await stack.enter_async_context(
                 web.serving(metrics, web.monitoring(controller.samples))
             )
-        tasks.create_task(daemon.keep_ticking(controller.tick, _TICK))
+        tasks.create_task(lifecycle.keep_ticking(controller.tick, _TICK))
         tasks.create_task(mqtt.stay_connected(broker, controller))
 
 
@@ -82,4 +82,4 @@ def command(
     chosen = Settings(**settings)
     if not chosen.cold:
         check_size(Problem(loaded, chosen.objective), chosen.solver)
-    daemon.serve(_serve(loaded, chosen, broker, view, metrics))
+    lifecycle.serve(_serve(loaded, chosen, broker, view, metrics))

@@ -25,7 +25,7 @@ class Healing:
     def on_complaint(self, complaint: Complaint, compiled: Compiled | None) -> None:
         """A client cannot tell which symbol was bad, so all caches that it drew on are suspect."""
         wiring = compiled.wirings.get(complaint.content) if compiled else None
-        if wiring is None or wiring.listing.version != complaint.version:
+        if wiring is None or wiring.listed.version != complaint.version:
             return
         suspects = wiring.caches_of(complaint.router)
         log.warning(

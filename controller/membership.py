@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from ndnweave.coding.layout import Layout
-from ndnweave.control.messages import Offer, Presence, Published, Sign
+from ndnweave.control.messages import Heartbeat, Offer, Presence, Published
 from ndnweave.scenario.model import Link, Scenario
 from ndnweave.wire import names
 
-S = TypeVar("S", bound=Sign)
+S = TypeVar("S", bound=Heartbeat)
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Listing:
+class CatalogueEntry:
     """The latest version of a content, and the routers whose servers have it."""
 
     version: int
@@ -44,7 +44,7 @@ class Membership:
         self.presences: dict[str, Presence] = {}
         """Of the routers that are alive."""
         self.topology = Topology()
-        self.catalogue: dict[str, Listing] = {}
+        self.catalogue: dict[str, CatalogueEntry] = {}
 
     def on_presence(self, presence: Presence, now: float) -> None:
         if self._belongs(presence.router):
@@ -66,8 +66,11 @@ class Membership:
         self._offers_changed = True
 
     def expire(self, now: float) -> bool:
-        """Drop those that have stopped repeating their sign, and say whether there were any."""
-        oldest, before = now - 3.5 * Sign.REPEAT_SECONDS, len(self.presences) + len(self._offers)
+        """Drop those whose heartbeats have stopped, and say whether there were any."""
+        oldest, before = (
+            now - 3.5 * Heartbeat.REPEAT_SECONDS,
+            len(self.presences) + len(self._offers),
+        )
         self.presences = {n: s for n, s in self.presences.items() if self._heard[s.topic] > oldest}
         self._offers = {n: s for n, s in self._offers.items() if self._heard[s.topic] > oldest}
         expired = len(self.presences) + len(self._offers) < before
@@ -95,9 +98,9 @@ class Membership:
         if (len(self.topology.routers), self.topology.links) != (len(self._names), scenario.links):
             return False
         return all(
-            (listing := self.catalogue.get(names.canonical(content.name)))
-            and set(content.servers) <= set(listing.servers)
-            and content.chunks in (None, listing.chunks)
+            (listed := self.catalogue.get(names.canonical(content.name)))
+            and set(content.servers) <= set(listed.servers)
+            and content.chunks in (None, listed.chunks)
             for content in scenario.contents
         )
 
@@ -107,7 +110,7 @@ class Membership:
             self._strangers.add(router)
         return router in self._names
 
-    def _list_contents(self) -> dict[str, Listing]:
+    def _list_contents(self) -> dict[str, CatalogueEntry]:
         copies: dict[str, list[tuple[Published, str]]] = {}
         for offer in self._offers.values():
             if offer.router is not None and offer.router in self.presences:
@@ -117,17 +120,19 @@ class Membership:
         for name, found in sorted(copies.items()):
             latest = max((copy for copy, _ in found), key=lambda c: (c.modified, c.version))
             servers = sorted({router for copy, router in found if copy.version == latest.version})
-            catalogue[name] = Listing(latest.version, latest.size, latest.chunks, tuple(servers))
+            catalogue[name] = CatalogueEntry(
+                latest.version, latest.size, latest.chunks, tuple(servers)
+            )
         return catalogue
 
-    def _record(self, alive: dict[str, S], name: str, sign: S, now: float) -> None:
+    def _record(self, alive: dict[str, S], name: str, heartbeat: S, now: float) -> None:
         known = alive.get(name)
-        if known and not sign.alive and sign.session >= known.session:
-            log.info("%s is gone", sign.topic.rpartition("/")[0])
+        if known and not heartbeat.alive and heartbeat.session >= known.session:
+            log.info("%s is gone", heartbeat.topic.rpartition("/")[0])
             del alive[name]
-        elif known and (sign.session, sign.revision) < (known.session, known.revision):
-            twin = sign.alive and sign.session != known.session
+        elif known and (heartbeat.session, heartbeat.revision) < (known.session, known.revision):
+            twin = heartbeat.alive and heartbeat.session != known.session
             hint = "; are two daemons using this name?" if twin else ""
-            log.warning("ignored a stale message on %r%s", sign.topic, hint)
-        elif sign.alive:
-            alive[name], self._heard[sign.topic] = sign, now
+            log.warning("ignored a stale message on %r%s", heartbeat.topic, hint)
+        elif heartbeat.alive:
+            alive[name], self._heard[heartbeat.topic] = heartbeat, now

@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Literal
 
+from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import (
     Catalogue,
@@ -17,11 +18,10 @@ from ndnweave.control.messages import (
     RouterPlan,
     Routing,
 )
-from ndnweave.control.party import Party
-from ndnweave.controller.courier import Courier
 from ndnweave.controller.healing import Healing
 from ndnweave.controller.membership import Membership, Topology
 from ndnweave.controller.options import Settings
+from ndnweave.controller.reliable import ReliableSender
 from ndnweave.controller.replan import Compiled, Job
 from ndnweave.controller.routing import Paths
 from ndnweave.controller.schedule import Schedule
@@ -29,7 +29,7 @@ from ndnweave.scenario.model import Scenario
 from ndnweave.wire import names
 
 if TYPE_CHECKING:
-    from ndnweave.web import Sample
+    from ndnweave.daemon.web import Sample
 
 WARM_UP = 1.0
 """After connecting, how long to listen before acting on a network that is not complete."""
@@ -40,7 +40,7 @@ _LOOK_AGAIN = 0.1
 log = logging.getLogger(__name__)
 
 
-class Controller(Party):
+class Controller(MqttEndpoint):
     def __init__(
         self, scenario: Scenario, settings: Settings, start: Callable[[Job], None]
     ) -> None:
@@ -63,7 +63,7 @@ class Controller(Party):
         self._chunks = {names.canonical(c.name): c.chunks for c in scenario.contents if c.chunks}
         self._members = Membership(scenario)
         self._paths = Paths(Topology())
-        self._courier = Courier(self.publish)
+        self._sender = ReliableSender(self.publish)
         self._healing = Healing(self.publish)
         self.schedule = Schedule(scenario, settings, start)
         self._rolled_out: Compiled | None = None
@@ -81,7 +81,7 @@ class Controller(Party):
 
     def on_connect(self, now: float) -> None:
         self._members.forget_all()
-        self._courier.start(self.session)
+        self._sender.start(self.session)
         self._warm_at, self._news = now + WARM_UP, True
         self._announced, self._rolling = None, self._rolled_out is not None
         self._announce(ready=False)
@@ -124,11 +124,11 @@ class Controller(Party):
         self.schedule.step(members, now)
         self._roll_out(now)
         self._healing.tick(now)
-        self._courier.resend(members.presences.values(), now)
+        self._sender.resend(members.presences.values(), now)
         self._announce(
             ready=self.schedule.is_idle
             and not self._rolling
-            and all(map(self._courier.has_all, members.presences.values()))
+            and all(map(self._sender.has_all, members.presences.values()))
             and members.is_complete()
         )
 
@@ -156,7 +156,7 @@ class Controller(Party):
         members, period = self._members, self._settings.period
         if self._paths.topology != members.topology:
             self._paths = Paths(members.topology)
-        self._courier.send(Catalogue, now, contents=list(members.catalogue))
+        self._sender.send(Catalogue, now, contents=list(members.catalogue))
         alive = members.presences
         wants = {router: presence.wants for router, presence in alive.items()}
         served: dict[str, list[str]] = {}
@@ -168,7 +168,7 @@ class Controller(Party):
                 peer: alive[peer].uri if router < peer and peer in alive else None
                 for peer in self._tokens[router]
             }
-            self._courier.send(
+            self._sender.send(
                 Routing,
                 now,
                 router=router,
@@ -201,7 +201,7 @@ class Controller(Party):
 
     def _send_plan(self, compiled: Compiled, now: float) -> None:
         for router, capacity in self._capacity.items():
-            self._courier.send(
+            self._sender.send(
                 RouterPlan,
                 now,
                 router=router,
@@ -214,7 +214,7 @@ class Controller(Party):
     def _acknowledged(self, compiled: Compiled) -> bool:
         """By every live router that has a part in the plan."""
         return all(
-            self._courier.has_plan(presence) or not compiled.flows(router)
+            self._sender.has_plan(presence) or not compiled.flows(router)
             for router, presence in self._members.presences.items()
         )
 

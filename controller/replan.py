@@ -10,13 +10,13 @@ from hashlib import sha256
 
 from ndnweave.control.flow import Flow
 from ndnweave.control.messages import Placement, PlannedContent
-from ndnweave.controller.membership import Listing, Topology
+from ndnweave.controller.membership import CatalogueEntry, Topology
 from ndnweave.controller.options import Settings
-from ndnweave.controller.planner.flows import route
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.result import ContentPlan
-from ndnweave.controller.planner.search import Search
 from ndnweave.controller.planner.solve import check_size, solve
+from ndnweave.controller.planner.solvers.flows import route
+from ndnweave.controller.planner.solvers.search import Search
 from ndnweave.controller.popularity import Rate, Wanted
 from ndnweave.controller.routing import Paths
 from ndnweave.controller.wiring.flows import Wiring, wire
@@ -46,7 +46,7 @@ class Job:
     scenario: Scenario
     settings: Settings
     topology: Topology
-    catalogue: dict[str, Listing]
+    catalogue: dict[str, CatalogueEntry]
     wanted: Wanted
     rates: dict[str, Rate] | None
     """None when the demand is told, not learnt."""
@@ -106,13 +106,13 @@ class Job:
         room = {r.name: r.cache for r in self.scenario.routers if r.name in self.topology.routers}
         held = {}
         for name, planned in self.current.placement.contents.items():
-            listing = self.catalogue.get(name)
-            if listing is None or listing.version != planned.version:
+            listed = self.catalogue.get(name)
+            if listed is None or listed.version != planned.version:
                 continue
             placement = {}
             for router, rows in planned.placement.items():
-                size = rows * listing.chunk_bytes
-                if size <= room.get(router, -1) and router not in listing.servers:
+                size = rows * listed.chunk_bytes
+                if size <= room.get(router, -1) and router not in listed.servers:
                     placement[router] = rows
                     room[router] -= size
             if placement:
@@ -156,16 +156,16 @@ class Job:
         return saving * HORIZON > refill and (self.afresh or saving > MARGIN * cost)
 
     def _wire(self, name: str, plan: ContentPlan, held: PlannedContent | None) -> Wiring:
-        listing = self.catalogue[name]
+        listed = self.catalogue[name]
         old = self.current.wirings.get(name) if self.current else None
         shared = self.settings.objective == "shared"
-        if old and old.listing == listing and self._as_good(old.plan, plan):
+        if old and old.listed == listed and self._as_good(old.plan, plan):
             return replace(old, plan=replace(old.plan, cost=plan.cost))
-        digits, gevs = 2 * listing.chunks, dict(held.gevs) if held else {}
+        digits, gevs = 2 * listed.chunks, dict(held.gevs) if held else {}
         for router, spare in self.spare.items():
             if fitting := [gev for gev in spare.get(name, ()) if len(gev) == digits]:
                 gevs[router] = gevs.get(router, []) + fitting
-        return wire(name, listing, plan, self.settings.coding, gevs, shared)
+        return wire(name, listed, plan, self.settings.coding, gevs, shared)
 
     def _as_good(self, old: ContentPlan, new: ContentPlan) -> bool:
         """Whether a content can be left alone, though the solver broke a tie another way."""
@@ -180,7 +180,7 @@ class Job:
         if self.settings.objective == "shared":
             costs = self._link_costs
             cost = sum(
-                costs[load.sender, load.receiver] * load.chunks * wiring.listing.chunk_bytes / 1e6
+                costs[load.sender, load.receiver] * load.chunks * wiring.listed.chunk_bytes / 1e6
                 for wiring in wirings.values()
                 for load in wiring.summary.links
             )

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 
 from ndnweave.control.messages import Placement
-from ndnweave.controller.membership import Listing, Membership, Topology
+from ndnweave.controller.membership import CatalogueEntry, Membership, Topology
 from ndnweave.controller.options import Settings
 from ndnweave.controller.popularity import Popularity, Rate, Wanted
 from ndnweave.controller.replan import Compiled, Job
@@ -41,7 +41,7 @@ class Schedule:
         self.popularity = Popularity(threshold, smooth=settings.objective != "shared")
         self.compiled: Compiled | None = None
         self._inherited: Compiled | None = None
-        self._network: tuple[Topology, dict[str, Listing]] | None = None
+        self._network: tuple[Topology, dict[str, CatalogueEntry]] | None = None
         self._changed = 0.0
         self._unplanned_since: float | None = None
         self._running: Job | None = None

@@ -8,15 +8,15 @@ from importlib import import_module
 
 import click
 
+from ndnweave.daemon.logs import JsonLines
 from ndnweave.errors import BadInput, Failure, cause_of
-from ndnweave.logs import JsonLines
 
 _COMMANDS = {
     "broker": "control.broker",
     "controller": "controller.command",
     "deploy": "deploy.command",
-    "drive": "testbed.driver",
-    "experiments": "controller.planner.experiments",
+    "drive": "testbed.experiments.driver",
+    "experiments": "controller.figures.experiments",
     "fetch": "client.command",
     "keygen": "trust.keys",
     "plan": "controller.planner.command",

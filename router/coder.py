@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, cast
 
 from ndnweave.coding.codec import nonzero, recode
 from ndnweave.faces.face import Face
-from ndnweave.router.flows import Symbol
-from ndnweave.router.pit import SUPPRESSION, Pending
+from ndnweave.router.tables.flows import Symbol
+from ndnweave.router.tables.pit import SUPPRESSION, Pending
 from ndnweave.wire.packets import Data, Interest, Reason, coded_data
 
 if TYPE_CHECKING:

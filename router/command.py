@@ -9,19 +9,20 @@ from random import Random
 
 import click
 
-from ndnweave import daemon, outputs
+from ndnweave import outputs
 from ndnweave.control import mqtt
 from ndnweave.control.access import broker_options
 from ndnweave.control.url import BrokerUrl
+from ndnweave.daemon import lifecycle
+from ndnweave.daemon.settings import daemon_options, metrics_option
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
 from ndnweave.faces.datagram import DEFAULT_MTU
 from ndnweave.faces.uri import FaceUri
+from ndnweave.router.caches.rows import RowFolder
+from ndnweave.router.management.status import samples, status_of
 from ndnweave.router.node import Dialled, Router
-from ndnweave.router.rows import RowFolder
-from ndnweave.router.status import samples, status_of
 from ndnweave.scenario.units import parse_size
-from ndnweave.settings import daemon_options, metrics_option
 from ndnweave.wire import names
 from ndnweave.wire.fragments import MIN_MTU
 from ndnweave.wire.packets import MAX_PACKET
@@ -62,13 +63,13 @@ async def _serve(router: Router, where: _Sockets) -> None:
         router.agent.uri = str(where.advertised or min(bound, key=lambda uri: bool(uri.path)))
         router.agent.on_neighbours = dial_neighbours
         if where.metrics:
-            from ndnweave import web
+            from ndnweave.daemon import web
 
             pages = web.monitoring(lambda: samples(status_of(router.agent)))
             await stack.enter_async_context(web.serving(where.metrics, pages))
         for uri, prefixes in where.routes.items():
             dial(uri, Dialled.for_routes(router, prefixes))
-        tasks.create_task(daemon.keep_ticking(router.tick))
+        tasks.create_task(lifecycle.keep_ticking(router.tick))
         if where.broker:
             tasks.create_task(mqtt.stay_connected(where.broker, router.agent))
 
@@ -145,4 +146,4 @@ def command(
     with outputs.claim(cache_dir) if cache_dir else nullcontext():
         if cache_dir:
             router.forwarder.cache.keep_in(RowFolder(cache_dir))
-        daemon.serve(_serve(router, where))
+        lifecycle.serve(_serve(router, where))

@@ -5,22 +5,22 @@ from collections.abc import Callable
 from random import Random
 
 from ndnweave.faces.face import Face
-from ndnweave.router.cache import CodedCache
+from ndnweave.router.caches.lru import OnPathCache
+from ndnweave.router.caches.planned import CodedCache
+from ndnweave.router.caches.share import ShareBuffer
 from ndnweave.router.coder import Coder
-from ndnweave.router.fib import Fib
-from ndnweave.router.flows import FlowTable
-from ndnweave.router.links import Links
-from ndnweave.router.lru import OnPathCache
-from ndnweave.router.pit import (
+from ndnweave.router.links.neighbours import Links
+from ndnweave.router.tables.fib import Fib
+from ndnweave.router.tables.flows import FlowTable
+from ndnweave.router.tables.pit import (
     DEAD_NONCE_SECONDS,
     MAX_LIFETIME,
     SUPPRESSION,
     Pending,
     Pit,
 )
-from ndnweave.router.routes import Hops, RouteTable
-from ndnweave.router.share import ShareBuffer
-from ndnweave.router.store import ContentStore
+from ndnweave.router.tables.routes import Hops, RouteTable
+from ndnweave.router.tables.store import ContentStore
 from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest, Nack, Reason, make_interest, make_nack, on_link
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from random import Random
 
 from ndnweave.faces.face import Face
-from ndnweave.router.agent import Agent
-from ndnweave.router.faces import MAX_FACES, FaceTable
-from ndnweave.router.fib import STATIC_ORIGIN, Registration
 from ndnweave.router.forwarder import Forwarder
-from ndnweave.router.management import Management
+from ndnweave.router.management.agent import Agent
+from ndnweave.router.management.commands import Management
+from ndnweave.router.tables.faces import MAX_FACES, FaceTable
+from ndnweave.router.tables.fib import STATIC_ORIGIN, Registration
 from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest, Nack, Packet, make_data, on_link, with_nonce
 

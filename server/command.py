@@ -12,18 +12,18 @@ from typing import NoReturn
 
 import click
 
-from ndnweave import daemon
 from ndnweave.coding.layout import MAX_CHUNKS
 from ndnweave.control import mqtt
 from ndnweave.control.access import broker_options
 from ndnweave.control.url import BrokerUrl
+from ndnweave.daemon import lifecycle
+from ndnweave.daemon.settings import daemon_options, metrics_option
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
 from ndnweave.faces.uri import FaceUri, router_uri
 from ndnweave.server.folder import Folder
 from ndnweave.server.index import read_index
 from ndnweave.server.node import Server
-from ndnweave.settings import daemon_options, metrics_option
 from ndnweave.trust.keys import Key
 from ndnweave.wire import names
 
@@ -52,11 +52,11 @@ async def _serve(
 ) -> None:
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
         if metrics:
-            from ndnweave import web
+            from ndnweave.daemon import web
 
             await stack.enter_async_context(web.serving(metrics, web.monitoring(server.samples)))
         tasks.create_task(_watch(folder, server))
-        tasks.create_task(daemon.keep_ticking(server.tick))
+        tasks.create_task(lifecycle.keep_ticking(server.tick))
         tasks.create_task(sockets.stay_connected(router, server))
         if broker:
             tasks.create_task(mqtt.stay_connected(broker, server))
@@ -110,4 +110,4 @@ def command(
     where = f"{socket.gethostname()} {folder.resolve()} {prefix} {uri}"
     name = name or sha256(os.fsencode(where)).hexdigest()[:12]
     server = Server(name, Random(), has_broker=bool(broker), sign=signer.sign if signer else None)
-    daemon.serve(_serve(files, server, uri, broker, metrics))
+    lifecycle.serve(_serve(files, server, uri, broker, metrics))

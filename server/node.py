@@ -10,9 +10,9 @@ from ndn.app_support import nfd_mgmt
 from ndn.encoding import InterestParam, Name, make_interest, parse_and_check_tl
 from ndn.security import DigestSha256Signer
 
+from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import ControllerPresence, Offer, Published
-from ndnweave.control.party import Party
 from ndnweave.faces.face import Face
 from ndnweave.server.publication import Publication
 from ndnweave.server.responder import Responder
@@ -21,14 +21,14 @@ from ndnweave.wire.packets import NAME, Data, Interest, Packet, Reason
 from ndnweave.wire.tlv import element
 
 if TYPE_CHECKING:
-    from ndnweave.web import Sample
+    from ndnweave.daemon.web import Sample
 
 _COMMANDS_AT_ONCE = 64
 _RETRY_SECONDS = 1.0
 log = logging.getLogger(__name__)
 
 
-class Server(Party):
+class Server(MqttEndpoint):
     """Registers each content's name and version, so that servers can share a prefix."""
 
     def __init__(

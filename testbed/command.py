@@ -7,20 +7,20 @@ from typing import Any
 
 import click
 
-from ndnweave import daemon
 from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.options import Settings, option
+from ndnweave.daemon import lifecycle
 from ndnweave.errors import Failure
 from ndnweave.outputs import write_json
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
-from ndnweave.tables import print_table
-from ndnweave.testbed import demo as paper
-from ndnweave.testbed import outages
-from ndnweave.testbed.compare_command import compare
+from ndnweave.terminal.tables import print_table
+from ndnweave.testbed.experiments import demo as paper
+from ndnweave.testbed.experiments.compare_command import compare
+from ndnweave.testbed.experiments.measure import measure
 from ndnweave.testbed.flags import broker_option, out_option
-from ndnweave.testbed.measure import measure
-from ndnweave.testbed.network import running
+from ndnweave.testbed.processes import outages
+from ndnweave.testbed.processes.network import running
 
 
 @click.group()
@@ -41,7 +41,7 @@ def run(scenario: str, out: Path, broker: BrokerUrl | None, **settings: Any) -> 
     loaded = load_scenario(scenario)
     if loaded.outages:
         click.echo("note: outages happen under `up` and `compare`, not under `run`", err=True)
-    report = daemon.run(measure(loaded, out, Settings(**settings), broker))
+    report = lifecycle.run(measure(loaded, out, Settings(**settings), broker))
     print_table(
         ["from", "to", ">planned MB", ">measured MB", ">planned cost", ">measured cost"],
         [
@@ -66,8 +66,8 @@ def run(scenario: str, out: Path, broker: BrokerUrl | None, **settings: Any) -> 
 @option()
 def up(scenario: str, out: Path, broker: BrokerUrl | None, **settings: Any) -> None:
     """Start SCENARIO and keep it up until SIGINT or SIGTERM."""
-    with suppress(daemon.Interrupted):
-        daemon.run(_stay_up(load_scenario(scenario), out, Settings(**settings), broker))
+    with suppress(lifecycle.Interrupted):
+        lifecycle.run(_stay_up(load_scenario(scenario), out, Settings(**settings), broker))
 
 
 @command.command()
@@ -77,7 +77,7 @@ def demo(out: Path) -> None:
     rows = []
     for case, scenario in paper.cases().items():
         click.echo(f"running {len(scenario.routers)} routers: {case}", err=True)
-        report = daemon.run(measure(scenario, out / case.replace(" ", "-"), Settings()))
+        report = lifecycle.run(measure(scenario, out / case.replace(" ", "-"), Settings()))
         _check(report)
         rows.append([case, f"{report['planned_cost']:g}", f"{report['measured_cost']:g}"])
     click.echo()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from ndnweave.control.messages import MESSAGES, Sign
+from ndnweave.control.messages import MESSAGES, Heartbeat
 
 ROOT = Path(__file__).parents[1]
 
@@ -15,7 +15,7 @@ def test_every_topic_is_listed_with_its_fields(kind):
     topic = kind.TOPIC.replace("routers/+", "routers/R").replace("+", "ID")
     lines = (ROOT / "docs/control-plane.md").read_text().splitlines()
     (row,) = (line for line in lines if line.startswith(f"| `{topic}` |"))
-    shared = Sign.model_fields if issubclass(kind, Sign) else {"schema_version"}
+    shared = Heartbeat.model_fields if issubclass(kind, Heartbeat) else {"schema_version"}
     assert [
         name for name in kind.model_fields if name not in shared and f"`{name}`" not in row
     ] == []

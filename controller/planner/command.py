@@ -11,10 +11,10 @@ from ndnweave.controller.options import option
 from ndnweave.controller.planner.result import Plan
 from ndnweave.controller.planner.solve import plan, uncached_cost
 from ndnweave.errors import BadInput
-from ndnweave.progress import progress_bar
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
-from ndnweave.tables import print_table
+from ndnweave.terminal.progress import progress_bar
+from ndnweave.terminal.tables import print_table
 
 _LISTED = 40
 
@@ -44,7 +44,7 @@ def command(
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python would not see Ctrl-C until HiGHS returns
     if draw:
         from ndnweave import charts
-        from ndnweave.controller.planner.drawing import draw_plan
+        from ndnweave.controller.figures.drawing import draw_plan
 
         if draw.suffix.lower() not in charts.FORMATS or not draw.parent.is_dir():
             raise BadInput(

@@ -8,12 +8,12 @@ from contextlib import suppress
 import numpy as np
 
 from ndnweave.controller.options import OBJECTIVES
-from ndnweave.controller.planner import lp, nccm
-from ndnweave.controller.planner.flows import route
-from ndnweave.controller.planner.linear import OutOfTime
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.result import Plan
-from ndnweave.controller.planner.search import Progress, Search
+from ndnweave.controller.planner.solvers import lp, nccm
+from ndnweave.controller.planner.solvers.flows import route
+from ndnweave.controller.planner.solvers.linear import OutOfTime
+from ndnweave.controller.planner.solvers.search import Progress, Search
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario

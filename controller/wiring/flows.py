@@ -8,7 +8,7 @@ from typing import Any
 
 from ndnweave.control.flow import Coding, Flow, Made
 from ndnweave.control.messages import Load, PlannedContent
-from ndnweave.controller.membership import Listing
+from ndnweave.controller.membership import CatalogueEntry
 from ndnweave.controller.planner.result import ContentPlan, Loads
 from ndnweave.controller.wiring.gevs import Code
 from ndnweave.controller.wiring.symbols import SymbolGraph
@@ -16,7 +16,7 @@ from ndnweave.controller.wiring.symbols import SymbolGraph
 
 @dataclass(frozen=True)
 class Wiring:
-    listing: Listing
+    listed: CatalogueEntry
     plan: ContentPlan
     summary: PlannedContent
     flows: dict[str, Flow]
@@ -32,7 +32,7 @@ class Wiring:
 
 def wire(
     name: str,
-    listing: Listing,
+    listed: CatalogueEntry,
     plan: ContentPlan,
     coding: Coding,
     held: Mapping[str, list[str]],
@@ -40,8 +40,8 @@ def wire(
 ) -> Wiring:
     """`held` has the GEVs that each cache holds of this version now."""
     # A requester with a server of its own needs no entry: its route leads there.
-    remote = {router: flow for router, flow in plan.flows.items() if router not in listing.servers}
-    graph = SymbolGraph(replace(plan, flows=remote), listing.servers, listing.chunks, shared)
+    remote = {router: flow for router, flow in plan.flows.items() if router not in listed.servers}
+    graph = SymbolGraph(replace(plan, flows=remote), listed.servers, listed.chunks, shared)
     code = None
     if coding == "deterministic":
         rows = {router: list(map(bytes.fromhex, gevs)) for router, gevs in held.items()}
@@ -70,9 +70,9 @@ def wire(
         parts[requester]["deliver"] = [symbols[-1].name for symbols in chains]
 
     content: dict[str, Any] = {
-        "version": listing.version,
-        "size": listing.size,
-        "chunks": listing.chunks,
+        "version": listed.version,
+        "size": listed.size,
+        "chunks": listed.chunks,
     }
     digest = sha256(repr((content, coding, shared, sorted(parts.items()))).encode()).hexdigest()[:8]
     summary = PlannedContent(
@@ -87,7 +87,7 @@ def wire(
         router: Flow(id=digest, content=name, coding=coding, shared=shared, **content, **part)
         for router, part in parts.items()
     }
-    return Wiring(listing, plan, summary, flows)
+    return Wiring(listed, plan, summary, flows)
 
 
 def _listed(loads: Loads) -> list[Load]:

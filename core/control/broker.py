@@ -10,11 +10,11 @@ from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
 from amqtt.mqtt.protocol.broker_handler import BrokerProtocolHandler
 
-from ndnweave import daemon
 from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
+from ndnweave.daemon import lifecycle
+from ndnweave.daemon.settings import daemon_options
 from ndnweave.errors import BadInput, Failure, cause_of
 from ndnweave.faces.uri import is_loopback
-from ndnweave.settings import daemon_options
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +82,7 @@ async def _serve(url: BrokerUrl) -> None:
         raise Failure(f"cannot listen on {url}: {cause_of(error)}") from None
     except asyncio.CancelledError:
         # amqtt's own shutdown can hang, and it sends the wills of clients that are still alive.
-        daemon.leave()
+        lifecycle.leave()
 
 
 @click.command()
@@ -102,4 +102,4 @@ def command(listen: str) -> None:
             f"{listen}: the embedded broker has no TLS and no accounts, so it listens on "
             "loopback only; use Mosquitto between hosts"
         )
-    daemon.serve(_serve(url))
+    lifecycle.serve(_serve(url))

@@ -19,8 +19,8 @@ from ndnweave.control.fields import (
 from ndnweave.control.flow import Coding, Flow
 
 
-class Sign(Message):
-    """A daemon's sign of life. Its last will is the same message with `alive` false."""
+class Heartbeat(Message):
+    """Says that a daemon is alive. Its last will is the same message with `alive` false."""
 
     REPEAT_SECONDS: ClassVar[float] = 5.0
     """It is repeated, in case the will of an earlier connection has replaced it."""
@@ -31,7 +31,7 @@ class Sign(Message):
     alive: bool = True
 
 
-class Presence(Sign):
+class Presence(Heartbeat):
     TOPIC = "routers/+/presence"
 
     router: RouterName
@@ -58,7 +58,7 @@ class Report(Message):
     """Fetches by local users since the last report."""
 
 
-class Suspect(Message):
+class CorruptGenerations(Message):
     RETAINED = False
 
     router: RouterName
@@ -67,13 +67,13 @@ class Suspect(Message):
     generations: Annotated[list[Count], Field(max_length=10_000)]
 
 
-class Complaint(Suspect):
+class Complaint(CorruptGenerations):
     """A client at this router found that these generations do not match their digests."""
 
     TOPIC = "routers/+/complaint"
 
 
-class Drop(Suspect):
+class Drop(CorruptGenerations):
     """This router is to drop what it caches of them."""
 
     TOPIC = "routers/+/drop"
@@ -160,7 +160,7 @@ class Published(Model):
     """The file's time, in microseconds since the epoch. The latest version wins."""
 
 
-class Offer(Sign):
+class Offer(Heartbeat):
     TOPIC = "servers/+/offer"
     SUBJECT = "server"
 
@@ -169,7 +169,7 @@ class Offer(Sign):
     contents: dict[ContentName, Published] = {}
 
 
-class ControllerPresence(Sign):
+class ControllerPresence(Heartbeat):
     TOPIC = "controller"
 
     routers: list[RouterName] = []

@@ -1,4 +1,4 @@
-"""Connects a party to an MQTT broker.
+"""Connects an endpoint to an MQTT broker.
 
 Messages go at QoS 0. Each carries its sender's whole state and is sent again after a reconnect
 or a missing acknowledgement, so the broker need not keep sessions.
@@ -14,9 +14,9 @@ from typing import Any, NoReturn
 
 import aiomqtt
 
+from ndnweave.control.endpoint import MAX_MESSAGE, MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import Poll, Status
-from ndnweave.control.party import MAX_MESSAGE, Party
 from ndnweave.control.url import BrokerUrl
 
 _KEEPALIVE = 5
@@ -51,24 +51,24 @@ class _Client(aiomqtt.Client):
         self._loop.call_soon_threadsafe(watch)
 
 
-async def stay_connected(url: BrokerUrl, party: Party) -> NoReturn:
-    """Keep `party` connected, through restarts of the broker, until cancelled."""
+async def stay_connected(url: BrokerUrl, endpoint: MqttEndpoint) -> NoReturn:
+    """Keep `endpoint` connected, through restarts of the broker, until cancelled."""
     reported = None
     while True:
         try:
-            await converse(url, party)
+            await run_session(url, endpoint)
         except BrokerLost as error:
-            if reported != party.session:
+            if reported != endpoint.session:
                 log.warning("no connection to the broker at %s (%s); trying again", url, error)
-            reported = party.session
+            reported = endpoint.session
         await asyncio.sleep(_RETRY)
 
 
-async def converse(url: BrokerUrl, party: Party) -> None:
+async def run_session(url: BrokerUrl, endpoint: MqttEndpoint) -> None:
     """One connection, which lasts until it is cancelled or raises `BrokerLost`."""
     session = time.time_ns() // 1000
     will = None
-    if last := party.will(session):
+    if last := endpoint.will(session):
         will = aiomqtt.Will(f"{url.root}/{last.topic}", last.model_dump_json(), 1, retain=True)
     client = _Client(
         url.host,
@@ -86,9 +86,9 @@ async def converse(url: BrokerUrl, party: Party) -> None:
     try:
         async with client:
             try:
-                await _exchange(client, url, party, session)
+                await _exchange(client, url, endpoint, session)
             finally:
-                party.detach()
+                endpoint.detach()
                 if will:  # a broker discards the will of a client that leaves politely
                     with suppress(aiomqtt.MqttError):
                         await client.publish(will.topic, will.payload, 1, True, timeout=1)
@@ -100,7 +100,9 @@ async def converse(url: BrokerUrl, party: Party) -> None:
         raise BrokerLost(str(cause)) from None
 
 
-async def _exchange(client: aiomqtt.Client, url: BrokerUrl, party: Party, session: int) -> None:
+async def _exchange(
+    client: aiomqtt.Client, url: BrokerUrl, endpoint: MqttEndpoint, session: int
+) -> None:
     outbox: asyncio.Queue[Message] = asyncio.Queue()
 
     async def send() -> NoReturn:
@@ -113,22 +115,22 @@ async def _exchange(client: aiomqtt.Client, url: BrokerUrl, party: Party, sessio
                     "not sending %d bytes on %r: the limit is %d", len(payload), topic, MAX_MESSAGE
                 )
                 continue
-            party.bytes += 0 if isinstance(message, Status) else len(topic) + len(payload)
+            endpoint.bytes += 0 if isinstance(message, Status) else len(topic) + len(payload)
             await client.publish(topic, payload, retain=message.RETAINED)
             _stop_if_cancelled()
 
-    await client.subscribe([(f"{url.root}/{topic}", 0) for topic in party.subscriptions])
+    await client.subscribe([(f"{url.root}/{topic}", 0) for topic in endpoint.subscriptions])
     _stop_if_cancelled()
     log.info("connected to the broker at %s", url)
-    party.attach(outbox.put_nowait, session, time.monotonic())
+    endpoint.attach(outbox.put_nowait, session, time.monotonic())
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(send())
         async for received in client.messages:
             topic = received.topic.value.removeprefix(f"{url.root}/")
-            party.bytes += (
+            endpoint.bytes += (
                 0 if topic == Poll.TOPIC else len(received.topic.value) + len(received.payload)
             )
-            party.receive(topic, received.payload, time.monotonic())
+            endpoint.receive(topic, received.payload, time.monotonic())
 
 
 def _stop_if_cancelled() -> None:

@@ -6,16 +6,16 @@ from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager, suppress
 
 from ndnweave.control import mqtt
+from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import ControllerPresence, Placement, Poll, Presence, Status
-from ndnweave.control.party import Party
 from ndnweave.control.url import BrokerUrl
 from ndnweave.errors import Failure
 
 _POLL_AGAIN = 1.0
 
 
-class Observer(Party):
+class Observer(MqttEndpoint):
     def __init__(self) -> None:
         super().__init__(
             [ControllerPresence.TOPIC, Placement.TOPIC, Presence.TOPIC, Status.TOPIC, Poll.TOPIC]
@@ -85,7 +85,7 @@ async def observing(url: BrokerUrl) -> AsyncIterator[Observer]:
 
     async def watch() -> None:
         try:
-            await mqtt.converse(url, observer)
+            await mqtt.run_session(url, observer)
         except mqtt.BrokerLost as error:
             if not observer.session:
                 raise Failure(f"no broker at {url}: {error}") from None

@@ -5,11 +5,11 @@ from typing import Any
 
 import click
 
-from ndnweave import daemon
 from ndnweave.control.access import broker_options
 from ndnweave.control.observer import Observer, observing
 from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
-from ndnweave.tables import print_table
+from ndnweave.daemon import lifecycle
+from ndnweave.terminal.tables import print_table
 
 _ANSWER_SECONDS = 3.0
 
@@ -42,7 +42,7 @@ async def _ask(url: BrokerUrl) -> dict[str, Any]:
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with every face's counters.")
 def command(broker: BrokerUrl, as_json: bool) -> None:
     """Show each router's liveness, cache and flow entries."""
-    status = daemon.run(_ask(broker))
+    status = lifecycle.run(_ask(broker))
     if as_json:
         click.echo(json.dumps(status))
         return

@@ -9,12 +9,12 @@ from distributed import LocalCluster
 
 from ndnweave import BadInput, load_scenario, plan
 from ndnweave.controller.options import OBJECTIVES, SOLVERS
-from ndnweave.controller.planner import linear, lp, master, pricing
-from ndnweave.controller.planner.nccm import fill_caches
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solve import uncached_cost
+from ndnweave.controller.planner.solvers import linear, lp, master, pricing
+from ndnweave.controller.planner.solvers.nccm import fill_caches
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
-from ndnweave.testbed.demo import uncoded
+from ndnweave.testbed.experiments.demo import uncoded
 
 from rig.checks import check_plan
 from rig.processes import ndnweave

@@ -5,7 +5,7 @@ import pytest
 
 from ndnweave import load_scenario, plan
 from ndnweave.coding.codec import unit_gev
-from ndnweave.controller.membership import Listing
+from ndnweave.controller.membership import CatalogueEntry
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.wiring.flows import wire
 from ndnweave.controller.wiring.gevs import cauchy_rows
@@ -14,8 +14,8 @@ from rig.scenarios import GEANT
 
 
 def wired(planned, servers, chunks, coding="deterministic", held=None):
-    listing = Listing(1, 1000, chunks, tuple(servers))
-    return wire("/f", listing, planned, coding, held or {})
+    listed = CatalogueEntry(1, 1000, chunks, tuple(servers))
+    return wire("/f", listed, planned, coding, held or {})
 
 
 def wired_scenario(source, **options):
@@ -46,9 +46,9 @@ def check_rank(field, wiring):
         terms = zip(bytes.fromhex(made.coefficients), made.inputs, strict=True)
         return field([field(factor) * gev(router, name) for factor, name in terms]).sum(axis=0)
 
-    for requester in wiring.plan.flows.keys() - wiring.listing.servers:
+    for requester in wiring.plan.flows.keys() - wiring.listed.servers:
         rows = field([gev(requester, symbol) for symbol in wiring.flows[requester].deliver])
-        assert np.linalg.matrix_rank(rows) == wiring.listing.chunks
+        assert np.linalg.matrix_rank(rows) == wiring.listed.chunks
 
 
 def mixes(wiring):

@@ -51,7 +51,7 @@ def test_a_broker_that_dies_just_as_a_message_is_queued_is_simply_lost(daemons):
 
     async def lose():
         asyncio.get_running_loop().set_exception_handler(lambda _, error: errors.append(error))
-        talking = asyncio.create_task(mqtt.converse(BrokerUrl.parse(broker.url), observer))
+        talking = asyncio.create_task(mqtt.run_session(BrokerUrl.parse(broker.url), observer))
         await observer.poll(30)
         observer.publish(Poll(token="late"))
         await asyncio.sleep(0)  # the client now waits for its socket to be writable

@@ -9,10 +9,10 @@ import pytest
 from scipy.optimize import brentq
 
 from ndnweave.control.messages import Emulation, OnPathCaching
-from ndnweave.router.emulation import emulate
+from ndnweave.router.links.emulation import emulate
 from ndnweave.scenario.model import Content, Demand
-from ndnweave.testbed import strategies, workload
-from ndnweave.testbed.traffic import Traffic
+from ndnweave.testbed.experiments import strategies, workload
+from ndnweave.testbed.experiments.traffic import Traffic
 
 from rig.memory import MemoryNetwork
 from rig.scenarios import line, random_scenario, shrunk

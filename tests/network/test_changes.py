@@ -8,7 +8,7 @@ from random import Random
 import pytest
 
 from ndnweave.control.messages import Catalogue, Placement, Presence, RouterPlan, Routing
-from ndnweave.router.flows import DRAIN_SECONDS
+from ndnweave.router.tables.flows import DRAIN_SECONDS
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
 from ndnweave.server.node import Server
 from ndnweave.wire import names

@@ -3,7 +3,7 @@
 import pytest
 
 from ndnweave import load_scenario, plan
-from ndnweave.testbed.traffic import cost_of, planned_bytes
+from ndnweave.testbed.experiments.traffic import cost_of, planned_bytes
 
 from rig.memory import MemoryNetwork
 from rig.scenarios import line, random_scenario, shrunk

@@ -11,9 +11,9 @@ import pytest
 
 from ndnweave import BadInput
 from ndnweave.coding.layout import Layout
-from ndnweave.router import rows
-from ndnweave.router.rows import DiskRow, RowFolder
-from ndnweave.testbed.traffic import Traffic
+from ndnweave.router.caches import rows
+from ndnweave.router.caches.rows import DiskRow, RowFolder
+from ndnweave.testbed.experiments.traffic import Traffic
 from ndnweave.wire.packets import coded_data
 
 from rig.memory import MemoryFile, MemoryNetwork

@@ -10,11 +10,11 @@ from ndnweave.coding.layout import Layout, default_chunks
 from ndnweave.control.messages import ControllerPresence, Placement
 from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings
+from ndnweave.router.caches.rows import RowFolder
+from ndnweave.router.management.status import status_of
 from ndnweave.router.node import Dialled, Router
-from ndnweave.router.rows import RowFolder
-from ndnweave.router.status import status_of
 from ndnweave.server.node import Server
-from ndnweave.testbed.traffic import Traffic, cost_of
+from ndnweave.testbed.experiments.traffic import Traffic, cost_of
 from ndnweave.wire import names
 from ndnweave.wire.manifest import Manifest
 
@@ -128,10 +128,10 @@ class MemoryNetwork:
         self.routers[one].forwarder.links.faces[other].close()
 
     def _tick(self, now):
-        parties = [r.agent for r in self.routers.values()] + [*self.servers.values()]
-        for party in filter(None, [self.controller, *parties]):
-            if self.broker.up and not party.connected:
-                self.broker.connect(party)
+        endpoints = [r.agent for r in self.routers.values()] + [*self.servers.values()]
+        for endpoint in filter(None, [self.controller, *endpoints]):
+            if self.broker.up and not endpoint.connected:
+                self.broker.connect(endpoint)
         for name, router in self.routers.items():
             router.tick(now)
             for peer, uri in router.forwarder.links.neighbours.items():
@@ -203,7 +203,7 @@ class MemoryNetwork:
 
     def until_ready(self):
         self.clock.run(0.3)
-        self.clock.until(lambda: (sign := self.retained(ControllerPresence)) and sign.ready)
+        self.clock.until(lambda: (beat := self.retained(ControllerPresence)) and beat.ready)
 
     def statuses(self):
         return {n: status_of(r.agent) for n, r in self.routers.items()}

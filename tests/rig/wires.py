@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from random import Random
 
-from ndnweave.control.party import matches
+from ndnweave.control.endpoint import matches
 from ndnweave.faces.face import Face, deliver
 from ndnweave.wire.decoding import decode, scan
 from ndnweave.wire.packets import MAX_PACKET, Data
@@ -100,27 +100,27 @@ class MemoryBroker:
     def __init__(self, clock):
         self.clock = clock
         self.up = True
-        self.parties = []
+        self.endpoints = []
         self.retained = {}
         self.log = []
 
-    def connect(self, party):
-        self.parties.append(party)
+    def connect(self, endpoint):
+        self.endpoints.append(endpoint)
         for topic, payload in self.retained.items():
-            self._deliver(party, topic, payload)
-        party.attach(self.publish, int(self.clock.now * 1e6), self.clock.now)
+            self._deliver(endpoint, topic, payload)
+        endpoint.attach(self.publish, int(self.clock.now * 1e6), self.clock.now)
 
-    def drop(self, party):
-        if party in self.parties:
-            self.parties.remove(party)
-            party.detach()
-            if will := party.will(party.session):
+    def drop(self, endpoint):
+        if endpoint in self.endpoints:
+            self.endpoints.remove(endpoint)
+            endpoint.detach()
+            if will := endpoint.will(endpoint.session):
                 self.publish(will)
 
     def crash(self):
-        for party in self.parties:
-            party.detach()
-        self.up, self.parties, self.retained = False, [], {}
+        for endpoint in self.endpoints:
+            endpoint.detach()
+        self.up, self.endpoints, self.retained = False, [], {}
 
     def publish(self, message):
         self.log.append(message)
@@ -129,13 +129,13 @@ class MemoryBroker:
     def inject(self, topic, payload, retain=False):
         if retain:
             self.retained[topic] = payload
-        for party in self.parties:
-            self._deliver(party, topic, payload)
+        for endpoint in self.endpoints:
+            self._deliver(endpoint, topic, payload)
 
-    def _deliver(self, party, topic, payload):
+    def _deliver(self, endpoint, topic, payload):
         def arrive():
-            if party in self.parties:
-                party.receive(topic, payload, self.clock.now)
+            if endpoint in self.endpoints:
+                endpoint.receive(topic, payload, self.clock.now)
 
-        if _subscribed(party.subscriptions, topic):
+        if _subscribed(endpoint.subscriptions, topic):
             self.clock.after(0.002, arrive)

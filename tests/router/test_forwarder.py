@@ -8,9 +8,9 @@ import pytest
 from ndnweave.coding.codec import recode
 from ndnweave.control.flow import Flow, Made
 from ndnweave.control.messages import Catalogue, Route, RouterPlan, Routing
-from ndnweave.router import share
+from ndnweave.router.caches import share
+from ndnweave.router.management.status import status_of
 from ndnweave.router.node import Router
-from ndnweave.router.status import status_of
 from ndnweave.wire import names
 from ndnweave.wire.packets import Reason, make_coded, make_interest, make_nack
 

@@ -14,10 +14,10 @@ from ndnweave import Failure, fetch
 from ndnweave.coding.codec import encode, split
 from ndnweave.control.observer import observing
 from ndnweave.control.url import BrokerUrl
-from ndnweave.router.faces import MAX_BACKLOG, MAX_FACES
+from ndnweave.router.caches.rows import RowFolder
 from ndnweave.router.node import Router
-from ndnweave.router.pit import MAX_LOAD, MAX_LOAD_OF_APPLICATION
-from ndnweave.router.rows import RowFolder
+from ndnweave.router.tables.faces import MAX_BACKLOG, MAX_FACES
+from ndnweave.router.tables.pit import MAX_LOAD, MAX_LOAD_OF_APPLICATION
 from ndnweave.wire import names
 from ndnweave.wire.packets import make_interest
 

@@ -14,12 +14,12 @@ import pytest
 
 from ndnweave import Failure, fetch, load_scenario
 from ndnweave.control import mqtt
+from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.messages import Report
 from ndnweave.control.observer import observing
-from ndnweave.control.party import Party
 from ndnweave.control.url import BrokerUrl
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
-from ndnweave.testbed.traffic import Traffic, cost_of
+from ndnweave.testbed.experiments.traffic import Traffic, cost_of
 
 from rig.brokers import program
 from rig.processes import free_port, ndnweave, sha256_of, wait_for
@@ -27,7 +27,7 @@ from rig.processes import free_port, ndnweave, sha256_of, wait_for
 EDGES, CACHES = ("v1", "v4", "v6"), ("v2", "v3", "v5")
 
 
-class Periods(Party):
+class Periods(MqttEndpoint):
     """Counts the periods in which each router has reported requests."""
 
     def __init__(self):
@@ -139,9 +139,9 @@ class Victims:
         async with observing(BrokerUrl.parse(self.broker.url)) as observer, asyncio.timeout(60):
             await observer.until(
                 lambda: (
-                    (sign := observer.controller)
-                    and sign.ready
-                    and (sign.session, sign.revision) > since
+                    (heartbeat := observer.controller)
+                    and heartbeat.ready
+                    and (heartbeat.session, heartbeat.revision) > since
                     and observer.placement
                     and observer.placement.cost == 48
                 )

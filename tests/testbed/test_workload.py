@@ -4,7 +4,7 @@ import pytest
 
 from ndnweave import BadInput, load_scenario
 from ndnweave.charts import interval
-from ndnweave.testbed import workload
+from ndnweave.testbed.experiments import workload
 
 from rig.processes import ndnweave
 

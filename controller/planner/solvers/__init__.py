@@ -1,0 +1,1 @@
+"""The solvers, and the linear programs that they share."""

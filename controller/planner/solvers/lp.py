@@ -1,0 +1,35 @@
+"""The `lp` and `exact` solvers."""
+
+from ndnweave.controller.planner.problem import Problem
+from ndnweave.controller.planner.solvers import columns
+from ndnweave.controller.planner.solvers.flows import settle
+from ndnweave.controller.planner.solvers.search import Search
+from ndnweave.controller.planner.solvers.whole import Whole
+
+SMALL = 25_000
+"""Up to this many variables, one model is faster than column generation."""
+_LARGEST_WHOLE = 1_000_000
+_TINY = 3_000
+_TINY_NODES = 200
+
+
+def solve(problem: Problem, search: Search) -> None:
+    """The LP, whole or by column generation, then rounded."""
+    if problem.size > SMALL or search.scheduler:
+        columns.solve(problem, search)
+        # Prices converge slowly when a few contents compete for many caches.
+        if search.is_within(2 * columns.GAP) or problem.size > _LARGEST_WHOLE:
+            return
+    Whole(problem).round(search)
+    if problem.size <= _TINY and not search.is_within(columns.GAP):
+        # With few, unequal chunks the best placement can be far from the LP's.
+        settle(problem, search)
+        Whole(problem).branch(search, columns.GAP / 5, _TINY_NODES)
+
+
+def solve_exactly(problem: Problem, search: Search) -> None:
+    """The integer program. The LP comes first: its plan is often the best, and soon there."""
+    solve(problem, search)
+    settle(problem, search)
+    if not search.is_within(1e-9):
+        Whole(problem).branch(search)

@@ -1,0 +1,83 @@
+"""The whole problem as one model: as an LP that is then rounded, or as an integer program."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ndnweave.controller.planner.problem import Floats, Integers, Problem
+from ndnweave.controller.planner.solvers.blocks import with_placement
+from ndnweave.controller.planner.solvers.linear import TOLERANCE, Model, Program, is_whole
+from ndnweave.controller.planner.solvers.search import Search
+
+_ROUNDING_GAP = 1e-4
+_ROUNDING_NODES = 200
+
+
+class Whole:
+    """The blocks of all contents side by side, with a row for each cache's capacity (10)."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        blocks = [with_placement(problem, item) for item in problem.items]
+        programs = [block.program for block in blocks]
+        columns = np.cumsum([0, *(len(program.cost) for program in programs)])
+        rows = np.cumsum([0, *(len(program.row_low) for program in programs)])
+
+        def shifted(parts: Sequence[Integers], offsets: Integers) -> Integers:
+            return np.concatenate(parts) + np.repeat(offsets[:-1], [len(part) for part in parts])
+
+        self._loads = [block.loads + at for block, at in zip(blocks, columns, strict=False)]
+        self._placement = shifted([block.placement for block in blocks], columns)
+        self._caches = np.concatenate([block.caches for block in blocks])
+        self._owners = np.repeat(np.arange(len(blocks)), [len(block.caches) for block in blocks])
+        size = problem.chunk_bytes.max()
+        units = np.repeat([item.unit for item in problem.items], np.diff(columns))
+        self.model = Model(
+            Program(
+                np.concatenate([program.cost for program in programs]) * units,
+                np.concatenate([program.high for program in programs]),
+                np.concatenate(
+                    [shifted([p.rows for p in programs], rows), rows[-1] + self._caches]
+                ),
+                np.concatenate([shifted([p.columns for p in programs], columns), self._placement]),
+                np.concatenate(
+                    [*(p.values for p in programs), problem.chunk_bytes[self._owners] / size]
+                ),
+                np.concatenate(
+                    [*(p.row_low for p in programs), np.full(len(problem.routers), -np.inf)]
+                ),
+                np.concatenate([*(p.row_high for p in programs), problem.capacity / size]),
+            )
+        )
+
+    def relax(self, search: Search) -> Floats:
+        """Solve the LP, whose cost is the paper's lower bound."""
+        solution = self.model.solve(search.deadline)
+        search.offer_bound(self.model.bound())
+        return solution
+
+    def round(self, search: Search) -> None:
+        """Solve the LP. Where it caches a fraction, choose between the floor and the ceiling."""
+        solution = self.relax(search)
+        cached = solution[self._placement]
+        if not is_whole(cached):
+            floor, ceiling = np.floor(cached + TOLERANCE), np.ceil(cached - TOLERANCE)
+            self.model.set_limits(self._placement, floor, floor)
+            self._offer(search, self.model.solve(search.deadline))
+            self.model.set_limits(self._placement, ceiling, floor)
+            self.model.require_whole(self._placement, _ROUNDING_GAP, _ROUNDING_NODES)
+            solution = self.model.solve(search.deadline)
+        self._offer(search, solution)
+
+    def branch(self, search: Search, gap: float = 0.0, nodes: int | None = None) -> None:
+        """Solve the integer program, with whole chunks in caches (11) and on links."""
+        self.model.require_whole(np.concatenate([self._placement, *self._loads]), gap, nodes)
+        solution = self.model.solve(search.deadline)
+        search.offer_bound(self.model.integer_bound())
+        self._offer(search, solution)
+
+    def _offer(self, search: Search, solution: Floats) -> None:
+        placement = np.zeros_like(search.placement)
+        placement[self._owners, self._caches] = solution[self._placement].round()
+        loads = [solution[columns] if len(columns) else None for columns in self._loads]
+        search.offer(placement, loads, self.model.cost_of(solution))

@@ -1,0 +1,93 @@
+"""The live view: a read-only page of routers, caches, link traffic and the plan."""
+
+import asyncio
+import json
+import time
+from collections import Counter
+from importlib.resources import files
+from typing import TYPE_CHECKING, Any
+
+from ndnweave.control.observer import Observer
+from ndnweave.controller.figures.layout import positions
+from ndnweave.scenario.model import Scenario
+
+if TYPE_CHECKING:
+    from ndnweave.daemon.web import Page
+
+_FRESH_SECONDS = 0.5
+_POLL_SECONDS = 1.0
+_LISTED_CONTENTS = 200
+
+
+class View:
+    """Routers are polled only while someone is looking."""
+
+    def __init__(self, scenario: Scenario, observer: Observer) -> None:
+        self._scenario, self._observer = scenario, observer
+        self._places: dict[str, tuple[float, float]] = {}
+        self._one_poll = asyncio.Lock()
+        self._latest, self._polled = b"", 0.0
+
+    def pages(self) -> dict[str, "Page"]:
+        def static(name: str, media_type: str) -> "Page":
+            async def page() -> tuple[str, bytes]:
+                return media_type, files(__package__).joinpath(name).read_bytes()
+
+            return page
+
+        return {
+            "/": static("view.html", "text/html"),
+            "/view.js": static("view.js", "text/javascript"),
+            "/state.json": self._state,
+        }
+
+    async def _state(self) -> tuple[str, bytes]:
+        async with self._one_poll:
+            self._places = self._places or await asyncio.to_thread(positions, self._scenario)
+            if time.monotonic() > self._polled + _FRESH_SECONDS:
+                self._latest, self._polled = (
+                    json.dumps(await self._read()).encode(),
+                    time.monotonic(),
+                )
+        return "application/json", self._latest
+
+    async def _read(self) -> dict[str, Any]:
+        statuses, placement = await self._observer.poll(_POLL_SECONDS), self._observer.placement
+        faces = {(name, face.neighbour): face for name, s in statuses.items() for face in s.faces}
+        contents = placement.contents if placement else {}
+        planned: Counter[frozenset[str]] = Counter()
+        for content in contents.values():
+            for load in content.links:
+                planned[frozenset((load.sender, load.receiver))] += load.chunks
+        return {
+            "time": time.monotonic(),
+            "broker": self._observer.connected,
+            "plan": placement and placement.model_dump(exclude={"contents"}),
+            "contents": [
+                [name, list(content.placement.items())]
+                for name, content in contents.items()
+                if content.placement
+            ][:_LISTED_CONTENTS],
+            "routers": [
+                {
+                    "name": router.name,
+                    "at": self._places[router.name],
+                    "alive": (status := statuses.get(router.name)) is not None,
+                    "capacity": router.cache,
+                    "cached_bytes": status.cached_bytes if status else 0,
+                    "chunks": sum(status.cached.values()) if status else 0,
+                    "pending": status.pending_interests if status else 0,
+                }
+                for router in self._scenario.routers
+            ],
+            "links": [
+                {
+                    "ends": link.ends,
+                    "planned": planned[frozenset(link.ends)],
+                    "up": all(face and face.up for face in sides),
+                    "bytes": sum(sum(face.payload.values()) for face in sides if face),
+                }
+                for link in self._scenario.links
+                for sides in [[faces.get(link.ends), faces.get(link.ends[::-1])]]
+            ],
+        }

@@ -1,0 +1,1 @@
+"""What all daemons share: their life cycle, flags, logs and monitoring."""

@@ -1,0 +1,177 @@
+"""A router's side of the control plane: it applies what it is sent and reports what it sees."""
+
+import logging
+from collections.abc import Callable
+from typing import get_args
+
+from ndnweave.control.endpoint import MqttEndpoint
+from ndnweave.control.fields import Message
+from ndnweave.control.messages import (
+    Catalogue,
+    Complaint,
+    Drop,
+    Emulation,
+    Poll,
+    Presence,
+    Report,
+    RouterPlan,
+    Routing,
+)
+from ndnweave.router.forwarder import Forwarder
+from ndnweave.router.links.emulation import emulate
+from ndnweave.router.management.status import status_of
+from ndnweave.router.tables.faces import FaceTable
+from ndnweave.wire import names
+
+_MOST_CORRUPT = 10_000
+_BURST = 8
+"""Changes of presence published at once between two ticks. The rest wait for the next."""
+
+Configuration = Routing | RouterPlan | Catalogue | Emulation
+log = logging.getLogger(__name__)
+
+
+class Agent(MqttEndpoint):
+    def __init__(self, forwarder: Forwarder, faces: FaceTable) -> None:
+        name = forwarder.router
+        super().__init__(
+            [
+                Routing.topic_for(name),
+                RouterPlan.topic_for(name),
+                Drop.topic_for(name),
+                Catalogue.TOPIC,
+                Poll.TOPIC,
+            ]
+        )
+        self.forwarder = forwarder
+        self.faces = faces
+        self.revisions: dict[type[Message], int] = dict.fromkeys(get_args(Configuration), 0)
+        self.boot = forwarder.rng.getrandbits(48)
+        self._routing: Routing | None = None
+        self.plan: str | None = None
+        self._announced = 0
+        self._burst = _BURST
+        self._corrupt: dict[tuple[bytes, int], set[int]] = {}
+        self._next_complaint = 0.0
+        self._next_presence = 0.0
+        self._last_report = 0.0
+        self.uri: str | None = None
+        """Where neighbours dial this router."""
+        self.on_neighbours: Callable[[], None] = lambda: None
+
+    def accept_emulation(self) -> None:
+        self.subscriptions += (Emulation.topic_for(self.forwarder.router),)
+
+    def will(self, session: int) -> Presence:
+        return Presence(router=self.forwarder.router, session=session, alive=False)
+
+    def on_connect(self, now: float) -> None:
+        self._announce()
+
+    def on_change(self) -> None:
+        if self._burst:
+            self._burst -= 1
+            self._announce()
+        else:
+            self._next_presence = 0.0
+
+    def on_message(self, message: Message, now: float) -> None:
+        if isinstance(message, Poll):
+            self.publish(status_of(self, message.token))
+        elif isinstance(message, Drop):
+            for flow in self.forwarder.flows.active:
+                if (flow.spec.content, flow.spec.version) == (message.content, message.version):
+                    self.forwarder.cache.drop(flow, message.generations)
+        elif isinstance(message, Configuration):
+            current = self.revisions[type(message)]
+            if message.revision < current:
+                log.warning("ignored a stale message on %r", message.topic)
+            elif message.revision > current:
+                self.revisions[type(message)] = message.revision
+                self._apply(message, now)
+                self.on_change()
+
+    def on_complaint(self, name: bytes, last: int) -> None:
+        """A client says that a generation, named like a segment, does not match its digest."""
+        stream = self.forwarder.flows.by_stem.get(names.coded(name[:last], 0)) if last > 0 else None
+        if (
+            stream
+            and 0 <= (generation := names.segment_of(name, last)) < stream.flow.layout.generations
+        ):
+            key = stream.flow.content, stream.flow.spec.version
+            if sum(map(len, self._corrupt.values())) < _MOST_CORRUPT:
+                self._corrupt.setdefault(key, set()).add(generation)
+
+    def tick(self, now: float) -> None:
+        self._burst = _BURST
+        forwarder, routing = self.forwarder, self._routing
+        if self._corrupt and now >= self._next_complaint:
+            self._complain(now)
+        changed = forwarder.flows.expire(now)
+        if routing:
+            changed |= forwarder.routes.expire(now - routing.idle)
+            if now - self._last_report >= routing.period:
+                self._report(now, routing.period)
+        if changed or now >= self._next_presence:
+            self._next_presence = now + Presence.REPEAT_SECONDS
+            self._announce()
+
+    def _apply(self, message: Configuration, now: float) -> None:
+        forwarder = self.forwarder
+        if isinstance(message, RouterPlan):
+            forwarder.flows.install(message.flows, now)
+            if message.phase == "active":
+                forwarder.flows.switch(now)
+                forwarder.cache.place(message.capacity, forwarder.flows.active)
+                self.plan = message.plan
+            log.info("plan %r, %s: %d flows", message.plan, message.phase, len(message.flows))
+            return
+        if isinstance(message, Emulation):
+            emulate(forwarder, message)
+        elif isinstance(message, Routing):
+            self._routing = message
+            forwarder.routes.replace(message.routes)
+            forwarder.fib.set_remote({names.parse_any(p): n for p, n in message.prefixes.items()})
+            forwarder.links.configure(message.neighbours, message.tokens)
+            self.on_neighbours()
+        else:
+            forwarder.routes.catalogue = set(map(names.parse, message.contents))
+        forwarder.on_routes(now)
+
+    def _complain(self, now: float) -> None:
+        found, self._corrupt, self._next_complaint = self._corrupt, {}, now + 0.5
+        router = self.forwarder.router
+        for (content, version), generations in found.items():
+            name, listed = names.uri(content), sorted(generations)
+            self.publish(
+                Complaint(router=router, content=name, version=version, generations=listed)
+            )
+
+    def _report(self, now: float, period: float) -> None:
+        self._last_report = max(self._last_report + period, now - period / 2)
+        counts = self.forwarder.requests
+        requests = {names.uri(content): count for content, count in counts.items()}
+        counts.clear()
+        self.publish(Report(router=self.forwarder.router, requests=requests))
+
+    def _announce(self) -> None:
+        if not self.connected:
+            return
+        forwarder = self.forwarder
+        wants = {flow.spec.content for flow in forwarder.flows}
+        self._announced += 1
+        self.publish(
+            Presence(
+                router=forwarder.router,
+                session=self.session,
+                revision=self._announced,
+                uri=self.uri,
+                links=sorted(forwarder.links.faces),
+                wants=sorted(wants.union(map(names.uri, forwarder.routes.wanted))),
+                prefixes=list(map(names.exact_uri, forwarder.fib.advertised)),
+                spare=forwarder.cache.spare_gevs(),
+                routing_revision=self.revisions[Routing],
+                plan_revision=self.revisions[RouterPlan],
+                catalogue_revision=self.revisions[Catalogue],
+            )
+        )

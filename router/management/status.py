@@ -1,0 +1,91 @@
+"""A router's account of itself, for `ndnweave status`, the testbed and Prometheus."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import TYPE_CHECKING, Literal
+
+from ndnweave.control.messages import Emulation, FaceQuota, FaceStatus, Status
+from ndnweave.faces.face import Counters, Face
+from ndnweave.router.forwarder import Forwarder
+from ndnweave.router.tables.flows import Quota
+from ndnweave.wire import names
+
+if TYPE_CHECKING:
+    from ndnweave.daemon.web import Sample
+    from ndnweave.router.management.agent import Agent
+
+
+def status_of(agent: "Agent", token: str = "") -> Status:
+    forwarder, faces = agent.forwarder, agent.faces
+    active, cache, links = forwarder.flows.active, forwarder.cache, forwarder.links
+    held = {flow.spec.content: cache.whole_rows(flow) for flow in active}
+    if on_path := forwarder.on_path:  # a chunk is one symbol of each generation; count by the first
+        firsts = (name[:-3] for name in on_path.entries if name.endswith(names.segment(0)))
+        held = Counter(names.uri(names.request_of(stem).content) for stem in firsts)
+    return Status(
+        router=forwarder.router,
+        token=token,
+        boot=agent.boot,
+        plan=agent.plan,
+        emulation_revision=agent.revisions[Emulation],
+        capacity=on_path.policy.capacity if on_path else cache.capacity,
+        cached_bytes=on_path.bytes if on_path else sum(map(cache.payload_bytes, active)),
+        cached={content: rows for content, rows in held.items() if rows},
+        flows=_flows(forwarder),
+        faces=[_face(name, links.faces.get(name), total) for name, total in links.counters.items()]
+        + [_face(None, face, face.counters) for face in faces if not face.neighbour],
+        pending_interests=len(forwarder.pit),
+        shared_packets=len(forwarder.shared.held),
+        origin_bytes=forwarder.origin_bytes,
+        mqtt_bytes=agent.bytes,
+    )
+
+
+def samples(status: Status) -> Iterator["Sample"]:
+    yield "cache_capacity_bytes", "Capacity of the coded cache.", {}, status.capacity
+    yield "cache_bytes", "Payload in the coded cache.", {}, status.cached_bytes
+    yield "pending_interests", "Entries in the PIT.", {}, status.pending_interests
+    yield "flow_entries", "Contents with a flow entry or a route.", {}, len(status.flows)
+    yield "faces", "Faces that are up.", {}, sum(face.up for face in status.faces)
+    yield "origin_bytes_total", "Payload from this router's servers.", {}, status.origin_bytes
+    for face in status.faces:
+        if face.neighbour:
+            link = {"neighbour": face.neighbour}
+            yield "link_up", "Whether the link works.", link, face.up
+            for name, count in face.counters.items():
+                yield f"link_{name}_total", f"{name} on the link.", link, count
+            for purpose, size in face.payload.items():
+                yield "link_payload_bytes_total", "Payload sent.", link | {"purpose": purpose}, size
+
+
+def _flows(forwarder: Forwarder) -> dict[str, list[FaceQuota]]:
+    routes = forwarder.routes.hops
+    flows = {
+        names.uri(content): [_quota(quota, "route") for quota in hops.quotas.values()]
+        for content, hops in routes.items()
+    }
+    for flow in forwarder.flows.active:
+        quotas = [_quota(quota, "plan") for quota in (*flow.quotas, flow.served) if quota.allowed]
+        hops = routes.get(flow.content)
+        if flow.rows and hops and hops.in_turn:
+            quotas.append(_quota(flow.fill, "fill", hops.in_turn[0].face))
+        flows[flow.spec.content] = quotas
+    return flows
+
+
+def _quota(quota: Quota, purpose: Literal["plan", "fill", "route"], face: str = "") -> FaceQuota:
+    return FaceQuota(
+        face=face or quota.face,
+        purpose=purpose,
+        allowed=quota.allowed,
+        pending=quota.pending,
+        obtained=quota.obtained,
+    )
+
+
+def _face(neighbour: str | None, face: Face | None, counters: Counters) -> FaceStatus:
+    counts = {field.name: getattr(counters, field.name) for field in fields(counters)}
+    payload = dict(counts.pop("out_payload"))
+    uri = face.uri if face else ""
+    return FaceStatus(neighbour=neighbour, uri=uri, up=bool(face), counters=counts, payload=payload)

@@ -1,0 +1,1 @@
+"""The forwarder's tables. They hold no policy."""

@@ -1,0 +1,1 @@
+"""Measures a network under a workload, and reports on it."""

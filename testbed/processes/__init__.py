@@ -1,0 +1,1 @@
+"""Starts, fails and stops the processes of a network."""
