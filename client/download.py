@@ -12,6 +12,7 @@ from ndnweave.errors import Failure, cause_of
 from ndnweave.faces.face import Face
 from ndnweave.wire import names
 from ndnweave.wire.packets import NAME, Data, Nack, Packet, Reason
+from ndnweave.wire.published import Form, form_of
 from ndnweave.wire.tlv import Malformed, fields
 
 UNKNOWN_SECONDS = 2.0
@@ -118,7 +119,7 @@ class Download:
         ):
             self._verify(data, "metadata")
             if (base := _announced(data)) != self._base:
-                self._begin(base, data.ours, now)
+                self._begin(base, form_of(data) is Form.METADATA, now)
 
     def _verify(self, data: Data, what: str) -> None:
         if self._is_trusted and not self._is_trusted(data.wire):

@@ -21,6 +21,7 @@ from ndnweave.control.messages import (
 from ndnweave.controller.healing import Healing
 from ndnweave.controller.membership import Membership, Topology
 from ndnweave.controller.options import Settings
+from ndnweave.controller.prefixes import PrefixPaths
 from ndnweave.controller.reliable import ReliableSender
 from ndnweave.controller.replan import Compiled, Job
 from ndnweave.controller.routing import Paths
@@ -62,7 +63,7 @@ class Controller(MqttEndpoint):
             self._tokens[one][other] = self._tokens[other][one] = secrets.token_hex(16)
         self._chunks = {names.canonical(c.name): c.chunks for c in scenario.contents if c.chunks}
         self._members = Membership(scenario)
-        self._paths = Paths(Topology())
+        self._paths, self._prefix_paths = Paths(Topology()), PrefixPaths(Topology())
         self._sender = ReliableSender(self.publish)
         self._healing = Healing(self.publish)
         self.schedule = Schedule(scenario, settings, start)
@@ -155,19 +156,22 @@ class Controller(MqttEndpoint):
     def _send_routing(self, now: float) -> None:
         members, period = self._members, self._settings.period
         if self._paths.topology != members.topology:
-            self._paths = Paths(members.topology)
+            self._paths, self._prefix_paths = Paths(members.topology), PrefixPaths(members.topology)
         self._sender.send(Catalogue, now, contents=list(members.catalogue))
         alive = members.presences
         wants = {router: presence.wants for router, presence in alive.items()}
         served: dict[str, list[str]] = {}
+        strategies: dict[str, str] = {}
         for router in members.topology.routers:
             for prefix in alive[router].prefixes:
                 served.setdefault(prefix, []).append(router)
+            strategies = alive[router].strategies | strategies
         for router, routes in self._paths.routes(wants, members.catalogue).items():
             neighbours = {
                 peer: alive[peer].uri if router < peer and peer in alive else None
                 for peer in self._tokens[router]
             }
+            hops = self._prefix_paths.next_hops(router, served)
             self._sender.send(
                 Routing,
                 now,
@@ -177,7 +181,9 @@ class Controller(MqttEndpoint):
                 neighbours=neighbours,
                 tokens=self._tokens[router],
                 routes=routes,
-                prefixes=self._paths.prefixes(router, served),
+                prefixes={prefix: faces[0] for prefix, faces in hops.items()},
+                alternates={prefix: faces[1:] for prefix, faces in hops.items() if faces[1:]},
+                strategies=strategies,
             )
 
     def _roll_out(self, now: float) -> None:

@@ -59,15 +59,6 @@ class Paths:
                         stack += tables[router][name].via
         return tables
 
-    def prefixes(self, router: str, served: Mapping[str, Collection[str]]) -> dict[str, str]:
-        """The next hop from a router for each prefix that others serve."""
-        hops = {}
-        for prefix, origins in served.items():
-            trees = [tree for tree in map(self._tree, origins) if router in tree[1]]
-            if trees and router not in origins:
-                hops[prefix] = min(trees, key=lambda tree: tree[1][router])[0][router][0]
-        return hops
-
     def _tree(self, server: str) -> tuple[dict[str, list[str]], dict[str, Decimal]]:
         if server not in self._trees:
             self._trees[server] = nx.dijkstra_predecessor_and_distance(self._graph, server)

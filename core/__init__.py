@@ -11,13 +11,15 @@ if TYPE_CHECKING:
     from ndnweave.client.fetch import fetch
     from ndnweave.controller.planner.solve import plan
     from ndnweave.errors import BadInput, Failure
+    from ndnweave.router.strategies.base import ForwardingStrategy
     from ndnweave.scenario.reader import load_scenario
 
-__all__ = ["BadInput", "Failure", "fetch", "load_scenario", "plan"]
+__all__ = ["BadInput", "Failure", "ForwardingStrategy", "fetch", "load_scenario", "plan"]
 
 _HOMES = {
     "BadInput": "errors",
     "Failure": "errors",
+    "ForwardingStrategy": "router.strategies.base",
     "fetch": "client.fetch",
     "load_scenario": "scenario.reader",
     "plan": "controller.planner.solve",

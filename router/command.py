@@ -20,8 +20,10 @@ from ndnweave.faces import sockets
 from ndnweave.faces.datagram import DEFAULT_MTU
 from ndnweave.faces.uri import FaceUri
 from ndnweave.router.caches.rows import RowFolder
-from ndnweave.router.management.status import samples, status_of
-from ndnweave.router.node import Dialled, Router
+from ndnweave.router.links.outgoing import OutgoingFace
+from ndnweave.router.management.status import samples
+from ndnweave.router.node import Router, ToNeighbour
+from ndnweave.router.strategies import dispatch
 from ndnweave.scenario.units import parse_size
 from ndnweave.wire import names
 from ndnweave.wire.fragments import MIN_MTU
@@ -43,32 +45,43 @@ class _Sockets:
 async def _serve(router: Router, where: _Sockets) -> None:
     dialling: dict[tuple[str, str], asyncio.Task[None]] = {}
 
-    def dial(uri: FaceUri, endpoint: Dialled) -> asyncio.Task[None]:
-        return tasks.create_task(sockets.stay_connected(uri, endpoint, where.mtu))
+    def dial(face: OutgoingFace) -> None:
+        connecting = sockets.stay_connected(
+            face.address,
+            face,
+            face.mtu_limit or where.mtu,
+            patient=face.patient,
+            on_failure=face.on_failure,
+        )
+        face.stop_dialling = tasks.create_task(connecting).cancel
 
     def dial_neighbours() -> None:
-        wanted = {(peer, uri) for peer, uri in router.forwarder.links.neighbours.items() if uri}
+        wanted = {(peer, uri) for peer, uri in router.tables.links.neighbours.items() if uri}
         for gone in dialling.keys() - wanted:
             dialling.pop(gone).cancel()
         for peer, uri in wanted - dialling.keys():
-            dialling[peer, uri] = dial(FaceUri.parse(uri), Dialled.to_neighbour(router, peer))
+            connecting = sockets.stay_connected(
+                FaceUri.parse(uri), ToNeighbour(router, peer), where.mtu
+            )
+            dialling[peer, uri] = tasks.create_task(connecting)
 
+    router.dial = dial
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
         bound = [
             await stack.enter_async_context(sockets.listen(uri, router, where.mtu))
             for uri in where.listen
         ]
-        router.faces.channels = list(map(str, bound))
-        log.info("router %r listens on %s", router.forwarder.router, ", ".join(map(str, bound)))
+        router.tables.faces.channels = list(map(str, bound))
+        log.info("router %r listens on %s", router.tables.router, ", ".join(map(str, bound)))
         router.agent.uri = str(where.advertised or min(bound, key=lambda uri: bool(uri.path)))
         router.agent.on_neighbours = dial_neighbours
         if where.metrics:
             from ndnweave.daemon import web
 
-            pages = web.monitoring(lambda: samples(status_of(router.agent)))
+            pages = web.monitoring(lambda: samples(router.agent.status()))
             await stack.enter_async_context(web.serving(where.metrics, pages))
         for uri, prefixes in where.routes.items():
-            dial(uri, Dialled.for_routes(router, prefixes))
+            router.add_static_routes(uri, prefixes)
         tasks.create_task(lifecycle.keep_ticking(router.tick))
         if where.broker:
             tasks.create_task(mqtt.stay_connected(where.broker, router.agent))
@@ -100,6 +113,19 @@ async def _serve(router: Router, where: _Sockets) -> None:
     help="Send Interests under PREFIX to another forwarder. May be repeated.",
 )
 @click.option(
+    "--region",
+    metavar="NAME",
+    multiple=True,
+    help="Interests with a forwarding hint to NAME go on from here by name. May be repeated.",
+)
+@click.option(
+    "--strategy",
+    metavar="FILE",
+    multiple=True,
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Load the forwarding strategies of a Python file. May be repeated.",
+)
+@click.option(
     "--store",
     metavar="SIZE",
     type=parse_size,
@@ -124,6 +150,8 @@ def command(
     cache_dir: Path | None,
     advertise: str | None,
     route: tuple[tuple[str, str], ...],
+    region: tuple[str, ...],
+    strategy: tuple[Path, ...],
     store: int,
     mtu: int,
     metrics: str | None,
@@ -139,11 +167,13 @@ def command(
         routes.setdefault(FaceUri.parse(uri), []).append(names.parse_any(prefix))
     advertised = FaceUri.parse(advertise) if advertise else None
     where = _Sockets(uris, advertised, routes, mtu, broker, metrics)
-    router = Router(names.check_router(name), Random())
-    router.forwarder.store.capacity = store
+    strategies = [kind for path in strategy for kind in dispatch.load(path)]
+    router = Router(names.check_router(name), Random(), strategies)
+    router.tables.store.capacity = store
+    router.tables.fib.regions = list(map(names.parse_any, region))
     if emulate:
         router.agent.accept_emulation()
     with outputs.claim(cache_dir) if cache_dir else nullcontext():
         if cache_dir:
-            router.forwarder.cache.keep_in(RowFolder(cache_dir))
+            router.tables.cache.keep_in(RowFolder(cache_dir))
         lifecycle.serve(_serve(router, where))

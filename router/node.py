@@ -1,39 +1,67 @@
 """A whole router as a state machine: packets in, ticks in, control messages in."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from random import Random
 
-from ndnweave.faces.face import Face
+from ndnweave.faces.face import Face, Persistency
+from ndnweave.faces.uri import FaceUri
 from ndnweave.router.forwarder import Forwarder
+from ndnweave.router.links.outgoing import OutgoingFace
 from ndnweave.router.management.agent import Agent
-from ndnweave.router.management.commands import Management
-from ndnweave.router.tables.faces import MAX_FACES, FaceTable
+from ndnweave.router.management.events import Event
+from ndnweave.router.management.nfd import Management
+from ndnweave.router.state import State
+from ndnweave.router.strategies.dispatch import Kind
+from ndnweave.router.tables.faces import MAX_FACES
 from ndnweave.router.tables.fib import STATIC_ORIGIN, Registration
 from ndnweave.wire import names
-from ndnweave.wire.packets import Data, Interest, Nack, Packet, make_data, on_link, with_nonce
+from ndnweave.wire.decoding import edited
+from ndnweave.wire.packets import Data, Interest, Nack, Packet, make_data, with_nonce, without_hints
 
-_SCOPED = (names.LOCALHOST, names.HELLO, names.CORRUPT)
 log = logging.getLogger(__name__)
 
 
 class Router:
-    def __init__(self, name: str, rng: Random) -> None:
-        self.faces = FaceTable()
-        self.forwarder = Forwarder(name, rng, lambda: self.agent.on_change())
-        self.agent: Agent = Agent(self.forwarder, self.faces)
-        self._management = Management(self.forwarder, self.faces)
+    def __init__(self, name: str, rng: Random, strategies: Iterable[Kind] = ()) -> None:
+        self.tables = State(name, rng, lambda: self.agent.on_change())
+        self.forwarder = Forwarder(self.tables, strategies)
+        self.agent: Agent = Agent(self.forwarder)
+        self.dial: Callable[[OutgoingFace], None] = lambda face: face.on_failure("no network")
+        """The shell's way to give a face connections."""
+        self._management = Management(self.forwarder, self, lambda face: self.dial(face))
         self._next_second = 0.0
         self._refused = 0
 
+    def add_static_routes(self, address: FaceUri, prefixes: Sequence[bytes]) -> None:
+        def register() -> None:
+            for prefix in prefixes:
+                self.tables.fib.register(prefix, Registration(face, STATIC_ORIGIN))
+
+        face = OutgoingFace(self, address, Persistency.PERMANENT, register)
+        self.dial(face)
+
     def on_face_up(self, face: Face, now: float) -> None:
-        if not self.faces.add(face):
+        if self.tables.faces.add(face):
+            self._management.events.post(Event.CREATED, face, now)
+        else:
             self._refused += 1
             face.close()
 
+    def on_face_state(self, face: Face, now: float) -> None:
+        self._management.events.post(Event.UP if face.up else Event.DOWN, face, now)
+        self.tables.fib.refresh(face)
+        if not face.up:
+            self.tables.links.on_face_down(face)
+            self.forwarder.on_face_down(face, now)
+
     def on_face_down(self, face: Face, now: float) -> None:
-        self.faces.remove(face)
-        self.forwarder.on_face_down(face)
+        if self.tables.faces.remove(face):
+            self._management.events.post(Event.DESTROYED, face, now)
+        self.tables.links.on_face_down(face)
+        if not face.may_pause:  # it has had routes, or is a link
+            self.tables.fib.forget(face)
+            self.forwarder.on_face_down(face, now)
 
     def on_packets(self, face: Face, packets: Sequence[Packet], now: float) -> None:
         forwarder = self.forwarder
@@ -41,13 +69,18 @@ class Router:
         for packet in packets:
             if type(packet) is Interest:
                 interests += 1
-                if packet.hop_limit_at or not packet.nonce or packet.name.startswith(_SCOPED):
+                if (
+                    packet.hop_limit_at
+                    or packet.hints
+                    or not packet.nonce
+                    or packet.name.startswith(names.SCOPES)
+                ):
                     self._on_unusual_interest(face, packet, now)
                 else:
                     forwarder.on_interest(face, packet, now)
             elif type(packet) is Data:
                 if packet.name.startswith(names.HELLO):
-                    forwarder.links.on_answer(face, packet)
+                    self.tables.links.on_answer(face, packet)
                 else:
                     forwarder.on_data(face, packet, now)
             elif type(packet) is Nack:
@@ -59,61 +92,53 @@ class Router:
         counters.in_data += len(packets) - interests - nacks
 
     def tick(self, now: float) -> None:
-        self.forwarder.expire(now)
-        self.faces.shed_backlog()
+        tables = self.tables
+        tables.fib.expire(now)
+        tables.shared.expire(now)
+        tables.faces.shed_backlog()
+        self.forwarder.tick(now)
         if now >= self._next_second:
             self._next_second = now + 1
-            self.forwarder.links.each_second()
+            tables.links.each_second()
+            self._management.expire(now)
             if self._refused:
                 log.warning("refused %d faces past the limit of %d", self._refused, MAX_FACES)
                 self._refused = 0
         self.agent.tick(now)
 
     def _on_unusual_interest(self, face: Face, interest: Interest, now: float) -> None:
-        name = interest.name
+        name, tables = interest.name, self.tables
         if name.startswith(names.HELLO):
-            return self.forwarder.links.on_hello(face, interest)
+            return tables.links.on_hello(face, interest)
         if name.startswith(names.CORRUPT):
-            self.agent.on_complaint(name[len(names.CORRUPT) :], interest.last - len(names.CORRUPT))
+            self.agent.on_complaint(interest.stem[len(names.CORRUPT) :], interest.segment)
             face.counters.out_data += face.send(make_data(name, b""))
             return None
         if name.startswith(names.LOCALHOST) and not face.local:
             return None
         if name.startswith(names.MANAGEMENT):
-            reply = self._management.answer(face, interest, now)
-            face.counters.out_data += face.send(on_link(reply, interest.token))
-            return None
+            return self._management.on_interest(face, interest, now)
+        if not interest.nonce:
+            interest = edited(interest, with_nonce(interest.wire, tables.rng.randbytes(4)))
+        if tables.fib.is_in_region(interest.hints):
+            interest = edited(interest, without_hints(interest.wire))
+        interest.local_only = name.startswith(names.LOCALHOST if face.local else names.SCOPES)
         if at := interest.hop_limit_at:
             if not (hops := interest.wire[at]):
                 return None
             interest.wire = b"%b%c%b" % (interest.wire[:at], hops - 1, interest.wire[at + 1 :])
-        if not interest.nonce:
-            interest.nonce, before = self.forwarder.rng.randbytes(4), len(interest.wire)
-            interest.wire = with_nonce(interest.wire, interest.nonce)
-            interest.hop_limit_at += (len(interest.wire) - before) * bool(at)
+            interest.local_only |= hops == 1
         return self.forwarder.on_interest(face, interest, now)
 
 
-class Dialled:
-    """The endpoint for a face that a router dials."""
+class ToNeighbour:
+    """The endpoint for a link that a router dials."""
 
-    def __init__(self, router: Router, on_up: Callable[[Face], None]) -> None:
-        self._router, self._on_up = router, on_up
+    def __init__(self, router: Router, neighbour: str) -> None:
+        self._router, self._neighbour = router, neighbour
         self.on_packets, self.on_face_down = router.on_packets, router.on_face_down
 
-    @classmethod
-    def to_neighbour(cls, router: Router, neighbour: str) -> "Dialled":
-        return cls(router, lambda face: router.forwarder.links.on_dialled(face, neighbour))
-
-    @classmethod
-    def for_routes(cls, router: Router, prefixes: Sequence[bytes]) -> "Dialled":
-        def register(face: Face) -> None:
-            for prefix in prefixes:
-                router.forwarder.fib.register(prefix, Registration(face, STATIC_ORIGIN))
-
-        return cls(router, register)
-
     def on_face_up(self, face: Face, now: float) -> None:
-        face.dialled = True
+        face.persistency = Persistency.PERMANENT
         self._router.on_face_up(face, now)
-        self._on_up(face)
+        self._router.tables.links.on_dialled(face, self._neighbour)

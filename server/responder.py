@@ -10,14 +10,13 @@ from ndnweave.coding.layout import SYMBOL_BYTES
 from ndnweave.server.publication import Publication
 from ndnweave.wire import manifest, names
 from ndnweave.wire.packets import NAME, Interest, make_coded, make_data
+from ndnweave.wire.published import METADATA_FRESHNESS, POINTER, SEGMENT_FRESHNESS
 from ndnweave.wire.tlv import element
 
 _RECENT_BYTES = 8 << 20
 """Generations kept after reading, since each is asked for m times in quick succession."""
 _SIGNED = 2048
 _RECENT_COUNT = 1024
-_METADATA_FRESHNESS = 0.01
-_FRESHNESS = 10.0
 
 
 class Responder:
@@ -32,19 +31,21 @@ class Responder:
 
     def answer(self, interest: Interest) -> bytes | None:
         """The Data for an Interest; None if this server has no such thing."""
-        name, last = interest.name, interest.last
+        name, index = interest.name, interest.segment
         if len(name) > names.MAX_STEM:
             return None
-        request, index = names.request_of(name[:last]), names.segment_of(name, last)
+        request = names.request_of(interest.stem if index >= 0 else name)
         publication = self.publications.get(request.content)
-        if index < 0:
-            return self._metadata(interest)
-        if publication is None or publication.manifest.version != request.version:
+        if publication is None or request.version not in (None, publication.manifest.version):
             return None
-        if name == request.base + names.MANIFEST + names.segment(index):
-            segment = _manifest_segment(name, publication.manifest.wire, index)
-            return segment and self._sign(segment)
         try:
+            if index < 0:
+                return self._discovery(interest, request, publication)
+            if not request.base:
+                return None
+            if name == request.base + names.MANIFEST + names.segment(index):
+                segment = _manifest_segment(name, publication.manifest.wire, index)
+                return segment and self._sign(segment)
             if not request.kind:
                 return self._plain_segment(name, publication, index)
             layout = publication.layout
@@ -60,24 +61,33 @@ class Responder:
         except OSError:
             return None
 
-    def _metadata(self, interest: Interest) -> bytes | None:
-        """ndnget asks for the keyword `metadata`, and python-ndn's tools for the bare name."""
-        content = interest.name.removesuffix(names.METADATA)
-        if content not in self.publications or not interest.can_be_prefix:
+    def _discovery(
+        self, interest: Interest, request: names.Request, publication: Publication
+    ) -> bytes | None:
+        """The answer to a name that is only a prefix. `wire/published.py` says who asks what."""
+        if not interest.can_be_prefix:
             return None
-        version = self.publications[content].manifest.version
-        name = names.versioned(content + names.METADATA, version) + names.segment(0)
-        latest = element(NAME, names.versioned(content, version))
-        return self._sign(make_data(name, latest, _METADATA_FRESHNESS, names.segment(0), ours=True))
+        content, version = request.content, publication.manifest.version
+        base, first = names.versioned(content, version), names.segment(0)
+        if interest.name == base or (interest.name == content and interest.must_be_fresh):
+            return self._plain_segment(base + first, publication, 0)
+        if interest.name == content:
+            name, final = base + POINTER, names.segment(_last_segment(publication))
+        elif interest.name == content + names.METADATA:
+            name, final = names.versioned(interest.name, version) + first, first
+        else:
+            return None
+        latest = element(NAME, base)
+        return self._sign(make_data(name, latest, METADATA_FRESHNESS, final, ours=True))
 
     def _plain_segment(self, name: bytes, publication: Publication, index: int) -> bytes | None:
-        final = max(0, publication.layout.size - 1) // SYMBOL_BYTES
+        final = _last_segment(publication)
         if index > final:
             return None
         generation, within = divmod(index, publication.layout.chunks)
         plain = self._generation(publication, generation)[0]
         part = plain[within * SYMBOL_BYTES : (within + 1) * SYMBOL_BYTES]
-        return make_data(name, part, _FRESHNESS, names.segment(final), ours=True)
+        return make_data(name, part, SEGMENT_FRESHNESS, names.segment(final), ours=True)
 
     def _generation(self, publication: Publication, index: int) -> tuple[bytes, list[memoryview]]:
         """Its bytes, and its source symbols."""
@@ -92,6 +102,10 @@ class Responder:
             while self._recent_bytes > _RECENT_BYTES or len(self._recent) > _RECENT_COUNT:
                 self._recent_bytes -= len(self._recent.popitem(last=False)[1][0])
         return found
+
+
+def _last_segment(publication: Publication) -> int:
+    return max(0, publication.layout.size - 1) // SYMBOL_BYTES
 
 
 def _manifest_segment(name: bytes, wire: bytes, index: int) -> bytes | None:

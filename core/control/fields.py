@@ -9,6 +9,8 @@ from ndnweave.coding.layout import MAX_CHUNKS
 from ndnweave.faces.uri import FaceUri
 from ndnweave.wire import names
 
+STRATEGY_NAME = "[A-Za-z0-9][A-Za-z0-9_-]{0,63}"
+
 Count = Annotated[int, Field(ge=0, le=1 << 53)]
 Chunks = Annotated[int, Field(ge=1, le=MAX_CHUNKS)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -16,6 +18,7 @@ Hex = Annotated[str, Field(pattern=r"^([0-9a-f]{2})*$")]
 RouterName = Annotated[str, AfterValidator(names.check_router)]
 ContentName = Annotated[str, AfterValidator(names.canonical)]
 PrefixName = Annotated[str, AfterValidator(lambda text: names.exact_uri(names.parse_any(text)))]
+StrategyName = Annotated[str, Field(pattern=f"^{STRATEGY_NAME}$")]
 Uri = Annotated[str, AfterValidator(lambda text: str(FaceUri.parse(text)))]
 
 

@@ -14,6 +14,7 @@ from ndnweave.control.fields import (
     PrefixName,
     RouterName,
     Seconds,
+    StrategyName,
     Uri,
 )
 from ndnweave.control.flow import Coding, Flow
@@ -42,6 +43,8 @@ class Presence(Heartbeat):
     """The contents that it needs a route for."""
     prefixes: list[PrefixName] = []
     """What its applications and static routes serve."""
+    strategies: dict[PrefixName, StrategyName] = {}
+    """The forwarding strategies that were chosen at this router."""
     spare: dict[ContentName, list[Hex]] = {}
     """The GEVs of rows on its disk that its plan does not have."""
     routing_revision: Count = 0
@@ -101,7 +104,11 @@ class Routing(Message):
     """A secret for each link, which only its two ends are told."""
     routes: dict[ContentName, Route]
     prefixes: dict[PrefixName, RouterName] = {}
-    """The next hop towards the nearest router that serves each."""
+    """The next hop towards the nearest other router that serves each."""
+    alternates: dict[PrefixName, list[RouterName]] = {}
+    """The further next hops that lead to the rest of those routers, nearest first."""
+    strategies: dict[PrefixName, StrategyName] = {}
+    """The forwarding strategies that were chosen anywhere in the network."""
 
 
 class RouterPlan(Message):

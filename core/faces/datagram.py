@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from typing import Any, cast
 
-from ndnweave.faces.face import Endpoint, Face, deliver
+from ndnweave.faces.face import Endpoint, Face, Persistency, deliver
 from ndnweave.faces.uri import FaceUri
 from ndnweave.wire.fragments import Fragmenter, Reassembler
 from ndnweave.wire.tlv import Malformed
@@ -55,8 +55,12 @@ class Channel(asyncio.DatagramProtocol):
 
     transport: Any
 
-    def __init__(self, endpoint: Endpoint, mtu: int, *, dialled: bool) -> None:
+    def __init__(
+        self, endpoint: Endpoint, mtu: int, *, dialled: bool, patient: bool = False
+    ) -> None:
+        """The face of a `patient` one stays up while nothing listens at the other end."""
         self.endpoint, self.mtu, self.dialled = endpoint, mtu, dialled
+        self._patient = patient
         self.uri = ""
         self.faces: dict[Any, DatagramFace] = {}
         self.error: OSError | None = None
@@ -85,7 +89,7 @@ class Channel(asyncio.DatagramProtocol):
             face.on_malformed(error)
 
     def error_received(self, exc: Exception) -> None:
-        if self.dialled and isinstance(exc, ConnectionRefusedError):
+        if self.dialled and not self._patient and isinstance(exc, ConnectionRefusedError):
             self.error = cast(OSError, exc)
             for face in list(self.faces.values()):
                 face.close()
@@ -100,7 +104,8 @@ class Channel(asyncio.DatagramProtocol):
         if now > self._swept + 1:
             self._swept = now
             for idle in [face for face in self.faces.values() if face.heard < now - IDLE_SECONDS]:
-                idle.close()
+                if idle.persistency is Persistency.ON_DEMAND:
+                    idle.close()
         face = self.faces[peer] = DatagramFace(self, peer)
         self.endpoint.on_face_up(face, now)
         return face

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from enum import IntEnum
 from typing import Protocol, cast
 
 from ndnweave.wire.decoding import decode
@@ -39,6 +40,17 @@ class Counters:
             setattr(self, name, getattr(self, name) + getattr(other, name))
 
 
+class Persistency(IntEnum):
+    """What ends a face, with NFD's numbers."""
+
+    PERSISTENT = 0
+    """Made here. It ends when its connection fails."""
+    ON_DEMAND = 1
+    """Made by the other end."""
+    PERMANENT = 2
+    """Made here, and dialled again when its connection fails."""
+
+
 class Face(ABC):
     def __init__(self, uri: str, *, local: bool) -> None:
         self.uri = uri
@@ -47,7 +59,7 @@ class Face(ABC):
         self.id = 0
         self.pending = 0
         """Its share of the PIT."""
-        self.dialled = False
+        self.persistency = Persistency.ON_DEMAND
         self.local = local
         """Whether the other end is an application on this host."""
         self.neighbour: str | None = None

@@ -5,9 +5,10 @@ import logging
 import os
 import socket
 import stat
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import NoReturn
 
 from ndnweave.errors import Failure, cause_of
@@ -25,16 +26,19 @@ log = logging.getLogger(__name__)
 Connected = StreamFace | DatagramFace
 
 
-async def connect(uri: FaceUri, endpoint: Endpoint, mtu: int = DEFAULT_MTU) -> Connected:
-    """Make one connection. Raises OSError when nothing answers."""
+async def connect(
+    uri: FaceUri, endpoint: Endpoint, mtu: int = DEFAULT_MTU, *, patient: bool = False
+) -> Connected:
+    """Make one connection. Raises OSError when nothing answers, unless it is `patient` UDP."""
     loop = asyncio.get_running_loop()
     if uri.udp:
-        channel = Channel(endpoint, mtu, dialled=True)
+        channel = Channel(endpoint, mtu, dialled=True, patient=patient)
         await loop.create_datagram_endpoint(lambda: channel, remote_addr=(uri.host, uri.port))
         # UDP has no handshake, but a host where nothing listens refuses an empty link packet.
         for opened in list(channel.faces.values()):
-            opened.send(bytes((LP_PACKET, 0)))
-            await asyncio.sleep(_REFUSAL_SECONDS)
+            if not patient:
+                opened.send(bytes((LP_PACKET, 0)))
+                await asyncio.sleep(_REFUSAL_SECONDS)
             if opened.up:
                 return opened
         raise channel.error or ConnectionAbortedError
@@ -47,15 +51,23 @@ async def connect(uri: FaceUri, endpoint: Endpoint, mtu: int = DEFAULT_MTU) -> C
     return face
 
 
-async def stay_connected(uri: FaceUri, endpoint: Endpoint, mtu: int = DEFAULT_MTU) -> NoReturn:
+async def stay_connected(
+    uri: FaceUri,
+    endpoint: Endpoint,
+    mtu: int = DEFAULT_MTU,
+    *,
+    patient: bool = False,
+    on_failure: Callable[[str], None] = lambda cause: None,
+) -> NoReturn:
     """Keep a face to `uri`, trying at least twice a second, until cancelled."""
     failures = 0
     while True:
         try:
-            face = await connect(uri, endpoint, mtu)
+            face = await connect(uri, endpoint, mtu, patient=patient)
         except OSError as error:
             if not failures:
-                log.info("cannot reach %s (%s); trying again", uri, cause_of(error))
+                log.info("cannot reach %s: %s", uri, cause_of(error))
+            on_failure(cause_of(error))
             failures += 1
         else:
             failures = 0
@@ -79,8 +91,10 @@ async def listen(
             server, _ = await loop.create_datagram_endpoint(lambda: channel, (uri.host, uri.port))
             uri = FaceUri.parse(channel.uri) if not uri.port else uri
         elif uri.path:
+            _make_folder(Path(uri.path).parent)
             _refuse_if_taken(uri.path)
             server = await loop.create_unix_server(lambda: StreamFace(endpoint), uri.path)
+            os.chmod(uri.path, 0o666)  # as NFD's; the folder's mode can narrow that
         else:
             server = await loop.create_server(lambda: StreamFace(endpoint), uri.host, uri.port)
             host, port = server.sockets[0].getsockname()[:2]
@@ -94,6 +108,15 @@ async def listen(
         if uri.path:
             with suppress(OSError):
                 os.unlink(uri.path)
+
+
+def _make_folder(folder: Path) -> None:
+    """What is made here, every user can enter, whatever the umask."""
+    if not folder.is_dir():
+        _make_folder(folder.parent)
+        with suppress(FileExistsError):
+            folder.mkdir()
+            folder.chmod(0o755)
 
 
 def _refuse_if_taken(path: str) -> None:

@@ -6,17 +6,25 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <stdint.h>
+#include <structmember.h>
 
 #define MAX_PACKET 8800
+#define MAX_STEM 600
 
 typedef struct { uint64_t kind; size_t start, end; } Element;
 
-enum { WIRE, NAME, MARKED, LAST, NONCE, LIFETIME, CAN_BE_PREFIX, MUST_BE_FRESH, HOP_LIMIT_AT, TOKEN,
-       START, END, CHUNKS, OURS, FRESHNESS, NO_CACHE, FIELDS };
+/* The fields of Interest, then those of Data. Both classes have slots, which are written directly. */
+enum { I_WIRE, I_NAME, STEM, SEGMENT, NONCE, LIFETIME, SELECTORS, HINTS, HOP_LIMIT_AT, TOKEN,
+       I_MARKED, LOCAL_ONLY, TIME, EXPIRY, WEIGHT,
+       D_WIRE, D_NAME, START, END, CHUNKS, TAGGED, FRESHNESS, D_MARKED, NO_CACHE, FIELDS };
 static const char *field_names[FIELDS] = {
-    "wire", "name", "marked", "last", "nonce", "lifetime", "can_be_prefix", "must_be_fresh",
-    "hop_limit_at", "token", "start", "end", "chunks", "ours", "freshness", "no_cache"};
-static PyObject *fields[FIELDS], *interest_type, *data_type, *malformed;
+    "wire", "name", "stem", "segment", "nonce", "lifetime", "selectors", "hints", "hop_limit_at",
+    "token", "marked", "local_only", "time", "expiry", "weight",
+    "wire", "name", "start", "end", "chunks", "tagged", "freshness", "marked", "no_cache"};
+static Py_ssize_t offsets[FIELDS];
+static PyObject *interest_type, *data_type, *malformed, *no_bytes, *no_hints, *no_time;
+/* Packets in a row mostly have one stem. Sharing the object spares hashing it for each. */
+static PyObject *last_stem;
 
 static uint64_t big_endian(const uint8_t *bytes, size_t size) {
     uint64_t value = 0;
@@ -58,54 +66,93 @@ static int is_critical(uint64_t kind) { return kind < 32 || kind & 1; }
 
 /* Steals `value`. Once one field has failed, `*packet` is NULL and the rest do nothing. */
 static void set(PyObject **packet, int field, PyObject *value) {
-    if (*packet && (!value || PyObject_GenericSetAttr(*packet, fields[field], value)))
+    if (*packet && value) {
+        *(PyObject **)((char *)*packet + offsets[field]) = value;
+    } else {
         Py_CLEAR(*packet);
-    Py_XDECREF(value);
+        Py_XDECREF(value);
+    }
 }
 
 static PyObject *slice(const uint8_t *wire, size_t start, size_t end) {
     return PyBytes_FromStringAndSize((const char *)wire + start, end - start);
 }
 
-static PyObject *begin(PyObject *type, const uint8_t *wire, size_t size, Element name) {
+static PyObject *stem(const uint8_t *bytes, size_t size) {
+    if (!last_stem || (size_t)PyBytes_GET_SIZE(last_stem) != size
+        || memcmp(PyBytes_AS_STRING(last_stem), bytes, size))
+        Py_XSETREF(last_stem, slice(bytes, 0, size));
+    return Py_XNewRef(last_stem);
+}
+
+/* As names.segment_of, for the component from `last` to `end`. */
+static PyObject *segment(const uint8_t *wire, size_t last, size_t end) {
+    size_t size = wire[last + 1];
+    if (wire[last] != 50 || (size != 1 && size != 2 && size != 4 && size != 8))
+        return PyLong_FromLong(-1);
+    return PyLong_FromUnsignedLongLong(big_endian(wire + last + 2, end - last - 2));
+}
+
+/* As names.is_symbol, for a stem whose components have been checked. */
+static int is_symbol(const uint8_t *wire, size_t at, size_t end) {
+    static const char *keywords[] = {"\40\5coded", "\40\6symbol", "\40\3gev", "\40\6random"};
+    Element part = {8, 0, at};
+    if (end - at >= MAX_STEM) return 0;
+    while (part.kind == 8)
+        if (!element(wire, part.end, end, &part)) return 0;
+    for (int index = 0; part.kind == 54 && index < 4; index++) {
+        size_t size = 2 + keywords[index][1];
+        if (size <= end - part.end && !memcmp(wire + part.end, keywords[index], size)) return 1;
+    }
+    return 0;
+}
+
+/* A packet refers to nothing that could refer back, so the garbage collector need not see it. */
+static PyObject *begin(PyObject *type) {
     PyObject *packet = PyType_GenericAlloc((PyTypeObject *)type, 0);
-    set(&packet, WIRE, slice(wire, 0, size));
-    set(&packet, NAME, slice(wire, name.start, name.end));
-    set(&packet, MARKED, Py_NewRef(Py_False));
+    if (packet) PyObject_GC_UnTrack(packet);
     return packet;
 }
 
 static PyObject *interest(const uint8_t *wire, size_t size, Element name, size_t last) {
     size_t nonce = 0, hop_limit = 0;
-    int prefix = 0, fresh = 0;
+    int selectors = 0;
     double lifetime = 4.0;
     Element part;
     for (size_t at = name.end; at < size; at = part.end) {
         if (!element(wire, at, size, &part)) return slice(wire, 0, size);
         size_t length = part.end - part.start;
         if (part.kind == 10 && length == 4) nonce = part.start;
-        else if (part.kind == 33) prefix = 1;
-        else if (part.kind == 18) fresh = 1;
+        else if (part.kind == 33) selectors |= 1;
+        else if (part.kind == 18) selectors |= 2;
         else if (part.kind == 34 && length == 1) hop_limit = part.start;
         else if (part.kind == 12 ? !seconds(wire, part, &lifetime) : is_critical(part.kind))
             return slice(wire, 0, size);
     }
     if (!nonce || name.start == name.end) return slice(wire, 0, size);
-    PyObject *packet = begin(interest_type, wire, size, name);
-    set(&packet, LAST, PyLong_FromSize_t(last - name.start));
+    PyObject *packet = begin(interest_type);
+    set(&packet, I_WIRE, slice(wire, 0, size));
+    set(&packet, I_NAME, slice(wire, name.start, name.end));
+    set(&packet, STEM, stem(wire + name.start, last - name.start));
+    set(&packet, SEGMENT, segment(wire, last, name.end));
     set(&packet, NONCE, slice(wire, nonce, nonce + 4));
     set(&packet, LIFETIME, PyFloat_FromDouble(lifetime));
-    set(&packet, CAN_BE_PREFIX, PyBool_FromLong(prefix));
-    set(&packet, MUST_BE_FRESH, PyBool_FromLong(fresh));
+    set(&packet, SELECTORS, PyLong_FromLong(selectors | (wire[last] == 1) << 2));
+    set(&packet, HINTS, Py_NewRef(no_hints));
     set(&packet, HOP_LIMIT_AT, PyLong_FromSize_t(hop_limit));
-    set(&packet, TOKEN, slice(wire, 0, 0));
+    set(&packet, TOKEN, Py_NewRef(no_bytes));
+    set(&packet, I_MARKED, Py_NewRef(Py_False));
+    set(&packet, LOCAL_ONLY, Py_NewRef(Py_False));
+    set(&packet, TIME, Py_NewRef(no_time));
+    set(&packet, EXPIRY, Py_NewRef(no_time));
+    set(&packet, WEIGHT, PyLong_FromLong(0));
     return packet;
 }
 
-static PyObject *data(const uint8_t *wire, size_t size, Element name) {
+static PyObject *data(const uint8_t *wire, size_t size, Element name, size_t last) {
     Element part, meta, content = {0, 0, 0};
     size_t chunks = 0, signature_parts = 0;
-    int ours = 0;
+    int tagged = 0;
     double freshness = 0;
     for (size_t at = name.end; at < size; at = part.end) {
         if (!element(wire, at, size, &part)) return slice(wire, 0, size);
@@ -118,18 +165,23 @@ static PyObject *data(const uint8_t *wire, size_t size, Element name) {
                     return slice(wire, 0, size);
                 if (meta.kind == 128 && meta.end - meta.start == 1) {
                     chunks = wire[meta.start];
-                    ours = 1;
+                    tagged = !chunks;
                 }
             }
         } else if (is_critical(part.kind)) return slice(wire, 0, size);
     }
     if (signature_parts != 2) return slice(wire, 0, size);
-    PyObject *packet = begin(data_type, wire, size, name);
+    if (chunks && (chunks >= content.end - content.start || !is_symbol(wire, name.start, last)))
+        chunks = 0;
+    PyObject *packet = begin(data_type);
+    set(&packet, D_WIRE, slice(wire, 0, size));
+    set(&packet, D_NAME, slice(wire, name.start, name.end));
     set(&packet, START, PyLong_FromSize_t(content.start));
     set(&packet, END, PyLong_FromSize_t(content.end));
-    set(&packet, CHUNKS, PyLong_FromSize_t(chunks < content.end - content.start ? chunks : 0));
-    set(&packet, OURS, PyBool_FromLong(ours));
+    set(&packet, CHUNKS, PyLong_FromSize_t(chunks));
+    set(&packet, TAGGED, PyBool_FromLong(tagged));
     set(&packet, FRESHNESS, PyFloat_FromDouble(freshness));
+    set(&packet, D_MARKED, Py_NewRef(Py_False));
     set(&packet, NO_CACHE, Py_NewRef(Py_False));
     return packet;
 }
@@ -144,7 +196,7 @@ static PyObject *decode(const uint8_t *wire, size_t body, size_t size) {
         if (!element(wire, at, name.end, &component) || !component.kind || component.kind >> 16)
             return slice(wire, 0, size);
     }
-    return wire[0] == 5 ? interest(wire, size, name, last) : data(wire, size, name);
+    return (wire[0] == 5 ? interest : data)(wire, size, name, last);
 }
 
 static PyObject *scan(PyObject *module, PyObject *args) {
@@ -179,6 +231,17 @@ static PyObject *use(PyObject *module, PyObject *args) {
     if (!PyArg_ParseTuple(args, "O!O!O!", &PyType_Type, &types[0], &PyType_Type, &types[1],
                           &PyType_Type, &types[2]))
         return NULL;
+    Py_CLEAR(malformed);
+    for (int field = 0; field < FIELDS; field++) {
+        PyObject *type = types[field >= D_WIRE];
+        PyObject *slot = PyObject_GetAttrString(type, field_names[field]);
+        if (!slot) return NULL;
+        int usable = Py_IS_TYPE(slot, &PyMemberDescr_Type) && PyType_IS_GC((PyTypeObject *)type)
+                     && ((PyMemberDescrObject *)slot)->d_member->type == T_OBJECT_EX;
+        if (usable) offsets[field] = ((PyMemberDescrObject *)slot)->d_member->offset;
+        Py_DECREF(slot);
+        if (!usable) return PyErr_Format(PyExc_TypeError, "%s is no slot", field_names[field]);
+    }
     Py_XSETREF(interest_type, Py_NewRef(types[0]));
     Py_XSETREF(data_type, Py_NewRef(types[1]));
     Py_XSETREF(malformed, Py_NewRef(types[2]));
@@ -194,7 +257,8 @@ static PyMethodDef methods[] = {
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_scan", NULL, -1, methods};
 
 PyMODINIT_FUNC PyInit__scan(void) {
-    for (int field = 0; field < FIELDS; field++)
-        if (!(fields[field] = PyUnicode_InternFromString(field_names[field]))) return NULL;
+    if (!(no_bytes = PyBytes_FromString("")) || !(no_hints = PyTuple_New(0))
+        || !(no_time = PyFloat_FromDouble(0)))
+        return NULL;
     return PyModule_Create(&definition);
 }

@@ -1,11 +1,14 @@
 """Decodes packets. A C scanner does the common ones, and leaves the rest to `decode`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
+from ndnweave.wire import names
 from ndnweave.wire import packets as types
-from ndnweave.wire.packets import Data, Interest, Nack, Packet
-from ndnweave.wire.tlv import Malformed, elements, fields, header, read_number
+from ndnweave.wire.packets import Data, Interest, Nack, Packet, Selector
+from ndnweave.wire.tlv import Malformed, element, elements, fields, header, read_number
+
+_OLD_DELEGATION = 31
 
 Scan = Callable[[bytes, int, int], tuple[list[Packet | bytes], int]]
 
@@ -58,6 +61,13 @@ def decode(wire: bytes) -> Packet | None:
     raise Malformed(f"unknown packet type {kind}")
 
 
+def edited(interest: Interest, wire: bytes) -> Interest:
+    """The Interest that `wire` is, with the link headers of the one that it was made from."""
+    changed = _interest(wire, header(wire, 0)[1])
+    changed.token, changed.marked = interest.token, interest.marked
+    return changed
+
+
 def _name(wire: bytes, at: int) -> tuple[bytes, int, int]:
     """The name at `at`, where its last component starts, and where the name ends in `wire`."""
     kind, start, end = header(wire, at)
@@ -78,25 +88,45 @@ def _interest(wire: bytes, at: int) -> Interest:
     name, last, at = _name(wire, at)
     if not name:
         raise Malformed("an Interest with an empty name")
-    interest = Interest(wire, name, last)
+    interest = Interest(wire, name, name[:last], names.segment_of(name, last))
+    if name[last] == names.IMPLICIT_DIGEST:
+        interest.selectors = Selector.DIGEST
     for kind, start, end in elements(wire, at):
         if kind == types.NONCE and end - start == 4:
             interest.nonce = wire[start:end]
         elif kind == types.LIFETIME:
             interest.lifetime = read_number(wire[start:end]) / 1000
         elif kind == types.CAN_BE_PREFIX:
-            interest.can_be_prefix = True
+            interest.selectors |= Selector.CAN_BE_PREFIX
         elif kind == types.MUST_BE_FRESH:
-            interest.must_be_fresh = True
+            interest.selectors |= Selector.MUST_BE_FRESH
         elif kind == types.HOP_LIMIT and end - start == 1:
             interest.hop_limit_at = start
-        elif kind != types.FORWARDING_HINT:
+        elif kind == types.FORWARDING_HINT:
+            interest.hints = tuple(_hints(wire[start:end]))
+        else:
             _skip(kind)
     return interest
 
 
+def _hints(wire: bytes) -> Iterator[bytes]:
+    """The names of a ForwardingHint. Older libraries put each in a Delegation."""
+    at = 0
+    for kind, start, end in elements(wire):
+        if kind == types.NAME:
+            yield _name(wire[at:end], 0)[0]
+        elif kind == _OLD_DELEGATION:
+            name = fields(wire[start:end]).get(types.NAME)
+            if name is None:
+                raise Malformed("a delegation without a name")
+            yield _name(element(types.NAME, name), 0)[0]
+        else:
+            _skip(kind)
+        at = end
+
+
 def _data(wire: bytes, at: int) -> Data:
-    name, _, at = _name(wire, at)
+    name, last, at = _name(wire, at)
     data, signature_parts = Data(wire, name), 0
     for kind, start, end in elements(wire, at):
         if kind == types.CONTENT:
@@ -104,7 +134,7 @@ def _data(wire: bytes, at: int) -> Data:
         elif kind == types.META_INFO:
             for field, first, stop in elements(wire, start, end):
                 if field == types.CHUNKS and stop - first == 1:
-                    data.chunks, data.ours = wire[first], True
+                    data.chunks, data.tagged = wire[first], not wire[first]
                 elif field == types.FRESHNESS:
                     data.freshness = read_number(wire[first:stop]) / 1000
         elif kind == types.SIGNATURE_INFO + signature_parts <= types.SIGNATURE_VALUE:
@@ -113,7 +143,7 @@ def _data(wire: bytes, at: int) -> Data:
             _skip(kind)
     if signature_parts != 2:
         raise Malformed("Data without a signature")
-    if data.chunks >= data.end - data.start:
+    if data.chunks and not (data.chunks < data.end - data.start and names.is_symbol(name[:last])):
         data.chunks = 0
     return data
 

@@ -158,8 +158,17 @@ def request_of(stem: bytes) -> Request:
     return Request(stem[:content_end], version, kind, argument, base, sequence)
 
 
+def is_symbol(stem: bytes) -> bool:
+    """Whether a name, less its generation, is that of a coded symbol."""
+    if len(stem) >= MAX_STEM:
+        return False
+    request = request_of(stem)
+    return bool(request.base) and request.kind in (CODED, SYMBOL, GEV, RANDOM)
+
+
 LOCALHOST = generic(b"localhost")
 LOCALHOP = generic(b"localhop")
+SCOPES = LOCALHOST, LOCALHOP
 HELLO = LOCALHOP + generic(b"ndnweave") + generic(b"hello")
 CORRUPT = LOCALHOP + generic(b"ndnweave") + generic(b"corrupt")
 MANAGEMENT = LOCALHOST + generic(b"nfd")

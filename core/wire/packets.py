@@ -17,7 +17,8 @@ NONCE, LIFETIME, MUST_BE_FRESH, FORWARDING_HINT, CAN_BE_PREFIX, HOP_LIMIT = 10, 
 META_INFO, CONTENT, SIGNATURE_INFO, SIGNATURE_VALUE = 20, 21, 22, 23
 FRESHNESS, FINAL_BLOCK = 25, 26
 CHUNKS = 128
-"""Ours, in MetaInfo: the length of the GEV that starts the Content, or 0 if there is none."""
+"""In MetaInfo: the length of the GEV that starts the Content, or 0 if there is none. Other
+applications may use this type too, so it counts only under the names that our servers use."""
 
 LP_PACKET, FRAGMENT, SEQUENCE, FRAG_INDEX, FRAG_COUNT, PIT_TOKEN = 100, 80, 81, 82, 83, 98
 NACK, NACK_REASON, CACHE_POLICY, CONGESTION_MARK = 800, 801, 820, 832
@@ -37,6 +38,12 @@ class Reason(IntEnum):
     NO_ROUTE = 150
 
 
+class Selector:
+    """The bits of `Interest.selectors`: what decides, besides the name, which Data will do."""
+
+    CAN_BE_PREFIX, MUST_BE_FRESH, DIGEST = 1, 2, 4
+
+
 # _scan.c fills in Interest and Data by the names of their fields.
 
 
@@ -44,16 +51,35 @@ class Reason(IntEnum):
 class Interest:
     wire: bytes
     name: bytes
-    last: int
-    """Where the last component starts in `name`."""
+    stem: bytes
+    """The name less its last component."""
+    segment: int = -1
+    """The number in the last component, or -1 if that is not a segment."""
     nonce: bytes = b""
     lifetime: float = DEFAULT_LIFETIME
-    can_be_prefix: bool = False
-    must_be_fresh: bool = False
+    selectors: int = 0
+    hints: tuple[bytes, ...] = ()
+    """The names in its ForwardingHint."""
     hop_limit_at: int = 0
     """Where the HopLimit's byte is in `wire`; 0 if there is none."""
     token: bytes = b""
     marked: bool = False
+
+    # A router fills these in, and then keeps the Interest as a record in its PIT.
+    local_only: bool = False
+    """Whether scope or HopLimit keep it on this host."""
+    time: float = 0.0
+    expiry: float = 0.0
+    weight: int = 0
+    """Its share of the PIT's limits."""
+
+    @property
+    def can_be_prefix(self) -> bool:
+        return bool(self.selectors & Selector.CAN_BE_PREFIX)
+
+    @property
+    def must_be_fresh(self) -> bool:
+        return bool(self.selectors & Selector.MUST_BE_FRESH)
 
 
 @dataclass(slots=True)
@@ -65,8 +91,8 @@ class Data:
     """The Content's value lies from `start` to `end` in `wire`."""
     chunks: int = 0
     """The length of the GEV that starts the content; 0 when this is no coded symbol."""
-    ours: bool = False
-    """Whether it belongs to a content that an ndnweave server publishes."""
+    tagged: bool = False
+    """Whether MetaInfo has a `CHUNKS` of 0. That alone does not make it a server's packet."""
     freshness: float = 0.0
     marked: bool = False
     no_cache: bool = False
@@ -130,6 +156,14 @@ def with_nonce(interest: bytes, nonce: bytes) -> bytes:
     return element(INTEREST, interest[start:at] + element(NONCE, nonce) + interest[at:])
 
 
+def without_hints(interest: bytes) -> bytes:
+    """An Interest with its ForwardingHint taken out."""
+    at, kept = header(interest, 0)[1], b""
+    for kind, _, end in elements(interest, at):
+        kept, at = kept + interest[at:end] * (kind != FORWARDING_HINT), end
+    return element(INTEREST, kept)
+
+
 def make_data(
     name: bytes, content: bytes, freshness: float = 0, final: bytes = b"", *, ours: bool = False
 ) -> bytes:
@@ -150,7 +184,7 @@ def make_coded(name: bytes, symbol: bytes | memoryview, chunks: int) -> bytes:
 def coded_data(name: bytes, symbol: bytes | memoryview, chunks: int) -> Data:
     wire = make_coded(name, symbol, chunks)
     end = len(wire) - len(_DIGEST_INFO) - 34
-    return Data(wire, name, end - len(symbol), end, chunks, True)
+    return Data(wire, name, end - len(symbol), end, chunks)
 
 
 def make_nack(interest: bytes, reason: int, token: bytes = b"") -> bytes:

@@ -7,7 +7,7 @@ from random import Random
 from ndnweave.control.messages import Conditions, Emulation
 from ndnweave.faces.face import Face
 from ndnweave.router.caches.lru import OnPathCache
-from ndnweave.router.forwarder import Forwarder
+from ndnweave.router.state import State
 from ndnweave.wire.packets import LP_PACKET, on_link
 
 MARK_SECONDS = 0.05
@@ -50,20 +50,20 @@ class Shaper:
             self._loop.call_at(self._in_flight[0][0], self._arrive)
 
 
-def emulate(forwarder: Forwarder, message: Emulation) -> None:
-    links, rng = forwarder.links, Random(f"{message.seed} {forwarder.router}")
+def emulate(tables: State, message: Emulation) -> None:
+    links, rng = tables.links, Random(f"{message.seed} {tables.router}")
 
     def shape(face: Face) -> None:
         vars(face).pop("send", None)
         if conditions := message.links.get(face.neighbour or ""):
             vars(face)["send"] = Shaper(face, conditions, rng).send
 
-    forwarder.shared.enabled = message.share
+    tables.shared.enabled = message.share
     links.on_adopted, links.cut = shape, set(message.cut)
     for neighbour, face in list(links.faces.items()):
         if neighbour in links.cut:
             face.close()
         else:
             shape(face)
-    if message.caching and forwarder.on_path is None:
-        forwarder.on_path = OnPathCache(message.caching, rng)
+    if message.caching and tables.on_path is None:
+        tables.on_path = OnPathCache(message.caching, rng)

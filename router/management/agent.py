@@ -16,11 +16,11 @@ from ndnweave.control.messages import (
     Report,
     RouterPlan,
     Routing,
+    Status,
 )
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.emulation import emulate
 from ndnweave.router.management.status import status_of
-from ndnweave.router.tables.faces import FaceTable
 from ndnweave.wire import names
 
 _MOST_CORRUPT = 10_000
@@ -32,8 +32,9 @@ log = logging.getLogger(__name__)
 
 
 class Agent(MqttEndpoint):
-    def __init__(self, forwarder: Forwarder, faces: FaceTable) -> None:
-        name = forwarder.router
+    def __init__(self, forwarder: Forwarder) -> None:
+        tables = forwarder.tables
+        name = tables.router
         super().__init__(
             [
                 Routing.topic_for(name),
@@ -43,12 +44,12 @@ class Agent(MqttEndpoint):
                 Poll.TOPIC,
             ]
         )
-        self.forwarder = forwarder
-        self.faces = faces
+        self._forwarder, self._tables = forwarder, tables
         self.revisions: dict[type[Message], int] = dict.fromkeys(get_args(Configuration), 0)
-        self.boot = forwarder.rng.getrandbits(48)
+        self.boot = tables.rng.getrandbits(48)
         self._routing: Routing | None = None
         self.plan: str | None = None
+        self._lacking: set[str] = set()
         self._announced = 0
         self._burst = _BURST
         self._corrupt: dict[tuple[bytes, int], set[int]] = {}
@@ -60,10 +61,20 @@ class Agent(MqttEndpoint):
         self.on_neighbours: Callable[[], None] = lambda: None
 
     def accept_emulation(self) -> None:
-        self.subscriptions += (Emulation.topic_for(self.forwarder.router),)
+        self.subscriptions += (Emulation.topic_for(self._tables.router),)
+
+    def status(self, token: str = "") -> Status:
+        return status_of(
+            self._forwarder,
+            token=token,
+            boot=self.boot,
+            plan=self.plan,
+            emulation_revision=self.revisions[Emulation],
+            mqtt_bytes=self.bytes,
+        )
 
     def will(self, session: int) -> Presence:
-        return Presence(router=self.forwarder.router, session=session, alive=False)
+        return Presence(router=self._tables.router, session=session, alive=False)
 
     def on_connect(self, now: float) -> None:
         self._announce()
@@ -77,11 +88,11 @@ class Agent(MqttEndpoint):
 
     def on_message(self, message: Message, now: float) -> None:
         if isinstance(message, Poll):
-            self.publish(status_of(self, message.token))
+            self.publish(self.status(message.token))
         elif isinstance(message, Drop):
-            for flow in self.forwarder.flows.active:
+            for flow in self._tables.flows.active:
                 if (flow.spec.content, flow.spec.version) == (message.content, message.version):
-                    self.forwarder.cache.drop(flow, message.generations)
+                    self._tables.cache.drop(flow, message.generations)
         elif isinstance(message, Configuration):
             current = self.revisions[type(message)]
             if message.revision < current:
@@ -91,25 +102,22 @@ class Agent(MqttEndpoint):
                 self._apply(message, now)
                 self.on_change()
 
-    def on_complaint(self, name: bytes, last: int) -> None:
-        """A client says that a generation, named like a segment, does not match its digest."""
-        stream = self.forwarder.flows.by_stem.get(names.coded(name[:last], 0)) if last > 0 else None
-        if (
-            stream
-            and 0 <= (generation := names.segment_of(name, last)) < stream.flow.layout.generations
-        ):
+    def on_complaint(self, base: bytes, generation: int) -> None:
+        """A client says that a generation does not match its digest."""
+        stream = self._tables.flows.by_stem.get(names.coded(base, 0))
+        if stream and 0 <= generation < stream.flow.generations:
             key = stream.flow.content, stream.flow.spec.version
             if sum(map(len, self._corrupt.values())) < _MOST_CORRUPT:
                 self._corrupt.setdefault(key, set()).add(generation)
 
     def tick(self, now: float) -> None:
         self._burst = _BURST
-        forwarder, routing = self.forwarder, self._routing
+        tables, routing = self._tables, self._routing
         if self._corrupt and now >= self._next_complaint:
             self._complain(now)
-        changed = forwarder.flows.expire(now)
+        changed = tables.flows.expire(now)
         if routing:
-            changed |= forwarder.routes.expire(now - routing.idle)
+            changed |= tables.routes.expire(now - routing.idle)
             if now - self._last_report >= routing.period:
                 self._report(now, routing.period)
         if changed or now >= self._next_presence:
@@ -117,30 +125,44 @@ class Agent(MqttEndpoint):
             self._announce()
 
     def _apply(self, message: Configuration, now: float) -> None:
-        forwarder = self.forwarder
+        tables = self._tables
         if isinstance(message, RouterPlan):
-            forwarder.flows.install(message.flows, now)
+            tables.flows.install(message.flows, now)
             if message.phase == "active":
-                forwarder.flows.switch(now)
-                forwarder.cache.place(message.capacity, forwarder.flows.active)
+                tables.flows.switch(now)
+                tables.cache.place(message.capacity, tables.flows.active)
                 self.plan = message.plan
             log.info("plan %r, %s: %d flows", message.plan, message.phase, len(message.flows))
             return
         if isinstance(message, Emulation):
-            emulate(forwarder, message)
+            emulate(tables, message)
         elif isinstance(message, Routing):
             self._routing = message
-            forwarder.routes.replace(message.routes)
-            forwarder.fib.set_remote({names.parse_any(p): n for p, n in message.prefixes.items()})
-            forwarder.links.configure(message.neighbours, message.tokens)
+            tables.routes.replace(message.routes)
+            tables.fib.set_remote(
+                {
+                    names.parse_any(prefix): [hop, *message.alternates.get(prefix, ())]
+                    for prefix, hop in message.prefixes.items()
+                }
+            )
+            tables.choices.set_remote(self._known_strategies(message))
+            tables.links.configure(message.neighbours, message.tokens)
             self.on_neighbours()
         else:
-            forwarder.routes.catalogue = set(map(names.parse, message.contents))
-        forwarder.on_routes(now)
+            tables.routes.catalogue = set(map(names.parse, message.contents))
+        self._forwarder.on_routes(now)
+
+    def _known_strategies(self, routing: Routing) -> dict[bytes, str]:
+        known = self._forwarder.dispatch.named
+        lacking = set(routing.strategies.values()) - known.keys()
+        for name in lacking - self._lacking:
+            log.warning("another router chose the strategy %r, which this one lacks", name)
+        self._lacking = lacking
+        return {names.parse_any(p): name for p, name in routing.strategies.items() if name in known}
 
     def _complain(self, now: float) -> None:
         found, self._corrupt, self._next_complaint = self._corrupt, {}, now + 0.5
-        router = self.forwarder.router
+        router = self._tables.router
         for (content, version), generations in found.items():
             name, listed = names.uri(content), sorted(generations)
             self.publish(
@@ -149,27 +171,28 @@ class Agent(MqttEndpoint):
 
     def _report(self, now: float, period: float) -> None:
         self._last_report = max(self._last_report + period, now - period / 2)
-        counts = self.forwarder.requests
+        counts = self._tables.requests
         requests = {names.uri(content): count for content, count in counts.items()}
         counts.clear()
-        self.publish(Report(router=self.forwarder.router, requests=requests))
+        self.publish(Report(router=self._tables.router, requests=requests))
 
     def _announce(self) -> None:
         if not self.connected:
             return
-        forwarder = self.forwarder
-        wants = {flow.spec.content for flow in forwarder.flows}
+        tables = self._tables
+        wants = {flow.spec.content for flow in tables.flows}
         self._announced += 1
         self.publish(
             Presence(
-                router=forwarder.router,
+                router=tables.router,
                 session=self.session,
                 revision=self._announced,
                 uri=self.uri,
-                links=sorted(forwarder.links.faces),
-                wants=sorted(wants.union(map(names.uri, forwarder.routes.wanted))),
-                prefixes=list(map(names.exact_uri, forwarder.fib.advertised)),
-                spare=forwarder.cache.spare_gevs(),
+                links=sorted(tables.links.faces),
+                wants=sorted(wants.union(map(names.uri, tables.routes.wanted))),
+                prefixes=list(map(names.exact_uri, tables.fib.advertised)),
+                strategies={names.exact_uri(p): n for p, n in tables.choices.advertised.items()},
+                spare=tables.cache.spare_gevs(),
                 routing_revision=self.revisions[Routing],
                 plan_revision=self.revisions[RouterPlan],
                 catalogue_revision=self.revisions[Catalogue],

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import fields
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from ndnweave.control.messages import Emulation, FaceQuota, FaceStatus, Status
+from ndnweave.control.messages import FaceQuota, FaceStatus, Status
 from ndnweave.faces.face import Counters, Face
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.tables.flows import Quota
@@ -13,22 +13,17 @@ from ndnweave.wire import names
 
 if TYPE_CHECKING:
     from ndnweave.daemon.web import Sample
-    from ndnweave.router.management.agent import Agent
 
 
-def status_of(agent: "Agent", token: str = "") -> Status:
-    forwarder, faces = agent.forwarder, agent.faces
-    active, cache, links = forwarder.flows.active, forwarder.cache, forwarder.links
+def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
+    tables = forwarder.tables
+    active, cache, links, faces = tables.flows.active, tables.cache, tables.links, tables.faces
     held = {flow.spec.content: cache.whole_rows(flow) for flow in active}
-    if on_path := forwarder.on_path:  # a chunk is one symbol of each generation; count by the first
+    if on_path := tables.on_path:  # a chunk is one symbol of each generation; count by the first
         firsts = (name[:-3] for name in on_path.entries if name.endswith(names.segment(0)))
         held = Counter(names.uri(names.request_of(stem).content) for stem in firsts)
     return Status(
-        router=forwarder.router,
-        token=token,
-        boot=agent.boot,
-        plan=agent.plan,
-        emulation_revision=agent.revisions[Emulation],
+        router=tables.router,
         capacity=on_path.policy.capacity if on_path else cache.capacity,
         cached_bytes=on_path.bytes if on_path else sum(map(cache.payload_bytes, active)),
         cached={content: rows for content, rows in held.items() if rows},
@@ -36,9 +31,9 @@ def status_of(agent: "Agent", token: str = "") -> Status:
         faces=[_face(name, links.faces.get(name), total) for name, total in links.counters.items()]
         + [_face(None, face, face.counters) for face in faces if not face.neighbour],
         pending_interests=len(forwarder.pit),
-        shared_packets=len(forwarder.shared.held),
+        shared_packets=len(tables.shared.held),
         origin_bytes=forwarder.origin_bytes,
-        mqtt_bytes=agent.bytes,
+        **agents_fields,
     )
 
 
@@ -60,32 +55,35 @@ def samples(status: Status) -> Iterator["Sample"]:
 
 
 def _flows(forwarder: Forwarder) -> dict[str, list[FaceQuota]]:
-    routes = forwarder.routes.hops
+    pending = Counter(entry.quota for entry in forwarder.pit)
+
+    def described(quota: Quota, purpose: Literal["plan", "fill", "route"], face: str) -> FaceQuota:
+        return FaceQuota(
+            face=face,
+            purpose=purpose,
+            allowed=quota.allowed,
+            pending=pending[quota],
+            obtained=quota.obtained,
+        )
+
+    routes = forwarder.tables.routes.hops
     flows = {
-        names.uri(content): [_quota(quota, "route") for quota in hops.quotas.values()]
+        names.uri(content): [described(quota, "route", face) for face, quota in hops.quotas.items()]
         for content, hops in routes.items()
     }
-    for flow in forwarder.flows.active:
-        quotas = [_quota(quota, "plan") for quota in (*flow.quotas, flow.served) if quota.allowed]
+    for flow in forwarder.tables.flows.active:
+        quotas = [described(q, "plan", q.face) for q in (*flow.quotas, flow.served) if q.allowed]
         hops = routes.get(flow.content)
         if flow.rows and hops and hops.in_turn:
-            quotas.append(_quota(flow.fill, "fill", hops.in_turn[0].face))
+            quotas.append(described(flow.fill, "fill", hops.in_turn[0].face))
         flows[flow.spec.content] = quotas
     return flows
-
-
-def _quota(quota: Quota, purpose: Literal["plan", "fill", "route"], face: str = "") -> FaceQuota:
-    return FaceQuota(
-        face=face or quota.face,
-        purpose=purpose,
-        allowed=quota.allowed,
-        pending=quota.pending,
-        obtained=quota.obtained,
-    )
 
 
 def _face(neighbour: str | None, face: Face | None, counters: Counters) -> FaceStatus:
     counts = {field.name: getattr(counters, field.name) for field in fields(counters)}
     payload = dict(counts.pop("out_payload"))
     uri = face.uri if face else ""
-    return FaceStatus(neighbour=neighbour, uri=uri, up=bool(face), counters=counts, payload=payload)
+    return FaceStatus(
+        neighbour=neighbour, uri=uri, up=bool(face and face.up), counters=counts, payload=payload
+    )

@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Iterator
 
-from ndnweave.faces.face import Counters, Face
+from ndnweave.faces.face import Counters, Face, Persistency
 
 MAX_FACES = 1_000
-"""Accepted ones. Faces that the router dials are not refused."""
+"""Links and static routes that the router dials are not refused."""
 MAX_BACKLOG = 64 << 20
 """Unsent bytes over all applications' faces. Past this, the slowest are closed."""
 _FIRST_ID = 256  # NFD reserves those below
@@ -24,19 +24,27 @@ class FaceTable:
     def __iter__(self) -> Iterator[Face]:
         return iter(list(self.by_id.values()))
 
+    @property
+    def is_full(self) -> bool:
+        return len(self.by_id) >= MAX_FACES
+
     def add(self, face: Face) -> bool:
-        if len(self.by_id) >= MAX_FACES and not face.dialled:
+        if self.is_full and face.persistency is Persistency.ON_DEMAND:
             return False
         face.id, self._next_id = self._next_id, self._next_id + 1
         self.by_id[face.id] = face
         return True
 
-    def remove(self, face: Face) -> None:
-        if self.by_id.pop(face.id, None) and not face.neighbour:
+    def remove(self, face: Face) -> bool:
+        """False if it was never accepted."""
+        was_here = self.by_id.pop(face.id, None) is not None
+        if was_here and not face.neighbour:
             self._closed.add(face.counters)
+        return was_here
 
     def shed_backlog(self) -> None:
-        waiting = [(face.backlog, face) for face in self if not face.neighbour and not face.dialled]
+        accepted = (face for face in self if face.persistency is Persistency.ON_DEMAND)
+        waiting = [(face.backlog, face) for face in accepted if not face.neighbour]
         excess = sum(backlog for backlog, _ in waiting) - MAX_BACKLOG
         for backlog, face in sorted(waiting, key=lambda pair: -pair[0]) if excess > 0 else ():
             if excess > 0:

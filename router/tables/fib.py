@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ndnweave.faces.face import Face
 from ndnweave.wire import names
+from ndnweave.wire.packets import Interest
 
 CHILD_INHERIT, CAPTURE = 1, 2
 STATIC_ORIGIN = 255
@@ -23,22 +24,38 @@ class Registration:
     expiry: float = math.inf
 
 
+@dataclass(frozen=True, slots=True)
+class Match:
+    faces: tuple[Face, ...]
+    """The next hops of the longest matching prefix, then those that it inherits."""
+    claimed: int
+    """The bytes of the longest of those prefixes that is not just a content server's."""
+
+
+_NO_MATCH = Match((), 0)
+
+
 class Fib:
     def __init__(self, neighbours: Mapping[str, Face], on_change: Callable[[], None]) -> None:
         """`on_change` is called when the prefixes to advertise may have changed."""
         self._neighbours = neighbours
         self._on_change = on_change
-        self._by_stem: dict[bytes, list[Face]] = {}
+        self._by_stem: dict[bytes, Match] = {}
         self._next_expiry = math.inf
         self._advertised: dict[bytes, None] = {}
         self.rib: dict[bytes, list[Registration]] = {}
         """Cheapest first, and of equals the latest."""
-        self.remote: dict[bytes, str] = {}
-        """From the controller: the neighbour for each prefix that is served elsewhere."""
+        self.remote: dict[bytes, list[str]] = {}
+        """From the controller: the neighbours for each prefix that is served elsewhere."""
+        self.regions: list[bytes] = []
+        """Forwarding hints for these names have arrived, once they are here."""
+        self.has_controller = False
+        self.changed = False
+        """Since the forwarder last looked."""
 
     @property
     def advertised(self) -> list[bytes]:
-        return list(self._advertised)[:MAX_ADVERTISED]
+        return list(dict.fromkeys(self.regions) | self._advertised)[:MAX_ADVERTISED]
 
     def register(self, prefix: bytes, route: Registration) -> None:
         others = [
@@ -62,43 +79,63 @@ class Fib:
             expiries = (route.expiry for routes in self.rib.values() for route in routes)
             self._next_expiry = min(expiries, default=math.inf)
 
-    def set_remote(self, remote: dict[bytes, str]) -> None:
-        self.remote = remote
-        self.invalidate()
+    def refresh(self, face: Face) -> None:
+        """A face that keeps its routes has gone down or come up."""
+        for prefix, routes in list(self.rib.items()):
+            if any(route.face is face for route in routes):
+                self._set(prefix, routes)
+
+    def set_remote(self, remote: dict[bytes, list[str]]) -> None:
+        self.has_controller = True
+        if remote != self.remote:
+            self.remote = remote
+            self.invalidate()
 
     def invalidate(self) -> None:
         self._by_stem.clear()
+        self.changed = True
 
     def exact(self, prefix: bytes) -> Face | None:
         routes = self.rib.get(prefix)
         return routes[0].face if routes else None
 
-    def next_hops(self, name: bytes, stem: bytes) -> list[Face]:
-        """Those of the longest matching prefix, then those that it inherits.
+    def is_in_region(self, hints: tuple[bytes, ...]) -> bool:
+        return any(region.startswith(hints) for region in self.regions)
 
-        `stem` is the name less its last component. Names with one stem share the answer.
-        """
+    def lookup(self, interest: Interest) -> Match:
+        """By the first forwarding hint that has a route; with no hints, by the name."""
+        for hint in interest.hints:
+            if (match := self._match(hint)).faces:
+                return match
+        return _NO_MATCH if interest.hints else self.by_name(interest)
+
+    def by_name(self, interest: Interest) -> Match:
+        name, stem = interest.name, interest.stem
         if name in self.rib or name in self.remote:
             return self._match(name)
-        faces = self._by_stem.get(stem)
-        if faces is None:
-            faces = self._match(stem)
+        match = self._by_stem.get(stem)  # other names with one stem share the answer
+        if match is None:
+            match = self._match(stem)
             if len(self._by_stem) >= _CACHED_STEMS:
                 self._by_stem.clear()
             if len(stem) < names.MAX_STEM:
-                self._by_stem[stem] = faces
-        return faces
+                self._by_stem[stem] = match
+        return match
 
-    def _match(self, name: bytes) -> list[Face]:
+    def _match(self, name: bytes) -> Match:
         faces: list[Face] = []
+        claimed, is_longest = 0, True
         for prefix in names.prefixes(name):
-            routes = self.rib.get(prefix, ())
-            faces += [route.face for route in routes if not faces or route.flags & CHILD_INHERIT]
-            if face := self._neighbours.get(self.remote.get(prefix, "")):
-                faces.append(face)
+            routes, remote = self.rib.get(prefix, ()), self.remote.get(prefix, ())
+            usable = [route for route in routes if is_longest or route.flags & CHILD_INHERIT]
+            faces += [route.face for route in usable if route.face.up]
+            faces += [self._neighbours[peer] for peer in remote if peer in self._neighbours]
+            if remote or any(route.origin != names.SERVER_ORIGIN for route in usable):
+                claimed = max(claimed, len(prefix))
             if any(route.flags & CAPTURE for route in routes):
                 break
-        return list(dict.fromkeys(faces))
+            is_longest = not faces
+        return Match(tuple(dict.fromkeys(faces)), claimed)
 
     def _drop(self, unwanted: Callable[[Registration], bool]) -> None:
         for prefix, routes in list(self.rib.items()):
@@ -110,8 +147,9 @@ class Fib:
         if not routes:
             del self.rib[prefix]
         self.invalidate()
-        scoped = prefix.startswith((names.LOCALHOST, names.LOCALHOP))
-        public = not scoped and any(route.origin != names.SERVER_ORIGIN for route in routes)
+        public = not prefix.startswith(names.SCOPES) and any(
+            route.face.up and route.origin != names.SERVER_ORIGIN for route in routes
+        )
         if public != (prefix in self._advertised):
             if public:
                 self._advertised[prefix] = None

@@ -11,7 +11,7 @@ DRAIN_SECONDS = 5.0
 """A flow entry of an earlier plan goes once nothing has used it for this long."""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Quota:
     """The paper's counters for one outgoing face.
 
@@ -22,7 +22,6 @@ class Quota:
 
     face: str
     allowed: int = 0
-    pending: int = 0
     obtained: int = 0
 
 
@@ -51,6 +50,7 @@ class FlowEntry:
     def __init__(self, router: str, spec: Flow) -> None:
         self.spec = spec
         self.layout = spec.layout
+        self.generations = spec.layout.generations
         self.content = names.parse(spec.content)
         self.used = 0.0
         self._base = names.versioned(self.content, spec.version)

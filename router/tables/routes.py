@@ -1,6 +1,6 @@
 """Routes to the nearest servers: for manifests, cache fills, repair and non-popular content."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from ndnweave.control.messages import Route
 from ndnweave.router.tables.flows import Quota
@@ -21,12 +21,19 @@ class Hops:
 class RouteTable:
     """The controller keeps a route here for as long as this router says that it wants one."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_change: Callable[[], None]) -> None:
+        self._on_change = on_change
         self.hops: dict[bytes, Hops] = {}
         self.catalogue: set[bytes] = set()
         """Only these names can have a route, so no other is ever put to the controller."""
         self.wanted: dict[bytes, float] = {}
         """Each with the time of its last use."""
+
+    def want(self, content: bytes, now: float) -> None:
+        is_new = content not in self.wanted
+        self.wanted[content] = now
+        if is_new:
+            self._on_change()
 
     def replace(self, routes: Mapping[str, Route]) -> None:
         before, self.hops = self.hops, {}

@@ -4,8 +4,8 @@ from bisect import bisect_left, insort
 from collections import OrderedDict
 from hashlib import sha256
 
-from ndnweave.wire import names
-from ndnweave.wire.packets import Data, Interest
+from ndnweave.wire.packets import Data, Interest, Selector
+from ndnweave.wire.published import form_of
 
 DEFAULT_BYTES = 32_000_000
 _ENTRY_BYTES = 450  # what Python spends on an entry, so that tiny packets are bounded too
@@ -38,23 +38,33 @@ class ContentStore:
             self._bytes -= _size(entries.popitem(False)[1][0])
 
     def find(self, interest: Interest, now: float) -> Data | None:
-        name, last = interest.name, interest.last
-        if name[last] == names.IMPLICIT_DIGEST:
-            found = self.entries.get(name[:last])
-            if found and sha256(found[0].wire).digest() != name[last + 2 :]:
-                found = None
-        else:
-            found = self.entries.get(name)
-        if found and interest.must_be_fresh and found[1] <= now:
-            found = None
-        if found is None and interest.can_be_prefix:
-            found = self._under(interest, now)
+        found = (
+            self._select(interest, now) if interest.selectors else self.entries.get(interest.name)
+        )
         if found is None:
             self.misses += 1
             return None
         self.hits += 1
         self.entries.move_to_end(found[0].name)
         return found[0]
+
+    def erase(self, prefix: bytes, most: int | None = None) -> int:
+        """Drop the entries under a prefix, and say how many went."""
+        doomed = [name for name in self.entries if name.startswith(prefix)][:most]
+        for name in doomed:
+            self._bytes -= _size(self.entries.pop(name)[0])
+        return len(doomed)
+
+    def _select(self, interest: Interest, now: float) -> tuple[Data, float] | None:
+        if interest.selectors & Selector.DIGEST:
+            found = self.entries.get(interest.stem)
+            if found and sha256(found[0].wire).digest() != interest.name[len(interest.stem) + 2 :]:
+                found = None
+        else:
+            found = self.entries.get(interest.name)
+        if found and interest.must_be_fresh and found[1] <= now:
+            found = None
+        return self._under(interest, now) if found is None and interest.can_be_prefix else found
 
     def _under(self, interest: Interest, now: float) -> tuple[Data, float] | None:
         """Our servers' packets are passed over: only a server knows the latest version."""
@@ -69,7 +79,7 @@ class ContentStore:
             if not name.startswith(interest.name):
                 break
             found = self.entries.get(name)
-            if found and not found[0].ours and not (interest.must_be_fresh and found[1] <= now):
+            if found and not (interest.must_be_fresh and found[1] <= now) and not form_of(found[0]):
                 return found
         return None
 

@@ -1,6 +1,8 @@
 """NFD and ndn-tools, unmodified. These tests need them on PATH."""
 
 import shutil
+import socket
+from contextlib import ExitStack
 
 import pytest
 
@@ -55,8 +57,35 @@ def test_nfdc(host):
     ):
         assert heading in report
     assert b"<nfdStatus" in host.run("nfdc", "status", "report", "xml")
-    face = host.run("nfdc", "face", "list").split()[0].removeprefix(b"faceid=").decode()
-    assert b"route-add-accepted" in host.run("nfdc", "route", "add", "/more", face, "cost", "7")
+    with ExitStack() as stack:
+        for _ in range(300):
+            stack.enter_context(socket.socket(socket.AF_UNIX)).connect(host.uri[len("unix://") :])
+        assert host.run("nfdc", "status", "report").count(b"remote=fd://") >= 300
+
+
+@pytest.mark.parametrize("scheme", ["tcp4", "udp4"])
+def test_nfdc_manages_faces_routes_strategies_and_the_store(make_host, scheme):
+    uri = f"{scheme}://127.0.0.1:{free_port()}"
+    near, far = make_host(name="near"), make_host("--listen", uri, name="far")
+    far.serve()
+    wait_for_route(far, "/ours/file")
+
+    def nfdc(line):
+        return near.run("nfdc", *line.split()).decode()
+
+    assert "face-created" in nfdc(f"route add /ours {uri} cost 7")
+    assert "face-exists" in nfdc(f"face create {uri}")
+    assert "persistency=permanent" in nfdc(f"face create {uri} persistency permanent")
+    assert near.run("ndnget", "-q", "-p", "fixed", "-s", "64", "/ours/file") == far.plain
+    assert nfdc("cs erase /ours count 8") == "cs-erased prefix=/ours count=8\n"
+    assert nfdc("cs erase /") == "cs-erased prefix=/ count=30\n"
+    assert "route-removed" in nfdc(f"route remove /ours {uri}")
+    assert "/ours" not in nfdc("fib list")
+    assert "strategy-set" in nfdc("strategy set /sync /localhost/nfd/strategy/multicast")
+    assert "multicast/v=5" in nfdc("strategy show /sync")
+    assert "strategy-unset" in nfdc("strategy unset /sync")
+    assert "face-destroyed" in nfdc(f"face destroy {uri}")
+    assert uri not in nfdc("face list")
 
 
 def test_ndnget_fetches_from_a_planned_network(daemons, host):

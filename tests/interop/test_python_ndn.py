@@ -14,7 +14,7 @@ from ndn.types import InterestNack
 
 from ndnweave import Failure, fetch
 
-from rig.processes import free_port, wait_for
+from rig.processes import NDNWEAVE, free_port, wait_for
 
 PYNFDC, TOOLS = (Path(sys.executable).with_name(name) for name in ("pynfdc", "pyndntools"))
 
@@ -88,6 +88,31 @@ async def test_a_static_route_between_two_routers(make_host, scheme):
     for router in (near.uri, uri):
         await fetch("/ours/file", output := io.BytesIO(), router=router)
         assert output.getvalue() == far.plain
+
+
+def test_pynfdc_creates_a_face_and_destroys_it(make_host):
+    uri = f"tcp4://127.0.0.1:{free_port()}"
+    near = make_host(name="near")
+    assert b"504" in near.run(PYNFDC, "New-Face", uri)
+    far = make_host("--listen", uri, name="far")
+    far.serve()
+    wait_for_route(far, "/ours/file")
+    assert b"200" in near.run(PYNFDC, "New-Face", uri)
+    (face,) = re.findall(rb"^(\d+) +tcp4://", near.run(PYNFDC, "Get-Face"), re.MULTILINE)
+    assert b"200" in near.run(PYNFDC, "New-Route", "/ours", face.decode())
+    asyncio.run(fetch("/ours/file", output := io.BytesIO(), router=near.uri))
+    assert output.getvalue() == far.plain
+    near.run(PYNFDC, "Remove-Face", uri)
+    wait_for(lambda: b"/ours" not in near.run(PYNFDC, "Get-Route"))
+
+
+def test_the_socket_is_for_all_users_and_its_folder_is_made(daemons, socket_path):
+    path = socket_path.parent / "run/nfd/nfd.sock"
+    command = [*NDNWEAVE, "router", "--name=r", f"--listen=unix://{path}"]
+    router = daemons.spawn(command, umask=0o077)
+    wait_for(lambda: "listens" in router.log.read_text())
+    modes = [place.stat().st_mode & 0o777 for place in (path, *path.parents[:3])]
+    assert modes == [0o666, 0o755, 0o755, 0o700]
 
 
 async def test_an_absent_udp_router_is_named():

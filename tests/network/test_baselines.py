@@ -26,7 +26,7 @@ def under(strategy, scenario):
         message = Emulation(
             router=router.name, revision=1, seed=0, links={}, cut=[], caching=caching
         )
-        emulate(network.routers[router.name].forwarder, message)
+        emulate(network.routers[router.name].tables, message)
     return network
 
 
@@ -82,6 +82,6 @@ def test_without_the_share_buffer_a_later_requester_pays_in_full():
         message = Emulation(
             router=name, revision=1, seed=0, links={}, cut=[], caching=None, share=False
         )
-        emulate(router.forwarder, message)
+        emulate(router.tables, message)
     network.round()
     assert network.round(stagger=2) == pytest.approx(2 * (7 + 2 + 2 + 4 + 6) * 0.08)

@@ -71,15 +71,15 @@ def test_a_plan_is_acknowledged_everywhere_before_any_router_switches():
 def test_a_new_plan_keeps_useful_rows_leaves_other_contents_alone_and_drains_the_old():
     network = MemoryNetwork(two_contents())
     network.round()
-    (far,) = network.routers["x"].forwarder.flows
+    (far,) = network.routers["x"].tables.flows
     before = network.placement.plan
     network.kill_router("v4")
     network.clock.until(lambda: network.placement.plan != before)
-    assert len(list(network.routers["v2"].forwarder.flows)) == 2
+    assert len(list(network.routers["v2"].tables.flows)) == 2
     assert network.cached() == {c: {"/demo/f1": 1} for c in ("v2", "v3", "v5")} | {"x": {"/far": 1}}
     network.clock.run(DRAIN_SECONDS + 1)
-    assert len(list(network.routers["v2"].forwarder.flows)) == 1
-    assert list(network.routers["x"].forwarder.flows) == [far]
+    assert len(list(network.routers["v2"].tables.flows)) == 1
+    assert list(network.routers["x"].tables.flows) == [far]
 
 
 def star(costs):

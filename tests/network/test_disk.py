@@ -29,7 +29,7 @@ def restart(network, name, meanwhile=lambda: None):
 
 
 def filled_at(network, name):
-    return sum(flow.fill.obtained for flow in network.routers[name].forwarder.flows)
+    return sum(flow.fill.obtained for flow in network.routers[name].tables.flows)
 
 
 @pytest.mark.parametrize("coding", ["deterministic", "random"])

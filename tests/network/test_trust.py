@@ -148,11 +148,11 @@ def test_unusable_keys_and_certificates_are_named(folder, tmp_path):
 def test_a_corrupt_cache_spoils_no_fetch_and_heals(name, cache, cost, coding):
     network = MemoryNetwork(shrunk(name), coding=coding)
     network.round()
-    forwarder = network.routers[cache].forwarder
-    (row,) = forwarder.flows.active[0].rows
+    tables = network.routers[cache].tables
+    (row,) = tables.flows.active[0].rows
     for generation in (1, 4, 9):
-        good = forwarder.cache.get(row, generation).content
-        forwarder.cache.put(
+        good = tables.cache.get(row, generation).content
+        tables.cache.put(
             row, generation, coded_data(b"", bytes(good[:-1]) + bytes([good[-1] ^ 1]), 2)
         )
     assert network.round() > 1.1 * cost * 0.08
@@ -182,7 +182,7 @@ def test_false_complaints_cause_refills_at_a_bounded_rate():
 def test_a_client_cannot_pose_as_a_neighbour():
     network = MemoryNetwork(line("edge", "origin"))
     router = network.routers["origin"]
-    link = router.forwarder.links.faces["edge"]
+    link = router.tables.links.faces["edge"]
     for token in (b"", names.generic(b""), names.generic(bytes(16))):
         router.on_face_up(face := Probe(), 0)
         feed(router, face, make_interest(names.HELLO + names.generic(b"edge") + token, b"1234"), 0)

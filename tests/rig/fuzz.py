@@ -28,6 +28,15 @@ from rig.wires import Probe, feed
 _TELLING = 0, 1, 2, 4, 7, 8, 21, 32, 34, 50, 100, 128, 252, 253, 254, 255
 
 
+_COMMANDS = {
+    "strategy-choice/set": {"name": "/app", "strategy": "/localhost/nfd/strategy/multicast/v=5"},
+    "strategy-choice/unset": {"name": "/app"},
+    "cs/erase": {"name": "/app", "count": 1},
+    "faces/create": {"uri": "udp4://127.0.0.1:1", "mtu": 999, "flags": 4, "mask": 4},
+    "faces/update": {"face_persistency": 1},
+}
+
+
 def mutated(rng, samples, telling=_TELLING):
     data = bytearray(rng.choice(samples))
     for _ in range(rng.choice((0, 1, 1, 2, 4))):
@@ -60,11 +69,19 @@ def _packets(base):
         b"".join(
             nfd_mgmt.make_command_v2("rib", "register", name="/app", cost=1, expiration_period=9)
         ),
+        *(
+            b"".join(nfd_mgmt.make_command_v2(*command.split("/"), **parameters))
+            for command, parameters in _COMMANDS.items()
+        ),
+        names.parse_any("/localhost/nfd/faces/events/seq=1"),
     ]
     interests = [packets.make_interest(name, b"1234") for name in asked]
     interests.append(packets.make_interest(content + names.METADATA, b"1234", 1, discover=True))
     interests.append(element(5, element(7, content) + element(34, b"\2")))
+    hints = element(30, element(7, content) + element(31, b"\x1e\1\0" + element(7, base)))
+    interests.append(element(5, element(7, names.parse("/app/1")) + hints))
     data = [
+        packets.make_data(asked[4], b"x", 10, segment, ours=True),
         packets.make_coded(asked[0], b"\1\2abc", 2),
         packets.make_data(content, b"x" * 300, 1, segment),
     ]

@@ -11,8 +11,7 @@ from ndnweave.control.messages import ControllerPresence, Placement
 from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings
 from ndnweave.router.caches.rows import RowFolder
-from ndnweave.router.management.status import status_of
-from ndnweave.router.node import Dialled, Router
+from ndnweave.router.node import Router, ToNeighbour
 from ndnweave.server.node import Server
 from ndnweave.testbed.experiments.traffic import Traffic, cost_of
 from ndnweave.wire import names
@@ -99,7 +98,7 @@ class MemoryNetwork:
         self.routers[name].agent.uri = "tcp://127.0.0.1:1"
         if self.disks:
             (self.disks / name).mkdir(exist_ok=True)
-            self.routers[name].forwarder.cache.keep_in(RowFolder(self.disks / name))
+            self.routers[name].tables.cache.keep_in(RowFolder(self.disks / name))
 
     def start_server(self, router):
         self.servers[router] = Server(f"server{self.rng.getrandbits(32)}", self.rng, sign=self.sign)
@@ -112,7 +111,7 @@ class MemoryNetwork:
     def kill_router(self, name):
         router = self.routers.pop(name)
         self.broker.drop(router.agent)
-        for face in list(router.faces):
+        for face in list(router.tables.faces):
             face.close()
 
     def kill_server(self, router):
@@ -125,7 +124,7 @@ class MemoryNetwork:
 
     def cut_link(self, one, other):
         self.cut.add(frozenset((one, other)))
-        self.routers[one].forwarder.links.faces[other].close()
+        self.routers[one].tables.links.faces[other].close()
 
     def _tick(self, now):
         endpoints = [r.agent for r in self.routers.values()] + [*self.servers.values()]
@@ -134,7 +133,7 @@ class MemoryNetwork:
                 self.broker.connect(endpoint)
         for name, router in self.routers.items():
             router.tick(now)
-            for peer, uri in router.forwarder.links.neighbours.items():
+            for peer, uri in router.tables.links.neighbours.items():
                 if uri and peer in self.routers and frozenset((name, peer)) not in self.cut:
                     self._dial(name, peer)
         for name, server in self.servers.items():
@@ -146,7 +145,7 @@ class MemoryNetwork:
     def _dial(self, name, peer):
         if (name, peer) in self._dialled and self._dialled[name, peer].up:
             return
-        dialler = Dialled.to_neighbour(self.routers[name], peer)
+        dialler = ToNeighbour(self.routers[name], peer)
         out, back = join(self.clock, dialler, self.routers[peer], self.weather)
         self._dialled[name, peer] = out
         self.link_faces.setdefault((name, peer), []).append(out)
@@ -206,7 +205,7 @@ class MemoryNetwork:
         self.clock.until(lambda: (beat := self.retained(ControllerPresence)) and beat.ready)
 
     def statuses(self):
-        return {n: status_of(r.agent) for n, r in self.routers.items()}
+        return {n: r.agent.status() for n, r in self.routers.items()}
 
     def cached(self):
         return {name: status.cached for name, status in self.statuses().items() if status.cached}

@@ -9,7 +9,6 @@ from ndnweave.coding.codec import recode
 from ndnweave.control.flow import Flow, Made
 from ndnweave.control.messages import Catalogue, Route, RouterPlan, Routing
 from ndnweave.router.caches import share
-from ndnweave.router.management.status import status_of
 from ndnweave.router.node import Router
 from ndnweave.wire import names
 from ndnweave.wire.packets import Reason, make_coded, make_interest, make_nack
@@ -72,10 +71,10 @@ class Bench:
 
     def wait(self, seconds):
         self.now += seconds
-        self.router.forwarder.expire(self.now)
+        self.router.tick(self.now)
 
     def status(self):
-        return status_of(self.router.agent)
+        return self.router.agent.status()
 
     def quotas(self):
         return {q.face: (q.allowed, q.pending, q.obtained) for q in self.status().flows["/f"]}
@@ -99,6 +98,17 @@ def test_a_relay_aggregates_and_passes_the_packet_untouched(relay):
         assert [data.wire for data in face.take()] == [make_coded(symbol("s:0"), ROW, 2)]
         assert face.counters.out_payload == {"planned": 8000}
     assert (relay.status().pending_interests, relay.status().shared_packets) == (0, 0)
+
+
+def test_coded_requesters_share_one_transfer_while_it_can_still_come(relay):
+    feed(relay.router, relay.left, make_interest(symbol("s:0"), b"left", 0.5), 0)
+    relay.wait(0.3)
+    relay.ask(relay.right, symbol("s:0"), b"rite")
+    relay.wait(0.1)
+    assert [interest.nonce for interest in relay.up.take()] == [b"left"]
+    relay.wait(0.1)  # the first has expired upstream too
+    assert relay.answer(relay.up) == [symbol("s:0")]
+    assert (len(relay.left.take()), len(relay.right.take())) == (0, 1)
 
 
 def test_a_late_taker_shares_the_packet_once_and_a_repeat_goes_upstream(relay):

@@ -1,72 +1,22 @@
-"""The router as an ordinary NDN forwarder. python-ndn makes the packets."""
+"""The router as an ordinary NDN forwarder. test_rules.py has what is also tried on NFD."""
 
 from hashlib import sha256
-from itertools import count
-from random import Random
 
 import pytest
 from ndn import encoding as ndn
 from ndn.app_support import nfd_mgmt
-from ndn.security import DigestSha256Signer
 
-from ndnweave.router.node import Router
 from ndnweave.wire import names
 from ndnweave.wire.packets import Reason, make_nack, on_link
 from ndnweave.wire.tlv import element, header
 
-from rig.memory import MemoryNetwork
-from rig.scenarios import line
-from rig.wires import Probe, feed
-
-
-def data(name, freshness=None, content=b"x"):
-    meta = ndn.MetaInfo(freshness_period=freshness)
-    return bytes(ndn.make_data(name, meta, content, DigestSha256Signer()))
-
-
-class Bench:
-    def __init__(self, router=None):
-        self.router, self.now, self._nonces = router or Router("r", Random(0)), 0.0, count(1)
-
-    def face(self, *prefixes, local=True, **parameters):
-        self.router.on_face_up(face := Probe(), self.now)
-        for prefix in prefixes:
-            assert (
-                self.command(face, "rib", "register", name=prefix, **parameters).status_code == 200
-            )
-        face.local = local
-        return face
-
-    def command(self, face, module, verb, **parameters):
-        self.ask(face, nfd_mgmt.make_command_v2(module, verb, **parameters))
-        return nfd_mgmt.ControlResponse.parse(ndn.parse_and_check_tl(face.take()[0].content, 101))
-
-    def interest(self, name, **parameters):
-        parameters.setdefault("nonce", next(self._nonces))
-        return bytes(ndn.make_interest(name, ndn.InterestParam(**parameters)))
-
-    def ask(self, face, name, **parameters):
-        self.send(face, self.interest(name, **parameters))
-
-    def send(self, face, wire):
-        feed(self.router, face, wire, self.now)
-
-    def wait(self, seconds):
-        self.now += seconds
-        self.router.tick(self.now)
-
-    def is_stored(self, name, **parameters):
-        self.ask(face := self.face(), name, **parameters)
-        return [packet.wire[0] for packet in face.take() if hasattr(packet, "wire")] == [6]
+from rig.bench import Bench, data, reasons, uris
+from rig.wires import Probe
 
 
 @pytest.fixture
 def bench():
     return Bench()
-
-
-def uris(face):
-    return [names.uri(packet.name) for packet in face.take()]
 
 
 def test_the_longest_prefix_wins_then_the_lowest_cost(bench):
@@ -137,7 +87,7 @@ def test_an_implicit_digest_matches_just_that_packet(bench):
 
 
 def test_the_store_drops_the_least_recently_used_and_obeys_no_cache(bench):
-    bench.router.forwarder.store.capacity, producer = 18_000, bench.face("/a")
+    bench.router.tables.store.capacity, producer = 18_000, bench.face("/a")
     for name in ("/a/1", "/a/2", "/a/1", "/a/3", "/a/4"):
         bench.ask(bench.face(), name)
         bench.send(producer, on_link(data(name, content=bytes(8000)), no_cache=name == "/a/4"))
@@ -179,7 +129,7 @@ def test_scopes(bench):
     assert uris(far) == ["/localhop/other/here"]
     elsewhere.take()
     bench.ask(elsewhere, nfd_mgmt.make_command_v2("rib", "register", name="/stolen"))
-    assert (elsewhere.take(), names.parse("/stolen") in bench.router.forwarder.fib.rib) == (
+    assert (elsewhere.take(), names.parse("/stolen") in bench.router.tables.fib.rib) == (
         [],
         False,
     )
@@ -220,26 +170,56 @@ def test_unknown_elements_pass_unless_they_are_critical(bench):
     assert consumer.counters.malformed == 1
 
 
-def test_other_commands_are_not_supported(bench):
-    face = bench.face()
-    assert bench.command(face, "faces", "create", uri="tcp4://127.0.0.1:1").status_code == 501
-    assert bench.command(face, "rib", "register", cost=1).status_code == 400
-    assert bench.command(face, "rib", "register", name="/a", face_id=9999).status_code == 410
-    assert bench.command(face, "rib", "register", name=[b"\0\1a"]).status_code == 400
+def test_suppression_starts_at_10_ms_and_doubles_up_to_250(bench):
+    producer, consumer, sent = bench.face("/a"), bench.face(), []
+    for step in range(340):
+        bench.ask(consumer, "/a/1")
+        sent += [3 * step] * len(producer.take())
+        bench.wait(0.003)
+    assert sent == [0, 12, 33, 75, 156, 318, 570, 822]
 
 
-def test_with_a_controller_a_prefix_is_reachable_from_all_routers():
-    network = MemoryNetwork(line("edge", "middle", "origin"))
-    near, far = Bench(network.routers["edge"]), Bench(network.routers["origin"])
-    near.now = far.now = network.clock.now
-    producer, consumer = far.face("/app/32=x"), near.face()
-    network.clock.run(0.3)
-    near.ask(consumer, "/app/32=x/1")
-    network.clock.run(0.1)
-    assert uris(producer) == ["/app/32=x/1"]
-    far.send(producer, data("/app/32=x/1"))
-    network.fetch("edge", "/file")
-    assert uris(consumer) == ["/app/32=x/1"]
-    far.router.on_face_down(producer, far.now)
-    network.clock.run(0.3)
-    assert near.router.forwarder.fib.remote == {}
+def test_multicast_suppresses_for_each_upstream(bench):
+    bench.choose("/a")
+    members = [bench.face("/a") for _ in range(3)]
+    reached = []
+    for sender, pause in ((0, 0.005), (1, 0.007), (2, 0.018), (2, 0.003), (0, 0)):
+        bench.ask(members[sender], "/a/1")
+        reached.append([index for index, member in enumerate(members) if member.take()])
+        bench.wait(pause)
+    assert reached == [[1, 2], [0], [1], [0], [1, 2]]
+
+
+def test_a_pending_interest_follows_a_new_strategy_choice(bench):
+    members = [bench.face("/a") for _ in range(3)]
+    bench.ask(members[0], "/a/1")
+    bench.choose("/a")
+    bench.wait(0.1)
+    assert list(map(uris, members)) == [[], ["/a/1"], ["/a/1"]]
+
+
+def test_an_upstream_that_goes_down_counts_as_one_nack(bench):
+    one, other, consumer = bench.face("/a"), bench.face("/a"), bench.face()
+    for _ in range(2):
+        bench.ask(consumer, "/a/1")
+        bench.wait(0.1)
+    bench.router.on_face_down(one, bench.now)
+    assert consumer.take() == []
+    bench.router.on_face_down(other, bench.now)
+    assert (reasons(consumer), bench.router.forwarder.pit.load) == ([Reason.NO_ROUTE], 0)
+
+
+def test_another_host_cannot_answer_what_it_was_not_asked(bench):
+    bench.face("/a")
+    bench.ask(consumer := bench.face(), "/a/1")
+    bench.send(bench.face(local=False), data("/a/1"))
+    assert (consumer.take(), len(bench.router.tables.store.entries)) == ([], 0)
+
+
+@pytest.mark.parametrize("count", [3, 40])
+def test_data_finds_each_prefix_that_is_pending(bench, count):
+    producer, consumers = bench.face("/a"), [bench.face() for _ in range(count)]
+    for depth, consumer in enumerate(consumers, 1):
+        bench.ask(consumer, "/a" * depth, can_be_prefix=True, must_be_fresh=depth % 2 == 1)
+    bench.send(producer, data("/a" * (count - 1)))
+    assert [len(consumer.take()) for consumer in consumers] == [1] * (count - 1) + [0]

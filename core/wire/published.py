@@ -1,0 +1,69 @@
+"""Tells the packets of a published content apart, and says which Interests each may answer.
+
+All of them lie under the content's name C, so by NDN's rule any of them would satisfy an Interest
+for C with CanBePrefix. But a consumer takes what it gets for what it expected:
+
+- A segment fetcher asks for C with MustBeFresh, or for the versioned name V. It gets segment 0.
+- `ndnget` and our client ask for C/32=metadata. They get the metadata, which holds the name V.
+- Without MustBeFresh, C may be asked by python-ndn's tools, which expect metadata, or by a segment
+  fetcher. The pointer suits both: it holds the name V, and is named as a segment past the last,
+  from which a fetcher takes only the version.
+"""
+
+from enum import Enum, auto
+
+from ndnweave.wire import names
+from ndnweave.wire.packets import Data, Interest
+from ndnweave.wire.tlv import elements
+
+METADATA_FRESHNESS = 0.01
+SEGMENT_FRESHNESS = 10.0
+POINTER = names.segment(0xFFFF_FFFF)
+
+
+class Form(Enum):
+    METADATA = auto()
+    POINTER = auto()
+    MANIFEST = auto()
+    SEGMENT = auto()
+    SYMBOL = auto()
+
+
+_FORMS = {  # by whether a version follows the content's name, the keyword, and the freshness
+    (False, names.METADATA, METADATA_FRESHNESS): Form.METADATA,
+    (True, b"", METADATA_FRESHNESS): Form.POINTER,
+    (True, names.MANIFEST, 0.0): Form.MANIFEST,
+    (True, b"", SEGMENT_FRESHNESS): Form.SEGMENT,
+}
+
+
+def form_of(data: Data) -> Form | None:
+    """None for Data that no ndnweave server or router made."""
+    if data.chunks:
+        return Form.SYMBOL
+    if not data.tagged or len(data.name) > names.MAX_STEM:
+        return None
+    request = _request(data)
+    return _FORMS.get((bool(request.base), request.kind, data.freshness))
+
+
+def may_answer(data: Data, interest: Interest, *, is_taken: bool) -> bool:
+    """Whether Data suits an Interest for a shorter name. `is_taken`: a longer one asked for it."""
+    form = form_of(data)
+    if form is None:
+        return True
+    request = _request(data)
+    is_bare = interest.name == request.content
+    if form is Form.METADATA:  # a server of release 0.1 also gives it in place of the pointer
+        is_meant = len(interest.name) > len(request.content)
+        return is_meant or (is_bare and not interest.must_be_fresh and not is_taken)
+    if form is Form.POINTER:
+        return is_bare and not interest.must_be_fresh
+    return data.name == request.base + names.segment(0) and (
+        interest.name == request.base or (is_bare and interest.must_be_fresh)
+    )
+
+
+def _request(data: Data) -> names.Request:
+    ends = [0, 0, *(end for _, _, end in elements(data.name))]
+    return names.request_of(data.name[: ends[-2]])

@@ -1,0 +1,1 @@
+"""Forwarding strategies: where an Interest goes. `base.py` has the interface."""

@@ -1,0 +1,39 @@
+"""The cheapest next hop. Retransmissions try the others in turn, as in NFD."""
+
+from ndnweave.faces.face import Face
+from ndnweave.router.strategies import suppression
+from ndnweave.router.strategies.base import Entry, ForwardingStrategy
+from ndnweave.wire.packets import Interest
+
+ROUTE_GRACE = 0.3
+"""How long an Interest with no route waits, where a controller may be about to send one. An
+application that has just registered can tell a peer of it sooner than the controller can."""
+
+
+class BestRoute(ForwardingStrategy):
+    """An entry's state is its suppression interval."""
+
+    NAME, VERSION = "best-route", 5
+
+    def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
+        hops, asked = self.next_hops(face, interest), entry.out_records
+        if hops and not asked:
+            self.forward(entry, hops[0], interest, now)
+        elif hops:
+            unused = (hop for hop in hops if hop not in asked or asked[hop].expiry <= now)
+            hop = next(unused, None) or min(hops, key=lambda hop: asked[hop].time)
+            self.forward(entry, hop, interest, now)
+        elif self.tables.fib.has_controller and not asked and not interest.local_only:
+            entry.alarm = min(entry.alarm, now + min(ROUTE_GRACE, interest.lifetime / 2))
+        else:
+            self.forward(entry, None, interest, now)
+
+    def on_repeat(
+        self, entry: Entry, face: Face, interest: Interest, is_retransmission: bool, now: float
+    ) -> None:
+        if entry.upstreams(now):
+            interval = entry.state or suppression.FIRST
+            if now - entry.sent < interval:
+                return
+            entry.state = suppression.doubled(interval)
+        self.on_interest(entry, face, interest, now)

@@ -1,0 +1,44 @@
+"""What the strategies for published contents share: requesters share one transfer."""
+
+from ndnweave.faces.face import Face
+from ndnweave.router.strategies.base import Entry, ForwardingStrategy
+from ndnweave.wire import names
+from ndnweave.wire.packets import Data, Interest
+
+RETRANSMISSION_INTERVAL = 0.05
+"""A retransmission goes upstream only if the Interest before it left this long ago."""
+SHARING_INTERVAL = 1.0
+"""Another requester's goes only after this long, when the one upstream may well be lost."""
+
+_FIRST_SYMBOL = names.coded(b"", 0)
+
+
+class ContentStrategy(ForwardingStrategy):
+    TAKES_UNASKED_DATA = False
+
+    def on_repeat(
+        self, entry: Entry, face: Face, interest: Interest, is_retransmission: bool, now: float
+    ) -> None:
+        if not interest.segment and not is_retransmission:
+            self.count_request(face, interest)
+        if now - entry.sent >= (RETRANSMISSION_INTERVAL if is_retransmission else SHARING_INTERVAL):
+            self.on_interest(entry, face, interest, now)
+        elif entry.out_records:  # the Interest upstream may end before this one
+            entry.alarm = max(sent.expiry for sent in entry.out_records.values())
+
+    def on_alarm(self, entry: Entry, now: float) -> None:
+        if not entry.out_records:
+            super().on_alarm(entry, now)
+        elif not entry.upstreams(now) and (waiting := entry.downstreams(now)):
+            self.on_interest(entry, *waiting[0], now)
+
+    def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
+        if entry.quota and data.chunks:
+            entry.quota.obtained += 1
+
+    def count_request(self, face: Face, interest: Interest) -> None:
+        """A local user's Interest for the first symbol of generation 0 is the start of a fetch."""
+        if not face.neighbour and interest.stem.endswith(_FIRST_SYMBOL):
+            content = names.request_of(interest.stem).content
+            if content in self.tables.routes.catalogue:
+                self.tables.requests[content] += 1

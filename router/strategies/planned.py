@@ -1,0 +1,109 @@
+"""Gets, mixes and caches symbols as the flow table says: steps 4 to 8 of the paper's Fig. 2."""
+
+from dataclasses import dataclass
+from typing import cast
+
+from ndnweave.coding.codec import nonzero, recode
+from ndnweave.faces.face import Face
+from ndnweave.router.strategies.base import Entry
+from ndnweave.router.strategies.content import ContentStrategy
+from ndnweave.router.tables.flows import Symbol
+from ndnweave.wire import names
+from ndnweave.wire.packets import Data, Interest, Reason, coded_data
+
+
+class Planned(ContentStrategy):
+    """An entry's state is its symbol, and the inputs that have arrived for it."""
+
+    HIT_PURPOSE = "planned"
+
+    def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
+        """A cached row as it is (step 5), or a packet that was held for this neighbour."""
+        tables, name, generation = self.tables, interest.name, interest.segment
+        if not generation:
+            self.count_request(face, interest)
+        symbol = tables.flows.by_stem[interest.stem]
+        if symbol.row and (data := tables.cache.get(symbol.row, generation)):
+            symbol.flow.used = now
+            if data.name != name:  # the cache keeps it under this name, for the next to ask
+                data = coded_data(name, data.content, data.chunks)
+                tables.cache.rename(symbol.row, generation, data)
+            return data
+        if face.neighbour and tables.shared.held:
+            return tables.shared.take(name, face.neighbour)
+        return None
+
+    def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
+        if entry.state is None:  # it keeps its symbol through a change of plan
+            symbol = self.tables.flows.by_stem[interest.stem]
+            entry.state, entry.purpose = (symbol, [None] * len(symbol.inputs)), "planned"
+        symbol, arrived = entry.state
+        entry.sent = symbol.flow.used = now
+        if symbol.relay:  # step 4
+            entry.quota = symbol.relay
+            self.forward(entry, self.tables.links.faces.get(symbol.relay.face), interest, now)
+        for index, source in enumerate(symbol.inputs):
+            if entry.open and arrived[index] is None:
+                self._get(_Input(self, entry, index), source, now)
+
+    def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
+        super().on_data(entry, face, data, now)
+        symbol: Symbol = entry.state[0]
+        if len(symbol.takers) > 1 and _fits(data, symbol, entry.interest.segment):
+            mixes = [cast(_Input, listener).mix.state[0] for listener in entry.listeners]
+            served = [face.neighbour for face in entry.in_records]
+            if late := symbol.takers.difference(served, mixes):
+                self.tables.shared.hold(data, late, now)
+
+    def supply(self, mix: Entry, index: int, data: Data, now: float) -> None:
+        """Give an entry one of its inputs. With the last, its symbol is made (step 8)."""
+        symbol, arrived = mix.state
+        content = arrived[index] = data.content
+        if symbol.coefficients != b"":
+            if None in arrived:
+                return
+            coefficients = symbol.coefficients or nonzero(self.tables.rng.randbytes(len(arrived)))
+            content = memoryview(recode(coefficients, arrived))
+        made = coded_data(mix.interest.name, content, symbol.flow.layout.chunks)
+        made.marked = data.marked
+        self.pipelines.satisfy(mix, self.pipelines.own_face, made, now)
+
+    def _get(self, needed: "_Input", source: Symbol, now: float) -> None:
+        tables, mix, generation = self.tables, needed.mix, needed.mix.interest.segment
+        data = tables.cache.get(source, generation) if source.cached else None
+        if data is None and tables.shared.held:
+            data = tables.shared.take(source.stem + names.segment(generation), mix.state[0])
+        if data:
+            return self.supply(mix, needed.index, data, now)
+        entry = self.pipelines.express(source.stem, generation, needed, now)
+        if not (source.relay or source.inputs):  # step 6: a server makes it
+            entry.quota = source.flow.fill if source.cached else source.flow.served
+        return None
+
+
+@dataclass(slots=True)
+class _Input:
+    """Waits for one input of the symbol that an entry is to make."""
+
+    strategy: Planned
+    mix: Entry
+    index: int
+
+    def on_data(self, data: Data, now: float) -> None:
+        source, generation = self.mix.state[0].inputs[self.index], self.mix.interest.segment
+        if not _fits(data, source, generation):
+            return self.on_nack(Reason.NONE, now)
+        if source.cached:  # step 7
+            self.strategy.tables.cache.put(source, generation, data)
+        if self.mix.open:
+            self.strategy.supply(self.mix, self.index, data, now)
+        return None
+
+    def on_nack(self, reason: int, now: float) -> None:
+        if self.mix.open:
+            self.strategy.reject(self.mix, reason, now)
+
+
+def _fits(data: Data, symbol: Symbol, generation: int) -> bool:
+    layout = symbol.flow.layout
+    return data.chunks == layout.chunks and data.end - data.start == layout.coded_bytes(generation)
