@@ -1,4 +1,4 @@
-"""The router beside NFD, and how it scales. Needs NFD and ndn-tools on PATH for the ratios.
+"""The router beside NFD and the released one, and how it scales. Needs NFD and ndn-tools on PATH for the ratios.
 
 Each comparison alternates between its sides, and reports medians.
 """
@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -26,18 +26,22 @@ from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
 from ndnweave.terminal.tables import print_table
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from rig import peers
+from rig import peers, release
 from rig.processes import NDNWEAVE, Daemons, accepts, is_gone, wait_for
 
 SIZE = 200_000_000
-PACKETS = 2 * SIZE // 8000
 RUNS = 5
+SETTINGS = {  # the bytes of the file and of a segment, and ndnget's flags
+    "default": (SIZE, 8000, []),
+    "-p fixed -s 64": (SIZE, 8000, ["-p", "fixed", "-s", "64"]),
+    "1,000-byte segments": (SIZE // 4, 1000, []),
+}
 
 
 @contextmanager
-def scratch() -> Iterator[Daemons]:
+def scratch(program: list[str] = NDNWEAVE) -> Iterator[Daemons]:
     with tempfile.TemporaryDirectory() as folder:
-        daemons = Daemons(Path(folder))
+        daemons = Daemons(Path(folder), program)
         try:
             yield daemons
         finally:
@@ -62,13 +66,17 @@ def start_router(daemons: Daemons, socket: Path) -> subprocess.Popen:
     return process
 
 
-def stock_tools(start: Callable[[Daemons, Path], subprocess.Popen], file: Path) -> dict[str, float]:
-    """ndnserve to ndnget across a new forwarder: from the server, then again, then pings."""
-    with scratch() as daemons:
+def stock_tools(program: list[str] | None, file: Path, setting: str) -> dict[str, float]:
+    """ndnserve to ndnget across a new forwarder: from the server, then again, then pings.
+    With no program, the forwarder is NFD."""
+    size, segment, flags = SETTINGS[setting]
+    with scratch(program or NDNWEAVE) as daemons:
+        start = start_router if program else peers.start_nfd
         forwarder = start(daemons, socket := daemons.folder / "sock")
         env = peers.environment(daemons.folder, f"unix://{socket}")
         with file.open("rb") as source:
-            serve = ["ndnserve", "-S", peers.DIGEST, "-f", "600000", "/file"]
+            source.seek(SIZE - size)
+            serve = ["ndnserve", "-S", peers.DIGEST, "-s", segment, "-f", "600000", "/file"]
             server = daemons.spawn(serve, env=env, stdin=source)
         daemons.spawn(["ndnpingserver", "-q", "/host"], env=env)
         wait_for(lambda: "Published" in server.log.read_text())
@@ -77,22 +85,22 @@ def stock_tools(start: Callable[[Daemons, Path], subprocess.Popen], file: Path) 
             lambda: all(p in subprocess.check_output(listed, env=env) for p in (b"/file", b"/host"))
         )
         before = cpu_seconds(forwarder.pid)
-        first = timed(["ndnget", "-q", "/file"], env)
+        first = timed(["ndnget", "-q", *flags, "/file"], env)
         cpu = cpu_seconds(forwarder.pid) - before
-        again = timed(["ndnget", "-q", "/file"], env)
+        again = timed(["ndnget", "-q", *flags, "/file"], env)
         pings = subprocess.check_output(
             ["ndnping", "-c", "200", "-i", "2", "/host"], env=env, text=True
         )
     latency = statistics.median(map(float, re.findall(r"time=([\d.]+) ms", pings)))
     return {
-        "packets": PACKETS / cpu,
-        "server": SIZE / first,
-        "cache": SIZE / again,
+        "packets": 2 * size / segment / cpu,
+        "server": size / first,
+        "cache": size / again,
         "ping": latency,
     }
 
 
-def coded(file: Path) -> dict[str, float]:
+def coded(program: list[str], file: Path) -> dict[str, float]:
     """`ndnweave fetch` across one router, as a whole command: from a server, and from the cache."""
     scenario = Scenario(
         "one hop",
@@ -101,32 +109,44 @@ def coded(file: Path) -> dict[str, float]:
         (Content("/file", ("origin",), SIZE, file=file),),
         (Demand("edge", "/file"),),
     )
-    with scratch() as daemons:
+    with scratch(program) as daemons:
         testbed = daemons.testbed(scenario)
-        command = [*NDNWEAVE, "fetch", "/file", "-o", os.devnull, "--router"]
+        command = [*program, "fetch", "/file", "-o", os.devnull, "--router"]
         server, _, cache = (timed([*command, testbed.uri(r)]) for r in ("origin", "edge", "edge"))
     return {"server": SIZE / server, "cache": SIZE / cache}
 
 
 def against_nfd(file: Path) -> None:
-    runs = [
-        (stock_tools(peers.start_nfd, file), stock_tools(start_router, file), coded(file))
-        for _ in range(RUNS)
-    ]
-    rows = []
-    for label, side, key, unit in (
-        ("thousand packets for each CPU second", 1, "packets", 1e3),
-        ("MB/s, coded, from the server", 2, "server", 1e6),
-        ("MB/s, coded, from the cache", 2, "cache", 1e6),
-        ("MB/s, ndnserve to ndnget", 1, "server", 1e6),
-        ("ms round trip, ndnping", 1, "ping", 1),
-    ):
-        ours, theirs = ([run[at][key] / unit for run in runs] for at in (side, 0))
-        ratio = statistics.median(a / b for a, b in zip(ours, theirs, strict=True))
-        rows.append(
-            [label, *(f"{statistics.median(v):.4g}" for v in (ours, theirs)), f"{ratio:.2f}"]
-        )
-    print_table(["measure", ">ndnweave", ">NFD", ">ratio"], rows)
+    def row(label: str, runs: list[list[dict[str, float]]], key: str, unit: float) -> list[str]:
+        ours, *others = sides = [
+            [side[key] / unit for side in each] for each in zip(*runs, strict=True)
+        ]
+        ratios = (statistics.median(a / b for a, b in zip(ours, o, strict=True)) for o in others)
+        return [
+            label,
+            *(f"{statistics.median(s):.3g}" for s in sides),
+            *(f"{r:.2f}" for r in ratios),
+        ]
+
+    with tempfile.TemporaryDirectory() as folder:
+        programs = NDNWEAVE, release.install(Path(folder))
+        plain = {
+            setting: [
+                [stock_tools(p, file, setting) for p in (*programs, None)] for _ in range(RUNS)
+            ]
+            for setting in SETTINGS
+        }
+        fetches = [[*(coded(p, file) for p in programs), run[-1]] for run in plain["default"]]
+    print_table(
+        ["measure", ">ndnweave", ">released", ">NFD", ">to released", ">to NFD"],
+        [
+            *(row(f"thousand packets a CPU second, {s}", plain[s], "packets", 1e3) for s in plain),
+            *(row(f"MB/s, {setting}", plain[setting], "server", 1e6) for setting in plain),
+            row("MB/s, coded, from the server", fetches, "server", 1e6),
+            row("MB/s, coded, from the cache", fetches, "cache", 1e6),
+            row("ms round trip, ndnping", plain["default"], "ping", 1),
+        ],
+    )
 
 
 def fetch_all(uri: str, names: list[str], at_once: int = 1) -> float:

@@ -18,6 +18,7 @@ from ndnweave.daemon.settings import daemon_options, metrics_option
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
 from ndnweave.faces.datagram import DEFAULT_MTU
+from ndnweave.faces.moderation import Moderator
 from ndnweave.faces.uri import FaceUri
 from ndnweave.router.caches.rows import RowFolder
 from ndnweave.router.links.outgoing import OutgoingFace
@@ -65,7 +66,7 @@ async def _serve(router: Router, where: _Sockets) -> None:
             )
             dialling[peer, uri] = tasks.create_task(connecting)
 
-    router.dial = dial
+    router.dial, router.on_batch = dial, Moderator().on_batch
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
         bound = [
             await stack.enter_async_context(sockets.listen(uri, router, where.mtu))

@@ -9,7 +9,7 @@ from ndnweave.router.state import State
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy
 from ndnweave.router.strategies.dispatch import Dispatch, Kind
 from ndnweave.router.tables import nonces
-from ndnweave.router.tables.pit import NEVER, Listener, Pit
+from ndnweave.router.tables.pit import NEVER, NO_NACKS, Listener, Pit
 from ndnweave.wire import names
 from ndnweave.wire.packets import (
     DEFAULT_LIFETIME,
@@ -50,10 +50,11 @@ class Forwarder:
         if self._dead.until and self._dead.has(interest.name, interest.nonce):
             return self.dispatch.strategy_for(face, interest).on_loop(face, interest)
         pit = self.pit
-        if entry := pit.find(interest):
+        entry = pit.find(interest) if interest.selectors else pit.entries.get(interest.name)
+        if entry is not None:
             return self._on_pending_interest(entry, face, interest, now)
         strategy = self.dispatch.strategy_for(face, interest)
-        if data := strategy.find_cached(face, interest, now):
+        if (data := strategy.find_cached(face, interest, now)) is not None:
             return self.send_data(face, interest, data, strategy.HIT_PURPOSE)
         if not pit.admit(face, interest, now):
             return self.send_nack(face, interest, Reason.CONGESTION)
@@ -75,7 +76,7 @@ class Forwarder:
         """Data counts if its face was asked for it, or may register any prefix anyway."""
         pit = self.pit
         entry = None if pit.selective else pit.entries.get(data.name)
-        if entry and face in entry.out_records:
+        if entry is not None and face in entry.out_records:
             self.satisfy(entry, face, data, now)
         else:
             entries, served = pit.matching(data), set[Face]()
@@ -164,8 +165,9 @@ class Forwarder:
         # Otherwise, the content store would answer the Interest if it came round again.
         if entry.strategy.FLOODS or (entry.interest.selectors and data.freshness < nonces.SECONDS):
             self._remember_nonces(entry, now)
-        for listener in entry.listeners:
-            listener.on_data(data, now)
+        if entry.listeners:
+            for listener in entry.listeners:
+                listener.on_data(data, now)
 
     def reject(self, entry: Entry, reason: int, now: float) -> None:
         if entry.open:
@@ -195,7 +197,7 @@ class Forwarder:
         if interest.time != now:  # it has waited here, and its lifetime starts again upstream
             interest = replace(interest, time=now, expiry=now + interest.expiry - interest.time)
         entry.out_records[face], entry.sent = interest, now
-        if entry.nacks:
+        if entry.nacks is not NO_NACKS:
             entry.nacks = {other: why for other, why in entry.nacks.items() if other is not face}
         wire = on_link(interest.wire, marked=True) if interest.marked else interest.wire
         face.counters.out_interests += face.send(wire)

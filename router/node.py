@@ -29,6 +29,7 @@ class Router:
         self.agent: Agent = Agent(self.forwarder)
         self.dial: Callable[[OutgoingFace], None] = lambda face: face.on_failure("no network")
         """The shell's way to give a face connections."""
+        self.on_batch: Callable[[int], None] = lambda packets: None
         self._management = Management(self.forwarder, self, lambda face: self.dial(face))
         self._next_second = 0.0
         self._refused = 0
@@ -69,17 +70,12 @@ class Router:
         for packet in packets:
             if type(packet) is Interest:
                 interests += 1
-                if (
-                    packet.hop_limit_at
-                    or packet.hints
-                    or not packet.nonce
-                    or packet.name.startswith(names.SCOPES)
-                ):
+                if packet.unusual:
                     self._on_unusual_interest(face, packet, now)
                 else:
                     forwarder.on_interest(face, packet, now)
             elif type(packet) is Data:
-                if packet.name.startswith(names.HELLO):
+                if packet.scoped and packet.name.startswith(names.HELLO):
                     self.tables.links.on_answer(face, packet)
                 else:
                     forwarder.on_data(face, packet, now)
@@ -90,6 +86,7 @@ class Router:
         counters.in_interests += interests
         counters.in_nacks += nacks
         counters.in_data += len(packets) - interests - nacks
+        self.on_batch(len(packets))
 
     def tick(self, now: float) -> None:
         tables = self.tables

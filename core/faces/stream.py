@@ -11,8 +11,9 @@ from ndnweave.wire.decoding import scan
 from ndnweave.wire.packets import LP_PACKET, MAX_PACKET, on_link
 from ndnweave.wire.tlv import Malformed
 
-MARKING_BYTES = 2 << 20
-"""With this much unsent, a packet in each interval gets a congestion mark."""
+MARKING_BYTES = 64 << 10
+"""With this much unsent, a packet in each interval gets a congestion mark. It is NFD's figure:
+with more, ndnget's window grows until its own table of Interests slows it to a trickle."""
 CONGESTED_BYTES = 8 << 20
 """With this much unsent, a face is congested until it has all gone."""
 FULL_BYTES = 32 << 20
@@ -22,30 +23,24 @@ _MARKING_INTERVAL = 0.1
 _BATCH = 64
 
 
-class _Turn(threading.local):
+class _Turn:
     """The faces that have something to write. What one batch causes leaves when the batch ends,
     so that the next process works on it while we read the next batch."""
 
     def __init__(self) -> None:
         self.reading = False
-        self._faces: list[StreamFace] = []
+        self.faces: list[StreamFace] = []
 
-    def add(self, face: "StreamFace") -> None:
-        if not self.reading:
-            face.loop.call_soon(face.flush)
-        else:
-            self._faces.append(face)
 
-    def flush(self) -> None:
-        faces, self._faces = self._faces, []
-        for face in faces:
-            face.flush()
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        self.turn = _Turn()
 
 
 class StreamFace(Face, asyncio.Protocol):
     """Writes once for each batch of packets that any face reads."""
 
-    _turn = _Turn()
+    _thread = _Thread()
     _transport: asyncio.Transport
 
     def __init__(self, endpoint: Endpoint) -> None:
@@ -54,7 +49,7 @@ class StreamFace(Face, asyncio.Protocol):
         self.loop = asyncio.get_running_loop()
         self._unread = b""
         self._batch: list[bytes] = []
-        self._unsent = 0
+        self._turn = self._thread.turn
         self._reading = True
         self._blocked = False
         self._next_mark = 0.0
@@ -85,8 +80,8 @@ class StreamFace(Face, asyncio.Protocol):
         self.counters.in_bytes += len(data)
         if self._unread:
             data = self._unread + data
-        at, now = 0, time.monotonic()
-        while self.up:
+        at, now, turn = 0, time.monotonic(), self._turn
+        while at < len(data) and self.up:
             if self.congested and self.may_pause:
                 self._reading = False
                 self._transport.pause_reading()
@@ -98,12 +93,13 @@ class StreamFace(Face, asyncio.Protocol):
                 return self.close()
             if not scanned:
                 break
-            self._turn.reading = True
+            turn.reading = True
             try:
                 deliver(self._endpoint, self, scanned, now)
             finally:
-                self._turn.reading = False
-                self._turn.flush()
+                turn.reading = False
+                while turn.faces:
+                    turn.faces.pop(0).flush()
         self._unread = data[at:]
         return None
 
@@ -111,18 +107,13 @@ class StreamFace(Face, asyncio.Protocol):
         if not self._batch:
             if not self.up:
                 return False
-            self._unsent = self._transport.get_write_buffer_size()
-            self._turn.add(self)
-            if self._unsent > MARKING_BYTES and wire[0] != LP_PACKET:
-                wire = self._marked(wire)
-        size = len(wire)
-        if self._unsent > CONGESTED_BYTES or size > MAX_PACKET:
-            self.congested |= size <= MAX_PACKET
-            if self._unsent > FULL_BYTES or size > MAX_PACKET:
+            if self._blocked and self.backlog > FULL_BYTES:
                 self.counters.dropped += 1
                 return False
-        self._unsent += size
-        self.counters.out_bytes += size
+            if self._turn.reading:
+                self._turn.faces.append(self)
+            else:
+                self.loop.call_soon(self.flush)
         self._batch.append(wire)
         return True
 
@@ -142,12 +133,19 @@ class StreamFace(Face, asyncio.Protocol):
         self.loop.call_soon(self._recover)
 
     def flush(self) -> None:
-        batch, self._batch = self._batch, []
-        if batch and not self._transport.is_closing():
-            self._transport.writelines(batch)
-            if not self._blocked and self._transport.get_write_buffer_size():
-                # In some Python 3.12 and 3.13 releases, `writelines` forgets to check the limit.
-                self._transport.set_write_buffer_limits(0)
+        batch, self._batch, transport = self._batch, [], self._transport
+        if not batch or transport.is_closing():
+            return
+        unsent = transport.get_write_buffer_size() if self._blocked else 0
+        if unsent > MARKING_BYTES:
+            batch[0] = self._marked(batch[0])
+        if max(map(len, batch)) > MAX_PACKET:  # link headers have made it too long
+            self.counters.dropped += sum(len(wire) > MAX_PACKET for wire in batch)
+            batch = [wire for wire in batch if len(wire) <= MAX_PACKET]
+        joined = b"".join(batch)
+        self.counters.out_bytes += len(joined)
+        self.congested |= unsent + len(joined) > CONGESTED_BYTES
+        transport.write(joined)
         if self.congested:
             self.loop.call_soon(self._recover)
 
@@ -161,7 +159,7 @@ class StreamFace(Face, asyncio.Protocol):
             self.data_received(b"")
 
     def _marked(self, wire: bytes) -> bytes:
-        if (now := time.monotonic()) < self._next_mark:
+        if (now := time.monotonic()) < self._next_mark or wire[0] == LP_PACKET:
             return wire
         self._next_mark = now + _MARKING_INTERVAL
         return on_link(wire, marked=True)

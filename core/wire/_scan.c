@@ -15,12 +15,13 @@ typedef struct { uint64_t kind; size_t start, end; } Element;
 
 /* The fields of Interest, then those of Data. Both classes have slots, which are written directly. */
 enum { I_WIRE, I_NAME, STEM, SEGMENT, NONCE, LIFETIME, SELECTORS, HINTS, HOP_LIMIT_AT, TOKEN,
-       I_MARKED, LOCAL_ONLY, TIME, EXPIRY, WEIGHT,
-       D_WIRE, D_NAME, START, END, CHUNKS, TAGGED, FRESHNESS, D_MARKED, NO_CACHE, FIELDS };
+       I_MARKED, UNUSUAL, LOCAL_ONLY, TIME, EXPIRY, WEIGHT,
+       D_WIRE, D_NAME, START, END, CHUNKS, TAGGED, FRESHNESS, D_MARKED, NO_CACHE, SCOPED, FIELDS };
 static const char *field_names[FIELDS] = {
     "wire", "name", "stem", "segment", "nonce", "lifetime", "selectors", "hints", "hop_limit_at",
-    "token", "marked", "local_only", "time", "expiry", "weight",
-    "wire", "name", "start", "end", "chunks", "tagged", "freshness", "marked", "no_cache"};
+    "token", "marked", "unusual", "local_only", "time", "expiry", "weight",
+    "wire", "name", "start", "end", "chunks", "tagged", "freshness", "marked", "no_cache",
+    "scoped"};
 static Py_ssize_t offsets[FIELDS];
 static PyObject *interest_type, *data_type, *malformed, *no_bytes, *no_hints, *no_time;
 /* Packets in a row mostly have one stem. Sharing the object spares hashing it for each. */
@@ -93,6 +94,17 @@ static PyObject *segment(const uint8_t *wire, size_t last, size_t end) {
     return PyLong_FromUnsignedLongLong(big_endian(wire + last + 2, end - last - 2));
 }
 
+/* Whether the element that is written out in `wanted` lies at `at`. */
+static int is_at(const uint8_t *wire, size_t at, size_t end, const char *wanted) {
+    size_t size = 2 + wanted[1];
+    return size <= end - at && !memcmp(wire + at, wanted, size);
+}
+
+static int is_scoped(const uint8_t *wire, Element name) {
+    return is_at(wire, name.start, name.end, "\10\11localhost")
+           || is_at(wire, name.start, name.end, "\10\10localhop");
+}
+
 /* As names.is_symbol, for a stem whose components have been checked. */
 static int is_symbol(const uint8_t *wire, size_t at, size_t end) {
     static const char *keywords[] = {"\40\5coded", "\40\6symbol", "\40\3gev", "\40\6random"};
@@ -100,10 +112,8 @@ static int is_symbol(const uint8_t *wire, size_t at, size_t end) {
     if (end - at >= MAX_STEM) return 0;
     while (part.kind == 8)
         if (!element(wire, part.end, end, &part)) return 0;
-    for (int index = 0; part.kind == 54 && index < 4; index++) {
-        size_t size = 2 + keywords[index][1];
-        if (size <= end - part.end && !memcmp(wire + part.end, keywords[index], size)) return 1;
-    }
+    for (int index = 0; part.kind == 54 && index < 4; index++)
+        if (is_at(wire, part.end, end, keywords[index])) return 1;
     return 0;
 }
 
@@ -142,6 +152,7 @@ static PyObject *interest(const uint8_t *wire, size_t size, Element name, size_t
     set(&packet, HOP_LIMIT_AT, PyLong_FromSize_t(hop_limit));
     set(&packet, TOKEN, Py_NewRef(no_bytes));
     set(&packet, I_MARKED, Py_NewRef(Py_False));
+    set(&packet, UNUSUAL, PyBool_FromLong(hop_limit || is_scoped(wire, name)));
     set(&packet, LOCAL_ONLY, Py_NewRef(Py_False));
     set(&packet, TIME, Py_NewRef(no_time));
     set(&packet, EXPIRY, Py_NewRef(no_time));
@@ -183,6 +194,7 @@ static PyObject *data(const uint8_t *wire, size_t size, Element name, size_t las
     set(&packet, FRESHNESS, PyFloat_FromDouble(freshness));
     set(&packet, D_MARKED, Py_NewRef(Py_False));
     set(&packet, NO_CACHE, Py_NewRef(Py_False));
+    set(&packet, SCOPED, PyBool_FromLong(is_scoped(wire, name)));
     return packet;
 }
 

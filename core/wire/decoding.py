@@ -61,6 +61,12 @@ def decode(wire: bytes) -> Packet | None:
     raise Malformed(f"unknown packet type {kind}")
 
 
+def decode_data(wire: bytes) -> Data:
+    """Decode again a Data packet that has been decoded before."""
+    (packet,), _ = scan(wire, 0, 1)
+    return packet if type(packet) is Data else _data(wire, header(wire, 0)[1])
+
+
 def edited(interest: Interest, wire: bytes) -> Interest:
     """The Interest that `wire` is, with the link headers of the one that it was made from."""
     changed = _interest(wire, header(wire, 0)[1])
@@ -106,6 +112,9 @@ def _interest(wire: bytes, at: int) -> Interest:
             interest.hints = tuple(_hints(wire[start:end]))
         else:
             _skip(kind)
+    interest.unusual = name.startswith(names.SCOPES) or bool(
+        interest.hints or interest.hop_limit_at or not interest.nonce
+    )
     return interest
 
 
@@ -127,7 +136,7 @@ def _hints(wire: bytes) -> Iterator[bytes]:
 
 def _data(wire: bytes, at: int) -> Data:
     name, last, at = _name(wire, at)
-    data, signature_parts = Data(wire, name), 0
+    data, signature_parts = Data(wire, name, scoped=name.startswith(names.SCOPES)), 0
     for kind, start, end in elements(wire, at):
         if kind == types.CONTENT:
             data.start, data.end = start, end

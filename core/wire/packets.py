@@ -64,6 +64,8 @@ class Interest:
     """Where the HopLimit's byte is in `wire`; 0 if there is none."""
     token: bytes = b""
     marked: bool = False
+    unusual: bool = False
+    """Whether it has a scoped name, hints, a HopLimit or no nonce."""
 
     # A router fills these in, and then keeps the Interest as a record in its PIT.
     local_only: bool = False
@@ -96,6 +98,8 @@ class Data:
     freshness: float = 0.0
     marked: bool = False
     no_cache: bool = False
+    scoped: bool = False
+    """Whether its name is under /localhost or /localhop."""
 
     @property
     def content(self) -> memoryview:

@@ -99,14 +99,20 @@ class ForwardingStrategy(ABC):
 
     def next_hops(self, face: Face, interest: Interest) -> Sequence[Face]:
         """The faces that the FIB has for an Interest from `face`, and it may take. Best first."""
-        hops = self.tables.fib.lookup(interest).faces
+        fib = self.tables.fib
+        hops = (fib.by_hints(interest.hints) if interest.hints else fib.by_name(interest)).faces
         if face in hops or interest.local_only:
             return [h for h in hops if h is not face and (h.local or not interest.local_only)]
         return hops
 
     def forward(self, entry: Entry, hop: Face | None, interest: Interest, now: float) -> None:
         """Send an Interest. If that cannot be done and nobody else was asked, reject it."""
-        if hop and hop.up and not hop.congested and (hop.local or not interest.local_only):
+        if (
+            hop is not None
+            and hop.up
+            and not hop.congested
+            and (hop.local or not interest.local_only)
+        ):
             self.pipelines.send_interest(entry, hop, interest, now)
         elif not entry.upstreams(now):
             is_congested = hop and hop.up and hop.congested

@@ -39,7 +39,7 @@ class Dispatch:
     def strategy_for(self, face: Face, interest: Interest) -> ForwardingStrategy:
         symbol = self._flows.by_stem.get(interest.stem)
         if (
-            symbol
+            symbol is not None
             and 0 <= interest.segment < symbol.flow.generations
             and not (symbol.for_clients and face.neighbour)
         ):

@@ -32,9 +32,6 @@ class Match:
     """The bytes of the longest of those prefixes that is not just a content server's."""
 
 
-_NO_MATCH = Match((), 0)
-
-
 class Fib:
     def __init__(self, neighbours: Mapping[str, Face], on_change: Callable[[], None]) -> None:
         """`on_change` is called when the prefixes to advertise may have changed."""
@@ -102,12 +99,9 @@ class Fib:
     def is_in_region(self, hints: tuple[bytes, ...]) -> bool:
         return any(region.startswith(hints) for region in self.regions)
 
-    def lookup(self, interest: Interest) -> Match:
-        """By the first forwarding hint that has a route; with no hints, by the name."""
-        for hint in interest.hints:
-            if (match := self._match(hint)).faces:
-                return match
-        return _NO_MATCH if interest.hints else self.by_name(interest)
+    def by_hints(self, hints: tuple[bytes, ...]) -> Match:
+        """The first forwarding hint that has a route decides."""
+        return next((match for match in map(self._match, hints) if match.faces), Match((), 0))
 
     def by_name(self, interest: Interest) -> Match:
         name, stem = interest.name, interest.stem

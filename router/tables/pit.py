@@ -22,7 +22,7 @@ MAX_LIFETIME = 60.0
 NEVER = -math.inf
 
 _NO_ALARM = math.inf
-_NO_NACKS: Mapping[Face, int] = MappingProxyType({})
+NO_NACKS: Mapping[Face, int] = MappingProxyType({})
 _WITH_PREFIX = Selector.CAN_BE_PREFIX, Selector.CAN_BE_PREFIX | Selector.MUST_BE_FRESH
 
 S = TypeVar("S")
@@ -64,7 +64,7 @@ class PitEntry(Generic[S]):
         """The first one."""
         self.in_records = {face: interest}
         self.out_records: dict[Face, Interest] = {}
-        self.nacks = _NO_NACKS
+        self.nacks = NO_NACKS
         """The reason, for each out-record that was refused."""
         self.listeners: tuple[Listener, ...] = ()
         self.expiry = interest.expiry
@@ -122,11 +122,7 @@ class Pit(Generic[S]):
 
     def admit(self, face: Face, interest: Interest, now: float) -> bool:
         """Make an Interest a record, and count it against the limits, if they allow it."""
-        if face.neighbour:
-            most = MAX_LOAD_OF_LINK
-        else:
-            most = MAX_LOAD_OF_APPLICATION if self.load < MAX_LOAD // 2 else RESERVED
-        if face.pending >= most or self.load >= MAX_LOAD:
+        if self.load >= MAX_LOAD_OF_APPLICATION and face.pending >= self._share_of(face):
             return False
         interest.weight = weight = 1 + (len(interest.wire) >> 8)
         face.pending += weight
@@ -190,6 +186,13 @@ class Pit(Generic[S]):
     def due(self, now: float) -> list[PitEntry[S]]:
         """The entries that have expired, or whose alarm has come."""
         return [e for e in self.entries.values() if e.expiry <= now or e.alarm <= now]
+
+    def _share_of(self, face: Face) -> int:
+        if self.load >= MAX_LOAD:
+            return 0
+        if face.neighbour:
+            return MAX_LOAD_OF_LINK
+        return MAX_LOAD_OF_APPLICATION if self.load < MAX_LOAD // 2 else RESERVED
 
     def _index(self, interest: Interest, change: int) -> None:
         self.selective += change

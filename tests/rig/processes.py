@@ -79,8 +79,8 @@ def sha256_of(path):
 class Daemons:
     """Processes that are stopped when the test ends."""
 
-    def __init__(self, folder):
-        self.folder = folder
+    def __init__(self, folder, program=NDNWEAVE):
+        self.folder, self.program = folder, program
         self._started = []
 
     def spawn(self, command, **options):
@@ -92,7 +92,7 @@ class Daemons:
         return process
 
     def start(self, *arguments):
-        return self.spawn([*NDNWEAVE, *arguments])
+        return self.spawn([*self.program, *arguments])
 
     def testbed(self, scenario, *options):
         return UpTestbed(self, scenario, options)

@@ -1,0 +1,134 @@
+"""The promise to users of the released version. `make compatibility` runs these."""
+
+import json
+import re
+import subprocess
+import sys
+from random import Random
+
+import pytest
+
+import ndnweave
+
+from rig import peers, release
+from rig.processes import NDNWEAVE, free_port, wait_for
+from rig.scenarios import line
+
+SIZE, CHUNKS = 1_000_000, 4
+FILES = {name: Random(name).randbytes(SIZE) for name in ("file", "unplanned")}
+ROLES = "controller", "origin", "edge", "server", "client"
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    return release.install(tmp_path_factory.mktemp("released"))
+
+
+def output(*command, **options):
+    done = subprocess.run([*map(str, command)], capture_output=True, timeout=100, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+class Network:
+    """client ── edge, with a cache on disk ── origin ── server. `old` names the released ones."""
+
+    def __init__(self, daemons, released, old):
+        self._daemons, self.folder = daemons, daemons.folder
+        self.program = {role: released if role in old else NDNWEAVE for role in ROLES}
+        self.url, self.edge, origin = (
+            f"{s}://127.0.0.1:{free_port()}" for s in ("mqtt", "tcp", "tcp")
+        )
+        (files := self.folder / "files").mkdir()
+        for name, plain in FILES.items():
+            (files / name).write_bytes(plain)
+        scenario = line("edge", "origin", size=SIZE, chunks=CHUNKS, caches={"edge": SIZE})
+        (self.folder / "s.json").write_text(json.dumps(scenario.to_json()))
+        output(*released, "keygen", "/lab", "--out", self.folder / "lab")
+        daemons.spawn([*self.program["controller"], "broker", "--listen", self.url])
+        self._start("controller", "controller", self.folder / "s.json")
+        self._start("origin", "router", "--name=origin", "--listen", origin)
+        key = self.folder / "lab.key"
+        self._start("server", "server", files, "--prefix=/", "--router", origin, "--key", key)
+        self.start_edge()
+
+    def _start(self, role, *arguments):
+        return self._daemons.spawn([*self.program[role], *arguments, "--broker", self.url])
+
+    def start_edge(self):
+        cache = self.folder / "cache"
+        self.router = self._start(
+            "edge", "router", "--name=edge", "--listen", self.edge, "--cache-dir", cache
+        )
+        wait_for(lambda: "active: 1" in self.router.log.read_text())
+
+    def fetch(self, name):
+        trust = self.folder / "lab.cert"
+        options = "--router", self.edge, "--trust", trust, "--timeout=60"
+        assert output(*self.program["client"], "fetch", f"/{name}", "-o-", *options) == FILES[name]
+
+    def status(self):
+        listed = output(*self.program["client"], "status", "--json", "--broker", self.url)
+        return json.loads(listed)["routers"]["edge"]
+
+    def fill_cache(self):
+        wait_for(lambda: self.fetch("file") or self.status()["cached"] == {"/file": CHUNKS})
+
+
+@pytest.mark.parametrize(
+    "old",
+    [
+        ["client"],
+        ["edge"],
+        ["origin"],
+        ["server"],
+        ["client", "edge", "origin", "server"],
+        ["controller", "edge", "origin", "server"],
+    ],
+    ids="+".join,
+)
+def test_released_and_new_programs_work_together(daemons, released, old):
+    network = Network(daemons, released, old)
+    network.fill_cache()
+    network.fetch("unplanned")
+    tools, copy = f"{sys.prefix}/bin/pyndntools", network.folder / "copy"
+    output(
+        tools,
+        "fetch-rdrcontent",
+        "/file",
+        "-o",
+        copy,
+        env=peers.environment(network.folder, network.edge),
+    )
+    assert copy.read_bytes() == FILES["file"]
+
+
+def test_a_released_routers_cache_folder_opens_whole(daemons, released):
+    network = Network(daemons, released, ["edge"])
+    network.fill_cache()
+    network.router.terminate()
+    assert network.router.wait() == 0
+    network.program["edge"] = NDNWEAVE
+    network.start_edge()
+    wait_for(lambda: network.status()["cached"] == {"/file": CHUNKS})
+    network.fetch("file")
+    fills = [flow for flow in network.status()["flows"]["/file"] if flow["purpose"] == "fill"]
+    assert [(fill["allowed"], fill["obtained"]) for fill in fills] == [(CHUNKS, 0)]
+
+
+def flags(program, *command):
+    """Each flag of a command and its subcommands, as `--help` lists them."""
+    options, _, listed = output(*program, *command, "--help", text=True).partition("Commands:")
+    found = {(*command, flag) for flag in re.findall(r"^  (?:-\w, )?(--[\w-]+)", options, re.M)}
+    for name in re.findall(r"^  (\w+)", listed, re.M):
+        found |= flags(program, *command, name)
+    return found
+
+
+def test_every_released_command_flag_and_python_name_is_there(released):
+    before = flags(released)
+    assert ("testbed", "compare", "--trace") in before
+    assert before - flags(NDNWEAVE) == set()
+    python = released[: released.index("-m")]
+    names = output(*python, "-c", "import ndnweave; print(*ndnweave.__all__)", text=True).split()
+    assert [name for name in names if not hasattr(ndnweave, name)] == []
