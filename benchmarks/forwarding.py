@@ -1,4 +1,4 @@
-"""The router beside NFD and the released one, and how it scales. Needs NFD and ndn-tools on PATH for the ratios.
+"""The router beside NFD and its own release, and how it scales. The ratios need NFD and ndn-tools.
 
 Each comparison alternates between its sides, and reports medians.
 """
@@ -30,7 +30,7 @@ from rig import peers, release
 from rig.processes import NDNWEAVE, Daemons, accepts, is_gone, wait_for
 
 SIZE = 200_000_000
-RUNS = 5
+RUNS = 7
 SETTINGS = {  # the bytes of the file and of a segment, and ndnget's flags
     "default": (SIZE, 8000, []),
     "-p fixed -s 64": (SIZE, 8000, ["-p", "fixed", "-s", "64"]),
