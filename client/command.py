@@ -1,31 +1,68 @@
 """`ndnweave fetch`."""
 
+import os
 import signal
 import sys
+from pathlib import Path
 
 import click
 import uvloop
 
+from ndnweave.client.connection import Connection, anchor
 from ndnweave.client.fetch import fetch
+from ndnweave.client.folders.copy import Copy
+from ndnweave.client.options import client_options
 from ndnweave.client.output import is_stream
 from ndnweave.daemon import lifecycle
+from ndnweave.errors import BadInput, Failure
+from ndnweave.faces.uri import router_uri
 from ndnweave.terminal.progress import progress_bar
+from ndnweave.wire import names
+
+_FAILURES_SHOWN = 20
 
 
 @click.command()
 @click.argument("name")
-@click.option("-o", "--output", metavar="FILE", required=True, help='"-" is standard output.')
-@click.option("--router", metavar="URI", help="[default: as for other NDN tools]")
-@click.option("--trust", metavar="CERT", help="Accept only what this NDN certificate's key signed.")
 @click.option(
-    "--timeout",
-    metavar="S",
-    default=10.0,
-    show_default=True,
-    help="Give up after this long without progress.",
+    "-o",
+    "--output",
+    metavar="PATH",
+    help='"-" is standard output.  [default: the last component of NAME]',
 )
-def command(name: str, output: str, router: str | None, trust: str | None, timeout: float) -> None:
+@click.option("-r", "--recursive", is_flag=True, help="NAME is a folder: copy all that is in it.")
+@click.option("--delete", is_flag=True, help="With -r, remove local files that are not published.")
+@client_options
+def command(
+    name: str,
+    output: str | None,
+    recursive: bool,
+    delete: bool,
+    router: str | None,
+    trust: str | None,
+    timeout: float,
+) -> None:
     """Fetch the content NAME, decode it and check it."""
+    if delete and not recursive:
+        raise BadInput("--delete goes with --recursive")
+    if output is None:
+        last = names.split(names.parse(name, may_be_root=recursive))[1]
+        if not last or b"/" in last or b"\0" in last:
+            raise BadInput(f"no file can be named after {name!r}: give -o")
+        output = os.path.join(os.curdir, os.fsdecode(last))
+    if recursive and output in ("-", ""):
+        raise BadInput("--recursive needs a folder to write in")
+    if recursive:
+        _copy_folder(name, Path(output), delete, router, Connection(timeout, anchor(trust)))
+    else:
+        _fetch_file(name, output, router, trust, timeout)
+    if trust is None:
+        click.echo("note: the publisher was not verified; see --trust", err=True)
+
+
+def _fetch_file(
+    name: str, output: str, router: str | None, trust: str | None, timeout: float
+) -> None:
     target = sys.stdout.buffer if output == "-" else output
     with progress_bar(name, transfer=True) as update:
 
@@ -41,5 +78,28 @@ def command(name: str, output: str, router: str | None, trust: str | None, timeo
             fetched = lifecycle.run(work)
     if fetched.resumed:
         click.echo(f"note: went on from {fetched.resumed:,} bytes of an earlier fetch", err=True)
-    if not fetched.verified:
-        click.echo("note: the publisher was not verified; see --trust", err=True)
+
+
+def _copy_folder(
+    name: str, target: Path, delete: bool, router: str | None, connection: Connection
+) -> None:
+    prefix, uri = names.parse(name, may_be_root=True), router_uri(router)
+
+    async def work() -> None:
+        async with connection.to(uri):
+            await copy.run(prefix)
+
+    with progress_bar(name, transfer=True) as update:
+        copy = Copy(connection, target, delete, update)
+        lifecycle.run(work())
+    tally = copy.tally
+    for failure in tally.failures[:_FAILURES_SHOWN]:
+        click.echo(failure if failure.isprintable() else ascii(failure), err=True)
+    click.echo(
+        f"fetched {tally.fetched:,} files ({tally.bytes:,} bytes)"
+        + f"; {tally.skipped:,} were up to date"
+        + f"; deleted {tally.deleted:,}" * delete,
+        err=True,
+    )
+    if tally.failures:
+        raise Failure(f"{len(tally.failures):,} failed" + ", so extra files were kept" * delete)

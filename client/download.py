@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from random import Random
 
-from ndnweave.client.output import Sink
+from ndnweave.client.output import Sink, WriteFailure
 from ndnweave.client.pipeline import Pipeline, Request
 from ndnweave.client.stages import RETRY_DELAY, GenerationStage, ManifestStage, SegmentStage, Stage
 from ndnweave.client.window import Window
 from ndnweave.errors import Failure, cause_of
 from ndnweave.faces.face import Face
 from ndnweave.wire import names
+from ndnweave.wire.listing import Listed, digest_of
+from ndnweave.wire.manifest import Manifest, Manifests
 from ndnweave.wire.packets import NAME, Data, Nack, Packet, Reason
 from ndnweave.wire.published import Form, form_of
 from ndnweave.wire.tlv import Malformed, fields
@@ -19,6 +21,14 @@ UNKNOWN_SECONDS = 2.0
 """How long a name may be refused before it counts as unknown: a new file needs a moment."""
 _ASLEEP_SECONDS = 0.3
 """A gap between ticks beyond this was the client's own delay, not the network's."""
+
+
+class Unknown(Failure):
+    """No server has the name."""
+
+
+class Untrusted(Failure):
+    """It is not signed by the trusted key."""
 
 
 @dataclass(frozen=True)
@@ -46,15 +56,29 @@ class Download:
         rng: Random,
         now: float,
         is_trusted: Callable[[bytes], bool] | None = None,
+        window: Window | None = None,
         *,
-        lossless: bool = False,
+        patience: float = UNKNOWN_SECONDS,
+        listed: Listed | None = None,
+        manifests: Manifests | None = None,
+        label: str = "",
     ) -> None:
-        """`is_trusted` checks the signature of whatever no manifest vouches for."""
+        """`is_trusted` checks the signature of whatever no manifest or listing vouches for.
+
+        With no `patience`, the first refusal of the discovery is final. `listed` spares the
+        discovery, and `manifests` the fetching of those in it. `label` stands for it in errors.
+        """
+        self._patience, self._listed, self._manifests, self._label = (
+            patience,
+            listed,
+            manifests,
+            label,
+        )
         self._is_trusted = is_trusted
-        self._content = content
+        self.content = content
         self._sink = sink
         self._timeout = timeout
-        self._pipeline = Pipeline(rng, Window(lossless=lossless))
+        self._pipeline = Pipeline(rng, window or Window())
         self._discovery = content + names.METADATA
         self._base = b""
         self._stage: Stage | None = None
@@ -62,16 +86,25 @@ class Download:
         self._refusal: int | None = None
         self.outcome: Fetched | Failure | None = None
         self.on_outcome: Callable[[], None] = lambda: None
-        self._discover(now)
+        if listed is None:
+            self._discover(now)
 
     def on_face_up(self, face: Face, now: float) -> None:
         self._pipeline.use(face, now)
+        self.resume(now)
+
+    def resume(self, now: float) -> None:
+        """Go on, for instance when the sink has room again."""
+        if self._pipeline.face:
+            self.on_packets(self._pipeline.face, (), now)
 
     def on_face_down(self, face: Face, now: float) -> None:
         self._pipeline.use(None, now)
 
     def on_packets(self, face: Face, packets: Sequence[Packet], now: float) -> None:
         try:
+            if self._listed and not self._base and not self.outcome:
+                self._begin(names.versioned(self.content, self._listed.version), True, now)
             for packet in packets:
                 if self.outcome:
                     return
@@ -84,9 +117,9 @@ class Download:
         except Malformed as error:
             face.on_malformed(error)
         except Failure as error:
-            self._fail(str(error))
+            self._fail(str(error), type(error))
         except OSError as error:
-            self._fail(f"cannot write the output: {cause_of(error)}")
+            self._fail(f"cannot write the output: {cause_of(error)}", WriteFailure)
 
     def tick(self, now: float) -> None:
         if self.outcome:
@@ -95,6 +128,9 @@ class Download:
         if gap > _ASLEEP_SECONDS:
             self._pipeline.postpone(gap)
             self._progressed = min(now, self._progressed + gap - _ASLEEP_SECONDS)
+        if self._stage and self._pipeline.face and not self._pipeline.pending:
+            self._progressed = now  # the sink is full
+            self.resume(now)
         if now - self._progressed > self._timeout:
             self._fail(f"no progress for {self._timeout:g} s: {self._cause_of_stall()}")
             return
@@ -106,7 +142,7 @@ class Download:
 
     def _on_data(self, data: Data, now: float) -> None:
         if self._stage and (request := self._pipeline.answered(data.name, data.marked, now)):
-            if self._is_trusted and isinstance(self._stage, SegmentStage):
+            if self._is_trusted and isinstance(self._stage, SegmentStage) and not self._listed:
                 self._verify(
                     data, "manifest" if isinstance(self._stage, ManifestStage) else "segment"
                 )
@@ -119,11 +155,12 @@ class Download:
         ):
             self._verify(data, "metadata")
             if (base := _announced(data)) != self._base:
+                self._listed = None
                 self._begin(base, form_of(data) is Form.METADATA, now)
 
     def _verify(self, data: Data, what: str) -> None:
         if self._is_trusted and not self._is_trusted(data.wire):
-            raise Failure(f"its {what} is not signed by the trusted key")
+            raise Untrusted(f"its {what} is not signed by the trusted key")
 
     def _on_nack(self, nack: Nack, now: float) -> None:
         request = self._pipeline.refused(nack, now)
@@ -133,8 +170,10 @@ class Download:
             return
         self._refusal = nack.reason
         if self._stage is None:
-            if nack.reason == Reason.NO_ROUTE and now - self._progressed >= UNKNOWN_SECONDS:
-                raise Failure("unknown name: no server that the router can reach publishes it")
+            if nack.reason == Reason.NO_ROUTE and now - self._progressed >= self._patience:
+                raise Unknown("unknown name: no server that the router can reach publishes it")
+            if nack.reason == Reason.NONE and not self._patience:
+                raise Failure(self._cause_of_stall())
             self._pipeline.express(request, now, RETRY_DELAY)
         elif nack.reason == Reason.CONGESTION:
             self._pipeline.express(request, now, RETRY_DELAY)
@@ -150,21 +189,35 @@ class Download:
     def _begin(self, base: bytes, coded: bool, now: float) -> None:
         self._pipeline.pending.clear()
         self._base, self._progressed, self._refusal = base, now, None
-        if coded:
-            self._stage = ManifestStage(self._pipeline, base)
+        sink = self._sink
+        known = (
+            self._listed.manifest if self._listed else self._manifests and self._manifests.get(base)
+        )
+        if not coded:
+            sink.start(None)
+            self._stage = SegmentStage(self._pipeline, base, sink.write, sink.expect, sink)
+        elif known:
+            self._get_generations(known, now)
         else:
-            self._sink.start(None)
-            self._stage = SegmentStage(self._pipeline, base, self._sink.write, self._sink.expect)
+            self._stage = ManifestStage(self._pipeline, base, sink)
+
+    def _get_generations(self, manifest: Manifest, now: float) -> None:
+        self._stage = GenerationStage(self._pipeline, self._base, manifest, self._sink)
+        if self._stage.done:
+            self._advance(self._stage, now)
 
     def _advance(self, finished: Stage, now: float) -> None:
         version = names.request_of(self._base).version or 0
         if isinstance(finished, ManifestStage):
             manifest = finished.manifest(version)
-            self._stage = GenerationStage(self._pipeline, self._base, manifest, self._sink)
-            if not self._stage.done:
-                return
+            if self._listed and digest_of(manifest) != self._listed.digest:
+                raise Failure("the manifest does not match the listing")
+            if self._manifests:
+                self._manifests.put(self._base, manifest)
+            self._get_generations(manifest, now)
+            return
         repairs = finished.repairs if isinstance(finished, GenerationStage) else 0
-        name, seconds = names.uri(self._content), now - self._started
+        name, seconds = names.uri(self.content), now - self._started
         self.outcome = Fetched(
             name,
             version,
@@ -187,8 +240,8 @@ class Download:
             return "no path to a server is left, or the controller is down or lacks this router"
         return "Interests go unanswered"
 
-    def _fail(self, cause: str) -> None:
-        self.outcome = Failure(f"{names.uri(self._content)}: {cause}")
+    def _fail(self, cause: str, kind: type[Failure] = Failure) -> None:
+        self.outcome = kind(f"{self._label or names.uri(self.content)}: {cause}")
         self.on_outcome()
 
 

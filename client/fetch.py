@@ -1,21 +1,13 @@
-"""`ndnweave.fetch`: the socket and the clock around a download."""
+"""`ndnweave.fetch`."""
 
-import asyncio
 import os
-import time
-from pathlib import Path
-from random import Random
 from typing import BinaryIO
 
-from ndnweave.client.download import Download, Fetched
+from ndnweave.client.connection import Connection, anchor
+from ndnweave.client.download import Fetched
 from ndnweave.client.output import Progress, open_sink
-from ndnweave.daemon import lifecycle
-from ndnweave.errors import BadInput, Failure, cause_of
-from ndnweave.faces import sockets
-from ndnweave.faces.uri import FaceUri, router_uri
+from ndnweave.faces.uri import router_uri
 from ndnweave.wire import names
-
-_TICK = 0.05
 
 
 async def fetch(
@@ -35,37 +27,7 @@ async def fetch(
     `Failure` after `timeout` seconds without progress, and `BadInput` for a bad name, URI or path.
     """
     content, uri = names.parse(name), router_uri(router)
-    if not timeout > 0:
-        raise BadInput(f"the timeout must be positive, not {timeout}")
-    is_trusted = None
-    if trust is not None:
-        from ndnweave.trust.anchor import load_anchor  # slow to import
-
-        is_trusted = load_anchor(Path(trust))
+    connection = Connection(timeout, anchor(trust), lossless=_lossless)
     with open_sink(output, progress) as sink:
-        download = Download(
-            content, sink, timeout, Random(), time.monotonic(), is_trusted, lossless=_lossless
-        )
-        finished = asyncio.Event()
-        download.on_outcome = finished.set
-        try:
-            face = await sockets.connect(uri, download)
-        except OSError as error:
-            raise Failure(f"no router at {uri}: {cause_of(error)}") from None
-        async with asyncio.TaskGroup() as tasks:
-            ticking = tasks.create_task(lifecycle.keep_ticking(download.tick, _TICK))
-            connected = tasks.create_task(_reconnect(face, uri, download))
-            try:
-                await finished.wait()
-            finally:
-                ticking.cancel()
-                connected.cancel()
-                face.close()
-        if not isinstance(download.outcome, Fetched):
-            raise download.outcome or AssertionError
-        return download.outcome
-
-
-async def _reconnect(face: sockets.Connected, uri: FaceUri, download: Download) -> None:
-    await face.closed.wait()
-    await sockets.stay_connected(uri, download)
+        async with connection.to(uri):
+            return await connection.fetch(content, sink)

@@ -12,6 +12,11 @@ from typing import BinaryIO, cast
 from ndnweave.errors import BadInput, Failure, cause_of
 from ndnweave.wire.manifest import Manifest
 
+
+class WriteFailure(Failure):
+    pass
+
+
 Progress = Callable[[int, int], None]
 """Called with the bytes written so far, and the content's size."""
 
@@ -23,8 +28,13 @@ class Sink:
         self._rewind = rewind
         self._size = self.written = self.resumed = 0
 
-    def start(self, manifest: Manifest | None) -> int:
-        """Begin a version, and return how many of its generations are there already.
+    @property
+    def room(self) -> int:
+        """How many bytes past those written the client may ask for. This bounds its memory."""
+        return 24 << 20
+
+    def start(self, manifest: Manifest | None) -> range:
+        """Begin a version, and return the generations that are needed.
 
         What an earlier fetch left counts only as far as it matches this manifest.
         """
@@ -42,13 +52,16 @@ class Sink:
             self._file.truncate()
         self._size, self.resumed = manifest.layout.size if manifest else 0, self.written
         self.write(b"")
-        return generations
+        return range(generations, manifest.layout.generations if manifest else 0)
 
     def expect(self, size: int) -> None:
         self._size = size
 
     def write(self, plain: bytes) -> None:
-        self._file.write(plain)
+        try:
+            self._file.write(plain)
+        except OSError as error:
+            raise WriteFailure(f"cannot write the output: {cause_of(error)}") from None
         self.written += len(plain)
         if self._progress:
             self._progress(self.written, self._size)
@@ -75,23 +88,44 @@ def open_sink(
         with _open(Path(output), os.O_WRONLY | os.O_APPEND, "ab", output) as file:
             yield Sink(file, progress)
     else:
-        target = Path(os.path.realpath(output))
-        digest = sha256(os.fsencode(target.name)).hexdigest()[:8]
-        partial = target.with_name(f".{target.name[:50]}.{digest}.part")
-        with _open(partial, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, "r+b", output) as file:
-            _lock(file, partial, output)
-            try:
-                with suppress(FileNotFoundError):
-                    os.fchmod(file.fileno(), stat.S_IMODE(target.stat().st_mode) | stat.S_IWUSR)
-                yield Sink(file, progress, rewind=True)
+        with replacing(Path(os.path.realpath(output)), output, progress) as sink:
+            yield sink
+
+
+@contextmanager
+def replacing(
+    target: Path, shown: str | os.PathLike[str], progress: Progress | None
+) -> Iterator[Sink]:
+    """Write a hidden file, and rename it. If `target` is a link, the link itself is replaced."""
+    digest = sha256(os.fsencode(target.name)).hexdigest()[:8]
+    partial = target.with_name(f".{target.name[:50]}.{digest}.part")
+    file = _open(partial, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, "r+b", shown)
+    try:
+        _lock(file, partial, shown)
+        try:
+            with suppress(FileNotFoundError):
+                if stat.S_ISREG(mode := target.lstat().st_mode):
+                    os.fchmod(file.fileno(), stat.S_IMODE(mode) | stat.S_IWUSR)
+            yield Sink(file, progress, rewind=True)
+            file.flush()
+            partial.replace(target)
+        except BaseException as error:
+            with suppress(OSError):
                 file.flush()
-                partial.replace(target)
-            except BaseException:
-                with suppress(OSError):
-                    file.flush()
-                if not os.fstat(file.fileno()).st_size:
-                    partial.unlink(missing_ok=True)
+            if not (kept := os.fstat(file.fileno()).st_size):
+                partial.unlink(missing_ok=True)
+            if not isinstance(error, WriteFailure | OSError):
                 raise
+            cause = (
+                f"cannot write {os.fspath(shown)}: {cause_of(error)}"
+                if isinstance(error, OSError)
+                else error
+            )
+            where = f"; {kept:,} bytes are in {partial}, from which the same command goes on"
+            raise Failure(f"{cause}{where * bool(kept)}") from None
+    finally:
+        with suppress(OSError):  # it flushes again
+            file.close()
 
 
 def _open(path: Path, flags: int, mode: str, shown: str | os.PathLike[str]) -> BinaryIO:

@@ -33,7 +33,7 @@ class Pipeline:
     @property
     def room(self) -> int:
         """How many more Interests may be out."""
-        return int(self.window.size) - len(self.pending)
+        return max(1, int(self.window.size) // self.window.users) - len(self.pending)
 
     def express(self, request: Request, now: float, delay: float = 0) -> None:
         self.pending[request.name] = request

@@ -14,8 +14,6 @@ from ndnweave.wire.packets import MAX_PACKET, Data
 from ndnweave.wire.tlv import Malformed
 
 RETRY_DELAY = 0.1
-_AHEAD_BYTES = 24 << 20
-"""How far past the first unfinished generation the client asks. This bounds its memory."""
 _TIMEOUTS_BEFORE_REPAIR = 2
 _MISMATCHES_ALLOWED = 2
 
@@ -43,8 +41,10 @@ class SegmentStage:
         stem: bytes,
         write: Callable[[bytes], object],
         expect: Callable[[int], None],
+        sink: Sink,
     ) -> None:
-        """`expect` is told the size, at first as an estimate."""
+        """`expect` is told the size, at first as an estimate. `sink` says how far to ask ahead."""
+        self._sink = sink
         self._pipeline, self._stem, self._write, self._expect = pipeline, stem, write, expect
         self._early: dict[int, bytes] = {}
         self._asked = self._written = self._bytes = 0
@@ -56,7 +56,7 @@ class SegmentStage:
         return self._written == self._count
 
     def fill(self, now: float) -> None:
-        limit = min(self._count or self._written + 1, self._written + _AHEAD_BYTES // MAX_PACKET)
+        limit = min(self._count or self._written + 1, self._written + self._sink.room // MAX_PACKET)
         for index in range(self._asked, min(limit, self._asked + self._pipeline.room)):
             self._pipeline.express(Request(self._stem + names.segment(index), index), now)
             self._asked += 1
@@ -81,9 +81,9 @@ class SegmentStage:
 
 
 class ManifestStage(SegmentStage):
-    def __init__(self, pipeline: Pipeline, base: bytes) -> None:
+    def __init__(self, pipeline: Pipeline, base: bytes, sink: Sink) -> None:
         self._wire = bytearray()
-        super().__init__(pipeline, base + names.MANIFEST, self._append, self._check_size)
+        super().__init__(pipeline, base + names.MANIFEST, self._append, self._check_size, sink)
 
     def _append(self, part: bytes) -> None:
         self._wire += part
@@ -129,21 +129,21 @@ class GenerationStage:
         self._layout = layout = described.layout
         self._sink = sink
         self._stems = [names.coded(base, sequence) for sequence in range(layout.chunks)]
-        self._ahead = _AHEAD_BYTES // layout.stride
         self._open: dict[int, _Generation] = {}
         self._decoded: dict[int, bytes] = {}
         self._expected: frozenset[bytes] = frozenset()
-        self._written = sink.start(described)
+        needed = sink.start(described)
+        self._written, self._end = needed.start, needed.stop
         self._asked = self._written * layout.chunks
         self.repairs = 0
 
     @property
     def done(self) -> bool:
-        return self._written == self._layout.generations
+        return self._written == self._end
 
     def fill(self, now: float) -> None:
         chunks = self._layout.chunks
-        limit = min(self._layout.generations, self._written + self._ahead) * chunks
+        limit = min(self._end, self._written + self._sink.room // self._layout.stride) * chunks
         for asked in range(self._asked, min(limit, self._asked + self._pipeline.room)):
             index, sequence = divmod(asked, chunks)
             if not sequence:

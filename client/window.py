@@ -12,6 +12,8 @@ LOSSLESS_TIMEOUT = 3.0
 class Window:
     def __init__(self, *, lossless: bool = False) -> None:
         self.size: float = INITIAL
+        self.users = 1
+        """The transfers that share it."""
         self._threshold: float = MOST
         self._decreased = float("-inf")
         self._round_trip = 0.0

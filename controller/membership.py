@@ -2,29 +2,13 @@
 
 import logging
 from dataclasses import dataclass
-from typing import TypeVar
 
-from ndnweave.coding.layout import Layout
-from ndnweave.control.messages import Heartbeat, Offer, Presence, Published
+from ndnweave.control.messages import Changes, Heartbeat, Offer, Presence
+from ndnweave.controller.catalogue import CatalogueEntry, Contents, log_stale
 from ndnweave.scenario.model import Link, Scenario
 from ndnweave.wire import names
 
-S = TypeVar("S", bound=Heartbeat)
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class CatalogueEntry:
-    """The latest version of a content, and the routers whose servers have it."""
-
-    version: int
-    size: int
-    chunks: int
-    servers: tuple[str, ...]
-
-    @property
-    def chunk_bytes(self) -> int:
-        return Layout(self.size, self.chunks).chunk_bytes
 
 
 @dataclass(frozen=True)
@@ -37,47 +21,48 @@ class Membership:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._names = {router.name for router in scenario.routers}
-        self._offers: dict[str, Offer] = {}
-        self._offers_changed = False
         self._heard: dict[str, float] = {}
         self._strangers: set[str] = set()
         self.presences: dict[str, Presence] = {}
         """Of the routers that are alive."""
         self.topology = Topology()
-        self.catalogue: dict[str, CatalogueEntry] = {}
+        self.contents = Contents(0)
+
+    @property
+    def catalogue(self) -> dict[str, CatalogueEntry]:
+        return self.contents.entries
 
     def on_presence(self, presence: Presence, now: float) -> None:
-        if self._belongs(presence.router):
-            self._record(self.presences, presence.router, presence, now)
+        if not self._belongs(presence.router):
+            return
+        name, known = presence.router, self.presences.get(presence.router)
+        if known and not presence.alive and presence.session >= known.session:
+            log.info("%s is gone", presence.topic.rpartition("/")[0])
+            del self.presences[name]
+        elif known and (presence.session, presence.revision) < (known.session, known.revision):
+            log_stale(presence, known.session)
+        elif presence.alive:
+            self.presences[name], self._heard[name] = presence, now
 
-    def on_offer(self, offer: Offer, now: float) -> None:
-        before = self._offers.get(offer.server)
-        if offer.router is None or self._belongs(offer.router):
-            self._record(self._offers, offer.server, offer, now)
-        after = self._offers.get(offer.server)
-        self._offers_changed |= (before and (before.router, before.contents)) != (
-            after and (after.router, after.contents)
-        )
+    def on_server(self, message: Offer | Changes, now: float) -> None:
+        if message.router is None or self._belongs(message.router):
+            if isinstance(message, Offer):
+                self.contents.on_offer(message, now)
+            else:
+                self.contents.on_changes(message, now)
 
-    def forget_all(self) -> None:
+    def forget_all(self, session: int) -> None:
         """For a new connection to the broker: anyone may have died unannounced meanwhile."""
         self.presences.clear()
-        self._offers.clear()
-        self._offers_changed = True
+        self.contents = Contents(session)
 
     def expire(self, now: float) -> bool:
         """Drop those whose heartbeats have stopped, and say whether there were any."""
-        oldest, before = (
-            now - 3.5 * Heartbeat.REPEAT_SECONDS,
-            len(self.presences) + len(self._offers),
-        )
-        self.presences = {n: s for n, s in self.presences.items() if self._heard[s.topic] > oldest}
-        self._offers = {n: s for n, s in self._offers.items() if self._heard[s.topic] > oldest}
-        expired = len(self.presences) + len(self._offers) < before
-        self._offers_changed |= expired
-        return expired
+        oldest, before = now - 3.5 * Heartbeat.REPEAT_SECONDS, len(self.presences)
+        self.presences = {n: s for n, s in self.presences.items() if self._heard[n] > oldest}
+        return self.contents.expire(oldest, now) or len(self.presences) < before
 
-    def refresh(self) -> None:
+    def refresh(self, now: float) -> None:
         """Bring `topology` and `catalogue` up to date with the messages so far."""
         alive = self.presences
         topology = Topology(
@@ -88,8 +73,7 @@ class Membership:
                 if all(a in alive and b in alive[a].links for a, b in (link.ends, link.ends[::-1]))
             ),
         )
-        if self._offers_changed or topology.routers != self.topology.routers:
-            self.catalogue, self._offers_changed = self._list_contents(), False
+        self.contents.set_routers(frozenset(topology.routers), now)
         self.topology = topology
 
     def is_complete(self) -> bool:
@@ -109,30 +93,3 @@ class Membership:
             log.warning("ignoring the router %r: the scenario does not have it", router)
             self._strangers.add(router)
         return router in self._names
-
-    def _list_contents(self) -> dict[str, CatalogueEntry]:
-        copies: dict[str, list[tuple[Published, str]]] = {}
-        for offer in self._offers.values():
-            if offer.router is not None and offer.router in self.presences:
-                for name, published in offer.contents.items():
-                    copies.setdefault(name, []).append((published, offer.router))
-        catalogue = {}
-        for name, found in sorted(copies.items()):
-            latest = max((copy for copy, _ in found), key=lambda c: (c.modified, c.version))
-            servers = sorted({router for copy, router in found if copy.version == latest.version})
-            catalogue[name] = CatalogueEntry(
-                latest.version, latest.size, latest.chunks, tuple(servers)
-            )
-        return catalogue
-
-    def _record(self, alive: dict[str, S], name: str, heartbeat: S, now: float) -> None:
-        known = alive.get(name)
-        if known and not heartbeat.alive and heartbeat.session >= known.session:
-            log.info("%s is gone", heartbeat.topic.rpartition("/")[0])
-            del alive[name]
-        elif known and (heartbeat.session, heartbeat.revision) < (known.session, known.revision):
-            twin = heartbeat.alive and heartbeat.session != known.session
-            hint = "; are two daemons using this name?" if twin else ""
-            log.warning("ignored a stale message on %r%s", heartbeat.topic, hint)
-        elif heartbeat.alive:
-            alive[name], self._heard[heartbeat.topic] = heartbeat, now

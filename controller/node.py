@@ -1,14 +1,17 @@
 """The controller as a state machine: control messages and ticks in, configuration out."""
 
 import logging
+import math
 import secrets
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Literal
+from itertools import islice
+from typing import TYPE_CHECKING, Any, Literal
 
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import (
     Catalogue,
+    Changes,
     Complaint,
     ControllerPresence,
     Offer,
@@ -17,7 +20,9 @@ from ndnweave.control.messages import (
     Report,
     RouterPlan,
     Routing,
+    ServerState,
 )
+from ndnweave.control.wholes import MOST_NAMES, Pacer
 from ndnweave.controller.healing import Healing
 from ndnweave.controller.membership import Membership, Topology
 from ndnweave.controller.options import Settings
@@ -34,6 +39,8 @@ if TYPE_CHECKING:
 
 WARM_UP = 1.0
 """After connecting, how long to listen before acting on a network that is not complete."""
+LISTS_WAIT = 60.0
+"""And how much longer, while servers are still sending their whole lists."""
 IDLE_PERIODS = 6
 """A route that a router has not used for this many periods expires."""
 _LOOK_AGAIN = 0.1
@@ -50,6 +57,7 @@ class Controller(MqttEndpoint):
                 Presence.TOPIC,
                 Report.TOPIC,
                 Offer.TOPIC,
+                Changes.TOPIC,
                 Placement.TOPIC,
                 Complaint.TOPIC,
                 ControllerPresence.TOPIC,
@@ -71,7 +79,8 @@ class Controller(MqttEndpoint):
         self._phase: Literal["install", "active"] = "install"
         self._rolling = False
         self._in_force: Placement | None = None
-        self._announced: tuple[str | None, bool] | None = None
+        self._announced: dict[str, Any] | None = None
+        self._pacer = Pacer()
         self._revision = 0
         self._warm_at = self._next_look = self._next_repeat = 0.0
         self._news = True
@@ -81,7 +90,9 @@ class Controller(MqttEndpoint):
         return ControllerPresence(session=session, alive=False, routers=list(self._capacity))
 
     def on_connect(self, now: float) -> None:
-        self._members.forget_all()
+        self._members.forget_all(self.session)
+        self._pacer = Pacer()
+        self._pacer.on_changes(1, -math.inf)
         self._sender.start(self.session)
         self._warm_at, self._news = now + WARM_UP, True
         self._announced, self._rolling = None, self._rolled_out is not None
@@ -90,8 +101,8 @@ class Controller(MqttEndpoint):
     def on_message(self, message: Message, now: float) -> None:
         if isinstance(message, Presence):
             self._members.on_presence(message, now)
-        elif isinstance(message, Offer):
-            self._members.on_offer(message, now)
+        elif isinstance(message, Offer | Changes):
+            self._members.on_server(message, now)
         elif isinstance(message, Placement):
             self.schedule.inherit(message)
         elif isinstance(message, ControllerPresence):
@@ -115,13 +126,16 @@ class Controller(MqttEndpoint):
             self._next_repeat, self._announced = now + ControllerPresence.REPEAT_SECONDS, None
             self._news |= members.expire(now)
         if self._news:
-            members.refresh()
-        if now < self._warm_at and not members.is_complete():
+            members.refresh(now)
+        is_listing = now < self._warm_at + LISTS_WAIT and not members.contents.is_whole
+        if self._warm_at and (is_listing or (now < self._warm_at and not members.is_complete())):
+            self._announce(ready=False)
             return
         self._warm_at = 0.0
         if self._news:
             self._send_routing(now)
         self._news = False
+        self._send_catalogue(now)
         self.schedule.step(members, now)
         self._roll_out(now)
         self._healing.tick(now)
@@ -140,6 +154,12 @@ class Controller(MqttEndpoint):
         yield "links_up", "Links that work.", {}, len(members.topology.links)
         yield "contents", "Contents on offer.", {}, len(members.catalogue)
         yield (
+            "conflicts",
+            "Contents that servers disagree about.",
+            {},
+            members.contents.conflict_count,
+        )
+        yield (
             "requests_total",
             "Fetches that routers reported.",
             {},
@@ -157,7 +177,6 @@ class Controller(MqttEndpoint):
         members, period = self._members, self._settings.period
         if self._paths.topology != members.topology:
             self._paths, self._prefix_paths = Paths(members.topology), PrefixPaths(members.topology)
-        self._sender.send(Catalogue, now, contents=list(members.catalogue))
         alive = members.presences
         wants = {router: presence.wants for router, presence in alive.items()}
         served: dict[str, list[str]] = {}
@@ -166,7 +185,9 @@ class Controller(MqttEndpoint):
             for prefix in alive[router].prefixes:
                 served.setdefault(prefix, []).append(router)
             strategies = alive[router].strategies | strategies
-        for router, routes in self._paths.routes(wants, members.catalogue).items():
+        contents = members.contents
+        cover = contents.cover(frozenset(served))
+        for router, routes in self._paths.routes(wants, contents).items():
             neighbours = {
                 peer: alive[peer].uri if router < peer and peer in alive else None
                 for peer in self._tokens[router]
@@ -181,10 +202,22 @@ class Controller(MqttEndpoint):
                 neighbours=neighbours,
                 tokens=self._tokens[router],
                 routes=routes,
+                absent=[name for name in wants[router] if name not in contents.entries],
+                folders=self._paths.folders(router, cover, contents),
+                servers=self._paths.servers(router, contents),
                 prefixes={prefix: faces[0] for prefix, faces in hops.items()},
                 alternates={prefix: faces[1:] for prefix, faces in hops.items() if faces[1:]},
                 strategies=strategies,
             )
+
+    def _send_catalogue(self, now: float) -> None:
+        contents, routers = self._members.contents, self._members.presences.values()
+        self._pacer.on_changes(contents.renamed, now)
+        contents.renamed, count = 0, len(contents.entries)
+        if self._pacer.is_due(count, now, is_needed=not all(r.by_prefix for r in routers)):
+            self._pacer.on_sent(count, now)
+            listed = sorted(islice(contents.entries, MOST_NAMES))
+            self._sender.send(Catalogue, now, contents=listed, partial=count > MOST_NAMES)
 
     def _roll_out(self, now: float) -> None:
         """Install everywhere, wait for the acknowledgements, then switch. Routers drain."""
@@ -225,7 +258,19 @@ class Controller(MqttEndpoint):
         )
 
     def _announce(self, *, ready: bool) -> None:
-        state = self._in_force.plan if self._in_force else None, ready
+        contents = self._members.contents
+        state: dict[str, Any] = {
+            "plan": self._in_force.plan if self._in_force else None,
+            "ready": ready,
+            "resend": dict(contents.resend),
+            "servers": {
+                server: ServerState(router=s.home, files=len(s.copies), refused=s.refused)
+                for server, s in contents.sources.items()
+            },
+            "conflict_count": contents.conflict_count,
+            "conflicts": contents.conflicts(),
+            "steps_back": list(contents.steps_back),
+        }
         if state != self._announced:
             self._announced = state
             self._revision += 1
@@ -236,7 +281,6 @@ class Controller(MqttEndpoint):
                     routers=list(self._capacity),
                     chunks=self._chunks,
                     view=self.view,
-                    plan=state[0],
-                    ready=ready,
+                    **state,
                 )
             )

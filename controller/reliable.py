@@ -49,16 +49,20 @@ class ReliableSender:
         for presence in presences:
             for kind, sent, held in self._missing(presence):
                 if now - sent.at >= _RESEND_SECONDS:
-                    # The router may have heard from a controller whose clock was ahead of ours.
-                    self._revision = max(self._revision, held)
-                    self._transmit(kind, sent.body, now)
+                    if held > sent.revision:  # from a controller whose clock was ahead of ours
+                        self._revision = max(self._revision, held)
+                        self._transmit(kind, sent.body, now)
+                    else:  # as it was, so that an acknowledgement that is only slow still counts
+                        sent.at = now
+                        self._publish(kind(revision=sent.revision, **sent.body))
 
     def _missing(self, presence: Presence) -> list[tuple[Configuration, _Sent, int]]:
         held: list[tuple[Configuration, str | None, int]] = [
             (Routing, presence.router, presence.routing_revision),
             (RouterPlan, presence.router, presence.plan_revision),
-            (Catalogue, None, presence.catalogue_revision),
         ]
+        if not presence.by_prefix:
+            held.append((Catalogue, None, presence.catalogue_revision))
         return [
             (kind, sent, revision)
             for kind, router, revision in held

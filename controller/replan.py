@@ -10,7 +10,8 @@ from hashlib import sha256
 
 from ndnweave.control.flow import Flow
 from ndnweave.control.messages import Placement, PlannedContent
-from ndnweave.controller.membership import CatalogueEntry, Topology
+from ndnweave.controller.catalogue import CatalogueEntry
+from ndnweave.controller.membership import Topology
 from ndnweave.controller.options import Settings
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.result import ContentPlan

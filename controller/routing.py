@@ -5,8 +5,10 @@ from decimal import Decimal
 
 import networkx as nx
 
-from ndnweave.control.messages import Route
-from ndnweave.controller.membership import CatalogueEntry, Topology
+from ndnweave.control.messages import PrefixRoute, Route, ServerRoute
+from ndnweave.controller.catalogue import CatalogueEntry, Contents
+from ndnweave.controller.cover import Cover, Holders
+from ndnweave.controller.membership import Topology
 
 _FREE_LINK = Decimal("1e-12")
 """What a link of no cost counts as, so that every hop gets nearer and no route can loop."""
@@ -20,46 +22,80 @@ class Paths:
         for link in topology.links:  # in decimals, so that 0.1 + 0.2 is as near as 0.3
             self._graph.add_edge(*link.ends, weight=Decimal(repr(link.cost)) or _FREE_LINK)
         self._trees: dict[str, tuple[dict[str, list[str]], dict[str, Decimal]]] = {}
-        self._routes: dict[tuple[str, CatalogueEntry], Route] = {}
+        self._via: dict[tuple[str, tuple[str, ...], bool], list[str]] = {}
+        self._routes: dict[tuple[str, CatalogueEntry, Holders], Route] = {}
 
     def distance(self, router: str, servers: Iterable[str]) -> Decimal | None:
         """To the nearest of `servers`; None if none can be reached."""
         distances = (self._tree(server)[1].get(router) for server in servers)
         return min((distance for distance in distances if distance is not None), default=None)
 
-    def route(self, router: str, listed: CatalogueEntry) -> Route:
-        """One next hop for each of the equally near servers."""
-        if (router, listed) not in self._routes:
-            nearest = self.distance(router, listed.servers)
-            via = [
-                (towards[router] or [router])[0]
-                for towards, distances in map(self._tree, listed.servers)
-                if router in distances and distances[router] == nearest
-            ]
-            # Sorted, so that the sequence numbers of one hop are adjacent, and split again there.
-            self._routes[router, listed] = Route(
-                version=listed.version, chunks=listed.chunks, via=sorted(via)
+    def via(self, router: str, homes: tuple[str, ...], *, to_all: bool = False) -> list[str]:
+        """One next hop for each of the equally near of these routers; or each next hop that leads
+        to any of them, nearest first."""
+        if (key := (router, homes, to_all)) not in self._via:
+            ways = sorted(
+                (distances[router], (towards[router] or [router])[0])
+                for towards, distances in map(self._tree, homes)
+                if router in distances
             )
-        return self._routes[router, listed]
+            # Sorted, so that the sequence numbers of one hop are adjacent, and split again there.
+            nearest = [hop for distance, hop in ways if distance == ways[0][0]]
+            self._via[key] = list(dict.fromkeys(hop for _, hop in ways)) if to_all else nearest
+        return self._via[key]
 
     def routes(
-        self, wants: Mapping[str, Collection[str]], catalogue: Mapping[str, CatalogueEntry]
+        self, wants: Mapping[str, Collection[str]], contents: Contents
     ) -> dict[str, dict[str, Route]]:
         """For each router, the routes that it wants and those that pass through it."""
-        if len(self._routes) > 2 * len(catalogue) * len(self.topology.routers):
-            self._routes.clear()  # most are for versions that are gone
         tables: dict[str, dict[str, Route]] = {router: {} for router in self.topology.routers}
-        for asker, contents in wants.items():
-            for name in contents:
-                stack = [asker] if name in catalogue else []
+        before, self._routes = self._routes, {}
+        for asker, wanted in wants.items():
+            for name in wanted:
+                stack = [asker] if name in contents.entries else []
                 while stack:
                     router = stack.pop()
                     if name not in tables[router]:
-                        tables[router][name] = self.route(router, catalogue[name])
+                        listed, holders = contents.entries[name], contents.holders(name)
+                        key = router, listed, holders
+                        tables[router][name] = self._routes[key] = before.get(key) or Route(
+                            version=listed.version,
+                            chunks=listed.chunks,
+                            via=self.via(router, listed.servers),
+                            servers=_at(router, holders, contents),
+                        )
                         stack += tables[router][name].via
         return tables
+
+    def folders(
+        self, router: str, table: Mapping[str, Cover], contents: Contents
+    ) -> dict[str, PrefixRoute]:
+        routes = {}
+        for cover in set(table.values()):
+            homes = tuple(sorted({str(contents.sources[server].home) for server in cover.holders}))
+            routes[cover] = PrefixRoute(
+                via=self.via(router, homes, to_all=cover.ask),
+                servers=_at(router, cover.holders, contents),
+                ask=cover.ask,
+            )
+        return {prefix: routes[cover] for prefix, cover in table.items()}
+
+    def servers(self, router: str, contents: Contents) -> dict[str, ServerRoute]:
+        missed = {
+            s: ServerRoute(prefixes=prefixes, via=[])
+            for s, (prefixes, _) in contents.missed.items()
+        }
+        return missed | {
+            server: ServerRoute(prefixes=source.prefixes, via=self.via(router, (source.home,)))
+            for server, source in contents.sources.items()
+            if source.home and source.prefixes
+        }
 
     def _tree(self, server: str) -> tuple[dict[str, list[str]], dict[str, Decimal]]:
         if server not in self._trees:
             self._trees[server] = nx.dijkstra_predecessor_and_distance(self._graph, server)
         return self._trees[server]
+
+
+def _at(router: str, holders: Holders, contents: Contents) -> list[str]:
+    return [server for server in holders if contents.sources[server].home == router]

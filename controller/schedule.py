@@ -1,10 +1,11 @@
 """Decides when to plan, and for what."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from ndnweave.control.messages import Placement
-from ndnweave.controller.membership import CatalogueEntry, Membership, Topology
+from ndnweave.controller.catalogue import CatalogueEntry
+from ndnweave.controller.membership import Membership, Topology
 from ndnweave.controller.options import Settings
 from ndnweave.controller.popularity import Popularity, Rate, Wanted
 from ndnweave.controller.replan import Compiled, Job
@@ -98,7 +99,7 @@ class Schedule:
     def _note_changes(self, members: Membership, now: float) -> None:
         planned = self.told or (self._last.wanted if self._last else {})
         cached = self.compiled.wirings if self.compiled else {}
-        listings = {n: c for n, c in members.catalogue.items() if n in planned or n in cached}
+        listings = _entries(members, (*planned, *cached))
         if self._network == (members.topology, listings):
             return
         self._network, self._changed = (members.topology, listings), now
@@ -135,7 +136,7 @@ class Schedule:
             self._scenario,
             self._settings,
             members.topology,
-            members.catalogue,
+            _entries(members, (*wanted, *(current.placement.contents if current else ()))),
             wanted,
             rates,
             current,
@@ -156,6 +157,10 @@ class Schedule:
                 (last.rates[name].high, rate.high),
             )
         )
+
+
+def _entries(members: Membership, contents: Iterable[str]) -> dict[str, CatalogueEntry]:
+    return {name: members.catalogue[name] for name in contents if name in members.catalogue}
 
 
 def _pairs(wanted: Wanted) -> set[tuple[str, str]]:

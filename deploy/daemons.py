@@ -69,7 +69,7 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
             "controller",
             "controller",
             {"scenario": f"{CONFIG}/scenario.json", "view": "8363"} | controller,
-            [*(kind.TOPIC for kind in reports), m.Offer.TOPIC, *own],
+            [*(kind.TOPIC for kind in reports), m.Offer.TOPIC, m.Changes.TOPIC, *own],
             [*(kind.TOPIC for kind in orders), m.Catalogue.TOPIC, *own],
         )
     ]
@@ -95,6 +95,9 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
                 "router": socket,
                 "key": key,
             }
-            topics = [m.ControllerPresence.TOPIC], [m.Offer.topic_for(server)]
+            topics = (
+                [m.ControllerPresence.TOPIC],
+                [k.topic_for(server) for k in (m.Offer, m.Changes)],
+            )
             daemons.append(Daemon(server, "server", settings, *topics, host, contents))
     return daemons

@@ -128,6 +128,7 @@ class Forwarder:
             if entry.open and entry.expiry <= now:
                 self._end_unsatisfied(entry, now)
         self._dead.expire(now)
+        self.dispatch.decoding.tick(now)
 
     def express(self, stem: bytes, segment: int, listener: Listener, now: float) -> Entry:
         """Ask for Data on this router's own behalf, past its caches and the PIT's limits."""

@@ -8,6 +8,7 @@ from ndnweave.faces.face import Face, Persistency
 from ndnweave.faces.uri import FaceUri
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.outgoing import OutgoingFace
+from ndnweave.router.management import directory
 from ndnweave.router.management.agent import Agent
 from ndnweave.router.management.events import Event
 from ndnweave.router.management.nfd import Management
@@ -59,6 +60,7 @@ class Router:
     def on_face_down(self, face: Face, now: float) -> None:
         if self.tables.faces.remove(face):
             self._management.events.post(Event.DESTROYED, face, now)
+        self.tables.routes.remove_server(face)
         self.tables.links.on_face_down(face)
         if not face.may_pause:  # it has had routes, or is a link
             self.tables.fib.forget(face)
@@ -108,11 +110,13 @@ class Router:
         if name.startswith(names.HELLO):
             return tables.links.on_hello(face, interest)
         if name.startswith(names.CORRUPT):
-            self.agent.on_complaint(interest.stem[len(names.CORRUPT) :], interest.segment)
+            tables.on_corrupt(interest.stem[len(names.CORRUPT) :], interest.segment)
             face.counters.out_data += face.send(make_data(name, b""))
             return None
         if name.startswith(names.LOCALHOST) and not face.local:
             return None
+        if name.startswith((names.SERVER, names.SERVERS)):
+            return directory.on_interest(self.forwarder, face, interest)
         if name.startswith(names.MANAGEMENT):
             return self._management.on_interest(face, interest, now)
         if not interest.nonce:

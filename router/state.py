@@ -26,12 +26,14 @@ class State:
         self.links = Links(router, rng, self._on_link_change)
         self.fib = Fib(self.links.faces, on_change)
         self.choices = StrategyChoices(on_change)
-        self.routes = RouteTable(on_change)
+        self.routes = RouteTable(router, on_change)
         self.flows = FlowTable(router)
         self.store = ContentStore()
         self.cache = CodedCache()
         self.shared = ShareBuffer()
         self.on_path: OnPathCache | None = None
+        self.on_corrupt: Callable[[bytes, int], None] = lambda base, generation: None
+        """Is told of a generation that does not match its digest."""
         self.requests: Counter[bytes] = Counter()
         """Fetches by local users, for each content."""
 

@@ -1,17 +1,18 @@
-"""`ndnweave server`: the sockets, the clock and the folder scans around a server."""
+"""`ndnweave server`: the sockets, the clock and the watch on its folder around a server."""
 
 import asyncio
 import os
 import socket
 import time
-from contextlib import AsyncExitStack
+from collections.abc import Iterable
+from contextlib import AsyncExitStack, nullcontext
 from hashlib import sha256
 from pathlib import Path
 from random import Random
-from typing import NoReturn
 
 import click
 
+from ndnweave import outputs
 from ndnweave.coding.layout import MAX_CHUNKS
 from ndnweave.control import mqtt
 from ndnweave.control.access import broker_options
@@ -21,45 +22,54 @@ from ndnweave.daemon.settings import daemon_options, metrics_option
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
 from ndnweave.faces.uri import FaceUri, router_uri
-from ndnweave.server.folder import Folder
+from ndnweave.server.folder import MAX_FILES, SETTLE_SECONDS, Folder, Options
 from ndnweave.server.index import read_index
 from ndnweave.server.node import Server
+from ndnweave.server.state import DigestStore
+from ndnweave.server.tree import Item
+from ndnweave.server.watch import Watch
 from ndnweave.trust.keys import Key
 from ndnweave.wire import names
 
-_SCAN_SECONDS = 0.4
+_MOST_PREFIXES = 100
 
 
-async def _watch(folder: Folder, server: Server) -> NoReturn:
-    published = None
+async def _follow(watch: Watch, server: Server) -> None:
+    loop = asyncio.get_running_loop()
+
+    def update(changes: dict[bytes, Item | None], refused: int) -> None:
+        server.announcer.refused = refused
+        server.update(changes, time.monotonic())
+
+    server.announcer.on_plan = watch.plan
+    server.responder.on_unreadable = lambda publication: watch.look(publication.path)
     try:
-        while True:
-            started = time.monotonic()
-            before, published = (
-                published,
-                await asyncio.to_thread(folder.scan, server.planned_chunks),
-            )
-            server.offer(published)
-            # Looking through a large folder in vain takes no more than a tenth of a core.
-            wasted = time.monotonic() - started if published == before else 0
-            await asyncio.sleep(max(_SCAN_SECONDS, 10 * wasted))
+        await asyncio.to_thread(watch.run, lambda *news: loop.call_soon_threadsafe(update, *news))
     finally:
-        folder.stopping = True
+        watch.stopping.set()
+
+
+def _prefixes(prefix: bytes, indexed: Iterable[bytes]) -> list[bytes]:
+    """The folder's, and few that cover the rest: the names themselves, or else folders above."""
+    others = {name for name in indexed if not name.startswith(prefix)}
+    while len(others) > _MOST_PREFIXES:
+        others = {names.split(name)[0] for name in others}
+    return [prefix, *sorted(others - {prefix})]
 
 
 async def _serve(
-    folder: Folder, server: Server, router: FaceUri, broker: BrokerUrl | None, metrics: str | None
+    watch: Watch, server: Server, router: FaceUri, broker: BrokerUrl | None, metrics: str | None
 ) -> None:
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
         if metrics:
             from ndnweave.daemon import web
 
             await stack.enter_async_context(web.serving(metrics, web.monitoring(server.samples)))
-        tasks.create_task(_watch(folder, server))
+        tasks.create_task(_follow(watch, server))
         tasks.create_task(lifecycle.keep_ticking(server.tick))
         tasks.create_task(sockets.stay_connected(router, server))
         if broker:
-            tasks.create_task(mqtt.stay_connected(broker, server))
+            tasks.create_task(mqtt.stay_connected(broker, server.announcer))
 
 
 @click.command()
@@ -80,6 +90,29 @@ async def _serve(
     type=click.Path(path_type=Path),
     help='More files to publish, as JSON: {"/name": {"file": "path"}}.',
 )
+@click.option(
+    "--state-dir",
+    type=click.Path(path_type=Path),
+    help="Keep digests here, so that a restart reads only the files that have changed.",
+)
+@click.option(
+    "--settle",
+    metavar="S",
+    type=float,
+    default=SETTLE_SECONDS,
+    show_default=True,
+    help="Publish a file once it has been still for this long.",
+)
+@click.option("--dotfiles", is_flag=True, help="Also publish names that start with a dot.")
+@click.option("--poll", is_flag=True, help="Look for changes, and do not rely on events.")
+@click.option(
+    "--max-files",
+    metavar="N",
+    type=click.IntRange(1),
+    default=MAX_FILES,
+    show_default=True,
+    help="Further files are refused.",
+)
 @metrics_option
 @daemon_options
 def command(
@@ -93,13 +126,22 @@ def command(
     metrics: str | None,
     chunks: int | None,
     index: Path | None,
+    state_dir: Path | None,
+    settle: float,
+    dotfiles: bool,
+    poll: bool,
+    max_files: int,
 ) -> None:
     """Publish the files in FOLDER, and follow their changes."""
     if not folder.is_dir():
         raise BadInput(f"{folder}: no such folder")
-    files = Folder(
-        folder, names.parse(prefix, may_be_root=True), read_index(index) if index else {}, chunks
-    )
+    if not 0 <= settle <= 1e6:
+        raise BadInput(f"--settle must be from 0 to a million seconds, not {settle}")
+    if state_dir and state_dir.resolve() == folder.resolve():
+        raise BadInput("--state-dir cannot be the published folder itself")
+    top, indexed = names.parse(prefix, may_be_root=True), read_index(index) if index else {}
+    hidden = tuple(filter(None, (state_dir, key)))
+    options = Options(indexed, chunks, settle, dotfiles, max_files, hidden)
     uri = router_uri(router)
     if key and identity:
         raise BadInput("give either --key or --identity")
@@ -109,5 +151,9 @@ def command(
     # The same after a restart, so that the broker keeps one offer for each server.
     where = f"{socket.gethostname()} {folder.resolve()} {prefix} {uri}"
     name = name or sha256(os.fsencode(where)).hexdigest()[:12]
-    server = Server(name, Random(), has_broker=bool(broker), sign=signer.sign if signer else None)
-    lifecycle.serve(_serve(files, server, uri, broker, metrics))
+    sign = signer.sign if signer else None
+    server = Server(name, _prefixes(top, indexed), Random(), has_broker=bool(broker), sign=sign)
+    with outputs.claim(state_dir) if state_dir else nullcontext():
+        store = DigestStore(state_dir) if state_dir else None
+        watch = Watch(Folder(folder, top, options, store), store, poll=poll)
+        lifecycle.serve(_serve(watch, server, uri, broker, metrics))

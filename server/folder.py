@@ -1,96 +1,263 @@
-"""Finds the files that a server publishes, and notices when they change."""
+"""Finds the files that a server publishes, and works out what has changed, a little at a time."""
 
 import logging
 import os
+import stat
 import time
+from collections import deque
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 
-from ndnweave.coding.layout import default_chunks
+from ndnweave.coding.layout import Layout, default_chunks
 from ndnweave.errors import cause_of
+from ndnweave.server.hashing import HashQueue, Job
 from ndnweave.server.index import IndexEntry
-from ndnweave.server.publication import Changed, Publication, identity
-from ndnweave.wire import names
+from ndnweave.server.publication import Changed, Identity, Publication
+from ndnweave.server.state import DigestStore
+from ndnweave.server.tree import Item, Tree
+from ndnweave.server.writers import is_being_written
+from ndnweave.wire import manifest, names
+from ndnweave.wire.listing import Kind
 
 SETTLE_SECONDS = 0.3
-"""A file is left alone until it has been still this long. That skips most files that are
-being written, and makes sure that a later write shows in the timestamps."""
+MAX_FILES = 2_000_000
+_WRITER_SECONDS = 0.3
+"""Between two looks at a file that is open for writing."""
+_STEP = 500
+_MOST_WARNINGS = 1_000
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class Options:
+    index: Mapping[bytes, IndexEntry] = field(default_factory=dict)
+    chunks: int | None = None
+    settle: float = SETTLE_SECONDS
+    """A file is left alone until it has been still this long. That also makes sure that a later
+    write shows in the timestamps."""
+    dotfiles: bool = False
+    max_files: int = MAX_FILES
+    hidden: tuple[Path, ...] = ()
+    """The server's own files, which are never published."""
+
+
 class Folder:
+    """`look` and `rescan` say what may have changed, and `work` fills `changes`."""
+
     def __init__(
-        self, root: Path, prefix: bytes, index: Mapping[bytes, IndexEntry], chunks: int | None
+        self, root: Path, prefix: bytes, options: Options, store: DigestStore | None = None
     ) -> None:
-        self._root = root.resolve()
-        self._prefix = prefix
-        self._index = index
-        self._chunks = chunks
-        self._known: dict[bytes, Publication] = {}
-        self._skipped: dict[Path, str] = {}
-        self.stopping = False
+        self.root, self._prefix = os.fsencode(root.resolve()), prefix
+        self._inside = os.path.join(self.root, b"")
+        self._options, self._store = options, store
+        self._hidden = {os.fsencode(path.resolve()) for path in options.hidden}
+        self._index = {name: os.fsencode(entry.file) for name, entry in options.index.items()}
+        self._known = Tree()
+        self._urgent: dict[bytes, bytes] = {}
+        self._walks: deque[Iterator[tuple[bytes, bytes]]] = deque()
+        self._later: dict[bytes, tuple[float, bytes]] = {}
+        self._next_later = 0.0
+        self._links: dict[bytes, dict[bytes, bytes]] = {}
+        """For each target, the links to it, by name."""
+        self._queue = HashQueue()
+        self._warned: dict[bytes, str] = {}
+        self._planned: Mapping[bytes, int] = {}
+        self.files: set[bytes] = set()
+        """Those that count against the limit."""
+        self.refused: dict[bytes, bytes] = {}
+        self.changes: dict[bytes, Item | None] = {}
+        self.rescan()
+        self.look_at_index()
 
-    def scan(self, planned_chunks: Mapping[bytes, int]) -> dict[bytes, Publication]:
-        """What there is to publish now. Only new and changed files are read."""
-        found: dict[bytes, Publication] = {}
-        skipped: dict[Path, str] = {}
-        files = dict(self._walk(self._root, self._prefix, skipped))
-        files.update((name, entry.file) for name, entry in self._index.items())
-        for name, path in files.items():
-            listed = self._index.get(name)
-            chunks = planned_chunks.get(name) or (listed and listed.chunks) or self._chunks
-            try:
-                found[name] = self._publication(name, path, chunks)
-            except Changed:
-                if name in self._known:  # the name stays in the catalogue meanwhile
-                    found[name] = self._known[name]
-            except OSError as error:
-                skipped[path] = cause_of(error)
-        for path, cause in skipped.items() - self._skipped.items():
-            log.warning("not publishing %r: %s", str(path), cause)
-        self._known, self._skipped = found, skipped
-        return found
+    @property
+    def is_idle(self) -> bool:
+        return not (self._urgent or self._walks or self._queue.jobs)
 
-    def _publication(self, name: bytes, path: Path, chunks: int | None) -> Publication:
-        found = path.stat()
-        known = self._known.get(name)
-        wanted = chunks or default_chunks(found.st_size)
-        if known and known.identity == identity(found) and known.layout.chunks == wanted:
-            return known
-        if abs(time.time() - found.st_ctime) < SETTLE_SECONDS:
-            raise Changed
-        # Something on the way may have become a link since the walk. From here on, every read
-        # checks that it has this very file.
-        if name not in self._index:
-            real = path.resolve()
-            if not real.is_relative_to(self._root) or identity(real.lstat()) != identity(found):
-                raise Changed
-        publication = Publication(path, found, wanted, lambda: self.stopping)
-        log.info("publishing %s: %d bytes in %d chunks", names.uri(name), found.st_size, wanted)
-        return publication
+    def rescan(self) -> None:
+        self._urgent[self._prefix] = self.root
 
-    def _walk(
-        self, folder: Path, prefix: bytes, skipped: dict[Path, str]
-    ) -> Iterator[tuple[bytes, Path]]:
+    def look_at_index(self) -> None:
+        self._walks.append(iter(self._index.items()))
+
+    def look(self, path: bytes) -> None:
+        """Something has happened to a file, or to a folder and all below it."""
+        self._urgent |= self._links.get(path, {})
+        if path == self.root:
+            self.rescan()
+        elif path.startswith(self._inside):
+            parts = path[len(self._inside) :].split(b"/")
+            name, path = self._prefix, self.root
+            for part in parts:  # as far as the first step that is not a known folder
+                name, path = name + names.generic(part), os.path.join(path, part)
+                if self._is_left_out(part, path):
+                    return
+                if self._known.items.get(name) is not Kind.FOLDER:
+                    break
+            self._urgent[name] = path
+
+    def plan(self, chunks: Mapping[bytes, int]) -> None:
+        """The scenario fixes these contents' numbers of chunks."""
+        before, self._planned = self._planned, chunks
+        for name in {name for name, _ in before.items() ^ chunks.items()}:
+            if name in self._index or name.startswith(self._prefix):
+                self._urgent[name] = self._index.get(name) or os.path.join(
+                    self.root, *names.values(name[len(self._prefix) :])
+                )
+
+    def work(self) -> None:
+        """One step, of some milliseconds."""
+        if self._later and (now := time.monotonic()) >= self._next_later:
+            due = {name: path for name, (when, path) in self._later.items() if when <= now}
+            self._urgent |= due
+            self._next_later = now + 0.05 + 2e-6 * len(self._later)
+        if self.refused and not self._urgent:
+            room = self._options.max_files - len(self.files)
+            self._urgent |= islice(self.refused.items(), room)
+        for _ in range(min(_STEP, len(self._urgent))):
+            self._examine(*self._urgent.popitem())
+        left = _STEP
+        while left and self._walks:
+            found = list(islice(self._walks[0], left))
+            if len(found) < left:
+                self._walks.popleft()
+            left -= max(1, len(found))
+            for name, path in found:
+                self._examine(name, path)
+        deadline = time.monotonic() + 0.02
+        while (job := self._queue.first()) and time.monotonic() < deadline:
+            self._hash(job)
+
+    def _is_left_out(self, part: bytes, path: bytes) -> bool:
+        return (part.startswith(b".") and not self._options.dotfiles) or path in self._hidden
+
+    def _walk(self, prefix: bytes, folder: bytes) -> Iterator[tuple[bytes, bytes]]:
+        """All that is in a folder, and all that was."""
         try:
-            entries = list(os.scandir(folder))
+            parts = set(os.listdir(folder))
         except OSError as error:
-            skipped[folder] = cause_of(error)
+            self._skip(prefix, folder, error)
             return
-        for entry in entries:
-            if entry.name.startswith("."):
-                continue
-            path, name = Path(entry.path), prefix + names.generic(os.fsencode(entry.name))
+        inside = os.path.join(folder, b"")
+        for part in sorted(parts.union(self._known.children.get(prefix, ()))):
+            if not self._is_left_out(part, inside + part):
+                yield prefix + names.generic(part), inside + part
+        if self._known.items.get(prefix) is Kind.PENDING and prefix not in self.files:
+            self._set(prefix, Kind.FOLDER)
+
+    def _examine(self, name: bytes, path: bytes) -> None:
+        self._later.pop(name, None)
+        self.refused.pop(name, None)
+        try:
+            if name in self._index:
+                path = self._index[name]
+                return self._examine_file(name, path, path, os.stat(path))
             if len(name) > names.MAX_CONTENT_NAME:
-                skipped[path] = f"its name would be longer than {names.MAX_CONTENT_NAME} bytes"
-            elif name in (names.LOCALHOST, names.LOCALHOP):
-                skipped[path] = "NDN reserves its name"
-            elif entry.is_dir(follow_symlinks=False):
-                yield from self._walk(path, name, skipped)
-            elif not entry.is_symlink():
-                yield name, path
-            elif (target := Path(os.path.realpath(path))).is_relative_to(self._root):
-                yield name, target
-            else:
-                skipped[path] = "it links to outside the folder"
+                raise OSError(f"its name would be longer than {names.MAX_CONTENT_NAME} bytes")
+            if name != self._prefix and not names.is_content(name):
+                raise OSError("NDN reserves its name")
+            found, real = os.lstat(path), path
+            if stat.S_ISDIR(found.st_mode):
+                if name in self.files:
+                    self._remove(name)
+                if name not in self._known.items:
+                    self._set(name, Kind.PENDING)
+                return self._walks.append(self._walk(name, path))
+            if stat.S_ISLNK(found.st_mode):
+                real = os.path.realpath(path)
+                if not real.startswith(self._inside) or not self._hidden.isdisjoint(
+                    (real, os.path.dirname(real))
+                ):
+                    raise OSError("it links to outside the folder")
+                self._links.setdefault(real, {})[name] = path
+                if stat.S_ISDIR((found := os.lstat(real)).st_mode):
+                    raise OSError("it links to a folder")
+            if name not in self.files and name in self._known.items:  # it was a folder
+                self._remove(name)
+            return self._examine_file(name, path, real, found)
+        except OSError as error:
+            return self._skip(name, path, error)
+
+    def _examine_file(self, name: bytes, path: bytes, real: bytes, found: os.stat_result) -> None:
+        if not stat.S_ISREG(found.st_mode):
+            raise OSError("not a regular file")
+        options, identity, listed = self._options, Identity.of(found), self._options.index.get(name)
+        chunks = self._planned.get(name) or (listed and listed.chunks) or options.chunks
+        layout = Layout(found.st_size, chunks or default_chunks(found.st_size))
+        for known in (self._known.items.get(name), self._queue.jobs.get(name)):
+            if isinstance(known, Publication | Job) and (
+                (known.identity, known.layout.chunks, known.path) == (identity, layout.chunks, real)
+            ):
+                return
+        if layout.generations * 32 > manifest.MAX_BYTES - 64:
+            raise OSError(f"too large for {layout.chunks} chunks")
+        if name not in self.files and len(self.files) >= options.max_files:
+            if not self.refused:
+                log.error(
+                    "not publishing %r and further files: the limit of %d is reached (--max-files)",
+                    *(os.fsdecode(path), options.max_files),
+                )
+            self.refused[name] = path
+            return
+        self.files.add(name)
+        self._queue.jobs.pop(name, None)
+        if self._store and (kept := self._store.claim(real, identity, layout)):
+            self._set(name, Publication(real, identity, kept))
+            return
+        if name not in self._known.items:
+            self._set(name, Kind.PENDING)
+        if abs(still := time.time() - found.st_ctime) < options.settle:
+            self._later[name] = time.monotonic() + options.settle - still, path
+        else:
+            self._queue.add(Job(name, real, identity, layout))
+
+    def _hash(self, job: Job) -> None:
+        try:
+            if not job.found and (is_being_written(job.path) or not self._is_inside(job)):
+                raise Changed
+            if (described := job.advance()) is None:
+                return
+            self._set(job.name, Publication(job.path, job.identity, described))
+            if self._store:
+                self._store.put(job.path, job.identity, described)
+        except (Changed, BlockingIOError):
+            path = self._links.get(job.path, {}).get(job.name, job.path)
+            self._later[job.name] = time.monotonic() + _WRITER_SECONDS, path
+        except OSError as error:
+            self._skip(job.name, job.path, error)
+        self._queue.jobs.pop(job.name, None)
+
+    def _is_inside(self, job: Job) -> bool:
+        """A folder on the way may have become a link since the walk. From here on, every read
+        checks that it has this very file."""
+        if (
+            job.name in self._index
+            or os.path.realpath(folder := os.path.dirname(job.path)) == folder
+        ):
+            return True
+        raise OSError("it lies behind a link to a folder")
+
+    def _skip(self, name: bytes, path: bytes, error: OSError) -> None:
+        self._remove(name)
+        if isinstance(error, FileNotFoundError | NotADirectoryError) and name not in self._index:
+            self._warned.pop(path, None)
+        elif self._warned.get(path) != cause_of(error) and len(self._warned) < _MOST_WARNINGS:
+            self._warned[path] = cause_of(error)
+            log.warning("not publishing %r: %s", os.fsdecode(path), cause_of(error))
+
+    def _remove(self, name: bytes) -> None:
+        for part in list(self._known.children.get(name, ())):
+            if (below := name + names.generic(part)) not in self._index:
+                self._remove(below)
+        self.files.discard(name)
+        self._queue.jobs.pop(name, None)
+        if self._store and isinstance(known := self._known.items.get(name), Publication):
+            self._store.remove(known.path)
+        if name in self._known.items:
+            self._set(name, None)
+
+    def _set(self, name: bytes, item: Item | None) -> None:
+        self.changes[name] = item
+        self._known.set(name, item)

@@ -1,57 +1,79 @@
-"""One version of one file. Only its manifest is kept in memory."""
+"""One version of one file. Only its digests are kept in memory."""
 
 import os
-import stat
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
+from hashlib import sha256
+from typing import NamedTuple
 
-from ndnweave.coding.layout import Layout, default_chunks
-from ndnweave.wire import manifest
+from ndnweave.coding.layout import Layout
 from ndnweave.wire.manifest import Manifest
-
-Identity = tuple[int, int, int, int]
 
 
 class Changed(OSError):
     """The file is no longer the one that was published."""
 
 
-def identity(found: os.stat_result) -> Identity:
-    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+class Identity(NamedTuple):
+    """What `stat` says of a file. A new link or mode changes only the last two."""
+
+    inode: int
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+    executable: bool
+
+    @classmethod
+    def of(cls, found: os.stat_result) -> "Identity":
+        executable = bool(found.st_mode & 0o100)
+        return cls(found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns, executable)
 
 
 class Publication:
-    def __init__(
-        self,
-        path: Path,
-        found: os.stat_result,
-        chunks: int | None,
-        stopped: Callable[[], bool] = bool,
-    ) -> None:
-        """Read the file once, for its digests. Raises OSError if it cannot be published."""
-        self.path = path
-        self.identity = identity(found)
-        self.modified = max(0, found.st_mtime_ns // 1000)
-        self.layout = Layout(found.st_size, chunks or default_chunks(found.st_size))
-        if not stat.S_ISREG(found.st_mode):
-            raise OSError("not a regular file")
-        if self.layout.generations * 32 > manifest.MAX_BYTES - 64:
-            raise OSError(f"too large for {self.layout.chunks} chunks")
-        self.manifest = Manifest.of(self.layout, self._generations(stopped))
+    __slots__ = ("identity", "manifest", "path")
+
+    def __init__(self, path: bytes, identity: Identity, manifest: Manifest) -> None:
+        self.path, self.identity, self.manifest = path, identity, manifest
+
+    @property
+    def layout(self) -> Layout:
+        return self.manifest.layout
+
+    @property
+    def modified(self) -> int:
+        return min(max(0, self.identity.mtime_ns // 1000), 1 << 53)
+
+    @property
+    def executable(self) -> bool:
+        return self.identity.executable
 
     def read(self, generation: int) -> bytes:
         """A generation of this version, never of a later one."""
-        descriptor = os.open(self.path, os.O_RDONLY | os.O_NONBLOCK)
+        descriptor, stride = open_file(self.path), self.layout.stride
         try:
-            plain = os.pread(descriptor, self.layout.stride, generation * self.layout.stride)
-            if identity(os.fstat(descriptor)) != self.identity:
-                raise Changed("it changed while it was being read")
+            plain = os.pread(descriptor, stride, generation * stride)
+            untouched = Identity.of(os.fstat(descriptor)) == self.identity
         finally:
             os.close(descriptor)
+        if not (untouched or self.manifest.matches(generation, plain)):
+            raise Changed("it has changed")
         return plain
 
-    def _generations(self, stopped: Callable[[], bool]) -> Iterator[bytes]:
-        for generation in range(self.layout.generations):
-            if stopped():
-                raise Changed("the server is stopping")
-            yield self.read(generation)
+
+def open_file(path: bytes) -> int:
+    """It does not block, should a FIFO have taken the file's place."""
+    return os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+
+
+def digests(
+    path: bytes, identity: Identity, layout: Layout, first: int, most: int
+) -> Iterator[bytes]:
+    """Of up to `most` generations. Raises `Changed` unless they are of this very file."""
+    descriptor = open_file(path)
+    try:
+        for generation in range(first, min(first + most, layout.generations)):
+            size = layout.generation_bytes(generation)
+            yield sha256(os.pread(descriptor, size, generation * layout.stride)).digest()
+        if Identity.of(os.fstat(descriptor)) != identity:
+            raise Changed("it changed while it was being read")
+    finally:
+        os.close(descriptor)

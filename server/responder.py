@@ -1,16 +1,18 @@
 """Answers Interests for published contents: metadata, manifests, coded chunks and segments."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from hashlib import shake_128
 
 from ndnweave.coding.codec import encode, nonzero, split, unit_gev
-from ndnweave.coding.layout import SYMBOL_BYTES
+from ndnweave.server.listings import Listings
 from ndnweave.server.publication import Publication
+from ndnweave.server.tree import Item, Tree
 from ndnweave.wire import manifest, names
+from ndnweave.wire.listing import Kind
 from ndnweave.wire.packets import NAME, Interest, make_coded, make_data
-from ndnweave.wire.published import METADATA_FRESHNESS, POINTER, SEGMENT_FRESHNESS
+from ndnweave.wire.published import METADATA_FRESHNESS, POINTER, last_segment, plain_segment
 from ndnweave.wire.tlv import element
 
 _RECENT_BYTES = 8 << 20
@@ -20,14 +22,30 @@ _RECENT_COUNT = 1024
 
 
 class Responder:
-    def __init__(self, sign: Callable[[bytes], bytes] | None = None) -> None:
-        """`sign` is for metadata and manifests, whose digests then vouch for everything else."""
+    def __init__(self, server: str, sign: Callable[[bytes], bytes] | None = None) -> None:
+        """`sign` is for metadata, manifests and listings, whose digests vouch for all else."""
         self._sign = lru_cache(_SIGNED)(sign or bytes)
         self.publications: dict[bytes, Publication] = {}
         self._recent: OrderedDict[tuple[Publication, int], tuple[bytes, list[memoryview]]] = (
             OrderedDict()
         )
         self._recent_bytes = 0
+        self._tree = Tree()
+        self._listings = Listings(server, self._tree, self._sign)
+        self.on_unreadable: Callable[[Publication], None] = lambda publication: None
+
+    def update(self, changes: Mapping[bytes, Item | None]) -> list[bytes]:
+        """Returns the names of the contents that have come, gone or changed."""
+        changed = []
+        for name, item in changes.items():
+            self._tree.set(name, item)
+            if item is not None and not isinstance(item, Kind):
+                self.publications[name] = item
+                changed.append(name)
+            elif self.publications.pop(name, None):
+                changed.append(name)
+        self._listings.on_change()
+        return changed
 
     def answer(self, interest: Interest) -> bytes | None:
         """The Data for an Interest; None if this server has no such thing."""
@@ -36,7 +54,9 @@ class Responder:
             return None
         request = names.request_of(interest.stem if index >= 0 else name)
         publication = self.publications.get(request.content)
-        if publication is None or request.version not in (None, publication.manifest.version):
+        if publication is None:
+            return self._listings.answer(interest, request) if names.LISTING in name else None
+        if request.version not in (None, publication.manifest.version):
             return None
         try:
             if index < 0:
@@ -44,7 +64,7 @@ class Responder:
             if not request.base:
                 return None
             if name == request.base + names.MANIFEST + names.segment(index):
-                segment = _manifest_segment(name, publication.manifest.wire, index)
+                segment = manifest.segment(name, publication.manifest.wire, index, 0, ours=True)
                 return segment and self._sign(segment)
             if not request.kind:
                 return self._plain_segment(name, publication, index)
@@ -59,6 +79,7 @@ class Responder:
             gev = _gev(request, name, chunks)
             return make_coded(name, encode(gev, sources), chunks) if len(gev) == chunks else None
         except OSError:
+            self.on_unreadable(publication)
             return None
 
     def _discovery(
@@ -72,7 +93,7 @@ class Responder:
         if interest.name == base or (interest.name == content and interest.must_be_fresh):
             return self._plain_segment(base + first, publication, 0)
         if interest.name == content:
-            name, final = base + POINTER, names.segment(_last_segment(publication))
+            name, final = base + POINTER, names.segment(last_segment(publication.layout))
         elif interest.name == content + names.METADATA:
             name, final = names.versioned(interest.name, version) + first, first
         else:
@@ -81,13 +102,11 @@ class Responder:
         return self._sign(make_data(name, latest, METADATA_FRESHNESS, final, ours=True))
 
     def _plain_segment(self, name: bytes, publication: Publication, index: int) -> bytes | None:
-        final = _last_segment(publication)
-        if index > final:
+        layout = publication.layout
+        if index > last_segment(layout):
             return None
-        generation, within = divmod(index, publication.layout.chunks)
-        plain = self._generation(publication, generation)[0]
-        part = plain[within * SYMBOL_BYTES : (within + 1) * SYMBOL_BYTES]
-        return make_data(name, part, SEGMENT_FRESHNESS, names.segment(final), ours=True)
+        plain = self._generation(publication, index // layout.chunks)[0]
+        return plain_segment(name, layout, plain, index)
 
     def _generation(self, publication: Publication, index: int) -> tuple[bytes, list[memoryview]]:
         """Its bytes, and its source symbols."""
@@ -102,20 +121,6 @@ class Responder:
             while self._recent_bytes > _RECENT_BYTES or len(self._recent) > _RECENT_COUNT:
                 self._recent_bytes -= len(self._recent.popitem(last=False)[1][0])
         return found
-
-
-def _last_segment(publication: Publication) -> int:
-    return max(0, publication.layout.size - 1) // SYMBOL_BYTES
-
-
-def _manifest_segment(name: bytes, wire: bytes, index: int) -> bytes | None:
-    size = manifest.SEGMENT_BYTES
-    final = (len(wire) - 1) // size
-    if index > final:
-        return None
-    return make_data(
-        name, wire[index * size : (index + 1) * size], 0, names.segment(final), ours=True
-    )
 
 
 def _gev(request: names.Request, name: bytes, chunks: int) -> bytes:

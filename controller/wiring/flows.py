@@ -8,7 +8,7 @@ from typing import Any
 
 from ndnweave.control.flow import Coding, Flow, Made
 from ndnweave.control.messages import Load, PlannedContent
-from ndnweave.controller.membership import CatalogueEntry
+from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.planner.result import ContentPlan, Loads
 from ndnweave.controller.wiring.gevs import Code
 from ndnweave.controller.wiring.symbols import SymbolGraph

@@ -19,6 +19,7 @@ RouterName = Annotated[str, AfterValidator(names.check_router)]
 ContentName = Annotated[str, AfterValidator(names.canonical)]
 PrefixName = Annotated[str, AfterValidator(lambda text: names.exact_uri(names.parse_any(text)))]
 StrategyName = Annotated[str, Field(pattern=f"^{STRATEGY_NAME}$")]
+ServerName = Annotated[str, Field(min_length=1, max_length=64)]
 Uri = Annotated[str, AfterValidator(lambda text: str(FaceUri.parse(text)))]
 
 

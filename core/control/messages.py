@@ -14,6 +14,7 @@ from ndnweave.control.fields import (
     PrefixName,
     RouterName,
     Seconds,
+    ServerName,
     StrategyName,
     Uri,
 )
@@ -50,6 +51,8 @@ class Presence(Heartbeat):
     routing_revision: Count = 0
     plan_revision: Count = 0
     catalogue_revision: Count = 0
+    by_prefix: bool = False
+    """Whether it routes by `Routing.folders`. One of release 0.1 reads the catalogue instead."""
 
 
 class Report(Message):
@@ -58,7 +61,7 @@ class Report(Message):
 
     router: RouterName
     requests: dict[ContentName, Count]
-    """Fetches by local users since the last report."""
+    """Fetches by local users since the last report, of the contents that had most."""
 
 
 class CorruptGenerations(Message):
@@ -87,6 +90,22 @@ class Route(Model):
     chunks: Chunks
     via: list[RouterName]
     """A next hop for each nearest server. The router's own name means its own server."""
+    servers: list[ServerName] = []
+    """Which of its own."""
+
+
+class PrefixRoute(Model):
+    via: list[RouterName]
+    servers: list[ServerName] = []
+    """Both as in `Route`."""
+    ask: bool = False
+    """Whether each content needs a route of its own. `via` then leads to all who have any."""
+
+
+class ServerRoute(Model):
+    prefixes: list[PrefixName]
+    via: list[RouterName]
+    """One next hop, or none for a server that has gone or is cut off."""
 
 
 class Routing(Message):
@@ -103,6 +122,11 @@ class Routing(Message):
     tokens: dict[RouterName, Annotated[Hex, Field(max_length=64)]] = {}
     """A secret for each link, which only its two ends are told."""
     routes: dict[ContentName, Route]
+    absent: list[ContentName] = []
+    """The names that it wants, and no server has."""
+    folders: dict[PrefixName, PrefixRoute] | None = None
+    """Routes for contents, by longest prefix."""
+    servers: dict[ServerName, ServerRoute] = {}
     prefixes: dict[PrefixName, RouterName] = {}
     """The next hop towards the nearest other router that serves each."""
     alternates: dict[PrefixName, list[RouterName]] = {}
@@ -171,9 +195,53 @@ class Offer(Heartbeat):
     TOPIC = "servers/+/offer"
     SUBJECT = "server"
 
-    server: Annotated[str, Field(min_length=1, max_length=64)]
+    server: ServerName
     router: RouterName | None = None
     contents: dict[ContentName, Published] = {}
+    partial: bool = False
+    numbered: bool = False
+    """Whether its server also sends `Changes`, which the controller then goes by."""
+
+
+Copy = tuple[Count, Count, Count, Chunks]
+"""The fields of `Published`, in few bytes: modified, version, size and chunks."""
+
+
+class Changes(Heartbeat):
+    """A server's news. `revision` goes up by one each time, so that a gap shows."""
+
+    TOPIC = "servers/+/changes"
+    SUBJECT = "server"
+    RETAINED = False
+
+    server: ServerName
+    router: RouterName | None
+    prefixes: Annotated[list[PrefixName], Field(min_length=1, max_length=1000)]
+    first: bool
+    """Whether the whole list starts here."""
+    complete: bool
+    """Whether it has all been sent."""
+    refused: Count
+    """Files past the server's limit."""
+    contents: dict[ContentName, Copy | None]
+
+
+class ServerState(Model):
+    router: RouterName | None
+    files: Count
+    refused: Count
+
+
+class Conflict(Model):
+    content: ContentName
+    latest: list[ServerName]
+    older: list[ServerName]
+
+
+class StepBack(Model):
+    content: ContentName
+    version: Count
+    replaces: Count
 
 
 class ControllerPresence(Heartbeat):
@@ -187,6 +255,14 @@ class ControllerPresence(Heartbeat):
     """The URL of the live view."""
     ready: bool = False
     """All of the scenario is up, and every router has acknowledged the plan for it."""
+    resend: dict[ServerName, Count] = {}
+    """A server that finds a new number here sends its whole list."""
+    servers: dict[ServerName, ServerState] = {}
+    conflict_count: Count = 0
+    conflicts: list[Conflict] = []
+    """Some of the contents that servers disagree about."""
+    steps_back: list[StepBack] = []
+    """The last contents to have gone back to an older version."""
 
 
 class Catalogue(Message):
@@ -194,6 +270,7 @@ class Catalogue(Message):
 
     revision: Count
     contents: list[ContentName]
+    partial: bool = False
 
 
 class Load(Model):
@@ -291,6 +368,7 @@ MESSAGES: tuple[type[Message], ...] = (
     RouterPlan,
     Emulation,
     Offer,
+    Changes,
     ControllerPresence,
     Catalogue,
     Placement,

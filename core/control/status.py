@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from ndnweave.control.access import broker_options
+from ndnweave.control.messages import ControllerPresence
 from ndnweave.control.observer import Observer, observing
 from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
 from ndnweave.daemon import lifecycle
@@ -25,11 +26,12 @@ async def snapshot(observer: Observer) -> dict[str, Any]:
             routers[name] |= statuses[name].model_dump(
                 exclude={"schema_version", "router", "token", "emulation_revision"}
             )
+    contents = controller or ControllerPresence(session=0)
     return {
         "plan": observer.placement.plan if observer.placement else None,
         "controller": {"alive": bool(controller and controller.alive)},
         "routers": routers,
-    }
+    } | contents.model_dump(include={"servers", "conflict_count", "conflicts", "steps_back"})
 
 
 async def _ask(url: BrokerUrl) -> dict[str, Any]:
@@ -41,7 +43,7 @@ async def _ask(url: BrokerUrl) -> dict[str, Any]:
 @broker_options(DEFAULT_BROKER)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with every face's counters.")
 def command(broker: BrokerUrl, as_json: bool) -> None:
-    """Show each router's liveness, cache and flow entries."""
+    """Show each router's liveness, cache and flow entries, and what the servers publish."""
     status = lifecycle.run(_ask(broker))
     if as_json:
         click.echo(json.dumps(status))
@@ -53,6 +55,7 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
         ["router", "state", "links", ">cache MB", "cached chunks"],
         [[name, *_summary(router)] for name, router in routers],
     )
+    _print_contents(status)
     flows = [
         [name, content, *quota.values()]
         for name, router in routers
@@ -63,6 +66,30 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
         click.echo()
         print_table(
             ["router", "content", "face", "for", ">allowed", ">pending", ">obtained"], flows
+        )
+
+
+def _print_contents(status: dict[str, Any]) -> None:
+    if servers := status["servers"].items():
+        click.echo()
+        print_table(
+            ["server", "router", ">files", ">refused"],
+            [[name, s["router"] or "none", s["files"], s["refused"]] for name, s in servers],
+        )
+    if status["conflicts"]:
+        click.echo(f"\nContents that servers disagree about: {status['conflict_count']}")
+        print_table(
+            ["content", "comes from", "is older at"],
+            [
+                [c["content"], ", ".join(c["latest"]), ", ".join(c["older"])]
+                for c in status["conflicts"]
+            ],
+        )
+    if status["steps_back"]:
+        click.echo("\nThe last contents to go back to an older version:")
+        print_table(
+            ["content", ">version", ">replaces"],
+            [list(step.values()) for step in status["steps_back"]],
         )
 
 

@@ -17,6 +17,7 @@ from ndnweave.faces.uri import authority, is_loopback
 
 Page = Callable[[], Awaitable[tuple[str, bytes]]]
 """Gives a media type and a body."""
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 Sample = tuple[str, str, dict[str, str], float]
 """A metric's name, its description, its labels and its value. Counters end in `_total`."""
 
@@ -46,31 +47,41 @@ def monitoring(samples: Callable[[], Iterable[Sample]]) -> dict[str, Page]:
 
 @asynccontextmanager
 async def serving(address: str, pages: Mapping[str, Page]) -> AsyncIterator[str]:
-    """Serve at `[HOST:]PORT`, on loopback unless a host is given. Yields the URL."""
+    async def answer(page: Page, request: web.Request) -> web.Response:
+        media_type, body = await page()
+        return web.Response(body=body, content_type=media_type, charset="utf-8", headers=_HEADERS)
+
+    async with handling(address, {path: partial(answer, p) for path, p in pages.items()}) as url:
+        log.info("serving %s%s", url, next(iter(pages)))
+        yield url
+
+
+@asynccontextmanager
+async def handling(address: str, handlers: Mapping[str, Handler]) -> AsyncIterator[str]:
+    """Answer GET and HEAD at `[HOST:]PORT`, on loopback unless a host is given. Yields the URL."""
     try:
         parts = urlsplit(f"//{address}" if ":" in address else f"//127.0.0.1:{address}")
         host, port = parts.hostname or "127.0.0.1", int(str(parts.port))
     except ValueError:
         raise BadInput(f"{address!r} is not an address: use PORT or HOST:PORT") from None
 
-    async def answer(page: Page, request: web.Request) -> web.Response:
+    async def answer(handler: Handler, request: web.Request) -> web.StreamResponse:
         # Another site can point its own name at loopback, and read us through the browser.
         if is_loopback(host) and not is_loopback(request.url.host or ""):
             raise web.HTTPForbidden(text="this page is for loopback names only")
-        media_type, body = await page()
-        return web.Response(body=body, content_type=media_type, charset="utf-8", headers=_HEADERS)
+        return await handler(request)
 
     application = web.Application()
-    application.add_routes(web.get(path, partial(answer, page)) for path, page in pages.items())
-    runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.1)
+    application.add_routes(web.get(path, partial(answer, h)) for path, h in handlers.items())
+    runner = web.AppRunner(
+        application, access_log=None, shutdown_timeout=0.1, handler_cancellation=True
+    )
     await runner.setup()
     try:
         try:
             await web.TCPSite(runner, host, port).start()
         except OSError as error:
             raise Failure(f"cannot listen on {address}: {cause_of(error)}") from None
-        url = f"http://{authority(host, runner.addresses[0][1])}"
-        log.info("serving %s%s", url, next(iter(pages)))
-        yield url
+        yield f"http://{authority(host, runner.addresses[0][1])}"
     finally:
         await runner.cleanup()

@@ -64,6 +64,8 @@ class Face(ABC):
         """Whether the other end is an application on this host."""
         self.neighbour: str | None = None
         """The router at the other end; None for an application."""
+        self.server: str | None = None
+        """The content server at the other end, if it has said that it is one."""
         self.counters = Counters()
         self.up = True
         self.congested = False

@@ -1,11 +1,13 @@
 """A content's manifest: its size, its number of chunks, and a digest of each generation."""
 
+from collections import OrderedDict
 from collections.abc import Iterable
 from hashlib import sha256
 
 from ndnweave.coding.layout import MAX_CHUNKS, Layout
-from ndnweave.wire import tlv
-from ndnweave.wire.tlv import Malformed, element, number, read_number
+from ndnweave.wire import names, tlv
+from ndnweave.wire.packets import make_data
+from ndnweave.wire.tlv import Malformed, element, number, read_number, var_number
 
 SEGMENT_BYTES = 7000
 """Less than a symbol, to leave room for a key's name and an RSA signature."""
@@ -14,23 +16,25 @@ MAX_BYTES = 64 << 20
 
 _FORMAT, _SIZE, _CHUNKS, _DIGESTS = 129, 131, 133, 135
 _DIGEST_BYTES = 32
+_ENTRY_BYTES = 1000
 
 
 class Manifest:
     """Immutable. The version comes from the bytes, so servers of one file agree on it."""
 
+    __slots__ = ("_first_digest", "layout", "version", "wire")
+
     def __init__(self, layout: Layout, digests: bytes) -> None:
         if len(digests) != layout.generations * _DIGEST_BYTES:
             raise Malformed("the manifest does not have one digest for each generation")
         self.layout = layout
-        self.wire = (
-            number(_FORMAT, 1)
-            + number(_SIZE, layout.size)
-            + number(_CHUNKS, layout.chunks)
-            + element(_DIGESTS, digests)
-        )
+        self.wire = _head(layout) + element(_DIGESTS, digests)
         self._first_digest = len(self.wire) - len(digests)
         self.version = version_of(self.wire)
+
+    @property
+    def digests(self) -> bytes:
+        return self.wire[self._first_digest :]
 
     @classmethod
     def of(cls, layout: Layout, generations: Iterable[bytes]) -> "Manifest":
@@ -58,6 +62,49 @@ class Manifest:
         return sha256(plain).digest() == self.wire[start : start + _DIGEST_BYTES]
 
 
+class Manifests:
+    """Those that were used last, by versioned name."""
+
+    def __init__(self, most_bytes: int = 32 << 20) -> None:
+        self._kept: OrderedDict[bytes, Manifest] = OrderedDict()
+        self._room = most_bytes
+
+    def get(self, base: bytes) -> Manifest | None:
+        if base in self._kept:
+            self._kept.move_to_end(base)
+        return self._kept.get(base)
+
+    def put(self, base: bytes, manifest: Manifest) -> None:
+        if base not in self._kept:
+            self._kept[base] = manifest
+            self._room -= len(manifest.wire) + _ENTRY_BYTES
+            while self._room < 0 and len(self._kept) > 1:
+                self._room += len(self._kept.popitem(last=False)[1].wire) + _ENTRY_BYTES
+
+
+def size_of(layout: Layout) -> int:
+    """The bytes of a content's manifest."""
+    digests = layout.generations * _DIGEST_BYTES
+    return len(_head(layout)) + 1 + len(var_number(digests)) + digests
+
+
+def _head(layout: Layout) -> bytes:
+    return number(_FORMAT, 1) + number(_SIZE, layout.size) + number(_CHUNKS, layout.chunks)
+
+
 def version_of(wire: bytes) -> int:
     """The first 52 bits of a manifest's SHA-256, which every JSON reader holds exactly."""
-    return int.from_bytes(sha256(wire).digest()[:7]) >> 4
+    return version_from(sha256(wire).digest())
+
+
+def version_from(digest: bytes) -> int:
+    return int.from_bytes(digest[:7]) >> 4
+
+
+def segment(name: bytes, wire: bytes, index: int, freshness: float, *, ours: bool) -> bytes | None:
+    """The Data for one segment of a manifest or listing; None past its end."""
+    final = (len(wire) - 1) // SEGMENT_BYTES
+    if not 0 <= index <= final:
+        return None
+    part = wire[index * SEGMENT_BYTES : (index + 1) * SEGMENT_BYTES]
+    return make_data(name, part, freshness, names.segment(final), ours=ours)

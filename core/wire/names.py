@@ -5,13 +5,13 @@ import struct
 from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
-from urllib.parse import unquote_to_bytes
+from urllib.parse import quote_from_bytes, unquote_to_bytes
 
 from ndn.encoding import Name
 
 from ndnweave.errors import BadInput
 from ndnweave.wire.packets import NAME
-from ndnweave.wire.tlv import element, elements, number
+from ndnweave.wire.tlv import element, elements, header, number
 
 # With the longest names and GEV, a coded Data packet still has fewer than 8,800 bytes.
 MAX_CONTENT_NAME = 400
@@ -30,6 +30,10 @@ SYMBOL = element(KEYWORD, b"symbol")
 GEV = element(KEYWORD, b"gev")
 RANDOM = element(KEYWORD, b"random")
 
+LISTING = element(GENERIC, b"/")
+"""Follows a folder's name in that of its listing. No file can be called so."""
+
+_PLAIN = re.compile(r"(/\.*[A-Za-z0-9_~-][A-Za-z0-9._~-]*)+")
 _TYPED = re.compile(r"(\d+|v|seg|seq|t|off|sha256digest|params-sha256)=")
 
 
@@ -75,16 +79,52 @@ def parse(text: str, *, may_be_root: bool = False) -> bytes:
     return name
 
 
-@lru_cache(maxsize=16384)
 def uri(name: bytes) -> str:
     """The canonical text of a name."""
-    return str(Name.to_str(element(NAME, name)))
+    text = ""
+    for kind, start, end in elements(name):
+        if kind != GENERIC:
+            return str(Name.to_str(element(NAME, name)))
+        text += "/" + quote_from_bytes(name[start:end], "")
+    return text or "/"
 
 
-@lru_cache(maxsize=16384)
 def canonical(text: str) -> str:
     """One spelling for all the URIs of a content's name."""
+    if len(text) < 200 and _PLAIN.fullmatch(text) and not text.startswith("/localho"):
+        return text
     return uri(parse(text))
+
+
+def values(name: bytes) -> list[bytes]:
+    """The value of each component."""
+    return [name[start:end] for _, start, end in elements(name)]
+
+
+def split(name: bytes) -> tuple[bytes, bytes]:
+    """A name less its last component, and that component's value."""
+    last = start = at = 0
+    while at < len(name):
+        last = at
+        _, start, at = header(name, at)
+    return name[:last], name[start:]
+
+
+def content_of(name: bytes) -> bytes:
+    """A name up to its first typed component."""
+    at = 0
+    while at < len(name) and name[at] == GENERIC:
+        at = header(name, at)[2]
+    return name[:at]
+
+
+def is_content(name: bytes) -> bool:
+    """Whether generic components make a name that `parse` would give."""
+    if not 0 < len(name) <= MAX_CONTENT_NAME or name.startswith(SCOPES):
+        return False
+    return not (b"\x08\x00" in name or b"\x01." in name or b".." in name) or all(
+        value.strip(b".") for value in values(name)
+    )
 
 
 def parse_any(text: str) -> bytes:
@@ -171,6 +211,8 @@ LOCALHOP = generic(b"localhop")
 SCOPES = LOCALHOST, LOCALHOP
 HELLO = LOCALHOP + generic(b"ndnweave") + generic(b"hello")
 CORRUPT = LOCALHOP + generic(b"ndnweave") + generic(b"corrupt")
+SERVERS = LOCALHOP + generic(b"ndnweave") + generic(b"servers")
+SERVER = LOCALHOST + generic(b"ndnweave") + generic(b"server")
 MANAGEMENT = LOCALHOST + generic(b"nfd")
 SERVER_ORIGIN = 200
 """Marks the registrations of a server whose contents the controller routes by itself."""

@@ -12,8 +12,9 @@ for C with CanBePrefix. But a consumer takes what it gets for what it expected:
 
 from enum import Enum, auto
 
+from ndnweave.coding.layout import SYMBOL_BYTES, Layout
 from ndnweave.wire import names
-from ndnweave.wire.packets import Data, Interest
+from ndnweave.wire.packets import Data, Interest, make_data
 from ndnweave.wire.tlv import elements
 
 METADATA_FRESHNESS = 0.01
@@ -35,6 +36,17 @@ _FORMS = {  # by whether a version follows the content's name, the keyword, and 
     (True, names.MANIFEST, 0.0): Form.MANIFEST,
     (True, b"", SEGMENT_FRESHNESS): Form.SEGMENT,
 }
+
+
+def last_segment(layout: Layout) -> int:
+    return max(0, layout.size - 1) // SYMBOL_BYTES
+
+
+def plain_segment(name: bytes, layout: Layout, generation: bytes, index: int) -> bytes:
+    """The Data for a plain segment, from the bytes of its generation."""
+    start = index % layout.chunks * SYMBOL_BYTES
+    part, final = generation[start : start + SYMBOL_BYTES], names.segment(last_segment(layout))
+    return make_data(name, part, SEGMENT_FRESHNESS, final, ours=True)
 
 
 def form_of(data: Data) -> Form | None:

@@ -7,7 +7,6 @@ from typing import get_args
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import (
-    Catalogue,
     Complaint,
     Drop,
     Emulation,
@@ -23,11 +22,12 @@ from ndnweave.router.links.emulation import emulate
 from ndnweave.router.management.status import status_of
 from ndnweave.wire import names
 
+MAX_REPORTED = 1_000
 _MOST_CORRUPT = 10_000
 _BURST = 8
 """Changes of presence published at once between two ticks. The rest wait for the next."""
 
-Configuration = Routing | RouterPlan | Catalogue | Emulation
+Configuration = Routing | RouterPlan | Emulation
 log = logging.getLogger(__name__)
 
 
@@ -40,11 +40,11 @@ class Agent(MqttEndpoint):
                 Routing.topic_for(name),
                 RouterPlan.topic_for(name),
                 Drop.topic_for(name),
-                Catalogue.TOPIC,
                 Poll.TOPIC,
             ]
         )
         self._forwarder, self._tables = forwarder, tables
+        tables.on_corrupt = self._on_corrupt
         self.revisions: dict[type[Message], int] = dict.fromkeys(get_args(Configuration), 0)
         self.boot = tables.rng.getrandbits(48)
         self._routing: Routing | None = None
@@ -54,7 +54,7 @@ class Agent(MqttEndpoint):
         self._burst = _BURST
         self._corrupt: dict[tuple[bytes, int], set[int]] = {}
         self._next_complaint = 0.0
-        self._next_presence = 0.0
+        self._next_presence = self._next_expiry = 0.0
         self._last_report = 0.0
         self.uri: str | None = None
         """Where neighbours dial this router."""
@@ -102,8 +102,7 @@ class Agent(MqttEndpoint):
                 self._apply(message, now)
                 self.on_change()
 
-    def on_complaint(self, base: bytes, generation: int) -> None:
-        """A client says that a generation does not match its digest."""
+    def _on_corrupt(self, base: bytes, generation: int) -> None:
         stream = self._tables.flows.by_stem.get(names.coded(base, 0))
         if stream and 0 <= generation < stream.flow.generations:
             key = stream.flow.content, stream.flow.spec.version
@@ -117,7 +116,9 @@ class Agent(MqttEndpoint):
             self._complain(now)
         changed = tables.flows.expire(now)
         if routing:
-            changed |= tables.routes.expire(now - routing.idle)
+            if now >= self._next_expiry:
+                self._next_expiry = now + min(1, routing.period / 2)
+                changed |= tables.routes.expire(now - routing.idle)
             if now - self._last_report >= routing.period:
                 self._report(now, routing.period)
         if changed or now >= self._next_presence:
@@ -136,9 +137,9 @@ class Agent(MqttEndpoint):
             return
         if isinstance(message, Emulation):
             emulate(tables, message)
-        elif isinstance(message, Routing):
+        else:
             self._routing = message
-            tables.routes.replace(message.routes)
+            tables.routes.replace(message)
             tables.fib.set_remote(
                 {
                     names.parse_any(prefix): [hop, *message.alternates.get(prefix, ())]
@@ -148,8 +149,6 @@ class Agent(MqttEndpoint):
             tables.choices.set_remote(self._known_strategies(message))
             tables.links.configure(message.neighbours, message.tokens)
             self.on_neighbours()
-        else:
-            tables.routes.catalogue = set(map(names.parse, message.contents))
         self._forwarder.on_routes(now)
 
     def _known_strategies(self, routing: Routing) -> dict[bytes, str]:
@@ -172,7 +171,9 @@ class Agent(MqttEndpoint):
     def _report(self, now: float, period: float) -> None:
         self._last_report = max(self._last_report + period, now - period / 2)
         counts = self._tables.requests
-        requests = {names.uri(content): count for content, count in counts.items()}
+        requests = {
+            names.uri(c): n for c, n in counts.most_common(MAX_REPORTED) if names.is_content(c)
+        }
         counts.clear()
         self.publish(Report(router=self._tables.router, requests=requests))
 
@@ -180,7 +181,7 @@ class Agent(MqttEndpoint):
         if not self.connected:
             return
         tables = self._tables
-        wants = {flow.spec.content for flow in tables.flows}
+        wants = {flow.spec.content for flow in tables.flows if tables.routes.must_ask(flow.content)}
         self._announced += 1
         self.publish(
             Presence(
@@ -195,6 +196,6 @@ class Agent(MqttEndpoint):
                 spare=tables.cache.spare_gevs(),
                 routing_revision=self.revisions[Routing],
                 plan_revision=self.revisions[RouterPlan],
-                catalogue_revision=self.revisions[Catalogue],
+                by_prefix=True,
             )
         )

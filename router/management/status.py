@@ -66,15 +66,16 @@ def _flows(forwarder: Forwarder) -> dict[str, list[FaceQuota]]:
             obtained=quota.obtained,
         )
 
-    routes = forwarder.tables.routes.hops
+    routes = forwarder.tables.routes
     flows = {
         names.uri(content): [described(quota, "route", face) for face, quota in hops.quotas.items()]
-        for content, hops in routes.items()
+        for content, hops in routes.active.items()
+        if hops.chunks
     }
     for flow in forwarder.tables.flows.active:
         quotas = [described(q, "plan", q.face) for q in (*flow.quotas, flow.served) if q.allowed]
-        hops = routes.get(flow.content)
-        if flow.rows and hops and hops.in_turn:
+        hops = routes.lookup(flow.content) if flow.rows else None
+        if hops and hops.in_turn:
             quotas.append(described(flow.fill, "fill", hops.in_turn[0].face))
         flows[flow.spec.content] = quotas
     return flows

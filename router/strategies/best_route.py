@@ -3,7 +3,7 @@
 from ndnweave.faces.face import Face
 from ndnweave.router.strategies import suppression
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy
-from ndnweave.wire.packets import Interest
+from ndnweave.wire.packets import Interest, Reason
 
 ROUTE_GRACE = 0.3
 """How long an Interest with no route waits, where a controller may be about to send one. An
@@ -27,6 +27,15 @@ class BestRoute(ForwardingStrategy):
             entry.alarm = min(entry.alarm, now + min(ROUTE_GRACE, interest.lifetime / 2))
         else:
             self.forward(entry, None, interest, now)
+
+    def on_nack(self, entry: Entry, face: Face, now: float) -> None:
+        """Content servers may share a prefix, so one that lacks a name is not the last word."""
+        if face.server and entry.nacks[face] == Reason.NO_ROUTE:
+            for source, interest in entry.downstreams(now)[:1]:
+                for hop in self.next_hops(source, interest):
+                    if hop not in entry.out_records:
+                        return self.forward(entry, hop, interest, now)
+        return super().on_nack(entry, face, now)
 
     def on_repeat(
         self, entry: Entry, face: Face, interest: Interest, is_retransmission: bool, now: float

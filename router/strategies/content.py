@@ -9,8 +9,8 @@ RETRANSMISSION_INTERVAL = 0.05
 """A retransmission goes upstream only if the Interest before it left this long ago."""
 SHARING_INTERVAL = 1.0
 """Another requester's goes only after this long, when the one upstream may well be lost."""
-
-_FIRST_SYMBOL = names.coded(b"", 0)
+MAX_COUNTED = 10_000
+"""Contents in one period."""
 
 
 class ContentStrategy(ForwardingStrategy):
@@ -37,8 +37,9 @@ class ContentStrategy(ForwardingStrategy):
             entry.quota.obtained += 1
 
     def count_request(self, face: Face, interest: Interest) -> None:
-        """A local user's Interest for the first symbol of generation 0 is the start of a fetch."""
-        if not face.neighbour and interest.stem.endswith(_FIRST_SYMBOL):
-            content = names.request_of(interest.stem).content
-            if content in self.tables.routes.catalogue:
-                self.tables.requests[content] += 1
+        """A local user's Interest for segment 0, or for the first symbol of generation 0."""
+        request, requests = names.request_of(interest.stem), self.tables.requests
+        if face.neighbour or (request.kind and request.sequence):
+            return
+        if request.content in requests or len(requests) < MAX_COUNTED:
+            requests[request.content] += 1

@@ -13,6 +13,7 @@ from ndnweave.faces.face import Face
 from ndnweave.router.state import State
 from ndnweave.router.strategies.base import ForwardingStrategy, Pipelines
 from ndnweave.router.strategies.best_route import BestRoute
+from ndnweave.router.strategies.decoding import Decoding
 from ndnweave.router.strategies.multicast import Multicast
 from ndnweave.router.strategies.nearest import Nearest
 from ndnweave.router.strategies.planned import Planned
@@ -24,11 +25,12 @@ BUILT_IN: tuple[Kind, ...] = BestRoute, Multicast
 
 
 class Dispatch:
-    """A flow entry comes first, then the catalogue, then the strategy choice table."""
+    """A flow entry comes first, then a route for contents, then the strategy choice table."""
 
     def __init__(self, pipelines: Pipelines, tables: State, more: Iterable[Kind]) -> None:
         self._flows, self._routes, self._choices = tables.flows, tables.routes, tables.choices
         self._planned, self._nearest = Planned(pipelines, tables), Nearest(pipelines, tables)
+        self.decoding = Decoding(pipelines, tables, self._nearest)
         self.named: dict[str, ForwardingStrategy] = {}
         for kind in (*BUILT_IN, *more):
             if kind.NAME in self.named:
@@ -44,8 +46,13 @@ class Dispatch:
             and not (symbol.for_clients and face.neighbour)
         ):
             return self._planned
-        if self._routes.catalogue and self._nearest.covers(interest):
-            return self._nearest
+        if self._routes.in_use and self._nearest.covers(interest):
+            is_delivered = interest.stem in self._flows.delivered
+            return (
+                self.decoding
+                if is_delivered and self.decoding.covers(face, interest)
+                else self._nearest
+            )
         if self._choices.effective:
             return self.named[self._choices.lookup(interest.name)]
         return self._default

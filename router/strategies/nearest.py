@@ -1,28 +1,54 @@
-"""The nearest servers, by the controller's routes: the paper's Fig. 3.
+"""The nearest servers, by the controller's routes.
 
-It carries whatever no flow entry covers of a content in the catalogue: metadata, manifests,
-plain segments, cache fills, repair, and content with no plan.
+It carries whatever no flow entry covers of a published content: metadata, manifests, listings,
+plain segments, cache fills, repair, and content with no plan. Where a prefix does not say which
+servers have a content, it asks the controller, as in the paper's Fig. 3.
 """
 
+from collections.abc import Iterator
+
+from ndnweave.control.messages import Route
 from ndnweave.faces.face import Face
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy
 from ndnweave.router.strategies.content import ContentStrategy
+from ndnweave.router.tables.flows import Quota
 from ndnweave.router.tables.routes import Hops
 from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest, Reason
 
-ROUTE_WAIT = 2.0
-"""How long an Interest waits for the controller to install a route."""
+ROUTE_WAIT = 1.0
+"""How long an Interest waits for the controller, before each server is tried in turn."""
+
+_UNDER_A_VERSION = b"", names.MANIFEST, names.CODED, names.SYMBOL, names.GEV, names.RANDOM
 
 
 class Nearest(ContentStrategy):
+    """An entry's state is its route."""
+
     def covers(self, interest: Interest) -> bool:
-        """Whether it asks of a content, and no application has registered a longer prefix."""
+        """Whether it has the form of a content's name, under a published prefix, and no
+        application has registered a longer one."""
         if len(interest.name) >= names.MAX_STEM:
             return False
-        content = _request(interest).content
-        return content in self.tables.routes.catalogue and (
-            self.tables.fib.by_name(interest).claimed <= len(content)
+        request, fib = _request(interest), self.tables.fib
+        if request.base:
+            if request.kind not in _UNDER_A_VERSION:
+                return False
+        elif (
+            interest.segment >= 0
+            or not interest.can_be_prefix
+            or request.kind not in (b"", names.METADATA)
+        ):
+            return False
+        hops = self.tables.routes.lookup(request.content)
+        if (
+            hops is None
+            or not request.content
+            or (interest.hints and fib.by_hints(interest.hints).faces)
+        ):
+            return False
+        return fib.by_name(interest).claimed <= hops.depth and not interest.name.startswith(
+            names.SCOPES
         )
 
     def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
@@ -33,54 +59,76 @@ class Nearest(ContentStrategy):
 
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
         request, routes = _request(interest), self.tables.routes
-        if request.kind == names.SYMBOL:  # of a plan that this router does not have
+        hops = entry.state = routes.lookup(request.content)
+        if hops is None or request.kind == names.SYMBOL:  # of a plan that this router does not have
             return self.reject(entry, Reason.NO_ROUTE, now)
-        hops = routes.hops.get(request.content)
-        if hops is None or not (face.neighbour or face is self.pipelines.own_face):
+        hops.used = now
+        is_user = not (face.neighbour or face is self.pipelines.own_face)
+        if hops.is_guess or (is_user and request.content in routes.wanted):
             routes.want(request.content, now)
-        if hops:
-            return self.forward(entry, self._next_hop(entry, request, hops), interest, now)
-        if server := self.tables.fib.exact(request.content):
-            return self.forward(entry, server, interest, now)
-        entry.alarm = min(entry.alarm, now + ROUTE_WAIT)
-        return None
+        if hops.is_guess and not routes.unanswered:
+            entry.alarm = min(entry.alarm, now + ROUTE_WAIT)
+            return None
+        for quota, hop in self._ways(request, hops):
+            if not hops.is_guess or (hop is not face and hop not in entry.nacks):
+                if request.sequence >= 0:
+                    entry.quota = quota
+                return self._send(entry, hop, interest, now)
+        if hops.is_guess and entry.nacks:
+            return super().on_nack(entry, face, now)
+        return self._send(entry, None, interest, now)
+
+    def on_nack(self, entry: Entry, face: Face, now: float) -> None:
+        if entry.state and entry.state.is_guess and (waiting := entry.downstreams(now)):
+            return self.on_interest(entry, *waiting[0], now)
+        if not face.up and entry.interest.can_be_prefix:
+            entry.nacks = {**entry.nacks, face: Reason.NONE}
+        return super().on_nack(entry, face, now)
 
     def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
         if not data.chunks:
             return ForwardingStrategy.on_data(self, entry, face, data, now)
-        if self.tables.on_path and face.neighbour and entry.purpose == "direct":
+        if entry.state and entry.state.chunks != data.chunks:
+            entry.state.share_out(data.chunks)
+        sequence = names.request_of(entry.interest.stem).sequence
+        if sequence < 0:
+            entry.purpose = "fill"
+        elif sequence >= data.chunks:
+            entry.purpose, entry.quota = "repair", None
+        elif self.tables.on_path and face.neighbour:
             self.tables.on_path.on_passing(data)
         return super().on_data(entry, face, data, now)
 
     def on_alarm(self, entry: Entry, now: float) -> None:
         if entry.out_records:
-            super().on_alarm(entry, now)
-        else:
-            self.reject(entry, Reason.NONE, now)
+            return super().on_alarm(entry, now)
+        self.tables.routes.unanswered = True
+        return self.on_routes(entry, now)
 
-    def reject(self, entry: Entry, reason: int, now: float) -> None:
-        if entry.interest.can_be_prefix and reason == Reason.NO_ROUTE:
-            reason = Reason.NONE  # to a client's discovery, NoRoute means that the name is unknown
-        super().reject(entry, reason, now)
+    def _send(self, entry: Entry, hop: Face | None, interest: Interest, now: float) -> None:
+        if hop is None and interest.can_be_prefix and not entry.upstreams(now):
+            # To a client's discovery, NoRoute would mean that the name is unknown.
+            return self.reject(entry, Reason.NONE, now)
+        return self.forward(entry, hop, interest, now)
 
-    def _next_hop(self, entry: Entry, request: names.Request, hops: Hops) -> Face | None:
-        tables, sequence = self.tables, request.sequence
-        direct = 0 <= sequence < hops.spec.chunks
-        entry.purpose = "fill" if sequence < 0 else "direct" if direct else "repair"
-        count = len(hops.in_turn)
+    def _ways(self, request: names.Request, hops: Hops) -> Iterator[tuple[Quota, Face]]:
+        tables, count = self.tables, len(hops.in_turn)
+        first = 0 if hops.is_guess else max(request.sequence, 0)
         for step in range(count):
-            quota = hops.in_turn[(max(sequence, 0) + step) % count]
+            quota = hops.in_turn[(first + step) % count]
             if quota.face != tables.router:
-                face = tables.links.faces.get(quota.face)
-            else:
-                face = tables.fib.exact(
-                    request.base or names.versioned(request.content, hops.spec.version)
-                )
-            if face:
-                if direct:
-                    entry.quota = quota
-                return face
-        return None
+                if face := tables.links.faces.get(quota.face):
+                    yield quota, face
+                continue
+            for server in hops.spec.servers:
+                if face := tables.routes.servers.get(server):
+                    yield quota, face
+            # A server of release 0.1 registers each content, and its version.
+            name = request.content
+            if isinstance(hops.spec, Route):
+                name = names.versioned(name, hops.spec.version)
+            if face := tables.fib.exact(request.base or name):
+                yield quota, face
 
 
 def _request(interest: Interest) -> names.Request:

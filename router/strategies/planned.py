@@ -1,7 +1,6 @@
 """Gets, mixes and caches symbols as the flow table says: steps 4 to 8 of the paper's Fig. 2."""
 
 from dataclasses import dataclass
-from typing import cast
 
 from ndnweave.coding.codec import nonzero, recode
 from ndnweave.faces.face import Face
@@ -50,7 +49,9 @@ class Planned(ContentStrategy):
         super().on_data(entry, face, data, now)
         symbol: Symbol = entry.state[0]
         if len(symbol.takers) > 1 and _fits(data, symbol, entry.interest.segment):
-            mixes = [cast(_Input, listener).mix.state[0] for listener in entry.listeners]
+            mixes = [
+                needed.mix.state[0] for needed in entry.listeners if isinstance(needed, _Input)
+            ]
             served = [face.neighbour for face in entry.in_records]
             if late := symbol.takers.difference(served, mixes):
                 self.tables.shared.hold(data, late, now)

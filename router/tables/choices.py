@@ -44,6 +44,5 @@ class StrategyChoices:
         return self.effective[prefixes[0]] if prefixes else DEFAULT
 
     def _merge(self) -> None:
-        self.effective, self._index, self.changed = self._remote | self.local, PrefixIndex(), True
-        for prefix in self.effective:
-            self._index.add(prefix)
+        self.effective, self.changed = self._remote | self.local, True
+        self._index = PrefixIndex(self.effective)

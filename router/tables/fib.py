@@ -29,7 +29,7 @@ class Match:
     faces: tuple[Face, ...]
     """The next hops of the longest matching prefix, then those that it inherits."""
     claimed: int
-    """The bytes of the longest of those prefixes that is not just a content server's."""
+    """The bytes of the longest of those prefixes."""
 
 
 class Fib:
@@ -78,14 +78,15 @@ class Fib:
 
     def refresh(self, face: Face) -> None:
         """A face that keeps its routes has gone down or come up."""
-        for prefix, routes in list(self.rib.items()):
-            if any(route.face is face for route in routes):
-                self._set(prefix, routes)
+        for prefix in self.prefixes_of(face):
+            self._set(prefix, self.rib[prefix])
+
+    def prefixes_of(self, face: Face) -> list[bytes]:
+        return [p for p, routes in self.rib.items() if any(route.face is face for route in routes)]
 
     def set_remote(self, remote: dict[bytes, list[str]]) -> None:
-        self.has_controller = True
-        if remote != self.remote:
-            self.remote = remote
+        if remote != self.remote or not self.has_controller:
+            self.remote, self.has_controller = remote, True
             self.invalidate()
 
     def invalidate(self) -> None:
@@ -120,11 +121,13 @@ class Fib:
         faces: list[Face] = []
         claimed, is_longest = 0, True
         for prefix in names.prefixes(name):
-            routes, remote = self.rib.get(prefix, ()), self.remote.get(prefix, ())
+            routes, remote = self.rib.get(prefix, []), self.remote.get(prefix, ())
+            if self.has_controller:  # its routes say which of the content servers to ask
+                routes = [route for route in routes if route.origin != names.SERVER_ORIGIN]
             usable = [route for route in routes if is_longest or route.flags & CHILD_INHERIT]
             faces += [route.face for route in usable if route.face.up]
             faces += [self._neighbours[peer] for peer in remote if peer in self._neighbours]
-            if remote or any(route.origin != names.SERVER_ORIGIN for route in usable):
+            if remote or usable:
                 claimed = max(claimed, len(prefix))
             if any(route.flags & CAPTURE for route in routes):
                 break

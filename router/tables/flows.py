@@ -53,7 +53,7 @@ class FlowEntry:
         self.generations = spec.layout.generations
         self.content = names.parse(spec.content)
         self.used = 0.0
-        self._base = names.versioned(self.content, spec.version)
+        self.base = names.versioned(self.content, spec.version)
         self.quotas = [Quota(face, len(symbols)) for face, symbols in spec.get.items()]
         self.fill = Quota(router, spec.cached)
         self.served = Quota(router, sum(made.source == "server" for made in spec.make))
@@ -75,10 +75,10 @@ class FlowEntry:
 
     def _stem(self, symbol: str) -> bytes:
         flow, name = self.spec.id.encode(), symbol.encode()
-        return self._base + names.SYMBOL + names.generic(flow) + names.generic(name)
+        return self.base + names.SYMBOL + names.generic(flow) + names.generic(name)
 
     def _stream(self, sequence: int, symbol: Symbol) -> Symbol:
-        stem = names.coded(self._base, sequence)
+        stem = names.coded(self.base, sequence)
         return Symbol(stem, self, inputs=[symbol.row or symbol], row=symbol.row, for_clients=True)
 
     def _from_server(self, gev: str, seed: str, *, cached: bool = False) -> Symbol:
@@ -86,7 +86,7 @@ class FlowEntry:
             request = names.GEV + names.generic(bytes.fromhex(gev))
         else:
             request = names.RANDOM + names.generic(sha256(seed.encode()).digest()[:8])
-        return Symbol(self._base + request, self, cached=cached)
+        return Symbol(self.base + request, self, cached=cached)
 
     def _make(self, made: Made) -> Symbol:
         symbol = Symbol(self._stem(made.symbol), self)
@@ -124,6 +124,8 @@ class FlowTable:
         self._installed: list[FlowEntry] = []
         self.active: list[FlowEntry] = []
         self.by_stem: dict[bytes, Symbol] = {}
+        self.delivered: dict[bytes, FlowEntry] = {}
+        """The active entries that serve clients here, by versioned name."""
 
     def __iter__(self) -> Iterator[FlowEntry]:
         return iter(self._entries.values())
@@ -166,3 +168,4 @@ class FlowTable:
     def _index(self) -> None:
         self.by_stem = {s.stem: s for entry in self for s in entry.symbols.values()}
         self.by_stem.update((s.stem, s) for entry in self.active for s in entry.streams)
+        self.delivered = {entry.base: entry for entry in self.active if entry.streams}

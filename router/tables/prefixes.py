@@ -1,6 +1,7 @@
 """Finds which of many prefixes a name lies under."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 from ndnweave.wire import names
 
@@ -10,9 +11,11 @@ _FEW_LENGTHS = 16
 class PrefixIndex:
     """A prefix may be added several times, and stays until it has been removed as often."""
 
-    def __init__(self) -> None:
+    def __init__(self, prefixes: Iterable[bytes] = ()) -> None:
         self._counts: dict[bytes, int] = {}
         self._lengths: Counter[int] = Counter()
+        for prefix in prefixes:
+            self.add(prefix)
 
     def add(self, prefix: bytes) -> None:
         self._counts[prefix] = self._counts.get(prefix, 0) + 1

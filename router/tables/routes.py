@@ -1,50 +1,138 @@
 """Routes to the nearest servers: for manifests, cache fills, repair and non-popular content."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
-from ndnweave.control.messages import Route
+from ndnweave.control.messages import PrefixRoute, Route, Routing
+from ndnweave.faces.face import Face
 from ndnweave.router.tables.flows import Quota
+from ndnweave.router.tables.prefixes import PrefixIndex
 from ndnweave.wire import names
+
+MAX_WANTED = 1_000
+MAX_ACTIVE = 1_000
 
 
 class Hops:
     """A content's next hops. Sequence number s takes hop s modulo their number."""
 
-    def __init__(self, spec: Route) -> None:
+    def __init__(self, spec: Route | PrefixRoute, depth: int) -> None:
         self.spec = spec
+        self.depth = depth
+        """The bytes of the prefix that the route is for."""
+        self.is_guess = isinstance(spec, PrefixRoute) and spec.ask
+        """Whether the controller has yet to say which of these servers has the content."""
         self.quotas = {face: Quota(face) for face in spec.via}
         self.in_turn = [self.quotas[face] for face in spec.via]
-        for sequence in range(spec.chunks if spec.via else 0):
-            self.in_turn[sequence % len(spec.via)].allowed += 1
+        self.used = 0.0
+        self.chunks = 0
+        if isinstance(spec, Route):
+            self.share_out(spec.chunks)
+
+    def share_out(self, chunks: int) -> None:
+        self.chunks = chunks
+        for quota in self.in_turn:
+            quota.allowed = 0
+        for sequence in range(chunks if self.in_turn else 0):
+            self.in_turn[sequence % len(self.in_turn)].allowed += 1
 
 
 class RouteTable:
-    """The controller keeps a route here for as long as this router says that it wants one."""
+    """Routes by prefix come unasked. Under a prefix that is marked `ask`, the controller keeps
+    a route for each content here for as long as this router says that it wants one."""
 
-    def __init__(self, on_change: Callable[[], None]) -> None:
-        self._on_change = on_change
-        self.hops: dict[bytes, Hops] = {}
-        self.catalogue: set[bytes] = set()
-        """Only these names can have a route, so no other is ever put to the controller."""
+    def __init__(self, router: str, on_change: Callable[[], None]) -> None:
+        self._router, self._on_change = router, on_change
+        self._told: dict[bytes, Route] = {}
+        self._absent: set[bytes] = set()
+        self._prefixes: dict[bytes, PrefixRoute] = {}
+        self._index = PrefixIndex()
+        self._to_server: dict[bytes, PrefixRoute] = {}
+        self.remote_servers: dict[str, tuple[tuple[bytes, ...], bool]] = {}
+        """Each one's prefixes, and whether it can be reached."""
+        self.servers: dict[str, Face] = {}
+        """Those at this router."""
+        self.in_use = False
+        self.active: dict[bytes, Hops] = {}
+        """Of the contents that were asked for lately."""
         self.wanted: dict[bytes, float] = {}
         """Each with the time of its last use."""
+        self.unanswered = False
+        """Whether the controller has been silent since a route was last waited for in vain."""
+
+    def replace(self, routing: Routing) -> None:
+        # A controller of release 0.1 has no routes by prefix.
+        folders = (
+            {"/": PrefixRoute(via=[], ask=True)} if routing.folders is None else routing.folders
+        )
+        self._prefixes = {names.parse_any(prefix): route for prefix, route in folders.items()}
+        self._index = PrefixIndex(self._prefixes)
+        self._told = {names.parse(name): route for name, route in routing.routes.items()}
+        self._absent = set(map(names.parse, routing.absent))
+        self._to_server = {
+            names.generic(server.encode()): PrefixRoute(via=route.via, servers=[server])
+            for server, route in routing.servers.items()
+        }
+        self.remote_servers = {
+            server: (tuple(map(names.parse_any, route.prefixes)), bool(route.via))
+            for server, route in routing.servers.items()
+        }
+        self.in_use, self.unanswered = True, False
+        self._recheck()
+
+    def add_server(self, server: str, face: Face) -> None:
+        self.remove_server(face)
+        self.servers[server], face.server, self.in_use = face, server, True
+        self._recheck()
+
+    def remove_server(self, face: Face) -> None:
+        if face.server and self.servers.get(face.server) is face:
+            del self.servers[face.server]
+            self._recheck()
+
+    def lookup(self, content: bytes) -> Hops | None:
+        hops = self.active.get(content)
+        if hops is None and (found := self._resolve(content)):
+            if len(self.active) >= MAX_ACTIVE:
+                self.active = dict(list(self.active.items())[MAX_ACTIVE // 4 :])
+            hops = self.active[content] = Hops(*found)
+        return hops
+
+    def must_ask(self, content: bytes) -> bool:
+        prefixes = self._index.along(content)
+        return bool(prefixes) and self._prefixes[prefixes[0]].ask
 
     def want(self, content: bytes, now: float) -> None:
-        is_new = content not in self.wanted
+        is_new = self.wanted.pop(content, None) is None
         self.wanted[content] = now
+        if len(self.wanted) > MAX_WANTED:
+            del self.wanted[next(iter(self.wanted))]
         if is_new:
             self._on_change()
 
-    def replace(self, routes: Mapping[str, Route]) -> None:
-        before, self.hops = self.hops, {}
-        for text, spec in routes.items():
-            content = names.parse(text)
-            kept = before.get(content)
-            self.hops[content] = kept if kept and kept.spec == spec else Hops(spec)
-
     def expire(self, oldest: float) -> bool:
         """Stop wanting the routes not used since `oldest`, and say whether there were any."""
+        self.active = {
+            content: hops for content, hops in self.active.items() if hops.used >= oldest
+        }
         idle = [content for content, used in self.wanted.items() if used < oldest]
         for content in idle:
             del self.wanted[content]
         return bool(idle)
+
+    def _recheck(self) -> None:
+        active = self.active.items()
+        self.active = {c: hops for c, hops in active if self._resolve(c) == (hops.spec, hops.depth)}
+
+    def _resolve(self, content: bytes) -> tuple[Route | PrefixRoute, int] | None:
+        if content in self._told:
+            return self._told[content], len(content)
+        _, is_listing, server = content.rpartition(names.LISTING)
+        if is_listing and (name := server[2:].decode(errors="replace")) in self.servers:
+            return PrefixRoute(via=[self._router], servers=[name]), len(content)
+        if is_listing and server in self._to_server:
+            return self._to_server[server], len(content)
+        prefixes = self._index.along(content)
+        if not prefixes or content in self._absent:
+            return None
+        route = self._prefixes[prefixes[0]]
+        return None if route.ask and not names.is_content(content) else (route, len(prefixes[0]))

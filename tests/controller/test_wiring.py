@@ -5,7 +5,7 @@ import pytest
 
 from ndnweave import load_scenario, plan
 from ndnweave.coding.codec import unit_gev
-from ndnweave.controller.membership import CatalogueEntry
+from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.wiring.flows import wire
 from ndnweave.controller.wiring.gevs import cauchy_rows

@@ -4,7 +4,7 @@ from random import Random
 import pytest
 
 from rig import peers
-from rig.processes import accepts, wait_for
+from rig.processes import NDNWEAVE, accepts, wait_for
 
 
 class Host:
@@ -32,6 +32,7 @@ class Host:
 
     def serve(self):
         self.daemons.start("server", self.file.parent, "--prefix=/ours", "--router", self.uri)
+        wait_for(lambda: b"/ours/file" in self.run(*NDNWEAVE, "ls", "/ours", check=False))
 
 
 @pytest.fixture

@@ -2,11 +2,12 @@
 
 import shutil
 import socket
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 
 from rig import peers
+from rig.bench import SocketBench
 from rig.processes import NDNWEAVE, free_port, wait_for
 
 pytestmark = pytest.mark.skipif(
@@ -33,18 +34,24 @@ def test_ping_peek_and_poke(host):
 def test_ndnserve_ndnget_and_our_own_tools_in_every_pairing(host):
     host.start("ndnserve", "-S", peers.DIGEST, "/theirs")
     host.serve()
+    wait_for_route(host, "/theirs")
     for name in ("/theirs", "/ours/file"):
-        wait_for_route(host, name)
         assert host.run("ndnget", "-q", name) == host.plain
         assert host.run("ndnget", "-q", "--fresh", name) == host.plain
         assert host.run(*NDNWEAVE, "fetch", name, "-o", "-") == host.plain
 
 
 def test_nfdc(host):
-    for index in range(300):  # so that datasets have several segments
-        (host.file.parent / f"{index:040}").touch()
     host.serve()
-    wait_for(lambda: host.run("nfdc", "route", "list", check=False).count(b"\n") == 2 * 301)
+    with closing(SocketBench(host.uri.removeprefix("unix://"))) as bench:
+        face = bench.connect()
+        for index in range(600):  # so that datasets have several segments
+            bench.command(face, "rib", "register", name=f"/{index:040}")
+        check_nfdc(host)
+
+
+def check_nfdc(host):
+    assert host.run("nfdc", "route", "list").count(b"\n") == 601
     assert b"version=ndnweave" in host.run("nfdc", "status")
     report = host.run("nfdc", "status", "report")
     for heading in (
@@ -68,7 +75,6 @@ def test_nfdc_manages_faces_routes_strategies_and_the_store(make_host, scheme):
     uri = f"{scheme}://127.0.0.1:{free_port()}"
     near, far = make_host(name="near"), make_host("--listen", uri, name="far")
     far.serve()
-    wait_for_route(far, "/ours/file")
 
     def nfdc(line):
         return near.run("nfdc", *line.split()).decode()
@@ -106,7 +112,6 @@ def test_a_link_to_nfd_carries_fetches_both_ways(make_host, daemons, socket_path
     nfd = peers.environment(daemons.folder, f"unix://{socket_path}")
     host.serve()
     host.start("ndnserve", "-S", peers.DIGEST, "/theirs", env=nfd)
-    wait_for_route(host, "/ours/file")
     wait_for_route(host, "/theirs", nfd)
     host.run("nfdc", "face", "create", uri, env=nfd)
     host.run("nfdc", "route", "add", "/ours", uri, env=nfd)

@@ -58,8 +58,7 @@ def test_pyndntools_and_pynfdc(host):
     (host.file.parent / "empty").touch()
     host.serve()
     host.start(TOOLS, "serve-rdrcontent", "/theirs", host.file)
-    for prefix in ("/ours/file", "/ours/empty", "/theirs"):
-        wait_for_route(host, prefix)
+    wait_for_route(host, "/theirs")
     copy = host.daemons.folder / "copy"
     for name in ("/ours/file", "/ours/file", "/theirs", "/ours/empty"):
         host.run(TOOLS, "fetch-rdrcontent", name, "-o", copy)
@@ -83,7 +82,6 @@ async def test_a_static_route_between_two_routers(make_host, scheme):
     near = make_host("--route", "/ours", uri, "--mtu=600", name="near")
     far = make_host("--listen", uri, "--mtu=600", name="far")
     far.serve()
-    wait_for_route(far, "/ours/file")
     wait_for_route(near, "/ours")
     for router in (near.uri, uri):
         await fetch("/ours/file", output := io.BytesIO(), router=router)
@@ -96,7 +94,6 @@ def test_pynfdc_creates_a_face_and_destroys_it(make_host):
     assert b"504" in near.run(PYNFDC, "New-Face", uri)
     far = make_host("--listen", uri, name="far")
     far.serve()
-    wait_for_route(far, "/ours/file")
     assert b"200" in near.run(PYNFDC, "New-Face", uri)
     (face,) = re.findall(rb"^(\d+) +tcp4://", near.run(PYNFDC, "Get-Face"), re.MULTILINE)
     assert b"200" in near.run(PYNFDC, "New-Route", "/ours", face.decode())

@@ -218,10 +218,11 @@ def test_of_two_servers_at_one_router_the_later_version_wins():
     network.files["/file"] = MemoryFile(b"new", modified=1)
     network.offer("origin", network.files)
     network.clock.run(1)
-    stale = Server("stale", network.rng)
-    stale.offer({names.parse("/file"): MemoryFile(b"old")})
+    stale = Server("a stale one", [b""], network.rng)
+    stale.update({names.parse("/file"): MemoryFile(b"old")}, network.clock.now)
+    network.clock.every(0.1, stale.tick)
     join(network.clock, stale, network.routers["origin"], network.local_weather)
-    network.broker.connect(stale)
+    network.broker.connect(stale.announcer)
     network.clock.run(1)
     assert network.fetch("edge", "/file").output.getvalue() == b"new"
 

@@ -4,7 +4,7 @@ from itertools import permutations
 
 import pytest
 
-from rig.memory import MemoryNetwork
+from rig.memory import MemoryFile, MemoryNetwork
 from rig.scenarios import line, random_scenario, shrunk
 
 FILE = "/demo/f1"
@@ -91,16 +91,18 @@ def test_without_controller_and_broker_plans_and_routes_still_serve(network):
     network.fetch("s2", FILE)
 
 
-def test_without_a_controller_a_route_stays_and_a_missing_one_is_named():
-    network = MemoryNetwork(line("other", "edge", "origin", demand=False), period=100.0)
-    network.fetch("edge", "/file")
+def test_without_controller_and_broker_any_file_under_a_prefix_is_served():
+    network = MemoryNetwork(line("other", "edge", "origin", demand=False))
     network.kill_controller()
     network.broker.crash()
     network.clock.run(1000)
     network.fetch("edge", "/file")
-    client = network.begin("other", "/file")
+    network.files["/new/one"] = MemoryFile(b"published since")
+    network.offer("origin", network.files)
+    network.fetch("other", "/new/one")
+    client = network.begin("other", "/nothing")
     network.clock.until(lambda: client.outcome)
-    assert "the controller is down" in str(client.outcome)
+    assert "unknown name" in str(client.outcome)
 
 
 def test_a_restarted_broker_and_controller_move_no_chunk(network):

@@ -24,5 +24,5 @@ def opened(url):
         page.on("request", lambda r: r.url.startswith((url, "data:")) or problems.append(r.url))
         page.goto(url)
         yield page
-        assert problems == []
+        assert problems == [], problems
         browser.close()

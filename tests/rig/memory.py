@@ -6,6 +6,7 @@ from random import Random
 
 from ndnweave.client.download import Download, Fetched
 from ndnweave.client.output import Sink
+from ndnweave.client.window import Window
 from ndnweave.coding.layout import Layout, default_chunks
 from ndnweave.control.messages import ControllerPresence, Placement
 from ndnweave.controller.node import Controller
@@ -25,7 +26,7 @@ class MemoryFile:
     """A publication whose bytes are not on disk."""
 
     def __init__(self, data, chunks=None, modified=0):
-        self.data, self.modified = data, modified
+        self.data, self.modified, self.executable = data, modified, False
         self.layout = Layout(len(data), chunks or default_chunks(len(data)))
         self.manifest = Manifest.of(self.layout, map(self.read, range(self.layout.generations)))
 
@@ -46,7 +47,7 @@ class Client:
             network.rng,
             self._clock.now,
             is_trusted,
-            lossless=lossless,
+            Window(lossless=lossless),
         )
         self.name, self.face = name, None
 
@@ -101,12 +102,19 @@ class MemoryNetwork:
             self.routers[name].tables.cache.keep_in(RowFolder(self.disks / name))
 
     def start_server(self, router):
-        self.servers[router] = Server(f"server{self.rng.getrandbits(32)}", self.rng, sign=self.sign)
+        self.servers[router] = Server(f"at-{router}", [b""], self.rng, sign=self.sign)
         hosted = [c.name for c in self.scenario.contents if router in c.servers]
         self.offer(router, {name: self.files[name] for name in hosted})
 
     def offer(self, router, files):
-        self.servers[router].offer({names.parse(name): file for name, file in files.items()})
+        """From now on, the server there publishes just these."""
+        server, wanted = self.servers[router], {names.parse(name): f for name, f in files.items()}
+        before = server.responder.publications
+        changes = (dict.fromkeys(before) | wanted).items()
+        server.update({n: f for n, f in changes if before.get(n) is not f}, self.clock.now)
+
+    def server_face(self, router):
+        return self._attached[router].peer
 
     def kill_router(self, name):
         router = self.routers.pop(name)
@@ -115,7 +123,7 @@ class MemoryNetwork:
             face.close()
 
     def kill_server(self, router):
-        self.broker.drop(self.servers.pop(router))
+        self.broker.drop(self.servers.pop(router).announcer)
         self._attached.pop(router).close()
 
     def kill_controller(self):
@@ -127,7 +135,9 @@ class MemoryNetwork:
         self.routers[one].tables.links.faces[other].close()
 
     def _tick(self, now):
-        endpoints = [r.agent for r in self.routers.values()] + [*self.servers.values()]
+        endpoints = [r.agent for r in self.routers.values()] + [
+            s.announcer for s in self.servers.values()
+        ]
         for endpoint in filter(None, [self.controller, *endpoints]):
             if self.broker.up and not endpoint.connected:
                 self.broker.connect(endpoint)

@@ -7,7 +7,7 @@ import pytest
 
 from ndnweave.coding.codec import recode
 from ndnweave.control.flow import Flow, Made
-from ndnweave.control.messages import Catalogue, Route, RouterPlan, Routing
+from ndnweave.control.messages import Route, RouterPlan, Routing
 from ndnweave.router.caches import share
 from ndnweave.router.node import Router
 from ndnweave.wire import names
@@ -45,7 +45,6 @@ class Bench:
             routes={"/f": Route(version=1, chunks=2, via=["up"])},
         )
         self.router.agent.on_message(routing, 0)
-        self.router.agent.on_message(Catalogue(revision=1, contents=["/f"]), 0)
         plan = RouterPlan(
             router="r", revision=1, plan="p", phase="active", capacity=10**6, flows=[flow(**parts)]
         )

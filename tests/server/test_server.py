@@ -1,37 +1,33 @@
+"""What a server answers."""
+
 import os
 
 import pytest
 
 from ndnweave import BadInput
 from ndnweave.coding.codec import Decoder, encode, split
-from ndnweave.server import folder as folder_module
-from ndnweave.server.folder import Folder
 from ndnweave.server.index import read_index
 from ndnweave.server.responder import Responder
 from ndnweave.wire import names
 from ndnweave.wire.decoding import decode
 from ndnweave.wire.packets import make_interest
 
+from rig.folders import Followed
+
 NAME = names.parse("/p/f")
 PLAIN = bytes(range(250)) * 80
 
 
 @pytest.fixture
-def root(tmp_path, monkeypatch):
-    monkeypatch.setattr(folder_module, "SETTLE_SECONDS", 0)
-    (tmp_path / "root").mkdir()
-    (tmp_path / "root/f").write_bytes(PLAIN)
-    return tmp_path / "root"
-
-
-def folder(root):
-    return Folder(root, names.parse("/p"), {}, None)
+def root(tmp_path):
+    (tmp_path / "f").write_bytes(PLAIN)
+    return tmp_path
 
 
 @pytest.fixture
 def ask(root):
-    responder = Responder()
-    responder.publications = folder(root).scan({})
+    responder = Responder("s")
+    responder.update(Followed(root).items)
 
     def ask(suffix):
         wire = responder.answer(decode(make_interest(ask.base + suffix, b"1234")))
@@ -74,24 +70,10 @@ def test_a_changed_file_is_never_served_as_the_old_version(root, ask):
     assert ask(names.coded(b"", 0) + names.segment(0)) is None
 
 
-def test_what_a_folder_publishes(root):
-    (root / "sub").mkdir()
-    (root / "sub/a b+#").write_text("x")
-    (root / ".hidden").write_text("x")
-    (root.parent / "secret").write_text("x")
-    (root / "inside").symlink_to(root / "f")
-    (root / "outside").symlink_to(root.parent / "secret")
-    (root / "above").symlink_to(root.parent)
-    os.mkfifo(root / "pipe")
-    published = set(map(names.uri, folder(root).scan({})))
-    assert published == {"/p/f", "/p/inside", "/p/sub/a%20b%2B%23"}
-
-
-def test_only_changed_files_are_read_again(root):
-    watched = folder(root)
-    first = watched.scan({})[NAME]
-    assert watched.scan({})[NAME] is first
-    assert watched.scan({NAME: 7})[NAME].layout.chunks == 7
+def test_a_new_hard_link_or_mode_leaves_a_file_served(root, ask):
+    os.link(root / "f", root / "g")
+    (root / "f").chmod(0o400)
+    assert ask(names.segment(0)) == PLAIN[:8000]
 
 
 def test_an_index_names_its_missing_file(tmp_path):

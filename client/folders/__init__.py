@@ -1,0 +1,1 @@
+"""Whole folders: listing them, and copying them."""

@@ -1,0 +1,76 @@
+"""`ndnweave ls`."""
+
+import json
+import signal
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from ndnweave.client.connection import Connection, anchor
+from ndnweave.client.download import Unknown
+from ndnweave.client.folders.listing import Folder, open_folder, walk
+from ndnweave.client.options import client_options
+from ndnweave.daemon import lifecycle
+from ndnweave.faces.uri import FaceUri, router_uri
+from ndnweave.wire import names
+
+Row = dict[str, Any]
+
+
+async def _rows(connection: Connection, uri: FaceUri, name: bytes, recursive: bool) -> list[Row]:
+    async with connection.to(uri):
+        try:
+            top = await open_folder(connection, name, patience=0)
+        except Unknown:
+            parent, part = names.split(name)
+            with suppress(Unknown):
+                if file := (await open_folder(connection, parent, patience=0)).files.get(part):
+                    return [{"name": names.uri(name), "size": file.size}]
+            top = await open_folder(connection, name)
+        folders = [found async for found in walk(connection, top)] if recursive else [top]
+    _warn(folders)
+    rows: list[Row] = []
+    for folder in folders:
+        inside = names.uri(folder.name).rstrip("/")
+        for part in () if recursive else folder.folders:
+            rows.append({"name": inside + names.uri(names.generic(part))})
+        for part, file in folder.files.items():
+            rows.append({"name": inside + names.uri(names.generic(part)), "size": file.size})
+    return sorted(rows, key=lambda row: row["name"])
+
+
+def _warn(folders: list[Folder]) -> None:
+    if missed := folders[0].missed:
+        click.echo(f"warning: left out servers that cannot be reached: {missed!r}", err=True)
+    if pending := sum(len(folder.pending) or not folder.is_whole for folder in folders):
+        click.echo(f"note: left out {pending:,} that are not published yet", err=True)
+
+
+@click.command()
+@click.argument("prefix")
+@click.option("-r", "--recursive", is_flag=True, help="List all contents below it, and no folders.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@client_options
+def command(
+    prefix: str,
+    recursive: bool,
+    as_json: bool,
+    router: str | None,
+    trust: str | None,
+    timeout: float,
+) -> None:
+    """List what is published under PREFIX."""
+    name, connection = names.parse(prefix, may_be_root=True), Connection(timeout, anchor(trust))
+    rows = lifecycle.run(_rows(connection, router_uri(router), name, recursive))
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # as in `ls | head`
+    if as_json:
+        click.echo(json.dumps(rows))
+    elif rows:
+        width = len(str(max(row.get("size", 0) for row in rows)))
+        click.echo(
+            "\n".join(
+                f"{row.get('size', ''):>{width}}  {row['name']}{'' if 'size' in row else '/'}"
+                for row in rows
+            )
+        )

@@ -1,0 +1,94 @@
+"""The bytes of one response, on their way from a download to a reader."""
+
+import asyncio
+import io
+import re
+from collections import deque
+from collections.abc import Callable, Mapping
+
+from ndnweave.client.output import Sink
+from ndnweave.errors import Failure
+from ndnweave.wire.manifest import Manifest
+
+_RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})\s*", re.IGNORECASE)
+
+
+class Body(Sink):
+    """Once the manifest is there, it works out the status, and takes only the bytes for that."""
+
+    def __init__(
+        self, asked: Mapping[str, str], is_head: bool, allowance: Callable[[], int]
+    ) -> None:
+        """`allowance` gives the bytes that may wait for the reader, or be under way."""
+        super().__init__(io.BytesIO(), None)
+        self._asked, self._is_head, self._allowance = asked, is_head, allowance
+        self._held = self._skip = self._stride = 0
+        self._left: int | None = None
+        self.status = 200
+        self.headers: dict[str, str] = {}
+        self.parts: deque[memoryview] = deque()
+        self.news = asyncio.Event()
+
+    @property
+    def room(self) -> int:
+        return max(self._allowance(), self._stride) - self._held
+
+    def take(self) -> memoryview:
+        self._held -= len(self.parts[0])
+        return self.parts.popleft()
+
+    def start(self, manifest: Manifest | None) -> range:
+        if self.written:
+            raise Failure("it was replaced by a new version during the fetch")
+        if manifest is None:  # plain segments: their size shows only at the end
+            if self._is_head:
+                self.write(b"")
+            return range(0)
+        size, tag = manifest.layout.size, f'"{manifest.version:x}"'
+        self.headers = {"ETag": tag, "Accept-Ranges": "bytes"}
+        self.status, span = self._choose(size, tag)
+        if self.status == 206:
+            self.headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{size}"
+        elif self.status == 416:
+            self.headers["Content-Range"] = f"bytes */{size}"
+        if self.status != 304:
+            self.headers["Content-Length"] = str(len(span))
+        self._stride = manifest.layout.stride
+        first, self._skip = divmod(span.start, self._stride)
+        self._left = len(span)
+        return (
+            range(0) if self._is_head or not span else range(first, -(-span.stop // self._stride))
+        )
+
+    def write(self, plain: bytes) -> None:
+        part = memoryview(plain)[self._skip :][: self._left]
+        self._skip, self._left = 0, self._left and self._left - len(part)
+        self._held += len(part)
+        self.written += len(part)
+        self.parts.append(part)
+        self.news.set()
+
+    def _choose(self, size: int, tag: str) -> tuple[int, range]:
+        """As in RFC 9110. Several ranges at once get the whole."""
+        asked = self._asked
+        if "If-Match" in asked and not {tag, "*"} & _tags(asked["If-Match"]):
+            return 412, range(0)
+        if {tag, f"W/{tag}", "*"} & _tags(asked.get("If-None-Match", "")):
+            return 304, range(0)
+        wanted = _RANGE.fullmatch(asked.get("Range", ""))
+        if not wanted or not any(wanted.groups()) or asked.get("If-Range", tag) != tag:
+            return 200, range(size)
+        first, last = wanted.groups()
+        if first and last and int(last) < int(first):
+            return 200, range(size)
+        whole = range(size)
+        span = (
+            whole[int(first) : int(last) + 1 if last else None]
+            if first
+            else whole[max(0, size - int(last)) :]
+        )
+        return (206, span) if span else (416, range(0))
+
+
+def _tags(header: str) -> set[str]:
+    return {tag.strip() for tag in header.split(",")}

@@ -1,0 +1,44 @@
+"""`ndnweave gateway`."""
+
+import asyncio
+from contextlib import AsyncExitStack
+
+import click
+
+from ndnweave.client.connection import anchor, check_timeout
+from ndnweave.client.gateway.handler import Gateway
+from ndnweave.client.options import client_options
+from ndnweave.daemon import lifecycle, web
+from ndnweave.daemon.settings import daemon_options, metrics_option
+from ndnweave.faces.uri import router_uri
+
+
+async def _serve(gateway: Gateway, listen: str, metrics: str | None) -> None:
+    async with AsyncExitStack() as stack:
+        if metrics:
+            await stack.enter_async_context(web.serving(metrics, web.monitoring(gateway.samples)))
+        click.echo(
+            await stack.enter_async_context(
+                web.handling(listen, {"/{path:(?s:.*)}": gateway.answer})
+            )
+        )
+        await asyncio.Event().wait()
+
+
+@click.command()
+@click.option(
+    "--listen",
+    metavar="[HOST:]PORT",
+    default="8080",
+    show_default=True,
+    help="On loopback, unless a host is given. Port 0 is any port.",
+)
+@client_options
+@metrics_option
+@daemon_options
+def command(
+    listen: str, router: str | None, trust: str | None, timeout: float, metrics: str | None
+) -> None:
+    """Serve contents over HTTP: GET /a/b is the content /a/b. Prints its URL."""
+    gateway = Gateway(router_uri(router), check_timeout(timeout), anchor(trust))
+    lifecycle.serve(_serve(gateway, listen, metrics))

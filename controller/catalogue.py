@@ -1,0 +1,256 @@
+"""What the servers publish, kept current from their offers and their numbered changes."""
+
+import logging
+from collections import deque
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+
+from ndnweave.coding.layout import Layout
+from ndnweave.control.messages import Changes, Conflict, Copy, Heartbeat, Offer, StepBack
+from ndnweave.controller.cover import Cover, NameTree
+
+MISSED_SECONDS = 600.0
+"""For this long after a server has gone, its prefix has no path, and is not yet unknown."""
+SHOWN = 20
+_ASK_AGAIN = 10.0
+_LOGGED_AT_ONCE = 3
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class CatalogueEntry:
+    """The latest version of a content, and the routers whose servers have it."""
+
+    version: int
+    size: int
+    chunks: int
+    servers: tuple[str, ...]
+
+    @property
+    def chunk_bytes(self) -> int:
+        return Layout(self.size, self.chunks).chunk_bytes
+
+
+@dataclass
+class Source:
+    """One server."""
+
+    session: int
+    heard: float
+    revision: int = 0
+    router: str | None = None
+    prefixes: list[str] = field(default_factory=list)
+    """Empty for one of release 0.1."""
+    copies: dict[str, Copy] = field(default_factory=dict)
+    refused: int = 0
+    home: str | None = None
+    """Its router, while that is alive. Only then do its copies count."""
+    unconfirmed: set[str] | None = None
+    """While its whole list comes in, the names that may be gone."""
+    asked: float | None = None
+    """When it was asked for its whole list, if that has not begun."""
+
+
+class Contents:
+    def __init__(self, session: int) -> None:
+        """Requests are numbered from `session`, so that servers see them as new."""
+        self.entries: dict[str, CatalogueEntry] = {}
+        self.sources: dict[str, Source] = {}
+        self.missed: dict[str, tuple[list[str], float]] = {}
+        """The prefixes of servers that have gone, and since when."""
+        self.resend: dict[str, int] = {}
+        self.steps_back: deque[StepBack] = deque(maxlen=SHOWN)
+        self.renamed = 0
+        """How many names have come or gone since the controller last looked."""
+        self._tree = NameTree()
+        self._modified: dict[str, int] = {}
+        self._conflicts: dict[str, None] = {}
+        self._routers: Collection[str] = ()
+        self._tuples: dict[tuple[str, ...], tuple[str, ...]] = {}
+        self._requests = session
+        self._cover: tuple[Collection[str], dict[str, Cover]] | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every server that is known has told all that it has."""
+        return all(s.asked is None and s.unconfirmed is None for s in self.sources.values())
+
+    def on_offer(self, offer: Offer, now: float) -> None:
+        known = self.sources.get(offer.server)
+        if not offer.alive:
+            if known and offer.session >= known.session:
+                log.info("%s is gone", offer.topic.rpartition("/")[0])
+                self._drop(offer.server, now)
+        elif offer.numbered:
+            if known is None:
+                self.sources[offer.server] = Source(offer.session, now)
+                self._ask(offer.server, now)
+        elif source := self._heard(offer, now):
+            source.asked = None
+            copies = {
+                n: (p.modified, p.version, p.size, p.chunks) for n, p in offer.contents.items()
+            }
+            if copies != source.copies:
+                self._apply(source, dict.fromkeys(source.copies) | copies)
+
+    def on_changes(self, changes: Changes, now: float) -> None:
+        known = self.sources.get(changes.server)
+        follows = known and (known.session, known.revision + 1) == (
+            changes.session,
+            changes.revision,
+        )
+        if (source := self._heard(changes, now)) is None:
+            return
+        if source.prefixes != changes.prefixes:
+            source.prefixes, self._cover = changes.prefixes, None
+        source.refused = changes.refused
+        if changes.first:
+            source.unconfirmed, source.asked = set(source.copies), None
+            self.resend.pop(changes.server, None)
+        elif (not follows) if source.asked is None else (now - source.asked >= _ASK_AGAIN):
+            self._ask(changes.server, now)
+        self._apply(source, changes.contents)
+        if source.unconfirmed is not None:
+            source.unconfirmed.difference_update(changes.contents)
+            if changes.complete:
+                self._apply(source, dict.fromkeys(source.unconfirmed))
+                source.unconfirmed = None
+
+    def set_routers(self, alive: Collection[str], now: float) -> None:
+        self._routers = alive
+        for server in self.sources:
+            self._settle(server, now)
+
+    def expire(self, oldest: float, now: float) -> bool:
+        silent = [server for server, source in self.sources.items() if source.heard <= oldest]
+        for server in silent:
+            self._drop(server, now)
+        forgotten = [s for s, (_, since) in self.missed.items() if now - since >= MISSED_SECONDS]
+        for server in forgotten:
+            del self.missed[server]
+            self._cover = None
+        return bool(silent or forgotten)
+
+    def holders(self, name: str) -> tuple[str, ...]:
+        return self._tree.holders[name]
+
+    def cover(self, claimed: Collection[str]) -> dict[str, Cover]:
+        if self._cover is None or self._cover[0] != claimed:
+            roots: dict[str, tuple[str, ...]] = {
+                prefix.rstrip("/"): ()
+                for prefixes, _ in self.missed.values()
+                for prefix in prefixes
+            }
+            for server, source in sorted(self.sources.items()):
+                for prefix in source.prefixes if source.home else ():
+                    roots[prefix.rstrip("/")] = (*roots.get(prefix.rstrip("/"), ()), server)
+            table = self._tree.cover(roots, {prefix.rstrip("/") for prefix in claimed})
+            for prefix, cover in table.items():  # a router finds an old server only by the version
+                if not all(self.sources[server].prefixes for server in cover.holders):
+                    table[prefix] = Cover(cover.holders, ask=True)
+            self._cover = claimed, table
+        return self._cover[1]
+
+    @property
+    def conflict_count(self) -> int:
+        return len(self._conflicts)
+
+    def conflicts(self) -> list[Conflict]:
+        return [self._conflict(name) for name in islice(self._conflicts, SHOWN)]
+
+    def _conflict(self, name: str) -> Conflict:
+        latest = list(self.holders(name))
+        older = [server for server, _ in self._copies(name) if server not in latest]
+        return Conflict(content=name, latest=latest, older=older)
+
+    def _heard(self, message: Offer | Changes, now: float) -> Source | None:
+        source = self.sources.setdefault(message.server, Source(message.session, now))
+        if (message.session, message.revision) < (source.session, source.revision):
+            log_stale(message, source.session)
+            return None
+        source.session, source.revision, source.heard = message.session, message.revision, now
+        source.router = message.router
+        self._settle(message.server, now)
+        return source
+
+    def _ask(self, server: str, now: float) -> None:
+        self._requests += 1
+        self.resend[server] = self._requests
+        self.sources[server].asked, self.sources[server].unconfirmed = now, None
+
+    def _drop(self, server: str, now: float) -> None:
+        self.sources[server].router = None
+        self._settle(server, now)
+        del self.sources[server]
+        self.resend.pop(server, None)
+
+    def _settle(self, server: str, now: float) -> None:
+        source = self.sources[server]
+        home = source.router if source.router in self._routers else None
+        if home != source.home:
+            source.home, self._cover = home, None
+            self.missed.pop(server, None)
+            if home is None and source.prefixes:
+                self.missed[server] = source.prefixes, now
+            self._refresh(source.copies)
+
+    def _apply(self, source: Source, changes: Mapping[str, Copy | None]) -> None:
+        changed = [name for name, copy in changes.items() if source.copies.get(name) != copy]
+        for name in changed:
+            if copy := changes[name]:
+                source.copies[name] = copy
+            else:
+                del source.copies[name]
+        if source.home:
+            self._refresh(changed)
+
+    def _copies(self, name: str) -> list[tuple[str, Copy]]:
+        sources = self.sources.items()
+        return [(server, s.copies[name]) for server, s in sources if s.home and name in s.copies]
+
+    def _refresh(self, changed: Iterable[str]) -> None:
+        disputed, older = [], []
+        for name in changed:
+            copies, before = self._copies(name), self.entries.get(name)
+            holders: tuple[str, ...] = ()
+            if copies:
+                modified, version, size, chunks = max(copy for _, copy in copies)
+                holders = self._shared(s for s, copy in copies if copy[1] == version)
+                routers = self._shared({str(self.sources[server].home) for server in holders})
+                if before and before.version != version and modified < self._modified[name]:
+                    older.append(StepBack(content=name, version=version, replaces=before.version))
+                self.entries[name] = CatalogueEntry(version, size, chunks, routers)
+                self._modified[name] = modified
+            elif before:
+                del self.entries[name], self._modified[name]
+            self.renamed += bool(copies) != bool(before)
+            if self._tree.set(name, holders):
+                self._cover = None
+            if len(holders) == len(copies):
+                self._conflicts.pop(name, None)
+            elif name not in self._conflicts:
+                self._conflicts[name] = None
+                disputed.append(name)
+        self.steps_back += older[-SHOWN:]
+        for conflict in map(self._conflict, disputed[:_LOGGED_AT_ONCE]):
+            log.warning(
+                "servers disagree about %s: it comes from %s, and is older at %s",
+                *(conflict.content, conflict.latest, conflict.older),
+            )
+        for step in older[:_LOGGED_AT_ONCE]:
+            log.warning("%s has gone back to an older version, %d", step.content, step.version)
+        for found, what in ((disputed, "are in dispute"), (older, "have gone back")):
+            if len(found) > _LOGGED_AT_ONCE:
+                log.warning("%d more contents %s", len(found) - _LOGGED_AT_ONCE, what)
+
+    def _shared(self, members: Iterable[str]) -> tuple[str, ...]:
+        """One tuple serves all the contents that have it."""
+        found = tuple(sorted(members))
+        return self._tuples.setdefault(found, found)
+
+
+def log_stale(heartbeat: Heartbeat, session: int) -> None:
+    twin = heartbeat.alive and heartbeat.session != session
+    hint = "; are two daemons using this name?" if twin else ""
+    log.warning("ignored a stale message on %r%s", heartbeat.topic, hint)

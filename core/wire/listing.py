@@ -1,0 +1,90 @@
+"""A folder's listing, as one server has it. docs/protocol.md has the format."""
+
+import struct
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+from hashlib import sha256
+from typing import NamedTuple
+
+from ndnweave.coding.layout import MAX_CHUNKS, Layout
+from ndnweave.wire.manifest import Manifest, version_from
+from ndnweave.wire.tlv import Malformed, element, elements, number, read_number
+
+MAX_BYTES = 1 << 30
+_FORMAT, _KIND, _ENTRY = 129, 131, 133
+_FIELDS = struct.Struct("!BQBQ32s")
+
+
+class Kind(IntEnum):
+    FILE = 0
+    EXECUTABLE = 1
+    FOLDER = 2
+    PENDING = 3
+    """It is there, but not published yet."""
+    ABSENT = 4
+
+
+class Listed(NamedTuple):
+    name: bytes
+    """One component's value."""
+    kind: Kind
+    size: int = 0
+    chunks: int = 1
+    modified: int = 0
+    digest: bytes = b""
+    """As `digest_of` gives it."""
+
+    @property
+    def is_file(self) -> bool:
+        return self.kind <= Kind.EXECUTABLE
+
+    @property
+    def manifest(self) -> Manifest | None:
+        """That of a small file follows from its entry."""
+        layout = Layout(self.size, self.chunks)
+        return (
+            None if layout.generations > 1 else Manifest(layout, self.digest * layout.generations)
+        )
+
+    @property
+    def version(self) -> int:
+        return manifest.version if (manifest := self.manifest) else version_from(self.digest)
+
+
+def digest_of(manifest: Manifest) -> bytes:
+    """The SHA-256 of a file that has one generation, and otherwise of its manifest."""
+    return manifest.digests if manifest.layout.generations == 1 else sha256(manifest.wire).digest()
+
+
+def encode(kind: Kind, entries: Iterable[Listed]) -> bytes:
+    """`kind` is that of the listed name itself."""
+    rows = (element(_ENTRY, _FIELDS.pack(*entry[1:]) + entry.name) for entry in sorted(entries))
+    return number(_FORMAT, 1) + number(_KIND, kind) + b"".join(rows)
+
+
+def decode(wire: bytes) -> tuple[Kind, list[Listed]]:
+    head, entries = {}, []
+    try:
+        for field, start, end in elements(wire):
+            if field != _ENTRY:
+                head[field] = wire[start:end]
+            elif (found := read_number(head[_FORMAT])) != 1:
+                raise Malformed(f"it has format {found}, and this client reads format 1")
+            else:
+                kind, size, chunks, modified, digest = _FIELDS.unpack_from(wire[start:end])
+                if not 1 <= chunks <= MAX_CHUNKS:
+                    raise Malformed(f"an entry has {chunks} chunks")
+                name = wire[start + _FIELDS.size : end]
+                entries.append(Listed(name, Kind(kind), size, chunks, modified, digest))
+        return Kind(read_number(head[_KIND])), entries
+    except (KeyError, ValueError, struct.error) as error:
+        raise error if isinstance(error, Malformed) else Malformed("a field is wrong") from None
+
+
+def encode_servers(servers: Mapping[bytes, bool]) -> bytes:
+    """A router's answer to whom to ask for a listing: each name, and whether it can be reached."""
+    return b"".join(element(_ENTRY, bytes([is_up]) + name) for name, is_up in servers.items())
+
+
+def decode_servers(wire: bytes) -> dict[bytes, bool]:
+    return {wire[start + 1 : end]: any(wire[start : start + 1]) for _, start, end in elements(wire)}

@@ -1,0 +1,200 @@
+"""The HTTP gateway, with real clients."""
+
+import http.client
+import io
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import wave
+import zipfile
+from contextlib import ExitStack, closing
+from pathlib import Path
+from random import Random
+from urllib.parse import urlsplit
+
+import pytest
+
+from rig import browser
+from rig.brokers import program
+from rig.folders import read
+from rig.processes import Daemons, ndnweave, peak_memory, wait_for
+from rig.site import Site, start_gateway
+
+LARGE = Random(0).randbytes(40_000_000)
+MARKUP = "<img src=x onerror=alert(1)>\"'&\r\n.txt"
+TREE = {"a b": b"1", "sub/100%": b"2", "sub/deep/#?": LARGE[:300_000], "empty": b""}
+RATE = 44_100
+
+
+def wheel():
+    with zipfile.ZipFile(wire := io.BytesIO(), "w") as archive:
+        archive.writestr("tiny.py", "ANSWER = 42\n")
+        for name, text in {
+            "METADATA": "Metadata-Version: 2.1\nName: tiny\nVersion: 1.0\n",
+            "WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
+            "RECORD": "",
+        }.items():
+            archive.writestr(f"tiny-1.0.dist-info/{name}", text)
+    return wire.getvalue()
+
+
+def sound():
+    with wave.open(wire := io.BytesIO(), "wb") as file:
+        file.setparams((1, 2, RATE, 0, "NONE", ""))
+        file.writeframes(LARGE)
+    return wire.getvalue()
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    daemons, short = Daemons(tmp_path_factory.mktemp("site")), tempfile.mkdtemp()
+    try:
+        site = Site(daemons, Path(short) / "face.sock")
+        site.serve(
+            {f"tree/{path}": plain for path, plain in TREE.items()}
+            | {"large": LARGE, f"odd/{MARKUP}": b"x", "odd/<i>/a.tar.gz": b"x"}
+            | {"wheels/tiny-1.0-py3-none-any.whl": wheel(), "sound.wav": sound()}
+            | {"player.html": b'<link rel="icon" href="data:,"><audio src="sound.wav"></audio>'}
+        )
+        site.gateway = start_gateway(daemons, site.uri)
+        site.url = site.gateway.url
+        yield site
+    finally:
+        daemons.stop()
+        shutil.rmtree(short)
+
+
+def ask(url, path, method="GET", **headers):
+    with closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=60)) as connection:
+        connection.request(
+            method, path, headers={k.replace("_", "-"): v for k, v in headers.items()}
+        )
+        response = connection.getresponse()
+        response.body = response.read()
+        return response
+
+
+def run(*command, **options):
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    command = list(map(str, command))
+    done = subprocess.run(command, capture_output=True, timeout=100, env=environment, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("asked", "status", "span"),
+    [
+        ("bytes=0-0", 206, slice(0, 1)),
+        ("bytes=127999-256000", 206, slice(127_999, 256_001)),
+        ("bytes=39999000-", 206, slice(39_999_000, None)),
+        ("bytes=39999000-99999999999", 206, slice(39_999_000, None)),
+        ("bytes=-5", 206, slice(-5, None)),
+        ("bytes=40000000-", 416, slice(0)),
+        ("bytes=-0", 416, slice(0)),
+        ("bytes=5-1", 200, slice(None)),
+        ("bytes=0-1,5-6", 200, slice(None)),
+    ],
+)
+def test_ranges(site, asked, status, span):
+    response = ask(site.url, "/d/large", Range=asked)
+    assert (response.status, response.body == LARGE[span]) == (status, True)
+    if status == 206:
+        wanted = range(len(LARGE))[span]
+        assert response.headers["Content-Range"] == f"bytes {wanted[0]}-{wanted[-1]}/{len(LARGE)}"
+
+
+def test_head_tags_and_types(site):
+    head = ask(site.url, "/d/large", "HEAD")
+    assert (head.headers["Content-Length"], head.body) == (str(len(LARGE)), b"")
+    tag = head.headers["ETag"]
+    assert ask(site.url, "/d/large", If_None_Match=f'"other", {tag}').status == 304
+    assert ask(site.url, "/d/large", If_Match='"other"').status == 412
+    assert ask(site.url, "/d/large", Range="bytes=0-1", If_Range=tag).status == 206
+    assert ask(site.url, "/d/large", "HEAD", Range="bytes=0-1", If_Range='"other"').status == 200
+    for path, kind in {
+        "large": "application/octet-stream",
+        "player.html": "text/html",
+        "odd/%3Ci%3E/a.tar.gz": "application/gzip",
+    }.items():
+        headers = ask(site.url, f"/d/{path}", "HEAD").headers
+        assert (headers["Content-Type"], headers["Content-Encoding"]) == (kind, None)
+
+
+def test_what_is_not_a_file(site):
+    for path in ("/nothing", "/d/none/", "/d/../d/large", "/d//large", "/localhost/nfd"):
+        assert ask(site.url, path).status == 404, path
+    assert ask(site.url, "/d/odd/%3Ci%3E").headers["Location"] == "/d/odd/%3Ci%3E/"
+    assert ask(site.url, "/d/large", "PUT").status == 405
+    assert ask(site.url, "/d/large", Host="elsewhere.example").status == 403
+
+
+def test_curl_takes_a_range_and_resumes(site, tmp_path):
+    curl, url = [program("curl"), "--disable", "--fail", "--silent"], f"{site.url}/d/large"
+    run(*curl, "--range", "0-1234566", "-o", copy := tmp_path / "copy", url)
+    assert copy.read_bytes() == LARGE[:1_234_567]
+    rest = run(*curl, "--continue-at", "-", "-w", "%{size_download}", "-o", copy, url)
+    assert (int(rest), copy.read_bytes() == LARGE) == (len(LARGE) - 1_234_567, True)
+
+
+def test_wget_copies_a_tree(site, tmp_path):
+    options = "--no-config", "-r", "--no-parent", "-nH", "--reject=index.html*"
+    run(program("wget"), *options, f"{site.url}/d/tree/", cwd=tmp_path)
+    assert read(tmp_path / "d/tree") == read(site.folder / "files/tree")
+
+
+def test_pip_installs_from_an_index_page(site, tmp_path):
+    pip = sys.executable, "-m", "pip", "--isolated", "--disable-pip-version-check", "install"
+    run(*pip, "--no-index", "--find-links", f"{site.url}/d/wheels", "--target", tmp_path, "tiny")
+    assert (tmp_path / "tiny.py").read_text() == "ANSWER = 42\n"
+
+
+def test_chromium_seeks_in_a_media_file_and_shows_names_as_text(site):
+    with browser.opened(f"{site.url}/d/") as page:
+        page.get_by_text("odd/").click()
+        assert page.locator("img, i").count() == 0
+        link = page.get_by_text("onerror=alert(1)").get_attribute("href")
+        assert ask(site.url, f"/d/odd/{link}").body == b"x"
+        ranges = []
+        page.on("response", lambda response: ranges.append(response.headers.get("content-range")))
+        page.goto(f"{site.url}/d/player.html")
+        page.wait_for_function("(audio = document.querySelector('audio')).readyState")
+        assert page.evaluate("audio.seekable.end(0)") == pytest.approx(len(LARGE) / 2 / RATE)
+        page.evaluate("audio.currentTime = 400")
+        page.wait_for_function("!audio.seeking && audio.readyState > 2 && audio.currentTime == 400")
+    starts = [int(span.split()[1].split("-")[0]) for span in filter(None, ranges)]
+    assert any(0 <= 400 * 2 * RATE - start < 1_000_000 for start in starts), starts
+
+
+def test_slow_readers_hold_little_and_delay_nobody(site):
+    address = urlsplit(site.url)
+    with ExitStack() as stack:
+        for _ in range(100):
+            reader = stack.enter_context(socket.create_connection(("127.0.0.1", address.port), 60))
+            reader.sendall(b"GET /d/large HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            assert reader.recv(12) == b"HTTP/1.1 200"
+        assert ask(site.url, "/d/large").body == LARGE
+        assert peak_memory(site.gateway.pid) < 300e6
+
+
+def test_failures_have_their_status_or_cut_the_response_short(daemons, socket_path):
+    site = Site(daemons, socket_path)
+    server = site.serve({"large": LARGE})
+    ndnweave("keygen", "/lab", "--out", site.folder / "lab")
+    wary = start_gateway(daemons, site.uri, "--trust", site.folder / "lab.cert").url
+    url = start_gateway(daemons, site.uri, "--timeout=2").url
+    assert [ask(wary, path).status for path in ("/d/large", "/d/")] == [502, 502]
+
+    with closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=60)) as connection:
+        connection.request("GET", "/d/large")
+        response = connection.getresponse()
+        server.kill()
+        with pytest.raises((http.client.IncompleteRead, ConnectionResetError)):
+            response.read()
+    site.router.kill()
+    site.router.wait()
+    refused = wait_for(lambda: ask(url, "/d/large"))
+    assert (refused.status, b"no router" in refused.body) == (503, True)

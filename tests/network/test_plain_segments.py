@@ -1,0 +1,94 @@
+"""Stock consumers get a planned content from the coded caches, in memory."""
+
+import pytest
+
+from ndnweave.coding.layout import SYMBOL_BYTES
+from ndnweave.testbed.experiments.traffic import Traffic
+from ndnweave.wire import names
+from ndnweave.wire.decoding import decode
+from ndnweave.wire.packets import Data, coded_data
+
+from rig.bench import NetworkBench
+from rig.memory import MemoryNetwork
+from rig.scenarios import line, shrunk
+
+
+class Consumer:
+    def __init__(self, network, router, name):
+        self._bench, self._file = NetworkBench(network, router), network.files[name]
+        self._base = names.uri(names.versioned(names.parse(name), self._file.manifest.version))
+        self._face, self.got = self._bench.face(), {}
+        self.count = -(-len(self._file.data) // SYMBOL_BYTES)
+
+    def ask(self, *segments):
+        for index in segments:
+            self._bench.ask(self._face, f"{self._base}/seg={index}")
+
+    def has(self, *segments):
+        for data in self._face.take():
+            self.got[int.from_bytes(names.split(data.name)[1])] = bytes(data.content)
+        plain = self._file.data
+        return all(self.got.get(i) == plain[i * SYMBOL_BYTES :][:SYMBOL_BYTES] for i in segments)
+
+
+def consume(network, name, routers, window=7):
+    """Returns the links' traffic."""
+    before, consumers = network.statuses(), [Consumer(network, r, name) for r in routers]
+    for first in range(0, consumers[0].count, window):
+        segments = range(consumers[0].count)[first : first + window]
+        for consumer in consumers:
+            consumer.ask(*segments)
+            network.clock.until(lambda c=consumer, s=segments: c.has(*s))
+    return Traffic(before, network.statuses())
+
+
+@pytest.mark.parametrize("scenario", ["three-caches", "butterfly"])
+def test_they_cost_the_links_what_the_plan_says(scenario):
+    network = MemoryNetwork(shrunk(scenario))
+    planned, before = [network.round(), network.round()][1], network.statuses()
+    for content in network.scenario.contents:
+        routers = [d.router for d in network.scenario.demands if d.content == content.name]
+        assert max(consume(network, content.name, routers).by_kind["manifests"].values()) < 2_000
+    assert network.cost_since(before) == pytest.approx(planned)
+    assert planned == pytest.approx(network.placement.cost)
+
+
+@pytest.fixture
+def network():
+    network = MemoryNetwork(
+        line("edge", "cache", "origin", size=100_001, chunks=4, caches={"cache": 200_000})
+    )
+    network.round()
+    return network
+
+
+def test_in_any_order_twice_and_beside_another_consumer(network):
+    before = network.statuses()
+    one, other = Consumer(network, "edge", "/file"), Consumer(network, "edge", "/file")
+    for consumer, segments in ((one, [12, 5, 0]), (other, [5, 6]), (one, [5, 4]), (other, [12])):
+        consumer.got.clear()
+        consumer.ask(*segments)
+        network.clock.until(lambda c=consumer, s=segments: c.has(*s), 0.1)
+    assert Traffic(before, network.statuses()).origin_bytes == 0
+
+
+def test_a_wrong_symbol_reaches_no_consumer_and_is_complained_of(network):
+    def spoil(face, wire):
+        data = decode(wire)
+        if not (isinstance(data, Data) and data.chunks):
+            return wire
+        content = bytes(data.content)
+        return coded_data(data.name, content[:-1] + bytes([content[-1] ^ 1]), data.chunks).wire
+
+    network.weather.tamper = spoil
+    assert consume(network, "/file", ["edge"]).by_kind["manifests"]["origin", "cache"] > 100_000
+    network.clock.run(1)
+    assert any(message.topic == "routers/cache/drop" for message in network.broker.log)
+
+
+def test_a_retransmission_makes_good_a_lost_symbol(network):
+    consumer, network.weather.loss = Consumer(network, "edge", "/file"), 0.2
+    for _ in range(30):
+        consumer.ask(*(index for index in range(consumer.count) if not consumer.has(index)))
+        network.clock.run(0.2)
+    assert consumer.has(*range(consumer.count))

@@ -1,0 +1,48 @@
+"""Folders on disk, and a server's view of one with no threads."""
+
+import os
+
+from ndnweave.server.folder import Folder, Options
+from ndnweave.server.publication import Publication
+from ndnweave.wire import names
+
+
+def write(root, files):
+    for path, plain in files.items():
+        (root / path).parent.mkdir(parents=True, exist_ok=True)
+        (root / path).write_bytes(plain)
+    return root
+
+
+def read(root):
+    """Each file's bytes, and None for each folder."""
+    return {
+        str(p.relative_to(root)): None if p.is_dir() else p.read_bytes() for p in root.rglob("*")
+    }
+
+
+class Followed:
+    def __init__(self, root, store=None, work=True, **options):
+        self.folder = Folder(root, names.parse("/p"), Options(**{"settle": 0} | options), store)
+        self.items, self.history = {}, []
+        if work:
+            self.look()
+
+    def step(self):
+        self.folder.work()
+        changes, self.folder.changes = self.folder.changes, {}
+        self.items |= changes
+        self.history += changes.items()
+
+    def look(self, *paths):
+        """Returns what is published once all the work is done."""
+        for path in paths:
+            self.folder.look(os.fsencode(path))
+        self.step()
+        while not self.folder.is_idle:
+            self.step()
+        return self.published
+
+    @property
+    def published(self):
+        return {names.uri(n): p for n, p in self.items.items() if isinstance(p, Publication)}

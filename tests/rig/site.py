@@ -1,0 +1,38 @@
+"""One router with no broker, and servers and gateways on it."""
+
+import json
+import re
+
+from rig.folders import write
+from rig.processes import accepts, ndnweave, wait_for
+
+
+class Site:
+    def __init__(self, daemons, socket):
+        self.daemons, self.folder, self.uri = daemons, daemons.folder, f"unix://{socket}"
+        self.router = daemons.start("router", "--name=r", "--listen", self.uri)
+        wait_for(lambda: accepts(socket))
+
+    def run(self, *arguments, **options):
+        return ndnweave(*arguments, "--router", self.uri, **options)
+
+    def listed(self, *arguments):
+        done = self.run("ls", "--json", *arguments)
+        return json.loads(done.stdout) if done.returncode == 0 else []
+
+    def serve(self, files, *options, folder="files", prefix="/d"):
+        """Returns once they are all published."""
+        root = write(self.folder / folder, files)
+        server = self.daemons.start(
+            "server", root, "--prefix", prefix, "--router", self.uri, "--dotfiles", *options
+        )
+        wait_for(lambda: len(self.listed("-r", prefix)) >= len(files))
+        return server
+
+
+def start_gateway(daemons, router, *options):
+    gateway = daemons.start("gateway", "--router", router, "--listen=0", *options)
+    gateway.url = wait_for(lambda: re.search(r"^http://\S+\n", gateway.log.read_text(), re.M))[0][
+        :-1
+    ]
+    return gateway
