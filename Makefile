@@ -28,6 +28,7 @@ lint: $(INSTALLED) $(VENV)/extra-lint
 bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/kernel.py
 	$(BIN)/python benchmarks/forwarding.py
+	$(BIN)/python benchmarks/folders.py
 	$(BIN)/python benchmarks/planner.py benchmarks/scenarios/*
 
 install: $(INSTALLED)

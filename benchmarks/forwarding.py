@@ -12,20 +12,18 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 from random import Random
 
 import psutil
 import uvloop
+from measure import cpu_seconds, scratch, timed
 
 from ndnweave import fetch
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
 from ndnweave.terminal.tables import print_table
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from rig import peers, release
 from rig.processes import NDNWEAVE, Daemons, accepts, is_gone, wait_for
 
@@ -36,28 +34,6 @@ SETTINGS = {  # the bytes of the file and of a segment, and ndnget's flags
     "-p fixed -s 64": (SIZE, 8000, ["-p", "fixed", "-s", "64"]),
     "1,000-byte segments": (SIZE // 4, 1000, []),
 }
-
-
-@contextmanager
-def scratch(program: list[str] = NDNWEAVE) -> Iterator[Daemons]:
-    with tempfile.TemporaryDirectory() as folder:
-        daemons = Daemons(Path(folder), program)
-        try:
-            yield daemons
-        finally:
-            daemons.stop()
-
-
-def cpu_seconds(pid: int) -> float:
-    return sum(psutil.Process(pid).cpu_times()[:2])
-
-
-def timed(command: list[str], env: dict[str, str] | None = None) -> float:
-    started = time.perf_counter()
-    done = subprocess.run(command, env=env, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
-    if done.returncode:
-        raise SystemExit(done.stderr.decode())
-    return time.perf_counter() - started
 
 
 def start_router(daemons: Daemons, socket: Path) -> subprocess.Popen:
