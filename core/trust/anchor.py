@@ -4,20 +4,25 @@ import base64
 import struct
 import time
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from Cryptodome.PublicKey import ECC, RSA
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import load_der_public_key
 from ndn.app_support.security_v2 import parse_certificate
 from ndn.encoding import DecodeError, parse_data
-from ndn.security.validator import known_key_validator as known
 
 from ndnweave.errors import BadInput, cause_of
 from ndnweave.scenario.text import read_text
 from ndnweave.wire.packets import DATA
 
 _UNREADABLE = (DecodeError, ValueError, IndexError, TypeError, AttributeError, struct.error)
+
+Verify = Callable[[bytes, bytes], None]
+"""Takes a signature and what it covers, and raises `InvalidSignature`."""
 
 
 def read_certificate(path: Path) -> Any:
@@ -44,29 +49,29 @@ def load_anchor(path: Path) -> Callable[[bytes], bool]:
     """A function that says whether a Data packet is signed by the certificate's key."""
     public = bytes(read_certificate(path).content)
     try:
-        _verifier(public)
-    except _UNREADABLE:
+        return partial(_is_signed, _verifier(public))
+    except (ValueError, UnsupportedAlgorithm):
         raise BadInput(f"{path}: its key is not ECDSA, Ed25519 or RSA") from None
-    return partial(_is_signed, public)
 
 
-@lru_cache(maxsize=8)
-def _verifier(public: bytes) -> Callable[[Any], bool]:
-    try:
-        key = ECC.import_key(public)
-    except ValueError:
-        return partial(known.verify_rsa, RSA.import_key(public))
-    return partial(known.verify_ed25519 if key.curve == "Ed25519" else known.verify_ecdsa, key)
+def _verifier(public: bytes) -> Verify:
+    key = load_der_public_key(public)
+    if isinstance(key, ec.EllipticCurvePublicKey):
+        return partial(key.verify, signature_algorithm=ec.ECDSA(SHA256()))
+    if isinstance(key, rsa.RSAPublicKey):
+        return partial(key.verify, padding=padding.PKCS1v15(), algorithm=SHA256())
+    if isinstance(key, ed25519.Ed25519PublicKey):
+        return key.verify
+    raise ValueError
 
 
-@lru_cache(maxsize=1024)  # a check takes milliseconds, and manifests come again and again
-def _is_signed(public: bytes, wire: bytes) -> bool:
+def _is_signed(verify: Verify, wire: bytes) -> bool:
     try:
         _, _, _, signature = parse_data(wire)
-        # python-ndn reads on after the signature, where anyone could have added a Content.
         value = bytes(signature.signature_value_buf)
         covered = b"".join(signature.signature_covered_part)
-        whole = wire.endswith(value) and len(wire) - len(covered) - len(value) <= 8
-        return whole and _verifier(public)(signature)
-    except _UNREADABLE:
+        verify(value, covered)
+    except (InvalidSignature, *_UNREADABLE):
         return False
+    # python-ndn reads on after the signature, where anyone could have added a Content.
+    return wire.endswith(value) and len(wire) - len(covered) - len(value) <= 8

@@ -9,6 +9,9 @@ from typing import Any
 
 import click
 from Cryptodome.PublicKey import ECC
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import load_der_private_key
 from ndn.app_support.security_v2 import self_sign
 from ndn.client_conf import default_keychain, read_client_conf
 from ndn.encoding import SignatureInfo
@@ -27,7 +30,9 @@ MAX_SIGNATURE = 1200
 
 class Key:
     def __init__(self, signer: Any) -> None:
-        self._signer = signer
+        self._signer, self._ecdsa = signer, None
+        if isinstance(signer, Sha256WithEcdsaSigner):  # OpenSSL signs some ninety times as fast
+            self._ecdsa = load_der_private_key(signer.key.export_key(format="DER"), None)
         signer.write_signature_info(info := SignatureInfo())
         self._info = element(SIGNATURE_INFO, bytes(info.encode()))
         if len(self._info) + signer.get_signature_value_size() > MAX_SIGNATURE:
@@ -64,9 +69,13 @@ class Key:
         start = header(data, 0)[1]
         ends = [end for kind, _, end in elements(data, start) if kind < SIGNATURE_INFO]
         covered = data[start : ends[-1]] + self._info
+        return element(DATA, covered + element(SIGNATURE_VALUE, self._signature(covered)))
+
+    def _signature(self, covered: bytes) -> bytes:
+        if isinstance(self._ecdsa, ec.EllipticCurvePrivateKey):
+            return self._ecdsa.sign(covered, ec.ECDSA(SHA256()))
         value = bytearray(self._signer.get_signature_value_size())
-        size = self._signer.write_signature_value(memoryview(value), [covered])
-        return element(DATA, covered + element(SIGNATURE_VALUE, bytes(value[:size])))
+        return bytes(value[: self._signer.write_signature_value(memoryview(value), [covered])])
 
 
 def generate(identity: str, path: Path) -> None:
