@@ -143,9 +143,7 @@ def many_files(count: int) -> dict[str, str]:
 
         with ThreadPoolExecutor() as pool:
             added = pool.submit(make_files, root, range(count + 1, count + 10_001))
-            known = pool.submit(
-                network.watch, lambda s: s.servers["s"].files > count + 10_000
-            )
+            known = pool.submit(network.watch, lambda s: s.servers["s"].files > count + 10_000)
             fetches = []
             while not (added.done() and known.done()):
                 started = time.perf_counter()
@@ -179,7 +177,7 @@ def start_nginx(daemons: Daemons, root: Path) -> str:
     temporary = " ".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)
     (configuration := folder / "nginx.conf").write_text(
         f"daemon off; master_process off; pid {folder}/nginx.pid; events {{}}"
-        f"http {{ access_log off; sendfile on; {temporary} default_type application/octet-stream;"
+        f"http {{ access_log off; sendfile on; {temporary} types {{}}"
         f'server {{ listen 127.0.0.1:{port}; root "{root}"; autoindex on; index .none; }} }}'
     )
     daemons.spawn([program("nginx"), "-e", "stderr", "-c", configuration])
@@ -189,7 +187,9 @@ def start_nginx(daemons: Daemons, root: Path) -> str:
 
 def paths_in(root: Path) -> list[Path]:
     """Less the links that lead out of it."""
-    inside = (p for p in root.rglob("*") if p.is_file() and p.resolve().is_relative_to(root.resolve()))
+    inside = (
+        p for p in root.rglob("*") if p.is_file() and p.resolve().is_relative_to(root.resolve())
+    )
     return sorted(path.relative_to(root) for path in inside)
 
 

@@ -48,8 +48,9 @@ class Sink:
                 if not manifest.matches(generations, plain):
                     break
                 generations, self.written = generations + 1, self.written + len(plain)
+            if self._file.seek(0, os.SEEK_END) > self.written:  # ext4 syncs a truncated file
+                self._file.truncate(self.written)
             self._file.seek(self.written)
-            self._file.truncate()
         self._size, self.resumed = manifest.layout.size if manifest else 0, self.written
         self.write(b"")
         return range(generations, manifest.layout.generations if manifest else 0)

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import threading
+import time
 from contextlib import AsyncExitStack, suppress
 from typing import Any
 
@@ -24,7 +25,8 @@ from ndnweave.errors import BadInput, Failure
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
 
-_TICK = 0.02
+_SOON = 0.02
+"""News is acted on after this long, so that a burst of it is handled once."""
 log = logging.getLogger(__name__)
 
 
@@ -48,6 +50,7 @@ async def _serve(
         threading.Thread(target=solve, args=(job,), daemon=True).start()
 
     controller = Controller(scenario, settings, start)
+    controller.on_news = lambda: loop.call_later(_SOON, lambda: controller.tick(time.monotonic()))
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
         if view != "off":
             pages = View(scenario, observer := Observer()).pages()
@@ -57,7 +60,7 @@ async def _serve(
             await stack.enter_async_context(
                 web.serving(metrics, web.monitoring(controller.samples))
             )
-        tasks.create_task(lifecycle.keep_ticking(controller.tick, _TICK))
+        tasks.create_task(lifecycle.keep_ticking(controller.tick))
         tasks.create_task(mqtt.stay_connected(broker, controller))
 
 

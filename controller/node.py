@@ -85,6 +85,8 @@ class Controller(MqttEndpoint):
         self._warm_at = self._next_look = self._next_repeat = 0.0
         self._news = True
         self.view: str | None = None
+        self.on_news: Callable[[], object] = lambda: None
+        """Is called when an early tick would have something to do."""
 
     def will(self, session: int) -> ControllerPresence:
         return ControllerPresence(session=session, alive=False, routers=list(self._capacity))
@@ -115,7 +117,9 @@ class Controller(MqttEndpoint):
             if message.router in self._capacity:
                 self.schedule.popularity.on_report(message.router, message.requests)
             return
-        self._news = True
+        if not self._news:
+            self._news = True
+            self.on_news()
 
     def tick(self, now: float) -> None:
         if not self.connected or not (self._news or now >= self._next_look):

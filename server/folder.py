@@ -76,6 +76,11 @@ class Folder:
     def is_idle(self) -> bool:
         return not (self._urgent or self._walks or self._queue.jobs)
 
+    @property
+    def is_waiting(self) -> bool:
+        """For files to settle, or to be closed."""
+        return bool(self._later)
+
     def rescan(self) -> None:
         self._urgent[self._prefix] = self.root
 

@@ -55,7 +55,7 @@ class Watch:
         while not self.stopping.is_set():
             try:
                 while True:
-                    self._orders.get(folder.is_idle, 0.1)()
+                    self._orders.get(folder.is_idle, 0.05 if folder.is_waiting else _POLL_SECONDS)()
             except queue.Empty:
                 folder.work()
             if folder.changes or len(folder.refused) != refused:
@@ -90,9 +90,9 @@ class Watch:
                 os.fsdecode(root),
                 watch_filter=None,
                 debounce=200,
-                step=30,
+                step=100,
                 stop_event=self.stopping,
-                rust_timeout=100,
+                rust_timeout=200,
                 yield_on_timeout=True,
                 force_polling=False,
                 ignore_permission_denied=True,

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import fields
+from itertools import islice
 from typing import TYPE_CHECKING, Any, Literal
 
 from ndnweave.control.messages import FaceQuota, FaceStatus, Status
@@ -13,6 +14,9 @@ from ndnweave.wire import names
 
 if TYPE_CHECKING:
     from ndnweave.daemon.web import Sample
+
+_MOST_ROUTES = 20
+"""Of the contents with no plan, only the latest are shown."""
 
 
 def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
@@ -69,7 +73,7 @@ def _flows(forwarder: Forwarder) -> dict[str, list[FaceQuota]]:
     routes = forwarder.tables.routes
     flows = {
         names.uri(content): [described(quota, "route", face) for face, quota in hops.quotas.items()]
-        for content, hops in routes.active.items()
+        for content, hops in islice(reversed(routes.active.items()), _MOST_ROUTES)
         if hops.chunks
     }
     for flow in forwarder.tables.flows.active:

@@ -93,7 +93,7 @@ class Children:
                 if child.watched and child.status is not None:
                     child.watched = False
                     return child
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(0.25)
 
     def stop(self) -> None:
         """The broker is the first child, and the last to go: the others say goodbye through it."""
