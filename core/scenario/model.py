@@ -1,11 +1,14 @@
 """A scenario that has been checked: every name in it resolves and every size is known."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ndnweave.coding.layout import MAX_CHUNKS, Layout, default_chunks
 from ndnweave.errors import BadInput
+from ndnweave.scenario.demands import Demand as Demand
+from ndnweave.scenario.demands import Demands
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,8 @@ class Router:
     """Capacity in bytes."""
     position: tuple[float, float] | None = None
     """Where to draw it."""
+    share: float = field(default=0.0, compare=False)
+    """If its cache was given as a share of all contents."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Link:
     """Bits for each second, each way; 0 for no limit."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Content:
     name: str
     servers: tuple[str, ...]
@@ -41,13 +46,6 @@ class Content:
     @property
     def layout(self) -> Layout:
         return Layout(self.size, self.chunks or default_chunks(self.size))
-
-
-@dataclass(frozen=True)
-class Demand:
-    router: str
-    content: str
-    rate: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -64,8 +62,15 @@ class Scenario:
     routers: tuple[Router, ...]
     links: tuple[Link, ...]
     contents: tuple[Content, ...]
-    demands: tuple[Demand, ...]
+    demands: Sequence[Demand]
     outages: tuple[Outage, ...] = ()
+    warnings: tuple[str, ...] = field(default=(), compare=False)
+    """What its files say that was left out, or had to be guessed."""
+
+    def indexed_demands(self) -> Demands:
+        """With indices into `routers` and `contents`."""
+        routers = tuple(router.name for router in self.routers)
+        return Demands.of(self.demands, routers, tuple(content.name for content in self.contents))
 
     def link_costs(self) -> dict[tuple[str, str], float]:
         """The cost of each directed link."""

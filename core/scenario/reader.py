@@ -3,6 +3,7 @@
 import json
 import os
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,16 +25,36 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
 
     Raises `BadInput`, with the place and the cause, when the scenario is wrong.
     """
+    return load_changed(source, {})
+
+
+def load_changed(source: str | os.PathLike[str], changes: Mapping[str, Any]) -> Scenario:
+    """As if the file had these values. A key may have dots, as `demand.zipf` does."""
     label = os.fspath(source)
     path = _locate(label)
     text = read_text(path)
     try:
-        tables = ScenarioFile.model_validate(_parse(text, path))
+        parsed = _parse(text, path)
+        for key, value in changes.items():
+            _change(parsed, key, value)
+        tables = ScenarioFile.model_validate(parsed)
         return resolve(tables, label, path.absolute().parent)
     except ValidationError as error:
         raise BadInput(f"{label}: {_describe(error)}") from None
     except (ValueError, RecursionError) as error:
         raise BadInput(f"{label}: {error}") from None
+
+
+def _change(table: Any, key: str, value: Any) -> None:
+    """Under a list, such as the classes of a catalogue, every entry changes."""
+    first, _, rest = key.partition(".")
+    for entry in table if isinstance(table, list) else [table]:
+        if not isinstance(entry, dict):
+            raise ValueError(f"cannot set {key!r} in {entry!r:.60}, which is not a table of keys")
+        if rest:
+            _change(entry.setdefault(first, {}), rest, value)
+        else:
+            entry[first] = value
 
 
 def _locate(label: str) -> Path:

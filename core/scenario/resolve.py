@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from random import Random
@@ -10,7 +10,7 @@ from random import Random
 from ndnweave.errors import BadInput, cause_of
 from ndnweave.scenario import generate
 from ndnweave.scenario.model import Content, Demand, Link, Outage, Router, Scenario
-from ndnweave.scenario.schema import Conditions, ContentTable, ScenarioFile, ZipfTable
+from ndnweave.scenario.schema import Conditions, ContentTable, DemandTable, ScenarioFile, ZipfTable
 from ndnweave.scenario.sheet import read_sheet
 from ndnweave.wire import names
 
@@ -25,14 +25,19 @@ def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
     if isinstance(cache, float):
         cache = round(cache * sum(content.size for content in contents.values()))
     caches = dict.fromkeys(hosts, cache)
-    caches.update((table.name, table.cache) for table in tables.router if table.cache is not None)
+    own = {table.name: table.cache for table in tables.router if table.cache is not None}
+    shares = dict.fromkeys(caches.keys() - own, tables.cache * isinstance(tables.cache, float))
+    caches |= own
 
     return Scenario(
         label,
-        tuple(replace(router, cache=caches.get(name, 0)) for name, router in routers.items()),
+        tuple(
+            replace(router, cache=caches.get(name, 0), share=shares.get(name, 0))
+            for name, router in routers.items()
+        ),
         tuple(links.values()),
         tuple(contents.values()),
-        tuple(_demands(tables, _islands(routers, links), hosts, contents, folder)),
+        _demands(tables, _islands(routers, links), hosts, contents, folder),
         tuple(_outages(tables, routers, links)),
     )
 
@@ -143,19 +148,24 @@ def _demands(
     hosts: list[str],
     contents: dict[bytes, Content],
     folder: Path,
-) -> Iterator[Demand]:
-    def reaches(router: str, content: Content) -> bool:
-        return not island[router].isdisjoint(content.servers)
-
+) -> Sequence[Demand]:
     given = tables.demand
-    entries: Iterable[tuple[str, str, str, float]]
     if isinstance(given, ZipfTable):
         askers = [
             known_router(name, island, "demand") for name in dict.fromkeys(given.routers or hosts)
         ]
         rng = Random(f"demand {tables.seed}")
-        yield from generate.zipf_demand(given, askers, list(contents.values()), reaches, rng)
-        return
+        return generate.zipf_demand(given, askers, list(contents.values()), island, rng)
+    return tuple(_listed_demands(given, island, contents, folder))
+
+
+def _listed_demands(
+    given: str | list[DemandTable],
+    island: dict[str, set[str]],
+    contents: dict[bytes, Content],
+    folder: Path,
+) -> Iterator[Demand]:
+    entries: Iterable[tuple[str, str, str, float]]
     if isinstance(given, str):
         rows = read_sheet(folder / given, {"router": ("node",), "content": ()})
         extra = rows[0].cells.keys() - {"router", "content", ""} if rows else set()
@@ -178,7 +188,7 @@ def _demands(
         content = known_content(name, contents, place)
         if (router, content.name) in seen:
             raise BadInput(f"{place}: {router!r} asks for {content.name} twice")
-        if not reaches(router, content):
+        if island[router].isdisjoint(content.servers):
             raise BadInput(
                 f"{place}: the servers of {content.name} ({', '.join(content.servers)}) "
                 f"are unreachable from {router!r}"

@@ -18,8 +18,10 @@ from ndnweave.wire import names
 
 MAX_ROUTERS = 2_000
 MAX_LINKS = 20_000
-MAX_CONTENTS = 100_000
+MAX_CONTENTS = 1_000_000
 MAX_DEMANDS = 1_000_000
+MAX_GENERATED = 25_000_000
+"""Entries of Zipf demand."""
 MAX_AMOUNT = 1e12
 
 

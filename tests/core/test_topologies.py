@@ -184,8 +184,8 @@ demand = { zipf = 1, per_router = 5 }
         ("topology = { waxman = 5000 }", "topology, waxman: should be less than or equal to 2000"),
         ('topology = "sndlib/geant"\ndemand = { zpif = 1 }', "demand: unknown key 'zpif'"),
         (
-            'topology = "sndlib/geant"\ncatalogue = {count=50000, size=1}\ndemand = {zipf=1}',
-            "past the limit of 1000000",
+            'topology = "gabriel/500/0"\ncatalogue = {count=60000, size=1}\ndemand = {zipf=1}',
+            "past the limit of 25000000",
         ),
     ],
 )

@@ -1,0 +1,69 @@
+"""Demand in arrays, since a large catalogue has millions of entries."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Demand:
+    router: str
+    content: str
+    rate: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Demands(Sequence[Demand]):
+    """Entry i says that `router_names[routers[i]]` wants `content_names[contents[i]]`."""
+
+    router_names: tuple[str, ...]
+    content_names: tuple[str, ...]
+    routers: NDArray[np.int32]
+    contents: NDArray[np.int32]
+    rates: NDArray[np.float64]
+
+    @classmethod
+    def of(
+        cls, demands: Sequence[Demand], routers: tuple[str, ...], contents: tuple[str, ...]
+    ) -> "Demands":
+        """With indices into these names."""
+        wanted = routers, contents
+        if isinstance(demands, cls) and (demands.router_names, demands.content_names) == wanted:
+            return demands
+        router_at, content_at = ({n: at for at, n in enumerate(ns)} for ns in (routers, contents))
+        return cls(
+            routers,
+            contents,
+            np.array([router_at[demand.router] for demand in demands], np.int32),
+            np.array([content_at[demand.content] for demand in demands], np.int32),
+            np.array([demand.rate for demand in demands], np.float64),
+        )
+
+    def where(self, chosen: NDArray[np.bool_] | slice) -> "Demands":
+        columns = self.routers[chosen], self.contents[chosen], self.rates[chosen]
+        return Demands(self.router_names, self.content_names, *columns)
+
+    def __len__(self) -> int:
+        return len(self.rates)
+
+    @overload
+    def __getitem__(self, at: int) -> Demand: ...
+    @overload
+    def __getitem__(self, at: slice) -> "Demands": ...
+    def __getitem__(self, at: int | slice) -> "Demand | Demands":
+        if isinstance(at, slice):
+            return self.where(at)
+        router, content = self.router_names[self.routers[at]], self.content_names[self.contents[at]]
+        return Demand(router, content, float(self.rates[at]))
+
+    def __iter__(self) -> Iterator[Demand]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self))
