@@ -78,7 +78,7 @@ class Network:
     def stop_server(self) -> None:
         self.processes["server"].terminate()
         self.processes.pop("server").wait()
-        self.watch(lambda told: not told.servers)
+        self.watch(lambda told: not told.servers["s"].router)
 
     def watch(self, condition: Callable[[ControllerPresence], object]) -> None:
         async def until() -> None:

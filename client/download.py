@@ -27,6 +27,10 @@ class Unknown(Failure):
     """No server has the name."""
 
 
+class Replaced(Failure):
+    """The servers have another version than the listed one."""
+
+
 class Untrusted(Failure):
     """It is not signed by the trusted key."""
 
@@ -84,6 +88,7 @@ class Download:
         self._stage: Stage | None = None
         self._started = self._progressed = self._ticked = now
         self._refusal: int | None = None
+        self._is_unknown = False
         self.outcome: Fetched | Failure | None = None
         self.on_outcome: Callable[[], None] = lambda: None
         if listed is None:
@@ -155,7 +160,8 @@ class Download:
         ):
             self._verify(data, "metadata")
             if (base := _announced(data)) != self._base:
-                self._listed = None
+                if self._listed:
+                    raise Replaced("it is not the version that was listed")
                 self._begin(base, form_of(data) is Form.METADATA, now)
 
     def _verify(self, data: Data, what: str) -> None:
@@ -167,6 +173,7 @@ class Download:
         if request is None:
             return
         if request.discover and self._stage:
+            self._is_unknown = nack.reason == Reason.NO_ROUTE
             return
         self._refusal = nack.reason
         if self._stage is None:
@@ -233,7 +240,7 @@ class Download:
         if self._pipeline.face is None:
             return "the connection to the router is lost"
         if self._refusal == Reason.NO_ROUTE:
-            return "no path to a server is left"
+            return "no path to a server is left" + ", or it was withdrawn" * self._is_unknown
         if self._refusal == Reason.CONGESTION:
             return "the network is congested"
         if self._refusal == Reason.NONE:

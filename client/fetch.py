@@ -4,7 +4,8 @@ import os
 from typing import BinaryIO
 
 from ndnweave.client.connection import Connection, anchor
-from ndnweave.client.download import Fetched
+from ndnweave.client.download import Fetched, Unknown
+from ndnweave.client.folders.listing import explain
 from ndnweave.client.output import Progress, open_sink
 from ndnweave.faces.uri import router_uri
 from ndnweave.wire import names
@@ -30,4 +31,7 @@ async def fetch(
     connection = Connection(timeout, anchor(trust), lossless=_lossless)
     with open_sink(output, progress) as sink:
         async with connection.to(uri):
-            return await connection.fetch(content, sink)
+            try:
+                return await connection.fetch(content, sink)
+            except Unknown as error:
+                raise await explain(connection, content, error) from None

@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from ndnweave.coding.layout import Layout
+from ndnweave.control.lost import LostServers
 from ndnweave.control.messages import Changes, Conflict, Copy, Heartbeat, Offer, StepBack
 from ndnweave.controller.cover import Cover, NameTree
 
-MISSED_SECONDS = 600.0
-"""For this long after a server has gone, its prefix has no path, and is not yet unknown."""
 SHOWN = 20
 _ASK_AGAIN = 10.0
 _LOGGED_AT_ONCE = 3
@@ -57,8 +56,7 @@ class Contents:
         """Requests are numbered from `session`, so that servers see them as new."""
         self.entries: dict[str, CatalogueEntry] = {}
         self.sources: dict[str, Source] = {}
-        self.missed: dict[str, tuple[list[str], float]] = {}
-        """The prefixes of servers that have gone, and since when."""
+        self.missed = LostServers[str]()
         self.resend: dict[str, int] = {}
         self.steps_back: deque[StepBack] = deque(maxlen=SHOWN)
         self.renamed = 0
@@ -104,6 +102,8 @@ class Contents:
             return
         if source.prefixes != changes.prefixes:
             source.prefixes, self._cover = changes.prefixes, None
+            if source.home:
+                self.missed.on_found(changes.server, source.home, source.prefixes)
         source.refused = changes.refused
         if changes.first:
             source.unconfirmed, source.asked = set(source.copies), None
@@ -126,9 +126,7 @@ class Contents:
         silent = [server for server, source in self.sources.items() if source.heard <= oldest]
         for server in silent:
             self._drop(server, now)
-        forgotten = [s for s, (_, since) in self.missed.items() if now - since >= MISSED_SECONDS]
-        for server in forgotten:
-            del self.missed[server]
+        if forgotten := self.missed.expire(now):
             self._cover = None
         return bool(silent or forgotten)
 
@@ -139,7 +137,7 @@ class Contents:
         if self._cover is None or self._cover[0] != claimed:
             roots: dict[str, tuple[str, ...]] = {
                 prefix.rstrip("/"): ()
-                for prefixes, _ in self.missed.values()
+                for prefixes in self.missed.prefixes().values()
                 for prefix in prefixes
             }
             for server, source in sorted(self.sources.items()):
@@ -189,10 +187,11 @@ class Contents:
         source = self.sources[server]
         home = source.router if source.router in self._routers else None
         if home != source.home:
-            source.home, self._cover = home, None
-            self.missed.pop(server, None)
             if home is None and source.prefixes:
-                self.missed[server] = source.prefixes, now
+                self.missed.on_lost(server, source.home, source.prefixes, now)
+            elif source.prefixes:
+                self.missed.on_found(server, home, source.prefixes)
+            source.home, self._cover = home, None
             self._refresh(source.copies)
 
     def _apply(self, source: Source, changes: Mapping[str, Copy | None]) -> None:

@@ -267,7 +267,10 @@ class Controller(MqttEndpoint):
             "plan": self._in_force.plan if self._in_force else None,
             "ready": ready,
             "resend": dict(contents.resend),
-            "servers": {
+            "servers": dict.fromkeys(
+                contents.missed.prefixes(), ServerState(router=None, files=0, refused=0)
+            )
+            | {
                 server: ServerState(router=s.home, files=len(s.copies), refused=s.refused)
                 for server, s in contents.sources.items()
             },

@@ -83,7 +83,7 @@ class Paths:
     def servers(self, router: str, contents: Contents) -> dict[str, ServerRoute]:
         missed = {
             s: ServerRoute(prefixes=prefixes, via=[])
-            for s, (prefixes, _) in contents.missed.items()
+            for s, prefixes in contents.missed.prefixes().items()
         }
         return missed | {
             server: ServerRoute(prefixes=source.prefixes, via=self.via(router, (source.home,)))

@@ -60,7 +60,7 @@ class Router:
     def on_face_down(self, face: Face, now: float) -> None:
         if self.tables.faces.remove(face):
             self._management.events.post(Event.DESTROYED, face, now)
-        self.tables.routes.remove_server(face)
+        directory.on_face_down(self.tables, face, now)
         self.tables.links.on_face_down(face)
         if not face.may_pause:  # it has had routes, or is a link
             self.tables.fib.forget(face)
@@ -100,6 +100,7 @@ class Router:
             self._next_second = now + 1
             tables.links.each_second()
             self._management.expire(now)
+            tables.routes.lost.expire(now)
             if self._refused:
                 log.warning("refused %d faces past the limit of %d", self._refused, MAX_FACES)
                 self._refused = 0

@@ -30,6 +30,7 @@ from ndnweave.server.tree import Item
 from ndnweave.server.watch import Watch
 from ndnweave.trust.keys import Key
 from ndnweave.wire import names
+from ndnweave.wire.listing import Kind
 
 _MOST_PREFIXES = 100
 
@@ -153,6 +154,7 @@ def command(
     name = name or sha256(os.fsencode(where)).hexdigest()[:12]
     sign = signer.sign if signer else None
     server = Server(name, _prefixes(top, indexed), Random(), has_broker=bool(broker), sign=sign)
+    server.update({top: Kind.SCANNING}, 0.0)
     with outputs.claim(state_dir) if state_dir else nullcontext():
         store = DigestStore(state_dir) if state_dir else None
         watch = Watch(Folder(folder, top, options, store), store, poll=poll)

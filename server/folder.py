@@ -6,6 +6,7 @@ import stat
 import time
 from collections import deque
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -29,6 +30,10 @@ _STEP = 500
 _MOST_WARNINGS = 1_000
 
 log = logging.getLogger(__name__)
+
+
+class LeftOut(OSError):
+    """It is of a kind that is never published, so no copy of the folder lacks it."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,7 @@ class Folder:
         """Those that count against the limit."""
         self.refused: dict[bytes, bytes] = {}
         self.changes: dict[bytes, Item | None] = {}
+        self.needs_rescan = False
         self.rescan()
         self.look_at_index()
 
@@ -82,6 +88,7 @@ class Folder:
         return bool(self._later)
 
     def rescan(self) -> None:
+        self.needs_rescan = False
         self._urgent[self._prefix] = self.root
 
     def look_at_index(self) -> None:
@@ -90,6 +97,7 @@ class Folder:
     def look(self, path: bytes) -> None:
         """Something has happened to a file, or to a folder and all below it."""
         self._urgent |= self._links.get(path, {})
+        self.needs_rescan = self.needs_rescan or self._may_have_other_names(path)
         if path == self.root:
             self.rescan()
         elif path.startswith(self._inside):
@@ -135,6 +143,13 @@ class Folder:
         while (job := self._queue.first()) and time.monotonic() < deadline:
             self._hash(job)
 
+    def _may_have_other_names(self, path: bytes) -> bool:
+        """Events name one path, but hard links and chains of symbolic ones change with it."""
+        with suppress(OSError):
+            if stat.S_ISREG((found := os.lstat(path)).st_mode):
+                return found.st_nlink > 1
+        return bool(self._links)
+
     def _is_left_out(self, part: bytes, path: bytes) -> bool:
         return (part.startswith(b".") and not self._options.dotfiles) or path in self._hidden
 
@@ -149,7 +164,7 @@ class Folder:
         for part in sorted(parts.union(self._known.children.get(prefix, ()))):
             if not self._is_left_out(part, inside + part):
                 yield prefix + names.generic(part), inside + part
-        if self._known.items.get(prefix) is Kind.PENDING and prefix not in self.files:
+        if self._known.items.get(prefix) is Kind.SCANNING:
             self._set(prefix, Kind.FOLDER)
 
     def _examine(self, name: bytes, path: bytes) -> None:
@@ -167,19 +182,21 @@ class Folder:
             if stat.S_ISDIR(found.st_mode):
                 if name in self.files:
                     self._remove(name)
-                if name not in self._known.items:
-                    self._set(name, Kind.PENDING)
+                if self._known.items.get(name) is not Kind.FOLDER:
+                    self._set(name, Kind.SCANNING)
                 return self._walks.append(self._walk(name, path))
             if stat.S_ISLNK(found.st_mode):
                 real = os.path.realpath(path)
                 if not real.startswith(self._inside) or not self._hidden.isdisjoint(
                     (real, os.path.dirname(real))
                 ):
-                    raise OSError("it links to outside the folder")
+                    raise LeftOut("it links to outside the folder")
                 self._links.setdefault(real, {})[name] = path
+                if not os.path.exists(real):
+                    raise LeftOut("it links to nothing")
                 if stat.S_ISDIR((found := os.lstat(real)).st_mode):
-                    raise OSError("it links to a folder")
-            if name not in self.files and name in self._known.items:  # it was a folder
+                    raise LeftOut("it links to a folder")
+            if self._known.items.get(name) in (Kind.FOLDER, Kind.SCANNING):
                 self._remove(name)
             return self._examine_file(name, path, real, found)
         except OSError as error:
@@ -187,7 +204,7 @@ class Folder:
 
     def _examine_file(self, name: bytes, path: bytes, real: bytes, found: os.stat_result) -> None:
         if not stat.S_ISREG(found.st_mode):
-            raise OSError("not a regular file")
+            raise LeftOut("not a regular file")
         options, identity, listed = self._options, Identity.of(found), self._options.index.get(name)
         chunks = self._planned.get(name) or (listed and listed.chunks) or options.chunks
         layout = Layout(found.st_size, chunks or default_chunks(found.st_size))
@@ -205,13 +222,14 @@ class Folder:
                     *(os.fsdecode(path), options.max_files),
                 )
             self.refused[name] = path
+            self._set(name, Kind.REFUSED)
             return
         self.files.add(name)
         self._queue.jobs.pop(name, None)
         if self._store and (kept := self._store.claim(real, identity, layout)):
             self._set(name, Publication(real, identity, kept))
             return
-        if name not in self._known.items:
+        if not isinstance(self._known.items.get(name), Publication):
             self._set(name, Kind.PENDING)
         if abs(still := time.time() - found.st_ctime) < options.settle:
             self._later[name] = time.monotonic() + options.settle - still, path
@@ -248,7 +266,10 @@ class Folder:
         self._remove(name)
         if isinstance(error, FileNotFoundError | NotADirectoryError) and name not in self._index:
             self._warned.pop(path, None)
-        elif self._warned.get(path) != cause_of(error) and len(self._warned) < _MOST_WARNINGS:
+            return
+        if not isinstance(error, LeftOut):
+            self._set(name, Kind.REFUSED)
+        if self._warned.get(path) != cause_of(error) and len(self._warned) < _MOST_WARNINGS:
             self._warned[path] = cause_of(error)
             log.warning("not publishing %r: %s", os.fsdecode(path), cause_of(error))
 

@@ -29,6 +29,7 @@ def read_index(path: Path) -> dict[bytes, IndexEntry]:
     for name, entry in listed.items():
         file = path.parent / entry.file
         if not file.is_file():
-            raise BadInput(f"{path}: {name}: no such file: {entry.file}")
+            cause = "not a regular file" if file.exists() else "no such file"
+            raise BadInput(f"{path}: {name}: {cause}: {entry.file}")
         index[names.parse(name)] = IndexEntry(file=file, chunks=entry.chunks)
     return index

@@ -5,7 +5,7 @@ from ndnweave.wire import listing, names
 from ndnweave.wire.listing import Kind, Listed, digest_of
 
 Item = Publication | Kind
-"""A file, or `Kind.FOLDER`, or `Kind.PENDING`."""
+"""A published file, or the kind of anything else that is there."""
 
 
 class Tree:
@@ -40,10 +40,18 @@ class Tree:
                     Listed(part, kind, layout.size, layout.chunks, item.modified, digest)
                 )
             elif item is not None:
-                entries.append(Listed(part, item))
-            if below in self.children and not isinstance(item, Kind):
+                entries.append(Listed(part, Kind.FOLDER if item is Kind.SCANNING else item))
+            if below in self.children and item not in (Kind.FOLDER, Kind.SCANNING):
                 entries.append(Listed(part, Kind.FOLDER))
-        own = self.items.get(name)
-        return listing.encode(
-            own if isinstance(own, Kind) else Kind.FOLDER if entries else Kind.ABSENT, entries
-        )
+        return listing.encode(self._kind(name), entries)
+
+    def _kind(self, name: bytes) -> Kind:
+        item = self.items.get(name)
+        if name in self.children and item is not Kind.SCANNING:
+            return Kind.FOLDER
+        if item is not None:
+            return item if isinstance(item, Kind) else Kind.FILE
+        while name and name not in self.items:
+            name = names.split(name)[0]
+        above = self.items.get(name)
+        return above if above in (Kind.SCANNING, Kind.REFUSED) else Kind.ABSENT

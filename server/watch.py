@@ -77,7 +77,7 @@ class Watch:
             elif time.monotonic() >= next_poll:
                 polled = time.thread_time()
                 folder.look_at_index()
-                if self._polling or not os.path.isdir(folder.root):
+                if self._polling or folder.needs_rescan or not os.path.isdir(folder.root):
                     folder.rescan()
         if store:
             store.close()

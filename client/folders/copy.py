@@ -12,7 +12,16 @@ from itertools import chain
 from pathlib import Path
 
 from ndnweave.client.connection import Connection
-from ndnweave.client.folders.listing import Folder, open_folder, read_rest, walk
+from ndnweave.client.download import Replaced
+from ndnweave.client.folders.listing import (
+    NOT_YET,
+    REFUSED,
+    Folder,
+    open_folder,
+    read_again,
+    read_rest,
+    walk,
+)
 from ndnweave.client.output import replacing
 from ndnweave.coding.layout import Layout
 from ndnweave.errors import BadInput, Failure, cause_of
@@ -25,6 +34,7 @@ _SMALL = 1 << 20
 """A larger file is compared in a thread, so that the other transfers go on."""
 _FAILURES_IN_A_ROW = 200
 _LOOK_AGAIN = 0.2
+_REPLACEMENTS = 3
 
 
 @dataclass
@@ -47,16 +57,20 @@ class Copy:
             delete,
             update,
         )
-        self._jobs: asyncio.Queue[tuple[bytes, Listed, Path]] = asyncio.Queue(16 * _AT_ONCE)
+        self._jobs: asyncio.Queue[tuple[Folder, Listed, Path]] = asyncio.Queue(16 * _AT_ONCE)
         self._extras: dict[Path, list[Path]] = {}
         self._unfinished: list[Folder] = []
         self._total = self._in_a_row = 0
+        self._is_partial = False
         self.tally = Tally()
 
     async def run(self, name: bytes) -> None:
         top = await open_folder(self._connection, name)
         for server in top.missed:
-            self._fail(f"the server {server!r} may have a part of it, and cannot be reached")
+            self._fail(
+                f"the server {server!r} may have a part of it, and was lost in the last 10 minutes"
+            )
+        self._is_partial = bool(top.missed)
         try:
             self._target.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -69,7 +83,10 @@ class Copy:
             for worker in workers:
                 worker.cancel()
         for path in () if self.tally.failures else chain(*self._extras.values()):
-            self._remove(path)
+            try:
+                self._remove(path)
+            except OSError as error:
+                self._fail(f"cannot delete {str(path)!r}: {cause_of(error)}")
 
     async def _take(self, top: Folder, root: bytes) -> None:
         async with aclosing(walk(self._connection, top)) as folders:
@@ -92,11 +109,13 @@ class Copy:
                     progressed = time.monotonic()
         for folder in self._unfinished:
             for below in map(names.generic, folder.pending) if folder.is_whole else [b""]:
-                self._fail(f"{names.uri(folder.name + below)}: it is not published yet")
+                self._fail(f"{names.uri(folder.name + below)}: {NOT_YET}")
 
     async def _on_folder(self, folder: Folder, path: Path) -> None:
         if folder.pending or not folder.is_whole:
             self._unfinished.append(folder)
+        for part in folder.refused:
+            self._fail(f"{names.uri(folder.name + names.generic(part))}: {REFUSED}")
         for entries, is_folder in ((folder.folders, True), (folder.files, False)):
             for part in list(entries):
                 if cause := self._prepare(folder, path, part, is_folder):
@@ -110,9 +129,7 @@ class Copy:
         self._total += sum(entry.size for entry in folder.files.values())
         self._update(total=self._total)
         for part, entry in folder.files.items():
-            await self._jobs.put(
-                (folder.name + names.generic(part), entry, path / os.fsdecode(part))
-            )
+            await self._jobs.put((folder, entry, path / os.fsdecode(part)))
 
     def _prepare(self, folder: Folder, path: Path, part: bytes, is_folder: bool) -> str:
         """Make a place for an entry, or say why there is none. No link is ever followed."""
@@ -124,6 +141,8 @@ class Copy:
         try:
             with suppress(FileNotFoundError):
                 if stat.S_ISDIR(os.lstat(path).st_mode) == is_folder:
+                    if is_folder:
+                        os.scandir(path).close()
                     return ""
                 if not self._delete or self.tally.failures:
                     return f"{str(path)!r} is in the way; --delete replaces it"
@@ -136,9 +155,9 @@ class Copy:
 
     async def _work(self) -> None:
         while True:
-            name, entry, path = await self._jobs.get()
+            folder, entry, path = await self._jobs.get()
             try:
-                await self._copy(name, entry, path)
+                await self._copy_latest(folder, entry, path)
                 self._in_a_row = 0
             except (Failure, BadInput, OSError) as error:
                 self._fail(
@@ -153,6 +172,14 @@ class Copy:
                     ) from None
             self._jobs.task_done()
 
+    async def _copy_latest(self, folder: Folder, entry: Listed, path: Path) -> None:
+        name = folder.name + names.generic(entry.name)
+        for _ in range(_REPLACEMENTS):
+            with suppress(Replaced):
+                return await self._copy(name, entry, path)
+            entry = (await read_again(self._connection, folder)).files.get(entry.name, entry)
+        return await self._copy(name, entry, path)
+
     async def _copy(self, name: bytes, entry: Listed, path: Path) -> None:
         done = 0
 
@@ -165,6 +192,10 @@ class Copy:
         if _matches(path, entry) if small else await asyncio.to_thread(_matches, path, entry):
             self.tally.skipped += 1
             self._update(advance=entry.size)
+        elif (
+            self._is_partial and path.exists() and path.stat().st_mtime_ns // 1000 > entry.modified
+        ):
+            raise Failure(f"kept {str(path)!r}, which may be the lost server's later version")
         else:
             with replacing(path, path, progress) as sink:
                 fetched = await self._connection.fetch(name, sink, listed=entry)

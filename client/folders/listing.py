@@ -17,18 +17,25 @@ from ndnweave.wire.tlv import Malformed
 
 _AT_ONCE = 8
 _ANY_SERVER = b""
+NOT_YET = "it is not published yet"
+REFUSED = "its server cannot publish it, and logs why"
 
 
 @dataclass
 class Folder:
     name: bytes
     servers: Sequence[bytes]
+    is_listed: bool
+    """Whether each of them has said that it has this folder."""
     files: dict[bytes, Listed] = field(default_factory=dict)
     folders: dict[bytes, list[bytes]] = field(default_factory=dict)
     """Each with the servers that have it."""
     pending: set[bytes] = field(default_factory=set)
     """What a server has seen, and not yet published."""
-    exists: bool = False
+    refused: set[bytes] = field(default_factory=set)
+    """What a server has, and cannot publish."""
+    kinds: set[Kind] = field(default_factory=set)
+    """What the servers say that the name itself is."""
     is_whole: bool = True
     """False while a server is still looking through it."""
     missed: Sequence[str] = ()
@@ -36,29 +43,66 @@ class Folder:
     earlier: set[bytes] = field(default_factory=set)
     """What `read_rest` has left out."""
 
+    @property
+    def exists(self) -> bool:
+        return not self.kinds.isdisjoint((Kind.FOLDER, Kind.SCANNING))
+
+
+class IsFolder(Unknown):
+    pass
+
 
 async def open_folder(
     connection: Connection, name: bytes, patience: float = UNKNOWN_SECONDS
 ) -> Folder:
     """Raises `Unknown` if no server has had it for `patience` seconds."""
+    folder = await _look_up(connection, name, patience)
+    if folder.exists:
+        return folder
+    _check_known(folder)
+    cause = (
+        "it is a file"
+        if Kind.FILE in folder.kinds
+        else "no server that the router can reach has it"
+    )
+    raise Unknown(f"{names.uri(name)}: unknown folder: {cause}")
+
+
+async def explain(connection: Connection, name: bytes, error: Unknown) -> Failure:
+    """Why a content is unknown, as far as listings tell."""
+    try:
+        folder = await _look_up(connection, name, 0)
+    except Failure:
+        return error
+    if Kind.FOLDER in folder.kinds:
+        return IsFolder(f"{names.uri(name)}: unknown name: it is a folder; see --recursive")
+    _check_known(folder)
+    return error
+
+
+def _check_known(folder: Folder) -> None:
+    """Raises `Failure` if a name that seems to be absent may not be."""
+    name = names.uri(folder.name)
+    if not folder.kinds.isdisjoint((Kind.PENDING, Kind.SCANNING)):
+        raise Failure(f"{name}: {NOT_YET}")
+    if Kind.REFUSED in folder.kinds:
+        raise Failure(f"{name}: {REFUSED}")
+    if folder.missed and Kind.FILE not in folder.kinds:
+        raise Failure(f"{name}: no path to a server is left that may have it: {folder.missed!r}")
+
+
+async def _look_up(connection: Connection, name: bytes, patience: float) -> Folder:
     deadline = time.monotonic() + patience
     while True:
         query = ServerQuery(name, connection.timeout, connection.rng, time.monotonic())
         servers = await connection.run(query)
         reached = [server for server, is_up in servers.items() if is_up]
         folder = await _read(
-            connection, name, reached if servers else [_ANY_SERVER], min(patience, 1)
+            connection, name, reached if servers else [_ANY_SERVER], min(patience, 1), False
         )
         folder.missed = [s.decode(errors="replace") for s in servers if s not in reached]
-        is_late = time.monotonic() >= deadline
-        if folder.exists and (folder.is_whole or is_late):
+        if (folder.exists and folder.is_whole) or time.monotonic() >= deadline:
             return folder
-        if is_late and folder.missed:
-            raise Failure(f"{names.uri(name)}: no path to a server is left")
-        if is_late:
-            raise Unknown(
-                f"{names.uri(name)}: unknown folder: no server that the router can reach has it"
-            )
         await asyncio.sleep(0.1)
 
 
@@ -73,7 +117,7 @@ async def walk(connection: Connection, top: Folder) -> AsyncGenerator[Folder]:
         ]
         for first in range(0, len(below), _AT_ONCE):
             reads = (
-                _read(connection, name, s, UNKNOWN_SECONDS)
+                _read(connection, name, s, UNKNOWN_SECONDS, True)
                 for name, s in below[first : first + _AT_ONCE]
             )
             for found in await asyncio.gather(*reads, return_exceptions=True):
@@ -83,32 +127,37 @@ async def walk(connection: Connection, top: Folder) -> AsyncGenerator[Folder]:
                 waiting.append(found)
 
 
+async def read_again(connection: Connection, before: Folder) -> Folder:
+    return await _read(connection, before.name, before.servers, UNKNOWN_SECONDS, before.is_listed)
+
+
 async def read_rest(connection: Connection, before: Folder) -> Folder:
     """What has been published in a folder since. Only what was pending then counts as pending."""
-    folder = await _read(connection, before.name, before.servers, UNKNOWN_SECONDS)
-    folder.earlier = before.earlier.union(before.files, before.folders)
+    folder = await read_again(connection, before)
+    folder.earlier = before.earlier.union(before.files, before.folders, before.refused)
     for part in folder.earlier:
         folder.files.pop(part, None)
         folder.folders.pop(part, None)
+    folder.refused -= folder.earlier
     if before.is_whole:
         folder.pending &= before.pending
     return folder
 
 
 async def _read(
-    connection: Connection, name: bytes, servers: Sequence[bytes], patience: float
+    connection: Connection, name: bytes, servers: Sequence[bytes], patience: float, is_listed: bool
 ) -> Folder:
-    folder = Folder(name, servers)
+    folder = Folder(name, servers, is_listed)
     for server in servers:
         kind, entries = await _listing(connection, name, server, patience)
-        folder.exists |= kind is not Kind.ABSENT
-        folder.is_whole &= kind is not Kind.PENDING
+        folder.kinds.add(kind)
+        folder.is_whole &= kind is Kind.FOLDER or (kind is not Kind.SCANNING and not is_listed)
         for entry in entries:
             known = folder.files.get(entry.name)
             if entry.kind is Kind.FOLDER:
                 folder.folders.setdefault(entry.name, []).append(server)
             elif not entry.is_file:
-                folder.pending.add(entry.name)
+                (folder.pending if entry.kind is Kind.PENDING else folder.refused).add(entry.name)
             elif known is None or (entry.modified, entry.version) > (known.modified, known.version):
                 folder.files[entry.name] = entry
     folder.pending -= folder.files.keys()

@@ -45,6 +45,8 @@ def _warn(folders: list[Folder]) -> None:
         click.echo(f"warning: left out servers that cannot be reached: {missed!r}", err=True)
     if pending := sum(len(folder.pending) or not folder.is_whole for folder in folders):
         click.echo(f"note: left out {pending:,} that are not published yet", err=True)
+    if refused := sum(len(folder.refused) for folder in folders):
+        click.echo(f"warning: left out {refused:,} that their server cannot publish", err=True)
 
 
 @click.command()

@@ -13,7 +13,7 @@ from aiohttp import web
 
 from ndnweave.client.connection import Connection, IsTrusted
 from ndnweave.client.download import Unknown, Untrusted
-from ndnweave.client.folders.listing import open_folder
+from ndnweave.client.folders.listing import IsFolder, explain, open_folder
 from ndnweave.client.gateway import pages
 from ndnweave.client.gateway.body import Body
 from ndnweave.daemon.web import Sample
@@ -76,14 +76,11 @@ class Gateway:
                 return web.Response(text=page, content_type="text/html", headers=_HEADERS | policy)
             try:
                 return await self._stream(request, connection, name, _media_type(parts[-1]))
-            except Failure as error:
-                try:
-                    await open_folder(connection, name, patience=0)
-                except Failure:
-                    raise error from None
-                return web.Response(
-                    status=301, headers=_HEADERS | {"Location": f"{names.uri(name)}/"}
-                )
+            except Unknown as error:
+                if not isinstance(cause := await explain(connection, name, error), IsFolder):
+                    raise cause from None
+                moved = {"Location": f"{names.uri(name)}/"}
+                return web.Response(status=301, headers=_HEADERS | moved)
 
     async def _stream(
         self, request: web.Request, connection: Connection, name: bytes, media_type: str

@@ -18,8 +18,8 @@ def index(folder: Folder) -> str:
     rows = ['<tr><td><a href="../">../</a><td>'] * bool(folder.name)
     rows += (_row(part, "/", "") for part in sorted(folder.folders))
     rows += (_row(part, "", f"{file.size:,}") for part, file in sorted(folder.files.items()))
-    partly = folder.missed or folder.pending or not folder.is_whole
-    note = "<p>Some entries are not published yet, or their server cannot be reached.</p>"
+    partly = folder.missed or folder.pending or folder.refused or not folder.is_whole
+    note = "<p>Some entries are not published, or their server cannot be reached.</p>"
     return "\n".join(
         [
             '<!DOCTYPE html><meta charset="utf-8"><link rel="icon" href="data:,">',

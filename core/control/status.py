@@ -74,7 +74,7 @@ def _print_contents(status: dict[str, Any]) -> None:
         click.echo()
         print_table(
             ["server", "router", ">files", ">refused"],
-            [[name, s["router"] or "none", s["files"], s["refused"]] for name, s in servers],
+            [[name, s["router"] or "lost", s["files"], s["refused"]] for name, s in servers],
         )
     if status["conflicts"]:
         click.echo(f"\nContents that servers disagree about: {status['conflict_count']}")

@@ -20,8 +20,12 @@ class Kind(IntEnum):
     EXECUTABLE = 1
     FOLDER = 2
     PENDING = 3
-    """It is there, but not published yet."""
+    """A file that is there, but not published yet."""
     ABSENT = 4
+    SCANNING = 5
+    """A folder whose entries are not all known yet, or whatever may lie below one."""
+    REFUSED = 6
+    """It is there, and the server cannot publish it."""
 
 
 class Listed(NamedTuple):

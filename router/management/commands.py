@@ -43,6 +43,8 @@ class TableCommands:
             body[EXPIRATION] = given.number(EXPIRATION)
             expiry = now + body[EXPIRATION] / 1000
         fib.register(prefix, Registration(face, origin, cost, flags, expiry))
+        if face.server:
+            self._tables.routes.lost.on_found(face.server, None, fib.prefixes_of(face))
         return element(NAME, prefix) + numbers(body)
 
     def unregister(self, given: Parameters, source: Face, now: float) -> bytes:

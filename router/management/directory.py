@@ -22,14 +22,23 @@ def on_interest(forwarder: Forwarder, face: Face, interest: Interest) -> None:
     return answer(face, interest, data)
 
 
+def on_face_down(tables: State, face: Face, now: float) -> None:
+    routes = tables.routes
+    if face.server and routes.servers.get(face.server) is face:
+        routes.lost.on_lost(face.server, None, tables.fib.prefixes_of(face), now)
+        routes.remove_server(face)
+
+
 def _servers(tables: State, folder: bytes) -> dict[bytes, bool]:
     """Those that may have something in a folder, and whether each can be reached."""
     local = {
         server: (tuple(tables.fib.prefixes_of(face)), True)
         for server, face in tables.routes.servers.items()
     }
+    lost = {s: (tuple(prefixes), False) for s, prefixes in tables.routes.lost.prefixes().items()}
+    known = tables.routes.remote_servers or lost
     return {
         server.encode(): is_up
-        for server, (prefixes, is_up) in (tables.routes.remote_servers | local).items()
+        for server, (prefixes, is_up) in (known | local).items()
         if folder.startswith(prefixes) or any(prefix.startswith(folder) for prefix in prefixes)
     }

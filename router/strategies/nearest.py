@@ -6,6 +6,7 @@ servers have a content, it asks the controller, as in the paper's Fig. 3.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 from ndnweave.control.messages import Route
 from ndnweave.faces.face import Face
@@ -69,23 +70,47 @@ class Nearest(ContentStrategy):
         if hops.is_guess and not routes.unanswered:
             entry.alarm = min(entry.alarm, now + ROUTE_WAIT)
             return None
-        for quota, hop in self._ways(request, hops):
-            if not hops.is_guess or (hop is not face and hop not in entry.nacks):
+        if hops.found and hops.found.up and _is_untried(entry, hops.found):
+            return self._send(entry, hops.found, interest, now)
+        ways = list(self._ways(request, hops))
+        for quota, hop in ways:
+            if _is_untried(entry, hop):
                 if request.sequence >= 0:
                     entry.quota = quota
                 return self._send(entry, hop, interest, now)
-        if hops.is_guess and entry.nacks:
-            return super().on_nack(entry, face, now)
-        return self._send(entry, None, interest, now)
+        if not (ways or entry.nacks):
+            return self._send(entry, None, interest, now)
+        return self._search(entry, request.content, interest, now)
 
     def on_nack(self, entry: Entry, face: Face, now: float) -> None:
-        if entry.state and entry.state.is_guess and (waiting := entry.downstreams(now)):
-            return self.on_interest(entry, *waiting[0], now)
+        is_absent = face.up and entry.nacks[face] in (Reason.NO_ROUTE, Reason.DUPLICATE)
         if not face.up and entry.interest.can_be_prefix:
             entry.nacks = {**entry.nacks, face: Reason.NONE}
+        if entry.state and (is_absent or entry.state.is_guess) and not entry.upstreams(now):
+            for waiting in entry.downstreams(now)[:1]:
+                return self.on_interest(entry, *waiting, now)
         return super().on_nack(entry, face, now)
 
+    def _search(self, entry: Entry, content: bytes, interest: Interest, now: float) -> None:
+        """Another server of the prefix may have what the controller has not told us of."""
+        tables, entry.quota = self.tables, None
+        if names.LISTING not in content:
+            own = (
+                f
+                for f in tables.routes.servers.values()
+                if _is_untried(entry, f) and content.startswith(tuple(tables.fib.prefixes_of(f)))
+            )
+            for hop in chain(
+                own, map(tables.links.faces.get, tables.routes.towards_others(content))
+            ):
+                if hop and _is_untried(entry, hop):
+                    return self._send(entry, hop, interest, now)
+        reasons = set(entry.nacks.values()) - {Reason.DUPLICATE}
+        return self.reject(entry, min(reasons, default=Reason.NO_ROUTE), now)
+
     def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
+        if entry.nacks and entry.state and Reason.NO_ROUTE in entry.nacks.values():
+            entry.state.found = face
         if not data.chunks:
             return ForwardingStrategy.on_data(self, entry, face, data, now)
         if entry.state and entry.state.chunks != data.chunks:
@@ -129,6 +154,10 @@ class Nearest(ContentStrategy):
                 name = names.versioned(name, hops.spec.version)
             if face := tables.fib.exact(request.base or name):
                 yield quota, face
+
+
+def _is_untried(entry: Entry, hop: Face) -> bool:
+    return hop not in entry.nacks and hop not in entry.in_records
 
 
 def _request(interest: Interest) -> names.Request:

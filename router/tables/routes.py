@@ -1,7 +1,8 @@
 """Routes to the nearest servers: for manifests, cache fills, repair and non-popular content."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
+from ndnweave.control.lost import LostServers
 from ndnweave.control.messages import PrefixRoute, Route, Routing
 from ndnweave.faces.face import Face
 from ndnweave.router.tables.flows import Quota
@@ -24,6 +25,8 @@ class Hops:
         self.quotas = {face: Quota(face) for face in spec.via}
         self.in_turn = [self.quotas[face] for face in spec.via]
         self.used = 0.0
+        self.found: Face | None = None
+        """Where the content turned up after the route's own servers had refused it."""
         self.chunks = 0
         if isinstance(spec, Route):
             self.share_out(spec.chunks)
@@ -51,6 +54,8 @@ class RouteTable:
         """Each one's prefixes, and whether it can be reached."""
         self.servers: dict[str, Face] = {}
         """Those at this router."""
+        self.lost = LostServers[bytes]()
+        """Those that were at this router, for when there is no controller to say."""
         self.in_use = False
         self.active: dict[bytes, Hops] = {}
         """Of the contents that were asked for lately."""
@@ -77,6 +82,8 @@ class RouteTable:
             for server, route in routing.servers.items()
         }
         self.in_use, self.unanswered = True, False
+        for hops in self.active.values():
+            hops.found = None
         self._recheck()
 
     def add_server(self, server: str, face: Face) -> None:
@@ -96,6 +103,12 @@ class RouteTable:
                 self.active = dict(list(self.active.items())[MAX_ACTIVE // 4 :])
             hops = self.active[content] = Hops(*found)
         return hops
+
+    def towards_others(self, content: bytes) -> Iterator[str]:
+        """The next hop to each server whose prefix covers a content."""
+        for server, (prefixes, _) in self.remote_servers.items():
+            if content.startswith(prefixes):
+                yield from self._to_server[names.generic(server.encode())].via
 
     def must_ask(self, content: bytes) -> bool:
         prefixes = self._index.along(content)

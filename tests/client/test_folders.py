@@ -16,7 +16,7 @@ from ndnweave.wire import names
 from rig.folders import read, write
 from rig.memory import MemoryFile
 from rig.processes import ndnweave, wait_for
-from rig.site import Site
+from rig.site import Site, ask, start_gateway
 
 LARGE = Random(0).randbytes(3_000_000)
 ODD = "a b", "100%", "v=1", "é\n<b>", "-rf", ".zarray", os.fsdecode(b"\xff"), "x" * 255
@@ -69,6 +69,8 @@ def test_a_tree_is_listed_copied_and_kept_in_step(site):
 
     assert site.run("fetch", "/d/odd/a%20b", cwd=copy).returncode == 0
     assert (copy / "a b").read_bytes() == b"odd"
+    assert "it is a file" in site.run("fetch", "-r", "/d/large", "--timeout=1", cwd=copy).stderr
+    assert "it is a folder" in site.run("fetch", "/d/odd", "-o", "x", cwd=copy).stderr
     unknown = site.run("fetch", "-r", "/d/none", "--delete", "-o", copy)
     assert (unknown.returncode, "unknown folder" in unknown.stderr) == (1, True)
     assert (copy / "large").exists()
@@ -95,11 +97,18 @@ def test_a_full_disk_names_the_partial_file_and_the_next_run_goes_on(site, argum
 def test_two_servers_of_one_folder_are_merged_and_the_later_file_wins(site):
     os.utime(write(site.folder / "old", {"both": b"old", "sub/a": b"a"}) / "both", (1, 1))
     site.serve({}, folder="old")
-    site.serve({"both": b"newer", "sub/b": b"b"}, folder="new")
+    newer = site.serve({"both": b"newer", "sub/b": b"b"}, folder="new")
     expected = {"/d/both": 5, "/d/sub/a": 1, "/d/sub/b": 1}
     wait_for(lambda: {row["name"]: row["size"] for row in site.listed("-r", "/d")} == expected)
     assert site.run("fetch", "-r", "/d", cwd=site.folder).returncode == 0
-    assert read(site.folder / "d") == {"both": b"newer", "sub": None, "sub/a": b"a", "sub/b": b"b"}
+    whole = {"both": b"newer", "sub": None, "sub/a": b"a", "sub/b": b"b"}
+    assert read(site.folder / "d") == whole
+
+    newer.kill()
+    wait_for(lambda: "cannot be reached" in site.run("ls", "/d").stderr)
+    assert site.run("fetch", "-r", "/d", "--delete", cwd=site.folder).returncode == 1
+    assert read(site.folder / "d") == whole
+    assert ask(start_gateway(site.daemons, site.uri).url, "/d/sub/b").status == 503
 
 
 def test_listings_are_signed(site):
@@ -116,11 +125,16 @@ def test_listings_are_signed(site):
 
 def test_a_file_that_stays_unpublished_fails_the_copy_and_nothing_is_deleted(site):
     site.serve({"a": b"a"}, "--max-files=2")
+    url = start_gateway(site.daemons, site.uri).url
     copy = write(site.folder / "copy", {"open": b"earlier", "extra": b"x"})
     with (site.folder / "files/open").open("wb"):
         wait_for(lambda: "not published yet" in site.run("ls", "/d").stderr)
+        write(site.folder / "files", {"extra": b"past the limit"})
+        wait_for(lambda: "cannot publish" in site.run("ls", "/d").stderr)
         done = site.run("fetch", "-r", "/d", "-o", copy, "--delete", "--timeout=1")
+        assert [ask(url, f"/d/{name}").status for name in ("open", "extra")] == [503, 503]
     assert (done.returncode, "/d/open: it is not published yet" in done.stderr) == (1, True)
+    assert "/d/extra: its server cannot publish it" in done.stderr
     assert read(copy) == {"a": b"a", "open": b"earlier", "extra": b"x"}
 
 

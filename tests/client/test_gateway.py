@@ -21,7 +21,7 @@ from rig import browser
 from rig.brokers import program
 from rig.folders import read
 from rig.processes import Daemons, ndnweave, peak_memory, wait_for
-from rig.site import Site, start_gateway
+from rig.site import Site, ask, start_gateway
 
 LARGE = Random(0).randbytes(40_000_000)
 MARKUP = "<img src=x onerror=alert(1)>\"'&\r\n.txt"
@@ -65,16 +65,6 @@ def site(tmp_path_factory):
     finally:
         daemons.stop()
         shutil.rmtree(short)
-
-
-def ask(url, path, method="GET", **headers):
-    with closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=60)) as connection:
-        connection.request(
-            method, path, headers={k.replace("_", "-"): v for k, v in headers.items()}
-        )
-        response = connection.getresponse()
-        response.body = response.read()
-        return response
 
 
 def run(*command, **options):

@@ -17,6 +17,7 @@ from ndnweave.control.messages import (
     Routing,
 )
 from ndnweave.controller.cover import MOST_EXCEPTIONS, Cover, NameTree
+from ndnweave.server.node import Server
 from ndnweave.wire import names
 
 from rig.memory import MemoryFile, MemoryNetwork
@@ -180,6 +181,38 @@ def test_servers_that_share_a_folder(two_servers, count, is_alone):
         network.broker.crash()
     for router in network.routers:
         network.finish([network.begin(router, f"/mixed/{index}") for index in range(10)])
+
+
+def test_with_no_controller_a_new_file_is_found_at_either_server(two_servers):
+    network = two_servers
+    network.kill_controller()
+    network.broker.crash()
+    for home in ("west", "east"):
+        network.files[f"/{home}"] = MemoryFile(Random(home).randbytes(500_000))
+        network.offer(home, {f"/{home}": network.files[f"/{home}"]})
+    for router in network.routers:
+        network.finish([network.begin(router, name) for name in ("/west", "/east")])
+        client = network.begin(router, "/nowhere")
+        network.clock.until(lambda client=client: client.outcome, 3)
+        assert "unknown name" in str(client.outcome)
+    assert (
+        sum(status.faces[0].counters["out_nacks"] for status in network.statuses().values()) < 400
+    )
+
+
+def test_a_lost_server_is_shown_until_another_takes_its_place_or_time_passes(two_servers):
+    def lost():
+        network.clock.run(1)
+        return [n for n, s in network.retained(ControllerPresence).servers.items() if not s.router]
+
+    network = two_servers
+    for router in ("west", "east"):
+        network.kill_server(router)
+    assert lost() == ["at-west", "at-east"]
+    network.servers["east"] = Server("another", [b""], network.rng)
+    assert lost() == ["at-west"]
+    network.clock.run(610)
+    assert lost() == []
 
 
 def test_a_route_that_was_asked_for_is_given_up_again(two_servers):

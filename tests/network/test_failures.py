@@ -82,6 +82,14 @@ def test_with_no_path_left_the_fetch_fails_and_says_so(victim, cause):
     assert str(client.outcome) == f"/file: no progress for 10 s: {cause}"
 
 
+def test_a_file_that_goes_in_mid_fetch_is_called_withdrawn():
+    network = MemoryNetwork(line("edge", "origin", size=4_000_000, demand=False))
+    client = in_mid_fetch(network, "edge", "/file")
+    network.offer("origin", {})
+    network.clock.until(lambda: client.outcome, limit=11)
+    assert str(client.outcome).endswith("or it was withdrawn")
+
+
 def test_without_controller_and_broker_plans_and_routes_still_serve(network):
     network.fetch("s2", FILE)
     network.kill_controller()

@@ -1,7 +1,10 @@
 """One router with no broker, and servers and gateways on it."""
 
+import http.client
 import json
 import re
+from contextlib import closing
+from urllib.parse import urlsplit
 
 from rig.folders import write
 from rig.processes import accepts, ndnweave, wait_for
@@ -28,6 +31,16 @@ class Site:
         )
         wait_for(lambda: len(self.listed("-r", prefix)) >= len(files))
         return server
+
+
+def ask(url, path, method="GET", **headers):
+    with closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=60)) as connection:
+        connection.request(
+            method, path, headers={k.replace("_", "-"): v for k, v in headers.items()}
+        )
+        response = connection.getresponse()
+        response.body = response.read()
+        return response
 
 
 def start_gateway(daemons, router, *options):

@@ -14,8 +14,10 @@ from ndnweave.server import hashing
 from ndnweave.server.folder import Folder, Options
 from ndnweave.server.publication import Publication
 from ndnweave.server.state import DigestStore
+from ndnweave.server.tree import Tree
 from ndnweave.server.watch import Watch
-from ndnweave.wire import names
+from ndnweave.wire import listing, names
+from ndnweave.wire.listing import Kind
 
 from rig.folders import Followed, write
 from rig.processes import wait_for
@@ -75,6 +77,29 @@ def test_a_new_hard_link_never_withdraws_the_file(root):
     states = [item for name, item in followed.history if name == names.parse("/p/f")]
     assert all(item.manifest.version == version for item in states)
     assert followed.published.keys() == {"/p/f", "/p/g"}
+
+
+def kind_and_entries(followed, path):
+    tree = Tree()
+    for name, item in followed.items.items():
+        tree.set(name, item)
+    kind, entries = listing.decode(tree.listing(names.parse(path)))
+    return kind, {entry.name: entry.kind for entry in entries}
+
+
+def test_what_has_not_been_looked_at_or_cannot_be_published_is_not_called_absent(root, monkeypatch):
+    write(root, {f"wide/{index}/deep/f": b"" for index in range(600)} | {"shut/f": b"", "x/y": b""})
+    listdir = os.listdir
+    monkeypatch.setattr(
+        os, "listdir", lambda p: os.close(-1) if p.endswith(b"shut") else listdir(p)
+    )
+    followed = Followed(root, work=False, max_files=1)
+    followed.step()
+    assert kind_and_entries(followed, "/p/wide/99/deep") == (Kind.SCANNING, {})
+    followed.look()
+    assert kind_and_entries(followed, "/p/wide/99/none") == (Kind.ABSENT, {})
+    assert kind_and_entries(followed, "/p/x") == (Kind.FOLDER, {b"y": Kind.REFUSED})
+    assert kind_and_entries(followed, "/p")[1][b"shut"] == Kind.REFUSED
 
 
 def test_a_change_that_keeps_size_and_time_is_seen(root):
@@ -222,3 +247,17 @@ def test_changes_are_followed(root, poll):
         wait_for(lambda: sizes() == {})
         write(root, {"again": b""})
         wait_for(lambda: sizes() == {"/p/again": 0})
+
+
+def test_a_change_reaches_every_name_of_a_file(root):
+    write(root, {"one/m": b"1", "two/m": b"22"})
+    (root / "current").symlink_to("one")
+    (root / "model").symlink_to("current/m")
+    with watched(root, poll=False) as sizes:
+        wait_for(lambda: sizes().get("/p/model") == 1)
+        (root / "current").unlink()
+        (root / "current").symlink_to("two")
+        wait_for(lambda: sizes().get("/p/model") == 2)
+        os.link(root / "f", root / "twin")
+        (root / "twin").write_bytes(b"333")
+        wait_for(lambda: sizes().get("/p/f") == 3)
