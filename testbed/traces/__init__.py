@@ -1,0 +1,1 @@
+"""Request traces: files of many formats, streamed into one binary form."""

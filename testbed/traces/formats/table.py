@@ -1,0 +1,54 @@
+"""The reader of every format that is a table: CSV, webcachesim's, Twitter's, and lists of ids."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from ndnweave.testbed.traces.blocks import Block
+from ndnweave.testbed.traces.formats.outcomes import served_reads
+from ndnweave.testbed.traces.formats.rows import Rows, Shape, read_rows
+from ndnweave.testbed.traces.formats.values import Times, read_sizes
+from ndnweave.testbed.traces.reading import Batch, Reading
+
+
+@dataclass(frozen=True)
+class Layout:
+    shape: Shape
+    columns: Mapping[str, int]
+    """The column of each role, from 0."""
+    start: int = 1
+    """The first line below the header."""
+    size_unit: str = ""
+
+
+def read_table(blocks: Iterator[Block], layout: Layout, reading: Reading) -> Iterator[Batch]:
+    columns, times = layout.columns, Times(layout.shape.delimiter, reading)
+    for rows in read_rows(_from_line(blocks, layout.start), layout.shape, reading):
+        cells = {role: rows.columns[at] for role, at in columns.items()}
+        for role in ("time", "router", "content", "operation", "status"):
+            _require(role, cells.get(role, ()), rows, reading)
+        batch = Batch(
+            cells["content"],
+            times.read(rows, columns["time"]) if "time" in cells else None,
+            read_sizes(rows, columns["size"], layout.size_unit, reading)
+            if "size" in cells
+            else None,
+            cells.get("router"),
+            cells.get("client"),
+        )
+        if "operation" in cells or "status" in cells:
+            batch = served_reads(batch, cells.get("operation"), cells.get("status"), reading)
+        yield batch
+    times.finish()
+
+
+def _require(role: str, cells: Sequence[str], rows: Rows, reading: Reading) -> None:
+    if not all(cells):
+        raise reading.error(rows.lines[cells.index("")], f"the {role} is missing")
+
+
+def _from_line(blocks: Iterator[Block], start: int) -> Iterator[Block]:
+    for block in blocks:
+        if block.line >= start:
+            yield block
+        elif text := "".join(block.text.split("\n", start - block.line)[start - block.line :]):
+            yield Block(start, text)

@@ -1,0 +1,127 @@
+"""Columns of cells as times and sizes."""
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ndnweave.errors import BadInput
+from ndnweave.scenario.units import parse_size
+from ndnweave.testbed.traces.formats.rows import Rows
+from ndnweave.testbed.traces.reading import Reading, quoted
+
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED_CELL = {mark: re.compile(rf"\n[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\n") for mark in ".,"}
+_COMMA_DECIMAL = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([,.' \xa0\u202f])\d{3}(\1\d{3})*")
+_NO_SIZE = {"", "-", "-1", "na", "n/a", "nan", "null", "none"}
+_LARGEST_SIZE = 2**62
+
+
+class Times:
+    """Reads numbers, or ISO 8601 times, whichever the first row has.
+
+    Whether 1,500 or 1.500 is a fraction depends on the decimal mark of the whole file, so
+    `finish` judges such times.
+    """
+
+    def __init__(self, delimiter: str, reading: Reading) -> None:
+        self._delimiter = delimiter
+        self._reading = reading
+        self._started = False
+        self._decimal_comma = False
+        self._doubts: dict[str, BadInput] = {}
+
+    def read(self, rows: Rows, column: int) -> NDArray[np.float64]:
+        cells = rows.columns[column]
+        if not self._started:
+            self._started, self._reading.dated = True, ":" in cells[0]
+        if self._reading.dated:
+            return np.array(list(map(self._date, cells, rows.lines)))
+        text = "\n" + "\n".join(cells) + "\n"
+        self._weigh_marks(text, rows)
+        if text.isascii() and "_" not in text:
+            with suppress(ValueError):
+                plain = text.replace(",", ".")[1:-1].split("\n") if "," in text else cells
+                times = np.array(plain, np.float64)
+                if len(times) == len(cells) and times.min() >= 0 and times.max() < math.inf:
+                    return times
+        return np.array(list(map(self._number, cells, rows.lines)))
+
+    def finish(self) -> None:
+        if doubt := self._doubts.get("." if self._decimal_comma else ","):
+            raise doubt
+
+    def _weigh_marks(self, text: str, rows: Rows) -> None:
+        for mark, pattern in _GROUPED_CELL.items():
+            if mark not in self._doubts and mark in text and (found := pattern.search(text)):
+                self._doubts[mark] = self._reading.error(
+                    rows.lines[text.count("\n", 0, found.start())],
+                    f"the time {found[0].strip()!r} could be thousands or a fraction; write "
+                    "numbers without thousands separators, and with one kind of decimal mark",
+                )
+        self._decimal_comma = self._decimal_comma or any(
+            self._delimiter == ";" or not _GROUPED.fullmatch(cell)
+            for column in rows.columns
+            if "," in "".join(column)
+            for cell in filter(_COMMA_DECIMAL.fullmatch, column)
+        )
+
+    def _number(self, cell: str, line: int) -> float:
+        plain = cell.replace(",", ".")
+        if not _PLAIN.fullmatch(plain) or not math.isfinite(value := float(plain)):
+            raise self._reading.error(line, f"the time {quoted(cell)} is not a number")
+        if value < 0:
+            raise self._reading.error(line, f"the time must not be negative (found {cell})")
+        return value
+
+    def _date(self, cell: str, line: int) -> float:
+        try:
+            if ":" in cell:
+                moment = datetime.fromisoformat(cell)
+                return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+        except ValueError:
+            pass
+        raise self._reading.error(line, f"the time {quoted(cell)} is not like 2026-01-31T12:00:00")
+
+
+def read_sizes(rows: Rows, column: int, unit: str, reading: Reading) -> NDArray[np.int64]:
+    """Bytes, or 0 for none. `unit` is the header's, such as "kB", or empty."""
+    cells = rows.columns[column]
+    if not unit and (text := "".join(cells)).isascii() and text.isdigit():
+        with suppress(ValueError, OverflowError):
+            return np.array(cells, np.int64)
+    sizes = {}
+    for cell in dict.fromkeys(cells):
+        try:
+            sizes[cell] = _size(cell, unit)
+        except (ValueError, OverflowError):
+            raise reading.error(
+                rows.lines[cells.index(cell)],
+                f"the size {quoted(cell)} is not like 16000 or 16kB; "
+                "to do without sizes, give --trace-columns size=-",
+            ) from None
+    return np.fromiter(map(sizes.__getitem__, cells), np.int64, len(cells))
+
+
+def looks_numeric(cells: Sequence[str]) -> bool:
+    return all(_PLAIN.fullmatch(cell.replace(",", ".")) for cell in cells)
+
+
+def _size(cell: str, unit: str) -> int:
+    if cell.lower() in _NO_SIZE:
+        return 0
+    if grouped := _THOUSANDS.fullmatch(cell):
+        if grouped[1] in ".," and not grouped[2] and (unit or cell.endswith(".000")):
+            raise ValueError("thousands or a fraction")
+        cell = cell.replace(grouped[1], "")
+    if _PLAIN.fullmatch(plain := cell.replace(",", ".")):
+        cell = f"{float(plain):f}{unit}"
+    if (size := int(parse_size(cell))) > _LARGEST_SIZE:
+        raise OverflowError
+    return size
