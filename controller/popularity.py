@@ -3,10 +3,13 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from heapq import nlargest
 from math import sqrt
 
 DECAY = 0.7
 """What a period leaves of the counts before it: they halve in two periods."""
+MOST_POPULAR = 10_000
+"""Contents, so that a plan stays quick to make and to send."""
 _YOUNG_PERIODS = 8
 _MOST_SMOOTHED = 200_000
 _FORGOTTEN = 1e-3
@@ -80,6 +83,12 @@ class Popularity:
         rates = {pair: count / self._periods[pair[0]] for pair, count in counts.items()}
         least = self._threshold * sum(rates.values())
         chosen = [p for p, rate in rates.items() if rate > least / (1 + (p in self._popular))]
+        if len(chosen) > MOST_POPULAR:
+            totals: dict[str, float] = defaultdict(float)
+            for pair in chosen:
+                totals[pair[1]] += rates[pair]
+            top = set(nlargest(MOST_POPULAR, totals, totals.__getitem__))
+            chosen = [pair for pair in chosen if pair[1] in top]
         self._popular = set(chosen)
         wanted: Wanted = {}
         for router, content in sorted(chosen, key=lambda pair: pair[1]):

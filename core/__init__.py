@@ -8,16 +8,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ndnweave.caching.eviction import EvictionPolicy
+    from ndnweave.caching.strategies import CachingStrategy
     from ndnweave.client.fetch import fetch
     from ndnweave.controller.planner.solve import plan
     from ndnweave.errors import BadInput, Failure
     from ndnweave.router.strategies.base import ForwardingStrategy
     from ndnweave.scenario.reader import load_scenario
 
-__all__ = ["BadInput", "Failure", "ForwardingStrategy", "fetch", "load_scenario", "plan"]
+__all__ = ["BadInput", "CachingStrategy", "EvictionPolicy", "Failure", "ForwardingStrategy", "fetch", "load_scenario", "plan"]
 
 _HOMES = {
     "BadInput": "errors",
+    "CachingStrategy": "caching.strategies",
+    "EvictionPolicy": "caching.eviction",
     "Failure": "errors",
     "ForwardingStrategy": "router.strategies.base",
     "fetch": "client.fetch",

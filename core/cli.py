@@ -24,6 +24,7 @@ _COMMANDS = {
     "plan": "controller.planner.command",
     "router": "router.command",
     "server": "server.command",
+    "simulate": "testbed.simulation.command",
     "status": "control.status",
     "testbed": "testbed.command",
 }

@@ -7,7 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from random import Random
 
+from collections.abc import Iterable
+from typing import Any
+
 import click
+from ndnweave.caching.eviction import EvictionPolicy
+from ndnweave.caching.strategies import CachingStrategy
+from ndnweave.plugins import classes_in
+from ndnweave.router.strategies.base import ForwardingStrategy
 
 from ndnweave import outputs
 from ndnweave.control import mqtt
@@ -88,6 +95,22 @@ async def _serve(router: Router, where: _Sockets) -> None:
             tasks.create_task(mqtt.stay_connected(where.broker, router.agent))
 
 
+def _load(paths: Iterable[Path]) -> tuple[list[dispatch.Kind], dict[str, Any]]:
+    """Forwarding strategies, and by their names the classes for on-path caching."""
+    forwarding, caching = [], dict[str, Any]()
+    for path in paths:
+        defined = classes_in(path, ForwardingStrategy, CachingStrategy, EvictionPolicy)
+        others = {k.__name__: k for k in defined if not issubclass(k, ForwardingStrategy)}
+        if not (kinds := dispatch.own_strategies(path, defined)) and not others:
+            raise BadInput(
+                f"{path}: it defines no subclass of ForwardingStrategy with a NAME, "
+                "nor one of CachingStrategy or EvictionPolicy"
+            )
+        forwarding += kinds
+        caching |= others
+    return forwarding, caching
+
+
 @click.command()
 @click.option("--name", required=True, help="This router's name in the controller's scenario.")
 @click.option(
@@ -124,7 +147,7 @@ async def _serve(router: Router, where: _Sockets) -> None:
     metavar="FILE",
     multiple=True,
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="Load the forwarding strategies of a Python file. May be repeated.",
+    help="Load the strategies and eviction policies of a Python file. May be repeated.",
 )
 @click.option(
     "--store",
@@ -143,7 +166,7 @@ async def _serve(router: Router, where: _Sockets) -> None:
 )
 @metrics_option
 @daemon_options
-@click.option("--emulate", is_flag=True, help="Let a testbed set link conditions and LRU caching.")
+@click.option("--emulate", is_flag=True, help="Let a testbed set link conditions and on-path caching.")
 def command(
     name: str,
     listen: tuple[str, ...],
@@ -168,12 +191,12 @@ def command(
         routes.setdefault(FaceUri.parse(uri), []).append(names.parse_any(prefix))
     advertised = FaceUri.parse(advertise) if advertise else None
     where = _Sockets(uris, advertised, routes, mtu, broker, metrics)
-    strategies = [kind for path in strategy for kind in dispatch.load(path)]
-    router = Router(names.check_router(name), Random(), strategies)
+    forwarding, caching = _load(strategy)
+    router = Router(names.check_router(name), Random(), forwarding)
     router.tables.store.capacity = store
     router.tables.fib.regions = list(map(names.parse_any, region))
     if emulate:
-        router.agent.accept_emulation()
+        router.agent.accept_emulation(caching)
     with outputs.claim(cache_dir) if cache_dir else nullcontext():
         if cache_dir:
             router.tables.cache.keep_in(RowFolder(cache_dir))

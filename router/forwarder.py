@@ -200,13 +200,15 @@ class Forwarder:
         entry.out_records[face], entry.sent = interest, now
         if entry.nacks is not NO_NACKS:
             entry.nacks = {other: why for other, why in entry.nacks.items() if other is not face}
-        wire = on_link(interest.wire, marked=True) if interest.marked else interest.wire
+        wire = interest.wire
+        if interest.marked or interest.trail:
+            wire = on_link(wire, marked=interest.marked, trail=interest.trail)
         face.counters.out_interests += face.send(wire)
 
     def send_data(self, face: Face, interest: Interest, data: Data, purpose: str) -> None:
         wire = data.wire
-        if interest.token or data.marked or data.no_cache:
-            wire = on_link(wire, interest.token, data.marked, data.no_cache)
+        if interest.token or data.marked or data.no_cache or data.trail:
+            wire = on_link(wire, interest.token, data.marked, data.no_cache, data.trail)
         if face.send(wire):
             counters = face.counters
             counters.out_data += 1

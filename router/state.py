@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from random import Random
 
-from ndnweave.router.caches.lru import OnPathCache
+from ndnweave.router.caches.on_path import OnPathCache
 from ndnweave.router.caches.planned import CodedCache
 from ndnweave.router.caches.share import ShareBuffer
 from ndnweave.router.links.neighbours import Links
@@ -32,6 +32,8 @@ class State:
         self.cache = CodedCache()
         self.shared = ShareBuffer()
         self.on_path: OnPathCache | None = None
+        self.hit_bytes = 0
+        """Symbol payload that its caches gave."""
         self.on_corrupt: Callable[[bytes, int], None] = lambda base, generation: None
         """Is told of a generation that does not match its digest."""
         self.requests: Counter[bytes] = Counter()

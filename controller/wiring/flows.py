@@ -1,6 +1,6 @@
 """Turns a content's plan into one flow entry for each router that takes part."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from hashlib import sha256
@@ -21,13 +21,28 @@ class Wiring:
     summary: PlannedContent
     flows: dict[str, Flow]
 
+    def one_request(self, requester: str) -> tuple[Loads, dict[str, int]]:
+        """The symbols of a generation that cross each link, and that each cache or server gives,
+        when one requester fetches alone."""
+        loads: Counter[tuple[str, str]] = Counter()
+        draws: Counter[str] = Counter()
+        delivered = self.flows[requester].deliver if requester in self.flows else []
+        needed = list(dict.fromkeys((requester, symbol) for symbol in delivered))
+        for router, symbol in needed:
+            flow = self.flows[router]
+            if made := next((made for made in flow.make if made.symbol == symbol), None):
+                draws.update([router] * (made.source != "mix"))
+                sources = [(router, source) for source in made.inputs]
+            else:
+                sender = next(peer for peer, symbols in flow.get.items() if symbol in symbols)
+                loads[sender, router] += 1
+                sources = [(sender, symbol)]
+            needed += (source for source in sources if source not in needed)
+        return loads, draws
+
     def caches_of(self, requester: str) -> set[str]:
         """The caches whose rows reach a requester, as they are or mixed."""
-        made = {made.symbol: (at, made) for at, flow in self.flows.items() for made in flow.make}
-        symbols = list(self.flows[requester].deliver) if requester in self.flows else []
-        for symbol in symbols:
-            symbols += set(made[symbol][1].inputs).difference(symbols)
-        return {made[symbol][0] for symbol in symbols if made[symbol][1].source == "cache"}
+        return self.one_request(requester)[1].keys() - set(self.listed.servers)
 
 
 def wire(

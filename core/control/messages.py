@@ -163,9 +163,13 @@ class Conditions(Model):
 
 class OnPathCaching(Model):
     capacity: Count
-    first: float
-    """The chance that the first cache below a hit keeps a copy."""
-    later: float
+    strategy: str = "lce"
+    eviction: str = "lru"
+    """Both are built-in names, or those of classes that the router was started with."""
+    centrality: float = 0.0
+    first: float = 1.0
+    """Under `lce`, the chance that the first cache below a hit keeps a copy."""
+    later: float = 1.0
 
 
 class Emulation(Message):
@@ -356,6 +360,8 @@ class Status(Message):
     shared_packets: int
     origin_bytes: int
     """Symbol payload that its own servers sent."""
+    hit_bytes: int = 0
+    """And that its caches gave."""
     mqtt_bytes: int
 
 

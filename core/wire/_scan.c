@@ -15,13 +15,14 @@ typedef struct { uint64_t kind; size_t start, end; } Element;
 
 /* The fields of Interest, then those of Data. Both classes have slots, which are written directly. */
 enum { I_WIRE, I_NAME, STEM, SEGMENT, NONCE, LIFETIME, SELECTORS, HINTS, HOP_LIMIT_AT, TOKEN,
-       I_MARKED, UNUSUAL, LOCAL_ONLY, TIME, EXPIRY, WEIGHT,
-       D_WIRE, D_NAME, START, END, CHUNKS, TAGGED, FRESHNESS, D_MARKED, NO_CACHE, SCOPED, FIELDS };
+       I_MARKED, UNUSUAL, LOCAL_ONLY, TIME, EXPIRY, WEIGHT, I_TRAIL,
+       D_WIRE, D_NAME, START, END, CHUNKS, TAGGED, FRESHNESS, D_MARKED, NO_CACHE, SCOPED, D_TRAIL,
+       FIELDS };
 static const char *field_names[FIELDS] = {
     "wire", "name", "stem", "segment", "nonce", "lifetime", "selectors", "hints", "hop_limit_at",
-    "token", "marked", "unusual", "local_only", "time", "expiry", "weight",
+    "token", "marked", "unusual", "local_only", "time", "expiry", "weight", "trail",
     "wire", "name", "start", "end", "chunks", "tagged", "freshness", "marked", "no_cache",
-    "scoped"};
+    "scoped", "trail"};
 static Py_ssize_t offsets[FIELDS];
 static PyObject *interest_type, *data_type, *malformed, *no_bytes, *no_hints, *no_time;
 /* Packets in a row mostly have one stem. Sharing the object spares hashing it for each. */
@@ -157,6 +158,7 @@ static PyObject *interest(const uint8_t *wire, size_t size, Element name, size_t
     set(&packet, TIME, Py_NewRef(no_time));
     set(&packet, EXPIRY, Py_NewRef(no_time));
     set(&packet, WEIGHT, PyLong_FromLong(0));
+    set(&packet, I_TRAIL, Py_NewRef(no_bytes));
     return packet;
 }
 
@@ -193,6 +195,7 @@ static PyObject *data(const uint8_t *wire, size_t size, Element name, size_t las
     set(&packet, TAGGED, PyBool_FromLong(tagged));
     set(&packet, FRESHNESS, PyFloat_FromDouble(freshness));
     set(&packet, D_MARKED, Py_NewRef(Py_False));
+    set(&packet, D_TRAIL, Py_NewRef(no_bytes));
     set(&packet, NO_CACHE, Py_NewRef(Py_False));
     set(&packet, SCOPED, PyBool_FromLong(is_scoped(wire, name)));
     return packet;

@@ -2,7 +2,9 @@
 
 from collections import OrderedDict
 from collections.abc import Iterable
+from contextlib import suppress
 from hashlib import sha256
+from itertools import islice
 
 from ndnweave.coding.layout import MAX_CHUNKS, Layout
 from ndnweave.wire import names, tlv
@@ -86,6 +88,15 @@ def size_of(layout: Layout) -> int:
     """The bytes of a content's manifest."""
     digests = layout.generations * _DIGEST_BYTES
     return len(_head(layout)) + 1 + len(var_number(digests)) + digests
+
+
+def content_size(start: bytes) -> int:
+    """From a manifest's first segment; 0 if that does not say."""
+    with suppress(Malformed):
+        for kind, first, end in islice(tlv.elements(start), 2):
+            if kind == _SIZE:
+                return read_number(start[first:end])
+    return 0
 
 
 def _head(layout: Layout) -> bytes:

@@ -22,6 +22,8 @@ applications may use this type too, so it counts only under the names that our s
 
 LP_PACKET, FRAGMENT, SEQUENCE, FRAG_INDEX, FRAG_COUNT, PIT_TOKEN = 100, 80, 81, 82, 83, 98
 NACK, NACK_REASON, CACHE_POLICY, CONGESTION_MARK = 800, 801, 820, 832
+TRAIL = 952
+"""A link header of our own, which others ignore. The on-path baselines use it."""
 
 _DIGEST_INFO = bytes.fromhex("16031b0100")  # SignatureInfo: DigestSha256
 _DIGEST_HEADER = bytes((SIGNATURE_VALUE, 32))
@@ -74,6 +76,7 @@ class Interest:
     expiry: float = 0.0
     weight: int = 0
     """Its share of the PIT's limits."""
+    trail: bytes = b""
 
     @property
     def can_be_prefix(self) -> bool:
@@ -100,6 +103,7 @@ class Data:
     no_cache: bool = False
     scoped: bool = False
     """Whether its name is under /localhost or /localhop."""
+    trail: bytes = b""
 
     @property
     def content(self) -> memoryview:
@@ -197,9 +201,9 @@ def make_nack(interest: bytes, reason: int, token: bytes = b"") -> bytes:
     return _link_packet(token, refusal, interest)
 
 
-def on_link(wire: bytes, token: bytes = b"", marked: bool = False, no_cache: bool = False) -> bytes:
-    """A packet with NDNLPv2 headers. The two hints are left off where they do not fit."""
-    hints = _NO_CACHE * no_cache + _MARK * marked
+def on_link(wire: bytes, token: bytes = b"", marked: bool = False, no_cache: bool = False, trail: bytes = b"") -> bytes:
+    """A packet with NDNLPv2 headers. The hints are left off where they do not fit."""
+    hints = _NO_CACHE * no_cache + _MARK * marked + (trail and element(TRAIL, trail))
     if len(wire) + len(hints) + len(token) > MAX_PACKET - 10:
         hints = b""
     return _link_packet(token, hints, wire) if token or hints else wire

@@ -6,7 +6,6 @@ from random import Random
 
 from ndnweave.control.messages import Conditions, Emulation
 from ndnweave.faces.face import Face
-from ndnweave.router.caches.lru import OnPathCache
 from ndnweave.router.state import State
 from ndnweave.wire.packets import LP_PACKET, on_link
 
@@ -65,5 +64,3 @@ def emulate(tables: State, message: Emulation) -> None:
             face.close()
         else:
             shape(face)
-    if message.caching and tables.on_path is None:
-        tables.on_path = OnPathCache(message.caching, rng)

@@ -1,8 +1,8 @@
 """A router's side of the control plane: it applies what it is sent and reports what it sees."""
 
 import logging
-from collections.abc import Callable
-from typing import get_args
+from collections.abc import Callable, Mapping
+from typing import Any, get_args
 
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
@@ -50,6 +50,7 @@ class Agent(MqttEndpoint):
         self._routing: Routing | None = None
         self.plan: str | None = None
         self._lacking: set[str] = set()
+        self._caching: Mapping[str, Any] = {}
         self._announced = 0
         self._burst = _BURST
         self._corrupt: dict[tuple[bytes, int], set[int]] = {}
@@ -60,7 +61,9 @@ class Agent(MqttEndpoint):
         """Where neighbours dial this router."""
         self.on_neighbours: Callable[[], None] = lambda: None
 
-    def accept_emulation(self) -> None:
+    def accept_emulation(self, caching: Mapping[str, Any]) -> None:
+        """`caching` has the user's own strategies and eviction policies."""
+        self._caching = caching
         self.subscriptions += (Emulation.topic_for(self._tables.router),)
 
     def status(self, token: str = "") -> Status:
@@ -137,6 +140,10 @@ class Agent(MqttEndpoint):
             return
         if isinstance(message, Emulation):
             emulate(tables, message)
+            if message.caching and tables.on_path is None:
+                from ndnweave.router.management.baselines import start_caching  # seldom needed
+
+                start_caching(self._forwarder, message.caching, message.seed, self._caching)
         else:
             self._routing = message
             tables.routes.replace(message)

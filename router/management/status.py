@@ -24,12 +24,13 @@ def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
     active, cache, links, faces = tables.flows.active, tables.cache, tables.links, tables.faces
     held = {flow.spec.content: cache.whole_rows(flow) for flow in active}
     if on_path := tables.on_path:  # a chunk is one symbol of each generation; count by the first
-        firsts = (name[:-3] for name in on_path.entries if name.endswith(names.segment(0)))
+        stored = (name for symbols in on_path.symbols.values() for name in symbols)
+        firsts = (name[:-3] for name in stored if name.endswith(names.segment(0)))
         held = Counter(names.uri(names.request_of(stem).content) for stem in firsts)
     return Status(
         router=tables.router,
-        capacity=on_path.policy.capacity if on_path else cache.capacity,
-        cached_bytes=on_path.bytes if on_path else sum(map(cache.payload_bytes, active)),
+        capacity=on_path.hop.cache if on_path else cache.capacity,
+        cached_bytes=on_path.payload if on_path else sum(map(cache.payload_bytes, active)),
         cached={content: rows for content, rows in held.items() if rows},
         flows=_flows(forwarder),
         faces=[_face(name, links.faces.get(name), total) for name, total in links.counters.items()]
@@ -37,6 +38,7 @@ def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
         pending_interests=len(forwarder.pit),
         shared_packets=len(tables.shared.held),
         origin_bytes=forwarder.origin_bytes,
+        hit_bytes=tables.hit_bytes,
         **agents_fields,
     )
 

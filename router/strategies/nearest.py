@@ -26,6 +26,9 @@ _UNDER_A_VERSION = b"", names.MANIFEST, names.CODED, names.SYMBOL, names.GEV, na
 class Nearest(ContentStrategy):
     """An entry's state is its route."""
 
+    SPREADS = True
+    """Whether sequence numbers are shared out among equally near servers."""
+
     def covers(self, interest: Interest) -> bool:
         """Whether it has the form of a content's name, under a published prefix, and no
         application has registered a longer one."""
@@ -55,8 +58,7 @@ class Nearest(ContentStrategy):
     def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
         if not interest.segment:
             self.count_request(face, interest)
-        data, on_path = self.tables.store.find(interest, now), self.tables.on_path
-        return on_path.find(interest.name) if on_path and not data else data
+        return self.tables.store.find(interest, now)
 
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
         request, routes = _request(interest), self.tables.routes
@@ -120,8 +122,6 @@ class Nearest(ContentStrategy):
             entry.purpose = "fill"
         elif sequence >= data.chunks:
             entry.purpose, entry.quota = "repair", None
-        elif self.tables.on_path and face.neighbour:
-            self.tables.on_path.on_passing(data)
         return super().on_data(entry, face, data, now)
 
     def on_alarm(self, entry: Entry, now: float) -> None:
@@ -138,7 +138,7 @@ class Nearest(ContentStrategy):
 
     def _ways(self, request: names.Request, hops: Hops) -> Iterator[tuple[Quota, Face]]:
         tables, count = self.tables, len(hops.in_turn)
-        first = 0 if hops.is_guess else max(request.sequence, 0)
+        first = max(request.sequence, 0) if self.SPREADS and not hops.is_guess else 0
         for step in range(count):
             quota = hops.in_turn[(first + step) % count]
             if quota.face != tables.router:

@@ -24,6 +24,7 @@ class Planned(ContentStrategy):
         symbol = tables.flows.by_stem[interest.stem]
         if symbol.row and (data := tables.cache.get(symbol.row, generation)):
             symbol.flow.used = now
+            tables.hit_bytes += data.payload
             if data.name != name:  # the cache keeps it under this name, for the next to ask
                 data = coded_data(name, data.content, data.chunks)
                 tables.cache.rename(symbol.row, generation, data)
@@ -72,7 +73,9 @@ class Planned(ContentStrategy):
     def _get(self, needed: "_Input", source: Symbol, now: float) -> None:
         tables, mix, generation = self.tables, needed.mix, needed.mix.interest.segment
         data = tables.cache.get(source, generation) if source.cached else None
-        if data is None and tables.shared.held:
+        if data:
+            tables.hit_bytes += data.payload
+        elif tables.shared.held:
             data = tables.shared.take(source.stem + names.segment(generation), mix.state[0])
         if data:
             return self.supply(mix, needed.index, data, now)

@@ -1,111 +1,128 @@
-"""`testbed compare`: the same requests under each strategy, with equal cache bytes."""
+"""`testbed compare`: the same requests under each strategy, on packets."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import count
-from pathlib import Path
 from typing import Any
 
+import click
+import numpy as np
 from markupsafe import Markup
 
-from ndnweave import charts, outputs
+from ndnweave import outputs
 from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solve import check_size
-from ndnweave.scenario.model import Scenario
-from ndnweave.testbed.experiments import report
-from ndnweave.testbed.experiments.strategies import Setup
+from ndnweave.daemon import lifecycle
+from ndnweave.errors import BadInput, Failure
+from ndnweave.terminal.progress import Update, progress_bar
+from ndnweave.testbed.comparison import output, strategies
+from ndnweave.testbed.comparison.cases import Case, make_case, scanned
+from ndnweave.testbed.comparison.flags import Flags
+from ndnweave.testbed.comparison.results import Run, summarise
+from ndnweave.testbed.comparison.strategies import Strategy
 from ndnweave.testbed.experiments.trial import trial
-from ndnweave.testbed.experiments.workload import Workload
 from ndnweave.testbed.processes.contents import with_files
 
-_AVERAGED = (
-    "cost_per_request",
-    "shortest_path_cost_per_request",
-    "fill_cost",
-    "hit_ratio",
-    "origin_bytes",
-    "seconds_p50",
-    "seconds_p90",
-    "seconds_p99",
-)
-
-Runs = dict[str, list[dict[str, Any]]]
+_LONGEST = 7 * 86_400
+_MOST_REQUESTS = 2 * 10**7
+_START_SECONDS = 3
+_BUSY, _AGGREGATED = 0.85, 0.05
 
 
-async def compare(
-    scenario: Scenario,
-    setups: Mapping[str, Setup],
-    workloads: Mapping[int, Workload],
-    about: dict[str, Any],
-    out: Path,
-    broker: BrokerUrl | None,
-    on_progress: Callable[[str], None],
+def run(flags: Flags, broker: BrokerUrl | None, usual_requests: int) -> None:
+    chosen = strategies.parse(flags.strategies)
+    for strategy in chosen:
+        if strategy.caching.name in strategies.OFF_PATH:
+            raise BadInput(f"the strategy {strategy.name!r} runs only in `ndnweave simulate`")
+    with scanned(flags) as trace:
+        case = _for_packets(make_case(flags, {}, trace, lambda _: usual_requests), chosen)
+        _announce(case, len(chosen) * flags.repeats)
+        with progress_bar("starting") as update:
+            try:
+                summary = lifecycle.run(_compare(case, chosen, flags, broker, update))
+            except lifecycle.Interrupted:
+                kept = f"; the runs that finished are in {flags.out}"
+                raise Failure("interrupted" + kept * (flags.out / "compare.json").exists()) from None
+    output.print_comparison(summary)
+    for warning in summary["warnings"]:
+        click.echo(f"warning: {warning}", err=True)
+    click.echo(f"\nreport: {flags.out / 'report.html'}")
+
+
+def _for_packets(case: Case, chosen: Sequence[Strategy]) -> Case:
+    """With those of a trace's own contents that are asked for, since each needs a file."""
+    count = case.workload.warm_up + case.workload.steady
+    if count > _MOST_REQUESTS:
+        raise BadInput(f"{count:,} requests are too many for packets; see `ndnweave simulate`")
+    if (seconds := case.workload.seconds(count)) > _LONGEST:
+        raise BadInput(
+            f"{case.workload.description}: it would take {seconds / 86_400:.0f} days; are its times "
+            "seconds? See --time-unit, --speed and --rate"
+        )
+    asked = np.unique(next(case.workload.batches(0, [count])).contents)
+    added = map(case.catalogue.content, asked[asked >= len(case.catalogue.listed)].tolist())
+    case = replace(case, scenario=replace(case.scenario, contents=(*case.scenario.contents, *added)))
+    for strategy in chosen:
+        scenario, settings = strategy.set_up(case.scenario, case.settings)
+        scenario.check_runnable()
+        if not settings.cold:
+            check_size(Problem(scenario, settings.objective), settings.solver)
+    return case
+
+
+def _announce(case: Case, runs: int) -> None:
+    for note in case.notes:
+        click.echo(f"note: {note}", err=True)
+    count = case.workload.warm_up + case.workload.steady
+    seconds = runs * (case.workload.seconds(count) + _START_SECONDS)
+    size, unit = next(u for u in ((3600, "hours"), (60, "minutes"), (1, "s")) if seconds > 2 * u[0])
+    click.echo(f"{runs} runs of {count:,} requests will take about {seconds / size:.0f} {unit}.", err=True)
+
+
+async def _compare(
+    case: Case, chosen: Sequence[Strategy], flags: Flags, broker: BrokerUrl | None, update: Update
 ) -> dict[str, Any]:
     """Results are written after each run, so an interruption keeps those that finished."""
-    for setup in setups.values():
-        setup.scenario.check_runnable()
-        if not setup.settings.cold:
-            check_size(Problem(setup.scenario, setup.settings.objective), setup.settings.solver)
-    runs: Runs = {}
-    summary: dict[str, Any] = {}
-    topologies: dict[str, Markup] = {}
+    runs: dict[Strategy, list[Run]] = {}
+    summary, out = case.about(flags, "packets"), flags.out
+    drawn: dict[str, Markup] = {}
     with outputs.claim(out):
-        _set_aside(out)
-        files = {
-            content.name: content.file
-            for content in with_files(scenario, out / "contents").contents
-        }
-        for seed, workload in workloads.items():
-            for name, setup in setups.items():
-                contents = tuple(replace(c, file=files[c.name]) for c in setup.scenario.contents)
+        output.set_aside(out)
+        case = replace(case, scenario=with_files(case.scenario, out / "contents"))
+        for seed in flags.seeds:
+            for strategy in chosen:
 
-                def say(text: str, label: str = f"{name}, seed {seed}") -> None:
-                    on_progress(f"{label}: {text}")
+                def say(text: str, label: str = f"{strategy.name}, seed {seed}") -> None:
+                    update(description=f"{label}: {text}")
 
-                ready = replace(setup, scenario=replace(setup.scenario, contents=contents))
-                folder = out / "runs" / f"{name}-{seed}"
-                runs.setdefault(name, []).append(
-                    await trial(ready, workload, seed, folder, broker, say)
-                )
-                complete = sum(map(len, runs.values())) == len(setups) * len(workloads)
-                summary = about | {"complete": complete, "strategies": summarise(runs)}
-                outputs.write_json(out / "compare.json", summary)
-                report.write_comparison(scenario, summary, out, topologies)
+                folder = out / "runs" / f"{outputs.file_name(strategy.name)}-{seed}"
+                found = await trial(case, strategy, seed, folder, broker, say)
+                runs.setdefault(strategy, []).append(found)
+                complete = sum(map(len, runs.values())) == len(chosen) * flags.repeats
+                summary |= {"complete": complete, "warnings": _warnings(runs)} | summarise(runs)
+                output.write_comparison(case, summary, out, drawn)
     return summary
 
 
-def _set_aside(out: Path) -> None:
-    """Move an earlier comparison's results to a folder of their own, so none is taken for ours."""
-    if not (out / "compare.json").exists():
-        return
-    earlier = next(path for n in count(1) if not (path := out / f"earlier-{n}").exists())
-    earlier.mkdir()
-    for pattern in (*report.COMPARISON_FILES, "compare.json", "runs"):
-        for path in list(out.glob(pattern)):
-            path.rename(earlier / path.name)
+def _warnings(runs: dict[Strategy, list[Run]]) -> list[str]:
+    def worst(key: str, limit: float) -> str:
+        most = {strategy.name: max(run[key] for run in found) for strategy, found in runs.items()}
+        return ", ".join(f"{name} {share:.0%}" for name, share in most.items() if share > limit)
 
-
-def summarise(runs: Runs) -> dict[str, dict[str, Any]]:
-    """Means over the seeds, each with half of its 95% confidence interval."""
-    summary: dict[str, dict[str, Any]] = {}
-    for name, found in runs.items():
-        row = summary[name] = {
-            key: sum(run[key] for run in found) for key in ("requests", "failed")
-        }
-        for key in _AVERAGED:
-            row[key], row[f"{key}_ci95"] = charts.interval([run[key] for run in found])
-    for name, row in summary.items():
-        # The fill that fell in the steady phase is part of what is to be paid for.
-        late = [run["accounts"]["fill"]["cost"] / run["requests"] for run in runs[name]]
-        running_cost = row["cost_per_request"] - sum(late) / len(late)
-        rivals = {"none": row["shortest_path_cost_per_request"]}
-        rivals["lce"] = summary["lce"]["cost_per_request"] if "lce" in summary else 0
-        for rival, cost in rivals.items():
-            pays = row["fill_cost"] and cost > running_cost
-            row[f"pays_off_over_{rival}"] = (
-                math.ceil(row["fill_cost"] / (cost - running_cost)) if pays else None
-            )
-        row["runs"] = runs[name]
-    return summary
+    warnings = [
+        f"{strategy.name}: {run['failed']} requests failed; the first with: {run['first_error']}"
+        for strategy, found in runs.items()
+        for run in found
+        if run["failed"]
+    ]
+    if busy := worst("machine_load", _BUSY):
+        warnings.append(
+            f"the machine was overloaded (processors busy: {busy}), which lengthens fetches and "
+            "makes them overlap; lower --rate"
+        )
+    if aggregated := worst("aggregated_ratio", _AGGREGATED):
+        warnings.append(
+            f"requests overlapped and were aggregated ({aggregated} of the bytes), which lowers "
+            "the cost with no cache's help"
+        )
+    return warnings

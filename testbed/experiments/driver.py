@@ -16,13 +16,19 @@ from ndnweave.errors import Failure
 from ndnweave.trust.anchor import load_anchor
 
 if TYPE_CHECKING:
-    from ndnweave.testbed.experiments.workload import Request
     from ndnweave.testbed.processes.network import Network
 
 LEAD_SECONDS = 0.3
 """For the processes to start."""
 _MOST_PROCESSES = 4
 _MOST_AT_ONCE = 100
+
+
+class Request(NamedTuple):
+    at: float
+    """Seconds from the start of its phase."""
+    router: str
+    content: str
 
 
 class Outcome(NamedTuple):
@@ -32,7 +38,7 @@ class Outcome(NamedTuple):
 
 
 async def drive(
-    network: "Network", requests: Sequence["Request"], label: str, on_time: Callable[[float], None]
+    network: "Network", requests: Sequence[Request], label: str, on_time: Callable[[float], None]
 ) -> list[Outcome]:
     """The outcome of each request. `on_time` hears how far the phase has come."""
     count = min(_MOST_PROCESSES, lifecycle.cores(), len(requests))

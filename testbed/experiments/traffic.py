@@ -18,10 +18,13 @@ class Traffic:
         self.wire: Counter[Link] = Counter()
         self.payload: Counter[Link] = Counter()
         self.by_kind: dict[str, Counter[Link]] = defaultdict(Counter)
+        self.hits: Counter[str] = Counter()
+        """Payload that each router's cache gave."""
         self.origin_bytes = self.mqtt_bytes = 0
         for sign, statuses in ((1, after), (-1, before)):
             for status in statuses.values():
                 self.origin_bytes += sign * status.origin_bytes
+                self.hits[status.router] += sign * status.hit_bytes
                 self.mqtt_bytes += sign * status.mqtt_bytes
                 for face in status.faces:
                     if face.neighbour is not None:

@@ -1,84 +1,130 @@
 """One strategy under one workload, on a network of its own."""
 
+import asyncio
 import statistics
+import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from ndnweave.coding.layout import Layout
-from ndnweave.control.messages import Placement
+from ndnweave.control.messages import OnPathCaching, Placement, Status
 from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.membership import Topology
 from ndnweave.controller.routing import Paths
 from ndnweave.errors import Failure
 from ndnweave.scenario.model import Scenario
-from ndnweave.testbed.experiments.driver import LEAD_SECONDS, drive
-from ndnweave.testbed.experiments.strategies import Setup
+from ndnweave.testbed.comparison.cases import Case
+from ndnweave.testbed.comparison.results import PERCENTILES, WINDOWS, Run, Window, describe_run
+from ndnweave.testbed.comparison.strategies import Strategy, hops_of
+from ndnweave.testbed.comparison.workload import Requests
+from ndnweave.testbed.experiments.driver import LEAD_SECONDS, Request, drive
 from ndnweave.testbed.experiments.traffic import Link, Traffic, cost_of
-from ndnweave.testbed.experiments.workload import Request, Workload
 from ndnweave.testbed.processes import outages
-from ndnweave.testbed.processes.network import Trial, running
+from ndnweave.testbed.processes.network import Network, Trial, running
 from ndnweave.wire import names
+
+_LEAST_WINDOW = 1.0
+
+Readings = list[tuple[float, dict[Any, Status]]]
+"""Each with its time in the measured phase."""
 
 
 async def trial(
-    setup: Setup,
-    workload: Workload,
+    case: Case,
+    strategy: Strategy,
     seed: int,
     out: Path,
     broker: BrokerUrl | None,
     on_progress: Callable[[str], None],
-) -> dict[str, Any]:
+) -> Run:
     def progress(phase: str, requests: Sequence[Request]) -> Callable[[float], None]:
         return lambda at: on_progress(f"{phase}, {at:.0f} of {requests[-1].at:.0f} s")
 
-    scenario, warm_up, steady = setup.scenario, workload.warm_up, workload.steady
+    scenario, settings = strategy.set_up(case.scenario, case.settings)
+    stops = case.workload.warm_up, case.workload.warm_up + case.workload.steady
+    warm_up, steady = (_listed(case, batch) for batch in case.workload.batches(seed, stops))
     # The share buffer would serve unrelated requests from memory that no other strategy has.
-    conditions = Trial(setup.keep, seed, share=False)
+    conditions = Trial(caching_of(strategy, scenario), strategy.files, seed, share=False)
     on_progress("starting")
-    async with (
-        running(scenario, out, setup.settings, broker, conditions) as network,
-        network.guarded(),
-    ):
+    async with running(scenario, out, settings, broker, conditions) as network, network.guarded():
         early = await drive(network, warm_up, "warm-up", progress("warm-up", warm_up))
-        warmed = await network.reading()
-        async with outages.scheduled(network, on_progress, LEAD_SECONDS):
+        readings = [(0.0, await network.reading())]
+        psutil.cpu_percent()
+        async with outages.scheduled(network, on_progress, LEAD_SECONDS), asyncio.TaskGroup() as tasks:
+            sampling = tasks.create_task(_sample(network, steady[-1].at, readings))
             outcomes = await drive(network, steady, "steady", progress("measuring", steady))
-        end = await network.reading()
+            sampling.cancel()
+        load = psutil.cpu_percent() / 100
+        readings.append((steady[-1].at, end := await network.reading()))
         placement = network.observer.placement
 
-    costs = scenario.link_costs()
-    before, during = Traffic({}, warmed), Traffic(warmed, end)
-    sizes = {content.name: content.size for content in scenario.contents}
-    served = [
-        request for request, outcome in zip(steady, outcomes, strict=True) if not outcome.error
-    ]
-    delivered = sum(sizes[request.content] for request in served)
+    served = [request for request, outcome in zip(steady, outcomes, strict=True) if not outcome.error]
     errors = [outcome.error for outcome in outcomes if outcome.error]
     if not served:
         raise Failure(f"every request failed; the first with: {errors[0]}")
+    before, during = Traffic({}, readings[0][1]), Traffic(readings[0][1], end)
+    expected = None if settings.cold else _expected(placement, served)
     return {
         "seed": seed,
         "requests": len(steady),
         "failed": len(errors),
         "first_error": errors[0] if errors else None,
-        "cost_per_request": cost_of(during.payload, costs) / len(served),
+        "machine_load": load,
         "shortest_path_cost_per_request": uncached_cost(scenario, served) / len(served),
-        "fill_cost": sum(cost_of(traffic.by_kind["fill"], costs) for traffic in (before, during)),
-        "origin_bytes": during.origin_bytes,
-        "hit_ratio": max(0, 1 - during.origin_bytes / delivered) if delivered else 0.0,
         **_percentiles([outcome.seconds for outcome in outcomes if not outcome.error]),
-        "accounts": during.accounts(costs),
+        **describe_run(scenario, before, during, _windows(scenario, readings, served), expected),
         "warm_up": {
             "requests": len(warm_up),
             "failed": sum(bool(outcome.error) for outcome in early),
-            "accounts": before.accounts(costs),
+            "accounts": before.accounts(scenario.link_costs()),
         },
         "cached_bytes": {status.router: status.cached_bytes for status in end.values()},
         "cached_chunks": {status.router: sum(status.cached.values()) for status in end.values()},
-        "links": during.links(costs, None if setup.settings.cold else _expected(placement, served)),
     }
+
+
+def caching_of(strategy: Strategy, scenario: Scenario) -> dict[str, OnPathCaching]:
+    """What each router is told. One with no cache has a part too: it may hold the content."""
+    kinds = {"strategy": strategy.caching.name, "eviction": strategy.eviction.name}
+    return {
+        hop.name: OnPathCaching(capacity=hop.cache, centrality=hop.centrality, **kinds)
+        for hop in (() if strategy.is_planned else hops_of(scenario))
+    }
+
+
+def _listed(case: Case, batch: Requests) -> list[Request]:
+    routers, times = case.scenario.routers, (batch.times - batch.times[:1].sum()).tolist()
+    return [
+        Request(at, routers[router].name, case.catalogue.content(content).name)
+        for at, router, content in zip(times, batch.routers, batch.contents.tolist(), strict=True)
+    ]
+
+
+async def _sample(network: Network, seconds: float, readings: Readings) -> None:
+    start, count = time.monotonic() + LEAD_SECONDS, int(min(WINDOWS, seconds / _LEAST_WINDOW))
+    for at in (seconds * window / count for window in range(1, count)):
+        await asyncio.sleep(start + at - time.monotonic())
+        readings.append((at, await network.reading(patient=False)))
+
+
+def _windows(scenario: Scenario, readings: Readings, served: Sequence[Request]) -> list[Window]:
+    """A request counts in the window in which it was due."""
+    layouts, costs = {c.name: c.layout for c in scenario.contents}, scenario.link_costs()
+    windows = []
+    for (_, first), (end, last) in pairwise(readings):
+        traffic = Traffic(first, last)
+        cost = cost_of(traffic.payload, costs)
+        windows.append(Window(end, cost=cost, hits=traffic.hits.total(), origin=traffic.origin_bytes))
+    for request in served:
+        window = next((window for window in windows if request.at < window.end), windows[-1])
+        window.requests += 1
+        window.delivered += layouts[request.content].chunks * layouts[request.content].chunk_bytes
+    return windows
 
 
 def _expected(placement: Placement | None, requests: Sequence[Request]) -> Counter[Link] | None:
@@ -108,4 +154,4 @@ def uncached_cost(scenario: Scenario, requests: Sequence[Request]) -> float:
 
 def _percentiles(seconds: list[float]) -> dict[str, float]:
     cuts = statistics.quantiles(seconds * 2, n=100, method="inclusive")
-    return {f"seconds_p{p}": cuts[p - 1] for p in (50, 90, 99)}
+    return {f"seconds_p{p}": cuts[p - 1] for p in PERCENTILES}

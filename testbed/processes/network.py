@@ -3,9 +3,9 @@
 import asyncio
 import re
 import signal
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -28,8 +28,9 @@ _POLL_SECONDS = 30.0
 class Trial:
     """How routers differ in a comparison."""
 
-    keep: tuple[float, float] | None = None
-    """Turns on LRU caching, as `Setup` describes it."""
+    caching: Mapping[str, OnPathCaching] = field(default_factory=dict)
+    files: Sequence[Path] = ()
+    """With the user's own strategy and eviction policy."""
     seed: int = 0
     share: bool = True
 
@@ -99,7 +100,6 @@ class Network:
                 for link in self.scenario.links
                 if router.name in link.ends
             }
-            keep = self._trial.keep
             self.observer.publish(
                 Emulation(
                     router=router.name,
@@ -112,16 +112,15 @@ class Network:
                         if link.delay or link.loss or link.bandwidth
                     },
                     cut=[peer for peer, link in links.items() if frozenset(link.ends) in cut],
-                    caching=keep
-                    and OnPathCaching(capacity=router.cache, first=keep[0], later=keep[1]),
+                    caching=self._trial.caching.get(router.name),
                 )
             )
 
-    async def reading(self) -> dict[tuple[str, int], Status]:
-        """The latest status of every run of every router."""
+    async def reading(self, *, patient: bool = True) -> dict[tuple[str, int], Status]:
+        """The latest status of every run of every router. Unless `patient`, some may be old."""
         expected = [name for name, child in self._routers.items() if child.watched]
-        statuses = await self.observer.poll(_POLL_SECONDS, expected)
-        if silent := set(expected) - statuses.keys():
+        statuses = await self.observer.poll(_POLL_SECONDS if patient else 1, expected)
+        if patient and (silent := set(expected) - statuses.keys()):
             raise Failure(f"no status from {', '.join(sorted(silent))}")
         self._readings |= {(name, status.boot): status for name, status in statuses.items()}
         return dict(self._readings)
@@ -159,6 +158,7 @@ class Network:
             listen,
             broker,
             "--emulate",
+            *(f"--strategy={path.absolute()}" for path in self._trial.files),
         )
         self.description["routers"][name] = {}  # in the scenario's order
         await self.observer.until(lambda: name in self.observer.alive())

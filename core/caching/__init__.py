@@ -1,0 +1,1 @@
+"""On-path caching, defined once for routers and for the simulator."""

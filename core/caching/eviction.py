@@ -1,0 +1,166 @@
+"""Eviction policies, and the cache of whole contents that they govern."""
+
+import heapq
+from abc import ABC, abstractmethod
+from collections import OrderedDict, deque
+from collections.abc import Callable, Hashable
+from itertools import count
+
+_LEAST_HISTORY = 100_000
+
+
+class EvictionPolicy(ABC):
+    """One for each cache. A key stands for a content, and says nothing about it."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+
+    def on_hit(self, key: Hashable) -> None:  # noqa: B027
+        """A request found the content here."""
+
+    def on_miss(self, key: Hashable) -> None:  # noqa: B027
+        """A request did not. Whether a copy follows is up to the strategy."""
+
+    @abstractmethod
+    def on_insert(self, key: Hashable, size: int) -> None:
+        """The cache has taken a content of so many bytes, and may now be too full."""
+
+    @abstractmethod
+    def evict(self) -> Hashable:
+        """Choose a content that is held, and forget it. It may be the newest."""
+
+
+class Fifo(EvictionPolicy):
+    """FIFO evicts the content that came first."""
+
+    def __init__(self, capacity: int) -> None:
+        super().__init__(capacity)
+        self._queue: OrderedDict[Hashable, None] = OrderedDict()
+
+    def on_insert(self, key: Hashable, size: int) -> None:
+        self._queue[key] = None
+
+    def evict(self) -> Hashable:
+        return self._queue.popitem(False)[0]
+
+
+class Lru(Fifo):
+    """LRU evicts the content that was used longest ago."""
+
+    def on_hit(self, key: Hashable) -> None:
+        self._queue.move_to_end(key)
+
+
+class Lfu(EvictionPolicy):
+    """LFU evicts the content that was asked for least, counting misses too (perfect LFU).
+
+    Past 100,000 counts, or four for each content held, it forgets the lower half of those of
+    contents that it does not hold.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        super().__init__(capacity)
+        self._counts: dict[Hashable, int] = {}
+        self._heap: list[tuple[int, int, Hashable]] = []
+        """What is held, with counts that may since have grown."""
+        self._order = count()
+
+    def on_hit(self, key: Hashable) -> None:
+        self._counts[key] += 1
+
+    def on_miss(self, key: Hashable) -> None:
+        counts = self._counts
+        counts[key] = counts.get(key, 0) + 1
+        if len(counts) > _LEAST_HISTORY and len(counts) > 4 * len(self._heap):
+            kept = sorted(counts, key=counts.__getitem__)[len(counts) // 2 :]
+            self._counts = {k: counts[k] for k in (*kept, *(held for _, _, held in self._heap))}
+
+    def on_insert(self, key: Hashable, size: int) -> None:
+        heapq.heappush(self._heap, (self._counts.setdefault(key, 1), next(self._order), key))
+
+    def evict(self) -> Hashable:
+        while True:
+            then, order, key = self._heap[0]
+            if then == (now := self._counts[key]):
+                return heapq.heappop(self._heap)[2]
+            heapq.heapreplace(self._heap, (now, order, key))
+
+
+class S3Fifo(EvictionPolicy):
+    """S3-FIFO tries new contents in a small queue, and keeps those that were hit twice there.
+
+    By Yang, Zhang, Qiu, Yue and Vinayak. The small queue has a tenth of the room.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        super().__init__(capacity)
+        self._small: deque[tuple[Hashable, int]] = deque()
+        self._main: deque[Hashable] = deque()
+        self._ghosts: OrderedDict[Hashable, None] = OrderedDict()
+        self._hits: dict[Hashable, int] = {}
+        self._small_bytes = 0
+        self._newest: tuple[Hashable, int, bool] | None = None
+        """It joins a queue only after room has been made for it."""
+
+    def on_hit(self, key: Hashable) -> None:
+        if self._hits[key] < 3:
+            self._hits[key] += 1
+
+    def on_insert(self, key: Hashable, size: int) -> None:
+        if self._newest:
+            last, last_size, has_returned = self._newest
+            if has_returned:
+                self._main.append(last)
+            else:
+                self._small.append((last, last_size))
+                self._small_bytes += last_size
+        self._newest, self._hits[key] = (key, size, key in self._ghosts), 0
+        self._ghosts.pop(key, None)
+
+    def evict(self) -> Hashable:
+        hits, main = self._hits, self._main
+        while self._small and (10 * self._small_bytes >= self.capacity or not main):
+            key, size = self._small.popleft()
+            self._small_bytes -= size
+            if hits.pop(key) < 2:
+                self._ghosts[key] = None
+                while len(self._ghosts) > max(1, 0.9 * len(hits)):
+                    self._ghosts.popitem(False)
+                return key
+            main.append(key)
+            hits[key] = 0
+        while left := hits.pop(key := main.popleft()):
+            main.append(key)
+            hits[key] = left - 1
+        return key
+
+
+POLICIES: dict[str, type[EvictionPolicy]] = {"lru": Lru, "lfu": Lfu, "fifo": Fifo, "s3fifo": S3Fifo}
+
+
+class Cache:
+    def __init__(self, capacity: int, kind: type[EvictionPolicy]) -> None:
+        self.capacity = self.room = capacity
+        self.policy = kind(capacity)
+        self.held: dict[Hashable, int] = {}
+        """Each content's size."""
+        self.on_evicted: Callable[[Hashable], object] | None = None
+
+    def look_up(self, key: Hashable) -> bool:
+        (self.policy.on_hit if key in self.held else self.policy.on_miss)(key)
+        return key in self.held
+
+    def insert(self, key: Hashable, size: int) -> None:
+        """For a content that is not held. One that is larger than the cache is left out."""
+        if size > self.capacity:
+            return
+        held, policy, room = self.held, self.policy, self.room - size
+        held[key] = size
+        policy.on_insert(key, size)
+        while room < 0:
+            if (gone := policy.evict()) not in held:
+                raise ValueError(f"{type(policy).__name__} evicted {gone!r}, which is not held")
+            room += held.pop(gone)
+            if self.on_evicted:
+                self.on_evicted(gone)
+        self.room = room

@@ -1,0 +1,109 @@
+"""On-path strategies: which of the caches that a content passes keep a copy."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Hop(NamedTuple):
+    name: str
+    cache: int
+    """The router's capacity in bytes, which may be 0."""
+    centrality: float
+    """The share of all shortest paths that pass through it (its betweenness)."""
+
+
+class CachingStrategy(ABC):
+    @abstractmethod
+    def chances(self, path: Sequence[Hop], holder: Hop) -> Sequence[float]:
+        """For each router of `path`, the chance that it keeps a copy.
+
+        `path` leads from the requester's router to the last one before `holder`, which has the
+        content in its cache or at its server. The result must depend on these alone.
+        """
+
+
+class NoCaching(CachingStrategy):
+    """No router keeps a copy."""
+
+    def chances(self, path: Sequence[Hop], holder: Hop) -> Sequence[float]:
+        return [0.0] * len(path)
+
+
+class LeaveCopies(CachingStrategy):
+    """Leave copy everywhere, NDN's default: every cache on the way back keeps one."""
+
+    first = later = 1.0
+    """The chance at the first cache below the holder, and at the others."""
+
+    def chances(self, path: Sequence[Hop], holder: Hop) -> Sequence[float]:
+        nearest = _caches(path)[-1:]
+        return [self.first if hop in nearest else self.later for hop in path]
+
+
+class LeaveCopyDown(LeaveCopies):
+    """Leave copy down: only the first cache below the holder keeps one."""
+
+    later = 0.0
+
+
+class Edge(CachingStrategy):
+    """Edge caching: only the cache nearest to the requester keeps a copy."""
+
+    def chances(self, path: Sequence[Hop], holder: Hop) -> Sequence[float]:
+        edge = _caches(path)[:1]
+        return [hop in edge for hop in path]
+
+
+class ProbCache(CachingStrategy):
+    """ProbCache: a copy is likelier near the requester, and on a path with much room.
+
+    By Psaras, Chai and Pavlou, in the form that Icarus has, with a time window of 10.
+    """
+
+    def chances(self, path: Sequence[Hop], holder: Hop) -> Sequence[float]:
+        whole = [*path, holder]
+        count = len(_caches(whole))
+        return [
+            sum(near.cache for near in whole[: at + 2])
+            / (10 * hop.cache)
+            * (len(_caches(path[at:])) / count) ** count
+            if hop.cache
+            else 0.0
+            for at, hop in enumerate(path)
+        ]
+
+
+class CacheLessForMore(CachingStrategy):
+    """Cache less for more: only the most central cache on the way back keeps a copy.
+
+    By Chai, He, Psaras and Pavlou. Of equals, it is the one nearest to the requester.
+    """
+
+    def chances(self, path: Sequence[Hop], holder: Hop) -> Sequence[float]:
+        chosen = max(_caches(path), key=lambda hop: hop.centrality, default=None)
+        return [hop == chosen for hop in path]
+
+
+STRATEGIES: dict[str, type[CachingStrategy]] = {
+    "none": NoCaching,
+    "lce": LeaveCopies,
+    "lcd": LeaveCopyDown,
+    "edge": Edge,
+    "probcache": ProbCache,
+    "cl4m": CacheLessForMore,
+}
+
+
+def chances_of(strategy: CachingStrategy, hops: Sequence[Hop]) -> list[float]:
+    """For all of `hops` but the last, which is the holder. A router with no cache gets 0."""
+    *path, holder = hops
+    chances = list(strategy.chances(path, holder)) if path else []
+    if len(chances) != len(path):
+        kind = type(strategy).__name__
+        raise ValueError(f"{kind} gave {len(chances)} chances for a path of {len(path)} routers")
+    return [float(c) if hop.cache else 0.0 for hop, c in zip(path, chances, strict=True)]
+
+
+def _caches(path: Sequence[Hop]) -> list[Hop]:
+    return [hop for hop in path if hop.cache]

@@ -1,0 +1,32 @@
+"""Turns on the on-path caching that a testbed asks for."""
+
+import logging
+from collections.abc import Mapping
+from random import Random
+from typing import Any
+
+from ndnweave.caching.eviction import POLICIES, EvictionPolicy
+from ndnweave.caching.strategies import STRATEGIES, CachingStrategy, Hop, LeaveCopies
+from ndnweave.control.messages import OnPathCaching
+from ndnweave.router.caches.on_path import OnPathCache
+from ndnweave.router.forwarder import Forwarder
+from ndnweave.router.strategies.on_path import OnPath
+
+log = logging.getLogger(__name__)
+
+
+def start_caching(
+    forwarder: Forwarder, asked: OnPathCaching, seed: int, own: Mapping[str, Any]
+) -> None:
+    """A message only chooses among classes: the built-in ones, and `own` from the command line."""
+    tables, known = forwarder.tables, {**own, **STRATEGIES, **POLICIES}
+    for name, base in ((asked.strategy, CachingStrategy), (asked.eviction, EvictionPolicy)):
+        if not issubclass(known.get(name, object), base):
+            log.error("not caching: there is no %s named %r; see --strategy", base.__name__, name)
+            return
+    strategy = known[asked.strategy]()
+    if type(strategy) is LeaveCopies:
+        strategy.first, strategy.later = asked.first, asked.later
+    hop, rng = Hop(tables.router, asked.capacity, asked.centrality), Random(f"{seed} {tables.router}")
+    tables.on_path = OnPathCache(hop, strategy, known[asked.eviction], rng)
+    forwarder.dispatch.nearest = OnPath(forwarder, tables, tables.on_path)

@@ -1,0 +1,1 @@
+"""What `simulate` and `testbed compare` share: strategies, workloads, results and reports."""

@@ -1,0 +1,127 @@
+"""A case: one scenario under one workload, for any strategy and seed."""
+
+import shlex
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ndnweave.controller.options import Settings
+from ndnweave.errors import BadInput
+from ndnweave.scenario.model import Scenario
+from ndnweave.scenario.reader import load_changed
+from ndnweave.terminal.progress import progress_bar
+from ndnweave.testbed.comparison.catalogue import Catalogue, with_trace
+from ndnweave.testbed.comparison.flags import Flags
+from ndnweave.testbed.comparison.workload import Drawn, Replayed, Workload, gentle_rate
+from ndnweave.testbed.traces.spool import Trace, scan
+
+_WARM_UP_PERIODS = 10
+
+Scanned = tuple[Trace, Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Case:
+    scenario: Scenario
+    catalogue: Catalogue
+    workload: Workload
+    settings: Settings
+    notes: list[str]
+
+    def about(self, flags: Flags, engine: str) -> dict[str, Any]:
+        """What a reader needs to repeat it."""
+        caches = [router.cache for router in self.scenario.routers]
+        return {
+            "scenario": self.scenario.name,
+            "engine": engine,
+            "version": version("ndnweave"),
+            "command": shlex.join(["ndnweave", *sys.argv[1:]]),
+            "workload": self.workload.description,
+            "warm_up": self.workload.warm_up,
+            "requests": self.workload.steady,
+            "seeds": list(flags.seeds),
+            "seeds_vary": self.workload.seeds_vary,
+            "cold": self.settings.cold,
+            "contents": len(self.catalogue.sizes),
+            "content_bytes": int(self.catalogue.sizes.sum()),
+            "caches": sum(map(bool, caches)),
+            "cache_bytes": sum(caches),
+            "notes": [*self.scenario.warnings, *self.notes],
+        }
+
+
+@contextmanager
+def scanned(flags: Flags) -> Iterator[Scanned | None]:
+    """The trace, if there is one, in a temporary folder."""
+    if flags.trace is None:
+        yield None
+        return
+    with tempfile.TemporaryDirectory(prefix="ndnweave-") as folder:
+        with progress_bar(f"reading {flags.trace.name}") as update:
+            found = scan(
+                flags.trace,
+                Path(folder),
+                format=flags.trace_format,
+                columns=flags.trace_columns,
+                time_unit=flags.time_unit,
+                progress=lambda done, size: update(completed=done, total=size),
+            )
+        yield found
+
+
+def make_case(
+    flags: Flags,
+    changes: Mapping[str, Any],
+    trace: Scanned | None,
+    usual_requests: Callable[[Scenario], int],
+) -> Case:
+    scenario = load_changed(flags.scenario, flags.fixed | dict(changes))
+    workload: Workload
+    if trace:
+        scenario, catalogue, workload, notes = _replay(flags, scenario, *trace)
+    else:
+        catalogue, notes = Catalogue.of(scenario.contents), []
+        steady = flags.requests or usual_requests(scenario)
+        warm_up = steady if flags.warm_up is None else flags.warm_up
+        rate = flags.rate or gentle_rate(scenario, catalogue)
+        workload = Drawn(scenario, catalogue, warm_up, steady, flags.kind or "poisson", rate)
+    period, cold = flags.period, flags.cold or not scenario.demands
+    if period is None:
+        learning = workload.seconds(workload.warm_up or workload.steady)
+        period = min(max(0.5, learning / _WARM_UP_PERIODS), 1e6)
+    settings = Settings(
+        solver=flags.solver,
+        coding=flags.coding,
+        time_limit=flags.time_limit,
+        cold=cold,
+        period=period if cold else 3600.0,
+        threshold=flags.threshold,
+    )
+    return Case(scenario, catalogue, workload, settings, notes)
+
+
+def _replay(
+    flags: Flags, scenario: Scenario, trace: Trace, ids: Sequence[str]
+) -> tuple[Scenario, Catalogue, Workload, list[str]]:
+    servers = list(filter(None, map(str.strip, flags.servers.split(","))))
+    scenario, catalogue, index, notes = with_trace(scenario, ids, trace.sizes, servers)
+    warm_up = trace.count // 3 if flags.warm_up is None else flags.warm_up
+    if trace.count <= warm_up:
+        raise BadInput(f"{flags.trace}: its {trace.count} requests leave none after the warm-up")
+    workload = Replayed(
+        scenario,
+        catalogue,
+        warm_up,
+        min(flags.requests or trace.count, trace.count - warm_up),
+        trace,
+        index,
+        label=str(flags.trace),
+        speed=flags.speed,
+        rate=flags.rate or (None if trace.has_times else gentle_rate(scenario, catalogue)),
+    )
+    return scenario, catalogue, workload, [*trace.notes, *notes]

@@ -1,0 +1,141 @@
+"""Writes a comparison's JSON, CSV, charts and report, and prints its table."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import click
+from markupsafe import Markup
+
+from ndnweave import outputs
+from ndnweave.terminal.tables import print_table
+from ndnweave.testbed.comparison import figures
+from ndnweave.testbed.comparison.cases import Case
+from ndnweave.testbed.comparison.results import AVERAGED
+from ndnweave.testbed.experiments.report import draw_run, embed, write_page
+
+Summary = Mapping[str, Any]
+Row = Mapping[str, Any]
+_FILES = (
+    *("compare.json", "report.html", "runs", "strategies.svg", "series.svg"),
+    *(f"{name}.csv" for name in ("compare", "accounts", "series", "routers", "sweep")),
+    *("topology-*.svg", "sweep-*.svg"),
+)
+
+
+def set_aside(out: Path) -> None:
+    """Move an earlier comparison's results to a folder of their own, so none is taken for ours."""
+    if not (out / "compare.json").exists():
+        return
+    earlier = next(path for n in count(1) if not (path := out / f"earlier-{n}").exists())
+    earlier.mkdir()
+    for pattern in _FILES:
+        for path in list(out.glob(pattern)):
+            path.rename(earlier / path.name)
+
+
+def write_comparison(case: Case, summary: Summary, out: Path, drawn: dict[str, Markup]) -> None:
+    """`drawn` keeps each strategy's topology, which shows its first run, for the next call."""
+    rows = summary["strategies"]
+    runs = [({"strategy": n, "seed": run["seed"]}, run) for n in rows for run in rows[n]["runs"]]
+    outputs.write_json(out / "compare.json", summary)
+    tables = {
+        "compare": [{"strategy": name} | _flat(row) for name, row in rows.items()],
+        "accounts": [
+            which | {"phase": phase, "kind": kind} | account
+            for which, run in runs
+            for phase, part in (("warm-up", run["warm_up"]), ("steady", run))
+            for kind, account in part["accounts"].items()
+        ],
+        "series": [which | point for which, run in runs for point in run["series"]],
+        "routers": [
+            which | {"router": name, "hit_bytes": size, "cached_bytes": run["cached_bytes"].get(name)}
+            for which, run in runs
+            for name, size in run["hit_bytes"].items()
+        ],
+    }
+    for name, table in tables.items():
+        outputs.write_csv(out / f"{name}.csv", table)
+    for name in (name for name in rows if name not in drawn):
+        figure = draw_run(case.scenario, rows[name]["runs"][0], case.workload.requesters)
+        drawn[name] = embed(figure, out / f"topology-{outputs.file_name(name)}.svg")
+    write_page(
+        out,
+        "compare.html",
+        scenario=case.scenario,
+        summary=summary,
+        chart=embed(figures.bars(rows), out / "strategies.svg"),
+        series=embed(figures.series(rows), out / "series.svg"),
+        topologies=drawn,
+    )
+
+
+def write_sweep(case: Case, points: Sequence[Summary], out: Path) -> None:
+    """Each point is a comparison, with its `values`. The first key runs along the charts."""
+    rows = [(p["values"] | {"strategy": n}, row) for p in points for n, row in p["strategies"].items()]
+    outputs.write_json(out / "compare.json", {**points[0], "sweep": points})
+    outputs.write_csv(out / "compare.csv", [which | _flat(row) for which, row in rows])
+    outputs.write_csv(
+        out / "sweep.csv",
+        [which | {k: run[k] for k in ("seed", *AVERAGED)} for which, row in rows for run in row["runs"]],
+    )
+    swept, *others = points[0]["values"]
+    panels: dict[str, list[tuple[str, figures.Rows]]] = {}
+    for point in points:
+        title = ", ".join(f"{key} = {point['values'][key]}" for key in others)
+        panels.setdefault(title, []).append((point["values"][swept], point["strategies"]))
+    charts = [
+        embed(figures.lines(key, swept, panels), out / f"sweep-{key}.svg")
+        for key in figures.LABELS
+        if key == "cost_per_request" or any(row[key] for _, row in rows)
+    ]
+    write_page(out, "sweep.html", scenario=case.scenario, summary=points[0], points=points, charts=charts)
+
+
+def print_comparison(summary: Summary) -> None:
+    rows, strongest = summary["strategies"], summary["strongest_baseline"]
+    on_packets, is_other = summary["engine"] == "packets", strongest != "lce"
+    columns: dict[str, Callable[[Row], str]] = {
+        "cost for each request": _cost,
+        "relative to lce": lambda row: _ratio(row["relative_to_lce"]),
+        f"to {strongest}": lambda row: _ratio(row["relative_to_strongest"]) * is_other,
+        "hit ratio": lambda row: f"{row['hit_ratio']:.1%}",
+        "aggregated": lambda row: f"{row['aggregated_ratio']:.1%}" * on_packets,
+        "hops": lambda row: f"{row['hops']:.2f}",
+        "median ms": lambda row: f"{row['seconds_p50'] * 1000:.1f}" * bool(row["seconds_p99"]),
+        "failed": lambda row: str(row["failed"]) * on_packets,
+    }
+    shown = {title: cell for title, cell in columns.items() if any(map(cell, rows.values()))}
+    print_table(
+        ["strategy", *(f">{title}" for title in shown)],
+        [[name, *(cell(row) for cell in shown.values())] for name, row in rows.items()],
+    )
+    if strongest:
+        click.echo(f"\nThe strongest baseline is {strongest}.")
+
+
+def print_sweep(points: Sequence[Summary]) -> None:
+    found = [point["strategies"] for point in points]
+    names = dict.fromkeys(name for rows in found for name in rows)
+    click.echo(f"Cost for each request, by {', '.join(points[0]['values'])}:")
+    print_table(
+        ["strategy", *(">" + ", ".join(point["values"].values()) for point in points)],
+        [
+            *([n, *(_cost(rows[n]) if n in rows else "" for rows in found)] for n in names),
+            ["strongest baseline", *(point["strongest_baseline"] or "" for point in points)],
+        ],
+    )
+
+
+def _flat(row: Row) -> dict[str, Any]:
+    return {key: value for key, value in row.items() if key not in ("runs", "description")}
+
+
+def _cost(row: Row) -> str:
+    half = row["cost_per_request_ci95"]
+    return f"{row['cost_per_request']:.4g}" + (f" ± {half:.2g}" if half else "")
+
+
+def _ratio(ratio: float | None) -> str:
+    return "" if ratio is None else f"{ratio:.2f}"

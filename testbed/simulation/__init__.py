@@ -1,0 +1,1 @@
+"""`ndnweave simulate`: a model of whole requests, with no packets."""

@@ -1,0 +1,123 @@
+"""The ways in which a content can reach a router. Requests are counted by way, in arrays."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ndnweave.controller.membership import Topology
+from ndnweave.controller.routing import Paths
+from ndnweave.scenario.model import Scenario
+from ndnweave.testbed.comparison.catalogue import Catalogue, Integers
+from ndnweave.testbed.comparison.workload import Requests
+from ndnweave.testbed.experiments.traffic import Link, Traffic
+
+Floats = NDArray[np.float64]
+COST, HITS, ORIGIN, ROUND_TRIP, PER_BYTE = range(5)
+"""The columns of `Deliveries.figures`. The first three are for each byte."""
+
+
+class _Delivery(NamedTuple):
+    loads: Mapping[Link, float]
+    hits: Mapping[str, float]
+    origin: float
+    kind: str
+
+
+class Deliveries:
+    """Each has a number. Loads, hits and origin are shares of the content's bytes."""
+
+    def __init__(self, scenario: Scenario, catalogue: Catalogue) -> None:
+        self.routers = [router.name for router in scenario.routers]
+        self.paths = Paths(Topology(tuple(self.routers), scenario.links))
+        self._links = {e: link for link in scenario.links for e in (link.ends, link.ends[::-1])}
+        self._catalogue = catalogue
+        self._all: list[_Delivery] = []
+        self._figures: Floats = np.zeros((64, 5))
+        self._routes: dict[tuple[str, tuple[str, ...]], tuple[str, ...]] = {}
+        self._along: dict[tuple[tuple[str, ...], bool], int] = {}
+        self._uncached = np.full(len(self.routers) * len(catalogue.server_sets), -1)
+
+    @property
+    def figures(self) -> Floats:
+        return self._figures[: len(self._all)]
+
+    def route(self, router: str, ends: tuple[str, ...]) -> tuple[str, ...]:
+        """The routers from one to the nearest of others, by the controller's next hops."""
+        if (router, ends) not in self._routes:
+            path = [router]
+            while (hop := self.paths.via(path[-1], ends)[0]) != path[-1]:
+                path.append(hop)
+            self._routes[router, ends] = tuple(path)
+        return self._routes[router, ends]
+
+    def pairs(self, requests: Requests) -> Integers:
+        """A number for each request's router and set of servers."""
+        return self._catalogue.homes[requests.contents] * len(self.routers) + requests.routers
+
+    def unpair(self, pair: int) -> tuple[str, tuple[str, ...]]:
+        home, router = divmod(pair, len(self.routers))
+        return self.routers[router], self._catalogue.server_sets[home]
+
+    def uncached(self, requests: Requests) -> Integers:
+        """Each from its nearest server."""
+        pairs = self.pairs(requests)
+        for pair in np.unique(pairs[self._uncached[pairs] < 0]).tolist():
+            self._uncached[pair] = self.along(self.route(*self.unpair(pair)), is_hit=False)
+        numbers: Integers = self._uncached[pairs]
+        return numbers
+
+    def along(self, path: tuple[str, ...], *, is_hit: bool) -> int:
+        """From the last router of a path to the first."""
+        if (path, is_hit) not in self._along:
+            loads, hits = Counter(pairwise(reversed(path))), {path[-1]: 1.0} if is_hit else {}
+            delay = sum(self._links[link].delay * times for link, times in loads.items())
+            self._along[path, is_hit] = self.add(loads, hits, 1.0 - is_hit, delay)
+        return self._along[path, is_hit]
+
+    def fill(self, path: Sequence[str]) -> int:
+        """Of the first router's cache, for a request that is then no hit."""
+        return self.add(Counter(pairwise(reversed(path))), {path[0]: -1.0}, 1.0, 0.0, "fill")
+
+    def add(
+        self,
+        loads: Mapping[Link, float],
+        hits: Mapping[str, float],
+        origin: float,
+        delay: float,
+        kind: str = "delivery",
+    ) -> int:
+        links = [(self._links[link], share) for link, share in loads.items()]
+        cost = sum(link.cost * share for link, share in links) / 1e6
+        per_byte = max((8 * share / link.bandwidth for link, share in links if link.bandwidth), default=0)
+        if (number := len(self._all)) == len(self._figures):
+            self._figures = np.concatenate([self._figures, self._figures])
+        self._figures[number] = cost, sum(hits.values()), origin, 2 * delay, per_byte
+        self._all.append(_Delivery(loads, hits, origin, kind))
+        return number
+
+    def longest_delay(self, loads: Mapping[Link, float], requester: str) -> float:
+        """To the farthest router that sends, each by its quickest way within the loads."""
+        delays, is_changed = {requester: 0.0}, True
+        while is_changed:
+            is_changed = False
+            for sender, receiver in loads:
+                delay = delays.get(receiver, np.inf) + self._links[sender, receiver].delay
+                if delay < delays.get(sender, np.inf):
+                    delays[sender], is_changed = delay, True
+        return max(delays.values())
+
+    def traffic(self, totals: Floats) -> Traffic:
+        """From the bytes that each delivery has carried."""
+        traffic = Traffic({}, {})
+        for number in np.flatnonzero(totals).tolist():
+            (loads, hits, origin, kind), size = self._all[number], float(totals[number])
+            traffic.origin_bytes += round(origin * size)
+            for counts, shares in ((traffic.hits, hits), (traffic.by_kind[kind], loads)):
+                for place, share in shares.items():
+                    counts[place] += round(share * size)  # type: ignore[index]
+        traffic.payload = traffic.wire = sum(traffic.by_kind.values(), Counter())
+        return traffic

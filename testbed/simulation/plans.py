@@ -1,0 +1,174 @@
+"""Networks whose caches follow a plan, which the real planner and the real learning make."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ndnweave.controller.catalogue import CatalogueEntry
+from ndnweave.controller.membership import Membership
+from ndnweave.controller.planner.result import ContentPlan
+from ndnweave.controller.planner.solve import plan
+from ndnweave.controller.replan import Job
+from ndnweave.controller.schedule import Schedule
+from ndnweave.controller.wiring.flows import Wiring, wire
+from ndnweave.router.management.agent import MAX_REPORTED
+from ndnweave.scenario.model import Content
+from ndnweave.testbed.comparison.cases import Case
+from ndnweave.testbed.comparison.catalogue import Integers
+from ndnweave.testbed.comparison.strategies import Strategy
+from ndnweave.testbed.comparison.workload import Requests
+from ndnweave.testbed.simulation.deliveries import Deliveries
+
+Part = ContentPlan | Wiring
+"""A content's part of a plan. Where symbols are mixed, only its wiring says what a request costs."""
+
+
+def told_plan(case: Case, strategy: Strategy) -> dict[int, Part]:
+    """By the contents' indices. It leaves out what simply comes from the nearest server."""
+    scenario, settings = strategy.set_up(case.scenario, case.settings)
+    solved = plan(scenario, solver=settings.solver, objective=settings.objective, time_limit=settings.time_limit).contents
+    parts: dict[int, Part] = {}
+    for index, content in enumerate(scenario.contents):
+        if (part := solved.get(content.name)) and settings.objective == "shared":
+            parts[index] = wire(content.name, _entry(content, content.layout.chunks), part, settings.coding, {})
+        elif part and part.placement:
+            parts[index] = part
+    return parts
+
+
+class Planned:
+    """A cache fetches a row when a request first needs it, as on packets."""
+
+    def __init__(self, case: Case, parts: Mapping[int, Part], deliveries: Deliveries) -> None:
+        self._catalogue, self._deliveries = case.catalogue, deliveries
+        self._parts: Mapping[int, Part] = {}
+        self._is_planned = np.zeros(len(case.catalogue.sizes), bool)
+        self._numbers: dict[int, int] = {}
+        """The delivery for each content and router that has been asked for under this plan."""
+        self._alike: dict[object, int] = {}
+        self._filled: dict[tuple[int, str], int] = {}
+        self.fills: list[tuple[int, int]] = []
+        """A delivery and its bytes, for each fill since this was last emptied."""
+        self._switch(parts)
+
+    def serve(self, requests: Requests) -> Integers:
+        numbers, count = self._deliveries.uncached(requests), len(self._deliveries.routers)
+        chosen = np.flatnonzero(self._is_planned[requests.contents])
+        pairs = requests.contents[chosen] * count + requests.routers[chosen]
+        distinct, inverse = np.unique(pairs, return_inverse=True)
+        known = self._numbers
+        for pair in distinct.tolist():
+            if pair not in known:
+                known[pair] = self._first(pair // count, self._deliveries.routers[pair % count])
+        found = np.fromiter(map(known.__getitem__, distinct.tolist()), np.int64)[inverse]
+        numbers[chosen] = np.where(found < 0, numbers[chosen], found)
+        return numbers
+
+    def cached(self) -> dict[str, tuple[int, int]]:
+        held: dict[str, tuple[int, int]] = {}
+        for (content, router), rows in self._filled.items():
+            size, chunks = held.get(router, (0, 0))
+            held[router] = size + rows * self._chunk_bytes(content), chunks + rows
+        return held
+
+    def _switch(self, parts: Mapping[int, Part]) -> None:
+        self._is_planned[list(self._parts)] = False
+        self._is_planned[list(parts)] = True
+        self._parts, self._numbers = parts, {}
+        self._filled = {
+            (content, router): kept
+            for (content, router), rows in self._filled.items()
+            if content in parts and (kept := min(rows, _placement(parts[content]).get(router, 0)))
+        }
+
+    def _chunk_bytes(self, content: int) -> int:
+        return -(-int(self._catalogue.sizes[content]) // int(self._catalogue.chunks[content]))
+
+    def _first(self, content: int, router: str) -> int:
+        """The delivery for a request, with the fills that it causes; -1 if it has no flow entry."""
+        part, catalogue, deliveries = self._parts[content], self._catalogue, self._deliveries
+        if isinstance(part, Wiring):
+            loads, draws = part.one_request(router)
+        else:
+            loads, draws = part.flows.get(router, {}), part.draws.get(router, {})
+        if not draws:
+            return -1
+        servers, chunks = catalogue.server_sets[catalogue.homes[content]], int(catalogue.chunks[content])
+        hits = {holder: rows for holder, rows in draws.items() if holder not in servers}
+        for cache, drawn in hits.items():
+            rows = min(drawn, _placement(part)[cache])
+            if (missing := rows - self._filled.get((content, cache), 0)) > 0:
+                self._filled[content, cache] = rows
+                if (cache, servers) not in self._alike:
+                    self._alike[cache, servers] = deliveries.fill(deliveries.route(cache, servers))
+                self.fills.append((self._alike[cache, servers], missing * self._chunk_bytes(content)))
+        origin = sum(draws.values()) - sum(hits.values())
+        if (key := (router, chunks, origin, *loads.items(), *hits.items())) not in self._alike:
+            self._alike[key] = deliveries.add(
+                {link: count / chunks for link, count in loads.items()},
+                {cache: rows / chunks for cache, rows in hits.items()},
+                origin / chunks,
+                deliveries.longest_delay(loads, router),
+            )
+        return self._alike[key]
+
+
+class Learning(Planned):
+    """All routers report at once, and a solve takes no time."""
+
+    def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
+        super().__init__(case, {}, deliveries)
+        bare = replace(case.scenario, contents=(), demands=())
+        scenario, self._settings = strategy.set_up(bare, case.settings)
+        self._members, self._jobs = Membership(scenario), list[Job]()
+        self._members.topology = deliveries.paths.topology
+        self._schedule = Schedule(scenario, self._settings, self._jobs.append)
+        self._indices: dict[str, int] = {}
+        self._counts: Counter[int] = Counter()
+        self._next_report = self._settings.period
+
+    def serve(self, requests: Requests) -> Integers:
+        served, count = [], len(self._deliveries.routers)
+        while True:
+            stop = int(requests.times.searchsorted(self._next_report))
+            part, requests = requests.part(slice(stop)), requests.part(slice(stop, None))
+            served.append(super().serve(part))
+            self._counts.update((part.contents * count + part.routers).tolist())
+            if not len(requests.times):
+                return np.concatenate(served)
+            self._end_period()
+
+    def _end_period(self) -> None:
+        routers, schedule = self._deliveries.routers, self._schedule
+        reports: list[dict[str, int]] = [{} for _ in routers]
+        for pair, count in self._counts.most_common():
+            content, router = divmod(pair, len(routers))
+            if len(reports[router]) < MAX_REPORTED:
+                reports[router][self._listed(content)] = count
+        for name, report in zip(routers, reports, strict=True):
+            schedule.popularity.on_report(name, report)
+        schedule.step(self._members, self._next_report)
+        self._counts.clear()
+        self._next_report += self._settings.period
+        if self._jobs:
+            schedule.on_result(compiled := self._jobs.pop().run())
+            is_mixed, wirings = self._settings.objective == "shared", compiled.wirings.items()
+            self._switch({self._indices[name]: w if is_mixed else w.plan for name, w in wirings})
+
+    def _listed(self, index: int) -> str:
+        """The controller is told of a content only when it is first reported."""
+        content = self._catalogue.content(index)
+        if content.name not in self._indices:
+            self._indices[content.name] = index
+            self._members.catalogue[content.name] = _entry(content, int(self._catalogue.chunks[index]))
+        return content.name
+
+
+def _entry(content: Content, chunks: int) -> CatalogueEntry:
+    return CatalogueEntry(0, content.size, chunks, tuple(sorted(content.servers)))
+
+
+def _placement(part: Part) -> Mapping[str, int]:
+    return (part.plan if isinstance(part, Wiring) else part).placement

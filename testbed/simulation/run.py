@@ -1,0 +1,110 @@
+"""One strategy under one workload, for some seeds."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from ndnweave.plugins import blaming
+from ndnweave.testbed.comparison.cases import Case
+from ndnweave.testbed.comparison.catalogue import Integers
+from ndnweave.testbed.comparison.results import PERCENTILES, WINDOWS, Run, Window, describe_run
+from ndnweave.testbed.comparison.strategies import Strategy
+from ndnweave.testbed.comparison.workload import Requests
+from ndnweave.testbed.simulation.baselines import Baseline
+from ndnweave.testbed.simulation.deliveries import COST, ORIGIN, PER_BYTE, ROUND_TRIP, Deliveries, Floats
+from ndnweave.testbed.simulation.plans import Learning, Part, Planned, told_plan
+
+_BATCH = 1 << 16
+_SHORTEST, _BINS_PER_DOUBLING, _BINS = 1e-9, 512, 32_768
+"""Latencies are counted in bins, each 0.14% wider than the last."""
+
+
+def simulate(
+    case: Case, strategy: Strategy, seeds: Iterable[int], advance: Callable[[int], None] = lambda _: None
+) -> list[Run]:
+    """`advance` is told of the requests that have been served."""
+    parts = told_plan(case, strategy) if strategy.is_planned and not case.settings.cold else None
+    if strategy.name == "whole":
+        whole = replace(case.catalogue, chunks=np.ones_like(case.catalogue.chunks))
+        case = replace(case, catalogue=whole)
+    with blaming(*strategy.files):
+        return [_run(case, strategy, parts, seed, advance) for seed in seeds]
+
+
+def _run(
+    case: Case, strategy: Strategy, parts: Mapping[int, Part] | None, seed: int, advance: Callable[[int], None]
+) -> Run:
+    scenario, warm_up, steady = case.scenario, case.workload.warm_up, case.workload.steady
+    deliveries = Deliveries(scenario, case.catalogue)
+    network: Baseline | Planned
+    if parts is not None:
+        network = Planned(case, parts, deliveries)
+    elif strategy.is_planned:
+        network = Learning(case, strategy, deliveries)
+    else:
+        network = Baseline(case, strategy, seed, deliveries)
+    ends = [warm_up + steady * window // WINDOWS for window in range(WINDOWS + 1)]
+    stops = sorted({*range(0, ends[-1], _BATCH), *ends})
+    early, meter = _Meter(deliveries), _Meter(deliveries)
+    batches = case.workload.batches(seed, stops[1:])
+    for (start, stop), batch in zip(pairwise(stops), batches, strict=True):
+        numbers, payloads = network.serve(batch), case.catalogue.payloads(batch.contents)
+        if start in ends:
+            meter.windows.append(Window())
+        (meter if start >= warm_up else early).add(batch, numbers, payloads, network.fills)
+        network.fills.clear()
+        advance(stop - start)
+    before, cached = deliveries.traffic(early.totals), network.cached()
+    return {
+        "seed": seed,
+        "requests": steady,
+        "failed": 0,
+        "first_error": None,
+        "shortest_path_cost_per_request": meter.uncached_cost / steady,
+        **{f"seconds_p{percent}": meter.percentile(percent) for percent in PERCENTILES},
+        **describe_run(scenario, before, deliveries.traffic(meter.totals), meter.windows),
+        "warm_up": {"requests": warm_up, "failed": 0, "accounts": before.accounts(scenario.link_costs())},
+        "cached_bytes": {name: cached.get(name, (0, 0))[0] for name in deliveries.routers},
+        "cached_chunks": {name: cached.get(name, (0, 0))[1] for name in deliveries.routers},
+    }
+
+
+class _Meter:
+    """The sums of one phase."""
+
+    def __init__(self, deliveries: Deliveries) -> None:
+        self._deliveries = deliveries
+        self._latencies = np.zeros(_BINS, np.int64)
+        self._started: float | None = None
+        self.totals: Floats = np.zeros(0)
+        """Bytes for each delivery."""
+        self.windows: list[Window] = []
+        self.uncached_cost = 0.0
+
+    def add(self, batch: Requests, numbers: Integers, payloads: Integers, fills: list[tuple[int, int]]) -> None:
+        uncached, figures = self._deliveries.uncached(batch), self._deliveries.figures
+        carried = np.bincount(numbers, payloads, len(figures))
+        for number, size in fills:
+            carried[number] += size
+        self.totals = np.pad(self.totals, (0, len(carried) - len(self.totals))) + carried
+        if not self.windows:
+            return
+        self.uncached_cost += float(figures[uncached, COST] @ payloads)
+        self._started = batch.times[0] if self._started is None else self._started
+        window, (cost, hits, origin) = self.windows[-1], (carried @ figures[:, : ORIGIN + 1]).tolist()
+        window.end = float(batch.times[-1] - self._started)
+        window.requests += len(numbers)
+        window.delivered += int(payloads.sum())
+        window.cost += cost
+        window.hits += hits
+        window.origin += origin
+        seconds = figures[numbers, ROUND_TRIP] + figures[numbers, PER_BYTE] * payloads
+        bins = np.log2(np.maximum(seconds, _SHORTEST) / _SHORTEST) * _BINS_PER_DOUBLING
+        self._latencies += np.bincount(np.minimum(bins.round(), _BINS - 1).astype(int), minlength=_BINS)
+
+    def percentile(self, percent: int) -> float:
+        counts = self._latencies.cumsum()
+        found = int(counts.searchsorted(counts[-1] * percent / 100))
+        return float(_SHORTEST * 2 ** (found / _BINS_PER_DOUBLING)) if found else 0.0
