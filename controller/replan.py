@@ -4,24 +4,28 @@ It touches nothing of the controller's, so that it can run outside the event loo
 """
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import sha256
+
+import numpy as np
 
 from ndnweave.control.flow import Flow
 from ndnweave.control.messages import Placement, PlannedContent
 from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.membership import Topology
 from ndnweave.controller.options import Settings
+from ndnweave.controller.planner.contents import ContentPlans
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.planner.solve import check_size, solve
-from ndnweave.controller.planner.solvers.flows import route
 from ndnweave.controller.planner.solvers.search import Search
 from ndnweave.controller.popularity import Rate, Wanted
 from ndnweave.controller.routing import Paths
 from ndnweave.controller.wiring.flows import Wiring, wire
-from ndnweave.scenario.model import Content, Demand, Scenario
+from ndnweave.scenario.demands import Demands
+from ndnweave.scenario.model import Content, Scenario
 
 HORIZON = 10
 """The periods in which a move must pay for refilling the caches."""
@@ -58,22 +62,29 @@ class Job:
     """The placement in force was chosen for another network, or on the first few requests."""
 
     def run(self) -> Compiled:
+        plans, bound = self.choose()
+        held = self._held()
+        wirings = {name: self._wire(name, plan, held.get(name)) for name, plan in plans.items()}
+        return self._compile(wirings, bound)
+
+    def choose(self) -> tuple[Mapping[str, ContentPlan], float]:
+        """The plans to put in force, and a lower bound on the cost of any."""
         paths = Paths(self.topology)
         problem = self._problem(paths)
         check_size(problem, self.settings.solver)
         search = Search(problem, self.settings.time_limit)
         solved = solve(problem, self.settings.solver, search)
-        held = self._held()
-        plans = solved.contents
+        held, moving = self._held(), solved.contents
+        # What nobody caches is left to routes, so that rare requests change no plan.
+        cached_only = self.rates and self.settings.objective != "shared"
         if held or self.rates:
             staying = self._staying(problem, held)
-            if not self._worth_moving(staying, plans, paths):
-                plans = staying
-        if self.rates and self.settings.objective != "shared":
-            # What nobody caches is left to routes, so that rare requests change no plan.
-            plans = {name: plan for name, plan in plans.items() if plan.placement}
-        wirings = {name: self._wire(name, plan, held.get(name)) for name, plan in plans.items()}
-        return self._compile(wirings, solved.lower_bound)
+            if not self._worth_moving(staying, moving, held, paths):
+                plans = {} if cached_only else dict(staying)
+                for name, planned in held.items():  # also chunks that nobody draws now
+                    plans[name] = replace(staying.get(name, _UNUSED), placement=planned.placement)
+                return plans, solved.lower_bound
+        return dict(moving.cached()) if cached_only else moving, solved.lower_bound
 
     @cached_property
     def _link_costs(self) -> dict[tuple[str, str], float]:
@@ -82,16 +93,32 @@ class Job:
 
     def _problem(self, paths: Paths) -> Problem:
         listed = {name: self.catalogue[name] for name in self.wanted}
+        routers = tuple(r for r in self.scenario.routers if r.name in self.topology.routers)
+        index = {router.name: at for at, router in enumerate(routers)}
+        reach = {
+            servers: {router for router in index if paths.distance(router, servers) is not None}
+            for servers in {entry.servers for entry in listed.values()}
+        }
+        askers: list[int] = []
+        rates: list[float] = []
+        counts = []
+        for name, requesters in self.wanted.items():
+            if not requesters.keys() <= (near := reach[listed[name].servers]):
+                requesters = {router: rate for router, rate in requesters.items() if router in near}
+            askers += map(index.__getitem__, requesters)
+            rates += requesters.values()
+            counts.append(len(requesters))
         scenario = replace(
             self.scenario,
-            routers=tuple(r for r in self.scenario.routers if r.name in self.topology.routers),
+            routers=routers,
             links=self.topology.links,
             contents=tuple(Content(n, c.servers, c.size, c.chunks) for n, c in listed.items()),
-            demands=tuple(
-                Demand(router, name, rate)
-                for name, requesters in self.wanted.items()
-                for router, rate in requesters.items()
-                if paths.distance(router, listed[name].servers) is not None
+            demands=Demands(
+                tuple(index),
+                tuple(listed),
+                np.array(askers, np.int32),
+                np.arange(len(listed), dtype=np.int32).repeat(counts),
+                np.array(rates, np.float64),
             ),
         )
         return Problem(
@@ -120,22 +147,25 @@ class Job:
                 held[name] = planned.model_copy(update={"placement": placement})
         return held
 
-    def _staying(self, problem: Problem, held: dict[str, PlannedContent]) -> dict[str, ContentPlan]:
+    def _staying(self, problem: Problem, held: dict[str, PlannedContent]) -> ContentPlans:
         """The best routes for today's demand with every cached chunk left where it is."""
-        plans = {}
-        for item in problem.items:
-            placement = held[item.name].placement if item.name in held else {}
-            plans[item.name] = route(problem, item, problem.vector(placement))
-        for name, planned in held.items():
-            plans[name] = replace(plans.get(name, _UNUSED), placement=planned.placement)
-        return plans
+        placement = np.zeros((len(problem.names), len(problem.routers)), np.int64)
+        for number, name in enumerate(problem.names):
+            if name in held:
+                placement[number] = problem.vector(held[name].placement)
+        return ContentPlans(problem, placement)
 
     def _worth_moving(
-        self, staying: dict[str, ContentPlan], moving: dict[str, ContentPlan], paths: Paths
+        self,
+        staying: ContentPlans,
+        moving: ContentPlans,
+        held: dict[str, PlannedContent],
+        paths: Paths,
     ) -> bool:
-        gains = {name: staying[name].cost - plan.cost for name, plan in moving.items()}
+        costs = dict(zip(staying, staying.costs.tolist(), strict=True))
+        gains = dict(zip(moving, (staying.costs - moving.costs).tolist(), strict=True))
         if not self.rates:
-            return sum(gains.values()) > 1e-9 * sum(plan.cost for plan in staying.values())
+            return sum(gains.values()) > 1e-9 * sum(costs.values())
         # Gains count at the low end of a rate and losses at the high end, so noise moves nothing.
         rates = self.rates
         # Under `independent`, costs hold the mean rates already.
@@ -144,13 +174,13 @@ class Job:
             g * (rates[n].low if g > 0 or self.afresh else rates[n].high) / per[n]
             for n, g in gains.items()
         )
-        cost = sum(staying[name].cost * rates[name].mean / per[name] for name in moving)
+        cost = sum(costs[name] * rates[name].mean / per[name] for name in moving)
         refill = sum(
-            max(0, rows - staying[name].placement.get(router, 0))
+            max(0, rows - (held[name].placement.get(router, 0) if name in held else 0))
             * self.catalogue[name].chunk_bytes
             / 1e6
             * float(paths.distance(router, self.catalogue[name].servers) or 0)
-            for name, plan in moving.items()
+            for name, plan in moving.cached()
             for router, rows in plan.placement.items()
         )
         log.info("moving would save %.4g of %.4g a period, and refill %.4g", saving, cost, refill)

@@ -1,8 +1,10 @@
 """Draws a topology, with what its routers cache and what its links carry."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -16,61 +18,91 @@ from ndnweave.scenario.model import Scenario
 _LABELLED_ROUTERS = 120
 _LABELLED_LINKS = 16
 _WIDEST = 6.0
+_UNITS = (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3), ("bytes", 1.0))
+_DOT: dict[str, Any] = {"ls": "", "marker": "o", "markeredgewidth": 0, "color": charts.INK}
+"""Marks a requester, inside its router."""
 
 
 def draw_plan(scenario: Scenario, plan: Plan) -> Figure:
     cached: Counter[str] = Counter()
-    loads: Counter[tuple[str, str]] = Counter()
-    for content in scenario.contents:
-        if planned := plan.contents.get(content.name):
-            cached.update(planned.placement)
-            loads.update(
-                {link: n * content.layout.chunk_bytes for link, n in planned.links.items()}
-            )
-    return draw_network(scenario, cached, {f"{plan.objective} plan of cost {plan.cost:.6g}": loads})
+    for _, content in plan.contents.cached():
+        cached.update(content.placement)
+    when = "at the demand's rates" if plan.objective == "independent" else "in one round of fetches"
+    title = f"{plan.objective} plan of cost {plan.cost:.6g}\nloads {when}"
+    return draw_network(scenario, cached, {title: plan.contents.link_bytes()})
 
 
 def draw_network(
     scenario: Scenario,
     cached: Mapping[str, int],
-    panels: Mapping[str, Mapping[tuple[str, str], int]],
+    panels: Mapping[str, Mapping[tuple[str, str], float]],
+    *,
+    requesters: Collection[str] | None = None,
 ) -> Figure:
-    """A panel for each title, with its bytes on each directed link, all to one scale."""
+    """A panel for each title, with its bytes on each directed link, all to one scale.
+
+    `cached` has each router's chunks. The requesters are by default the routers with demand.
+    """
+    if requesters is None:
+        demands = scenario.indexed_demands()
+        requesters = {
+            demands.router_names[at] for at in np.flatnonzero(np.bincount(demands.routers))
+        }
+    servers = set[str]().union(*{content.servers for content in scenario.contents})
     places = positions(scenario)
     both_ways = {
         title: [loads.get(link.ends, 0) + loads.get(link.ends[::-1], 0) for link in scenario.links]
         for title, loads in panels.items()
     }
-    most = max((load for loads in both_ways.values() for load in loads), default=0) or 1
+    most = max((load for loads in both_ways.values() for load in loads), default=0)
+    unit, size = next((pair for pair in _UNITS if most >= pair[1]), _UNITS[-1])
     side = min(9.0, 3.6 + 0.07 * len(places))
-    with charts.figure(side * len(panels) + 1, side + 0.5) as figure:
+    with charts.figure(side * len(panels) + 1, side + 1) as figure:
         for at, (title, loads) in enumerate(both_ways.items(), 1):
             axes = figure.add_subplot(1, len(panels), at, title=title)
-            _draw_links(axes, scenario, places, loads, most)
-            _draw_routers(axes, scenario, places, cached)
+            _draw_links(axes, scenario, places, [load / size for load in loads], most / size)
+            _draw_routers(axes, places, cached, servers, requesters)
             axes.set_axis_off()
             axes.margins(0.1)
-        keys = [
-            Line2D([], [], color=charts.BLUE, lw=_WIDEST, label=f"{most / 1e6:.3g} MB, both ways"),
-            Line2D([], [], color=charts.GREY, lw=0.8, label="unused"),
-            Line2D([], [], ls="", marker="o", color=charts.ORANGE, label="caches (chunks)"),
-            Line2D([], [], ls="", marker="s", color=charts.INK, mfc="white", label="has a server"),
-        ]
+        numbers = [f"Link widths show {unit} carried, both ways together."]
+        if len(scenario.links) <= _LABELLED_LINKS:
+            numbers = [f"Link widths and numbers show {unit} carried, both ways together."]
+        if len(places) <= _LABELLED_ROUTERS and any(cached.values()):
+            numbers.append("A number in brackets is the chunks that a router caches.")
         figure.legend(
-            handles=keys, loc="outside lower center", ncols=2 * len(panels), columnspacing=1.2
+            handles=_keys(f"busiest link: {_number(most / size)} {unit}" if most else None),
+            title="\n".join(numbers),
+            loc="outside lower center",
+            ncols=3 if len(panels) == 1 else 5,
+            columnspacing=1.2,
         )
     return figure
 
 
+def _keys(busiest: str | None) -> list[Line2D]:
+    router: dict[str, Any] = {"ls": "", "color": charts.INK, "markersize": 8, "mew": 0.8}
+    return [
+        *([Line2D([], [], color=charts.BLUE, lw=_WIDEST, label=busiest)] if busiest else []),
+        Line2D([], [], color=charts.GREY, lw=0.8, label="unused link"),
+        Line2D([], [], marker="s", mfc="white", label="server", **router),
+        Line2D([], [], markersize=4.5, label="requester", **_DOT),
+        Line2D([], [], marker="o", mfc=charts.ORANGE, label="cache in use", **router),
+    ]
+
+
+def _number(value: float) -> str:
+    return f"{value:.3g}" if value < 100 else f"{value:.0f}"
+
+
 def _draw_links(
-    axes: Axes, scenario: Scenario, places: dict[str, Point], loads: list[int], most: int
+    axes: Axes, scenario: Scenario, places: dict[str, Point], loads: list[float], most: float
 ) -> None:
     segments = [[places[end] for end in link.ends] for link in scenario.links]
     axes.add_collection(
         LineCollection(
             segments,
             colors=[charts.BLUE if load else charts.GREY for load in loads],
-            linewidths=[0.8 + (_WIDEST - 0.8) * load / most for load in loads],
+            linewidths=[0.8 + (_WIDEST - 0.8) * load / (most or 1) for load in loads],
             alpha=0.75,
         )
     )
@@ -78,27 +110,37 @@ def _draw_links(
         if load and len(segments) <= _LABELLED_LINKS:
             box = {"fc": "white", "ec": "none", "pad": 1}
             middle = (x + other_x) / 2, (y + other_y) / 2
-            axes.text(*middle, f"{load / 1e6:.3g}", ha="center", va="center", size=7, bbox=box)
+            axes.text(*middle, _number(load), ha="center", va="center", size=7, bbox=box)
 
 
 def _draw_routers(
-    axes: Axes, scenario: Scenario, places: dict[str, Point], cached: Mapping[str, int]
+    axes: Axes,
+    places: dict[str, Point],
+    cached: Mapping[str, int],
+    servers: Collection[str],
+    requesters: Collection[str],
 ) -> None:
-    servers = {server for content in scenario.contents for server in content.servers}
     few = len(places) <= 25
+    looks: dict[tuple[bool, bool], list[Point]] = {}
     for name, place in places.items():
-        chunks = cached.get(name, 0)
+        looks.setdefault((name in servers, bool(cached.get(name))), []).append(place)
+    for (serves, caches), points in looks.items():
         axes.plot(
-            *place,
-            marker="s" if name in servers else "o",
+            *zip(*points, strict=True),
+            ls="",
+            marker="s" if serves else "o",
             markersize=11 if few else 7,
             color=charts.INK,
             markeredgewidth=0.8,
-            markerfacecolor=charts.ORANGE if chunks else "white",
+            markerfacecolor=charts.ORANGE if caches else "white",
         )
+    if asking := [place for name, place in places.items() if name in requesters]:
+        axes.plot(*zip(*asking, strict=True), markersize=4.5 if few else 3, **_DOT)
+    for name, place in places.items():
+        chunks = cached.get(name, 0)
         if len(places) <= _LABELLED_ROUTERS:
             axes.annotate(
-                name[:24] + (f" ({chunks})" if chunks else ""),
+                name[:24] + (f" ({chunks:,})" if chunks else ""),
                 place,
                 (0, 9 if few else 6),
                 textcoords="offset points",

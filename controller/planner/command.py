@@ -1,15 +1,17 @@
 """`ndnweave plan`."""
 
-import json
 import math
 import signal
+import sys
 from pathlib import Path
 
 import click
+from click.core import ParameterSource
 
 from ndnweave.controller.options import option
+from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.result import Plan
-from ndnweave.controller.planner.solve import plan, uncached_cost
+from ndnweave.controller.planner.solve import needs_independent, plan, uncached_cost
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
@@ -23,7 +25,7 @@ _LISTED = 40
 @click.argument("scenario")
 @option("solver", "objective")
 @click.option("--time-limit", metavar="S", type=float, help="Return the best plan by then.")
-@click.option("--scheduler", metavar="ADDRESS", help="Solve subproblems on this Dask cluster.")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask cluster for the objective shared.")
 @click.option(
     "--draw",
     metavar="FILE",
@@ -51,6 +53,18 @@ def command(
                 f"cannot draw to {draw}: it needs a folder, and one of {', '.join(charts.FORMATS)}"
             )
     loaded = load_scenario(scenario)
+    is_open = (
+        click.get_current_context().get_parameter_source("objective") is ParameterSource.DEFAULT
+    )
+    if is_open and needs_independent(Problem(loaded, objective), solver):
+        objective = "independent"
+        click.echo(
+            "note: the problem is too large for the objective shared, so this plan is for "
+            "--objective independent",
+            err=True,
+        )
+    if scheduler and objective == "independent":
+        click.echo("note: the objective independent does not use the scheduler", err=True)
     with progress_bar("planning") as update:
 
         def progress(cost: float, bound: float) -> None:
@@ -66,7 +80,8 @@ def command(
             progress=progress,
         )
     if as_json:
-        click.echo(json.dumps(result.to_json()))
+        sys.stdout.writelines(result.json_text())
+        click.echo()
     else:
         _describe(loaded, result)
     if time_limit and result.seconds >= time_limit:
@@ -76,7 +91,7 @@ def command(
 
 
 def _describe(scenario: Scenario, result: Plan) -> None:
-    cached = {name: content for name, content in result.contents.items() if content.placement}
+    cached = dict(result.contents.cached())
     print_table(
         ["content", ">cost", "cached chunks"],
         [

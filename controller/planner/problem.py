@@ -4,17 +4,20 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from math import gcd
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ndnweave.coding.layout import default_chunks
+from ndnweave.controller.planner.arrays import Floats as Floats
+from ndnweave.controller.planner.arrays import Integers as Integers
+from ndnweave.controller.planner.arrays import offsets, spans
 from ndnweave.scenario.model import Scenario
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
+_T = TypeVar("_T", bound=np.generic)
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Item:
 
 
 class Problem:
+    """Wanted contents are numbered. Their facts are in arrays, and one by one in `items`."""
+
     def __init__(
         self,
         scenario: Scenario,
@@ -58,40 +63,77 @@ class Problem:
         self.tails, self.heads = np.array(self.ends, np.int64).reshape(-1, 2).T
         self.costs = np.array(list(costs.values()), np.float64)  # C, for each megabyte
 
-        shared = objective == "shared"
-        rates: dict[str, dict[int, float]] = {}
-        for demand in scenario.demands:
-            rates.setdefault(demand.content, {})[index[demand.router]] = (
-                1 if shared else demand.rate
-            )
-        self.items: list[Item] = []
-        for content in scenario.contents:
-            if content.name in rates and content.size:
-                servers, layout = [index[name] for name in content.servers], content.layout
-                away = {k: rate for k, rate in rates[content.name].items() if k not in servers}
-                item = Item(
-                    content.name,
-                    layout.chunks,
-                    layout.chunk_bytes,
-                    servers,
-                    list(away),
-                    list(away.values()),
-                    [router for router in rates[content.name] if router in servers],
-                    shared and len(away) > 1,
-                    weights[content.name] if weights and shared else 1.0,
-                )
-                self.items.append(item)
-        self.chunk_bytes = np.array([item.chunk_bytes for item in self.items], np.int64)
+        demands, contents = scenario.indexed_demands(), scenario.contents
+        sizes = np.array([content.size for content in contents], np.int64)
+        if not sizes.all():
+            demands = demands.where(sizes[demands.contents] > 0)
+        counts = np.bincount(demands.contents, minlength=len(contents))
+        wanted = [contents[number] for number in np.flatnonzero(counts).tolist()]
+        self.names = [content.name for content in wanted]
+        self.chunks = np.array([c.chunks or default_chunks(c.size) for c in wanted], np.int64)
+        self.chunk_bytes = -(-sizes[counts > 0] // self.chunks)
+        sets: dict[tuple[str, ...], int] = {}
+        self.served_by = np.array([sets.setdefault(c.servers, len(sets)) for c in wanted], np.int64)
+        """For each content, an index into `server_sets`."""
+        self.server_sets = [[index[name] for name in servers] for servers in sets]
+
+        shared, order = objective == "shared", np.argsort(demands.contents, kind="stable")
+        self.starts = offsets(counts[counts > 0])
+        """Content n has the demands from starts[n] up to starts[n + 1]."""
+        self.askers = demands.routers[order]
+        self.rates = np.ones(len(order)) if shared else demands.rates[order]
+        self.weights = np.ones(len(wanted))
+        if weights and shared:
+            self.weights[:] = [weights[name] for name in self.names]
 
         # Space that no mix of chunks can fill is left out, which tightens every bound.
-        grain = gcd(*self.chunk_bytes.tolist()) or 1
+        grain = int(np.gcd.reduce(self.chunk_bytes)) or 1
         self.capacity = np.array([r.cache // grain * grain for r in scenario.routers], np.int64)
 
-    @property
+    @cached_property
+    def items(self) -> list[Item]:
+        return [self.item(number) for number in range(len(self.names))]
+
+    def item(self, number: int) -> Item:
+        servers = self.server_sets[self.served_by[number]]
+        demands = slice(self.starts[number], self.starts[number + 1])
+        rates = dict(zip(self.askers[demands].tolist(), self.rates[demands].tolist(), strict=True))
+        away = {router: rate for router, rate in rates.items() if router not in servers}
+        return Item(
+            self.names[number],
+            int(self.chunks[number]),
+            int(self.chunk_bytes[number]),
+            servers,
+            list(away),
+            list(away.values()),
+            [router for router in rates if router in servers],
+            self.objective == "shared" and len(away) > 1,
+            float(self.weights[number]),
+        )
+
+    def each_demand(self, values: NDArray[_T]) -> NDArray[_T]:
+        """From a value for each content to one for each of its demands."""
+        return np.repeat(values, np.diff(self.starts), axis=0)
+
+    @cached_property
     def size(self) -> int:
         """About how many variables its LP has."""
-        per_requester = {True: len(self.links) + len(self.routers), False: len(self.routers)}
-        return sum(len(item.requesters) * per_requester[item.multicast] for item in self.items)
+        serves = np.zeros((len(self.server_sets), len(self.routers)), bool)
+        for row, servers in zip(serves, self.server_sets, strict=True):
+            row[servers] = True
+        away = ~serves[self.each_demand(self.served_by), self.askers]
+        requesters = np.add.reduceat(away, self.starts[:-1], dtype=np.int64)
+        sharing = requesters[requesters > 1].sum() if self.objective == "shared" else 0
+        return int(requesters.sum() * len(self.routers) + sharing * len(self.links))
+
+    @cached_property
+    def nearest_server(self) -> Integers:
+        """For each set of servers and each router. Of equally near ones, the first router."""
+        nearest = np.zeros((len(self.server_sets), len(self.routers)), np.int64)
+        for row, servers in zip(nearest, map(np.sort, self.server_sets), strict=True):
+            row[:] = servers[self.distance[:, servers].argmin(axis=1)]
+            row[servers] = servers
+        return nearest
 
     @cached_property
     def _shortest(self) -> tuple[Floats, Integers]:
@@ -113,12 +155,27 @@ class Problem:
             end = self.ends[links[-1]][0]
         return links
 
-    def part(self, numbers: Sequence[int], capacity: Integers) -> "Problem":
+    def part(self, numbers: Sequence[int] | Integers, capacity: Integers) -> "Problem":
         """Some of the contents, in the room that the others leave."""
-        part = copy(self)
-        part.items = [self.items[number] for number in numbers]
-        part.chunk_bytes, part.capacity = self.chunk_bytes[list(numbers)], capacity
+        part, chosen = copy(self), np.asarray(numbers, np.int64)
+        part._forget()
+        part.names = [self.names[number] for number in chosen.tolist()]
+        part.chunks, part.chunk_bytes = self.chunks[chosen], self.chunk_bytes[chosen]
+        part.served_by, part.weights = self.served_by[chosen], self.weights[chosen]
+        demands, part.starts = spans(self.starts, chosen)
+        part.askers, part.rates, part.capacity = self.askers[demands], self.rates[demands], capacity
         return part
+
+    def unshared(self) -> "Problem":
+        """The same demands under `independent`, all at a rate of 1."""
+        other = copy(self)
+        other.objective = "independent"
+        other._forget()
+        return other
+
+    def _forget(self) -> None:
+        for derived in ("items", "size"):
+            vars(self).pop(derived, None)
 
     def vector(self, placement: Mapping[str, int]) -> Integers:
         """Chunks by router's index, from chunks by router's name."""

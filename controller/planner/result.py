@@ -1,7 +1,13 @@
 """A plan: whole chunks in caches and on links."""
 
-from dataclasses import dataclass
-from typing import Any
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ndnweave.controller.planner.contents import ContentPlans
 
 Loads = dict[tuple[str, str], int]
 """Chunks on each directed link."""
@@ -9,6 +15,8 @@ Loads = dict[tuple[str, str], int]
 
 @dataclass(frozen=True)
 class ContentPlan:
+    """Contents that are delivered alike share their dictionaries, so do not change them."""
+
     cost: float
     """Under the `independent` objective, each requester's cost times its rate."""
     placement: dict[str, int]
@@ -17,6 +25,8 @@ class ContentPlan:
     """When each requester fetches once."""
     flows: dict[str, Loads]
     """What each requester draws over each link."""
+    draws: dict[str, dict[str, int]] = field(default_factory=dict)
+    """The chunks that each requester takes from each holder, servers included."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +36,8 @@ class Plan:
     cost: float
     lower_bound: float
     seconds: float
-    contents: dict[str, ContentPlan]
+    contents: "ContentPlans"
+    """A mapping from the name of each wanted content to its `ContentPlan`."""
 
     @property
     def gap(self) -> float:
@@ -37,20 +48,33 @@ class Plan:
 
     def to_json(self) -> dict[str, Any]:
         """What `ndnweave plan --json` prints."""
+        contents = {
+            name: {"placement": dict(content.placement), "links": _listed(content.links.items())}
+            for name, content in self.contents.items()
+        }
+        return self._summary() | {"contents": contents}
+
+    def json_text(self) -> Iterator[str]:
+        """`to_json` as text, a content at a time, since it can be hundreds of megabytes."""
+        links_text = lru_cache(4096)(lambda links: json.dumps(_listed(links)))
+        yield json.dumps(self._summary()).removesuffix("}") + ', "contents": {'
+        for at, (name, content) in enumerate(self.contents.items()):
+            yield (
+                f"{', ' if at else ''}{json.dumps(name)}: "
+                f'{{"placement": {json.dumps(content.placement)}, '
+                f'"links": {links_text(tuple(content.links.items()))}}}'
+            )
+        yield "}}"
+
+    def _summary(self) -> dict[str, Any]:
         return {
             "solver": self.solver,
             "objective": self.objective,
             "cost": round(self.cost, 9),
             "lower_bound": round(self.lower_bound, 9),
             "seconds": round(self.seconds, 3),
-            "contents": {
-                name: {
-                    "placement": content.placement,
-                    "links": [
-                        {"from": tail, "to": head, "chunks": chunks}
-                        for (tail, head), chunks in content.links.items()
-                    ],
-                }
-                for name, content in self.contents.items()
-            },
         }
+
+
+def _listed(links: Iterable[tuple[tuple[str, str], int]]) -> list[dict[str, Any]]:
+    return [{"from": tail, "to": head, "chunks": chunks} for (tail, head), chunks in links]

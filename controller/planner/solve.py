@@ -8,10 +8,10 @@ from contextlib import suppress
 import numpy as np
 
 from ndnweave.controller.options import OBJECTIVES
+from ndnweave.controller.planner.contents import ContentPlans
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.result import Plan
 from ndnweave.controller.planner.solvers import lp, nccm
-from ndnweave.controller.planner.solvers.flows import route
 from ndnweave.controller.planner.solvers.linear import OutOfTime
 from ndnweave.controller.planner.solvers.search import Progress, Search
 from ndnweave.errors import BadInput
@@ -24,6 +24,8 @@ SOLVERS: dict[str, tuple[Callable[[Problem, Search], None], int]] = {
     "exact": (lp.solve_exactly, 300_000),
 }
 """Each with the most variables that it takes."""
+MAX_INDEPENDENT = 500_000_000
+"""The most variables for `lp` under `independent`, where it builds no model of them."""
 MAX_PLACEMENTS = 20_000_000
 
 
@@ -38,7 +40,8 @@ def plan(
 ) -> Plan:
     """Plan placement and routes for a scenario, or for the path or name of one.
 
-    `scheduler` is the address of a Dask scheduler, for the `lp` solver's subproblems.
+    `scheduler` is the address of a Dask scheduler, for the `lp` solver's subproblems under
+    `shared`. Those of `independent` are too small to send.
     """
     if solver not in SOLVERS:
         raise BadInput(f"unknown solver {solver!r}: choose from {', '.join(SOLVERS)}")
@@ -55,26 +58,36 @@ def plan(
 
 
 def check_size(problem: Problem, solver: str) -> None:
-    placements = len(problem.items) * len(problem.routers)
-    for what, size, limit in (
-        (f"variables for the solver {solver}", problem.size, SOLVERS[solver][1]),
-        ("pairs of content and router", placements, MAX_PLACEMENTS),
-    ):
-        if size > limit:
-            raise BadInput(f"the problem has {size:,} {what}, and the limit is {limit:,}")
+    if excess := _past_limit(problem, solver):
+        if needs_independent(problem, solver):
+            excess += "; it can be planned with --objective independent"
+        raise BadInput(excess)
+
+
+def needs_independent(problem: Problem, solver: str) -> bool:
+    """Whether a problem is past the limit of `shared`, but not of `independent`."""
+    is_too_large = problem.objective == "shared" and _past_limit(problem, solver) is not None
+    return is_too_large and not _past_limit(problem.unshared(), solver)
+
+
+def _past_limit(problem: Problem, solver: str) -> str | None:
+    """Which limit a problem is past, if any."""
+    placements = len(problem.names) * len(problem.routers)
+    if placements > MAX_PLACEMENTS:
+        what, size, limit = "pairs of content and router", placements, MAX_PLACEMENTS
+    else:
+        what, size, limit = f"variables for the solver {solver}", problem.size, SOLVERS[solver][1]
+        if (solver, problem.objective) == ("lp", "independent"):
+            limit = MAX_INDEPENDENT
+    return f"the problem has {size:,} {what}, and the limit is {limit:,}" if size > limit else None
 
 
 def solve(problem: Problem, solver: str, search: Search) -> Plan:
-    if any(item.requesters for item in problem.items):
+    if problem.size:
         with suppress(OutOfTime):
             SOLVERS[solver][0](problem, search)
-    contents = {
-        item.name: route(problem, item, placement, loads, search.deadline)
-        for item, placement, loads in zip(
-            problem.items, search.placement, search.loads, strict=True
-        )
-    }
-    cost = sum((contents[item.name].cost * item.weight for item in problem.items), 0.0)
+    contents = ContentPlans(problem, search.placement, search.loads, search.deadline)
+    cost = contents.cost
     # A bound that has met the cost can pass it by a rounding error.
     bound = cost if 0 < search.bound - cost < 1e-7 * cost + 1e-12 else float(search.bound)
     return Plan(solver, problem.objective, cost, bound, time.monotonic() - search.started, contents)
@@ -84,5 +97,5 @@ def uncached_cost(scenario: Scenario, objective: str) -> tuple[float, bool]:
     """The cost with no caches, and whether it is the least. Large problems get greedy trees."""
     problem = Problem(scenario, objective)
     exact = problem.size <= lp.SMALL or objective != "shared"
-    nothing, deadline = problem.vector({}), np.inf if exact else 0.0
-    return sum(route(problem, item, nothing, None, deadline).cost for item in problem.items), exact
+    nothing = np.zeros((len(problem.names), len(problem.routers)), np.int64)
+    return ContentPlans(problem, nothing, deadline=np.inf if exact else 0.0).cost, exact

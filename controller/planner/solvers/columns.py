@@ -1,11 +1,11 @@
-"""Column generation on the prices of cache space, for large problems."""
+"""Column generation on the prices of cache space, for large `shared` problems."""
 
 import time
 
 import numpy as np
 
 from ndnweave.controller.planner.problem import Floats, Problem
-from ndnweave.controller.planner.solvers.master import Master
+from ndnweave.controller.planner.solvers.master import PatternMaster
 from ndnweave.controller.planner.solvers.patterns import greedy
 from ndnweave.controller.planner.solvers.pricing import pricing
 from ndnweave.controller.planner.solvers.rounding import round_patterns
@@ -23,8 +23,8 @@ _ROUNDING_SHARE = 0.15
 
 def solve(problem: Problem, search: Search) -> None:
     """Greedy patterns bring the prices close, and then exact ones prove the bound."""
-    master = Master(problem)
-    deadline = search.started + (search.deadline - search.started) * (1 - _ROUNDING_SHARE)
+    master = PatternMaster(problem)
+    deadline = search.after(1 - _ROUNDING_SHARE)
     for number, item in enumerate(problem.items):
         master.add(number, greedy(problem, item, np.full(len(problem.routers), np.inf)))
     try:
@@ -34,7 +34,9 @@ def solve(problem: Problem, search: Search) -> None:
         round_patterns(problem, master.solution(), search, GAP)
 
 
-def _greedy_round(problem: Problem, master: Master, prices: Floats, numbers: list[int]) -> float:
+def _greedy_round(
+    problem: Problem, master: PatternMaster, prices: Floats, numbers: list[int]
+) -> float:
     """Add greedy patterns, and return what they cost with their cache space."""
     total = 0.0
     for number in numbers:
@@ -50,7 +52,7 @@ def _greedy_round(problem: Problem, master: Master, prices: Floats, numbers: lis
     return total
 
 
-def _approach(problem: Problem, master: Master, deadline: float) -> Floats:
+def _approach(problem: Problem, master: PatternMaster, deadline: float) -> Floats:
     everything, space = list(range(len(problem.items))), problem.capacity / 1e6
     cost, best = master.solve(deadline)
     wanted = sum(item.chunks * item.chunk_bytes * len(item.requesters) for item in problem.items)
@@ -68,7 +70,7 @@ def _approach(problem: Problem, master: Master, deadline: float) -> Floats:
 
 
 def _close_in(
-    problem: Problem, master: Master, search: Search, best: Floats, deadline: float
+    problem: Problem, master: PatternMaster, search: Search, best: Floats, deadline: float
 ) -> None:
     # The greedy pattern for a lone requester is the best one.
     lone = [at for at, item in enumerate(problem.items) if len(item.requesters) < 2]

@@ -1,4 +1,4 @@
-"""Whole flows for each requester, under a placement."""
+"""Whole flows for requesters that share links, under a placement."""
 
 from collections import Counter
 from contextlib import suppress
@@ -19,46 +19,41 @@ Flow = tuple[Counter[int], Counter[int]]
 
 
 def route(
-    problem: Problem,
-    item: Item,
-    placement: Integers,
-    loads: Floats | None = None,
-    deadline: float = np.inf,
+    problem: Problem, item: Item, placement: Integers, loads: Floats | None, deadline: float
 ) -> ContentPlan:
     """The cheapest whole flows that time allows. Chunks that nobody draws are not placed."""
     supply = problem.supply(item, placement)
-    if item.multicast:
-        whole = whole_loads(problem, item, placement, loads, deadline)
-        flows = [_within(problem, item, supply, whole, k) for k in item.requesters]
-    else:
-        flows = [_from_nearest(problem, item, supply, k) for k in item.requesters]
+    whole = whole_loads(problem, item, placement, loads, deadline)
+    flows = {k: _within(problem, item, supply, whole, k) for k in item.requesters}
+    flows |= {k: (Counter(), Counter({k: item.chunks})) for k in item.at_servers}
     links: Counter[int] = Counter()
     drawn: Counter[int] = Counter()
-    for carried, draws in flows:
-        links = links | carried if item.multicast else links + carried
+    for carried, draws in flows.values():
+        links |= carried
         drawn |= draws
-    paid = [(1.0, links)] if item.multicast else zip(item.rates, (f for f, _ in flows), strict=True)
-    cost = sum(rate * n * problem.costs[link] for rate, flow in paid for link, n in flow.items())
+    cost = sum(n * problem.costs[link] for link, n in links.items())
 
     def named(chunks: Counter[int]) -> Loads:
         return {problem.links[link]: n for link, n in sorted(chunks.items()) if n}
 
+    routers = problem.routers
     return ContentPlan(
         cost=float(cost) * item.chunk_bytes / 1e6,
-        placement={problem.routers[at]: n for at, n in sorted(drawn.items()) if placement[at]},
+        placement={routers[at]: n for at, n in sorted(drawn.items()) if placement[at]},
         links=named(links),
-        flows={
-            problem.routers[k]: named(f) for k, (f, _) in zip(item.requesters, flows, strict=True)
-        }
-        | {problem.routers[k]: {} for k in item.at_servers},
+        flows={routers[k]: named(carried) for k, (carried, _) in flows.items()},
+        draws={
+            routers[k]: {routers[at]: n for at, n in draws.items()}
+            for k, (_, draws) in flows.items()
+        },
     )
 
 
 def settle(problem: Problem, search: Search) -> None:
     """Make the loads of the best plan whole, so that its cost is one that can be had."""
-    for number, item in enumerate(problem.items):
-        loads = search.loads[number]
+    for number, loads in enumerate(search.loads):
         if loads is not None and not is_whole(loads):
+            item = problem.items[number]
             whole = whole_loads(problem, item, search.placement[number], loads, search.deadline)
             search.cost += float((whole - loads) @ problem.costs) * item.unit
             search.loads[number] = whole
@@ -85,20 +80,6 @@ def whole_loads(
             forest = greedy(problem, item, np.where(placement > level, 0, np.inf)).loads
             known += count * (0 if forest is None else forest)
     return np.ceil(known - TOLERANCE)
-
-
-def _from_nearest(problem: Problem, item: Item, supply: Integers, requester: int) -> Flow:
-    carried: Counter[int] = Counter()
-    draws: Counter[int] = Counter()
-    distance, needed = problem.distance[requester], item.chunks
-    holders = np.flatnonzero(supply).tolist()
-    for holder in sorted(holders, key=lambda at: (distance[at], at not in item.servers)):
-        draws[holder] = taken = min(needed, int(supply[holder]))
-        for link in problem.path(holder, requester):
-            carried[link] += taken
-        if not (needed := needed - taken):
-            break
-    return carried, draws
 
 
 def _within(problem: Problem, item: Item, supply: Integers, loads: Floats, requester: int) -> Flow:

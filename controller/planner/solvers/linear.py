@@ -34,6 +34,25 @@ def is_whole(values: Floats) -> bool:
     return bool(np.abs(values - values.round()).max(initial=0) <= TOLERANCE)
 
 
+class Highs(highspy.Highs):
+    def __init__(self, **options: bool | int | float | str) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self.is_integer = False
+        for option, value in ({"output_flag": False} | options).items():
+            self.setOptionValue(option, value)
+
+    def run_as_guest(self) -> None:
+        """HiGHS keeps a scheduler for each calling thread, and refuses a run that asks for another
+        number of threads than it has. So use the caller's if there is one, and leave none of ours.
+        """
+        self.setOptionValue("threads", 1)
+        if self.run() == highspy.HighsStatus.kError:
+            self.setOptionValue("threads", 0)  # as many as the scheduler has
+            self.run()
+        else:
+            self.resetGlobalScheduler(True)
+
+
 class Model:
     def __init__(self, program: Program, **options: bool | int | float | str) -> None:
         self._cost, self._high = program.cost.copy(), program.high.copy()
@@ -43,7 +62,7 @@ class Model:
         self._matrix = sparse.csc_array((program.values, (program.rows, program.columns)), shape)
         # HiGHS's tolerances are absolute, so it is given costs of about 1.
         self._scale = float(np.abs(self._cost).max(initial=0)) or 1.0
-        self.highs = new_highs(**options)
+        self.highs = Highs(**options)
         self.highs.passModel(
             *(shape[1], shape[0], self._matrix.nnz, 1, 1, 0.0),
             *(self._cost / self._scale, self._low, self._high, self._row_low, self._row_high),
@@ -64,6 +83,7 @@ class Model:
         """A limit in nodes, unlike one in seconds, gives the same plan each time."""
         kinds = np.ones(len(columns), np.uint8)
         self.highs.changeColsIntegrality(len(columns), columns.astype(np.int32), kinds)
+        self.highs.is_integer |= bool(len(columns))
         self.highs.setOptionValue("mip_rel_gap", gap)
         self.highs.setOptionValue("mip_abs_gap", 0.0)
         if nodes is not None:
@@ -93,20 +113,14 @@ class Model:
         return float(self.highs.getInfo().mip_dual_bound) * self._scale
 
 
-def new_highs(**options: bool | int | float | str) -> highspy.Highs:
-    highs = highspy.Highs()  # type: ignore[no-untyped-call]
-    for option, value in ({"output_flag": False, "threads": 1} | options).items():
-        highs.setOptionValue(option, value)
-    return highs
-
-
-def run(highs: highspy.Highs, deadline: float) -> Floats:
+def run(highs: Highs, deadline: float) -> Floats:
     """Solve, by a deadline on the monotonic clock."""
     left = deadline - time.monotonic()
     if left <= 0:
         raise OutOfTime
-    highs.setOptionValue("time_limit", highs.getRunTime() + left)
-    highs.run()
+    # HiGHS times an LP over all runs of its model, but an integer program from its own start.
+    highs.setOptionValue("time_limit", left + (0 if highs.is_integer else highs.getRunTime()))
+    highs.run_as_guest()
     status = highs.getModelStatus()
     if highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible:
         return np.array(highs.getSolution().col_value)

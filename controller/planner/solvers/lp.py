@@ -1,5 +1,6 @@
 """The `lp` and `exact` solvers."""
 
+from ndnweave.controller.planner.independent import solver as independent
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solvers import columns
 from ndnweave.controller.planner.solvers.flows import settle
@@ -7,19 +8,26 @@ from ndnweave.controller.planner.solvers.search import Search
 from ndnweave.controller.planner.solvers.whole import Whole
 
 SMALL = 25_000
-"""Up to this many variables, one model is faster than column generation."""
+"""Up to this many variables, one model is faster than column generation under `shared`."""
 _LARGEST_WHOLE = 1_000_000
 _TINY = 3_000
+"""Up to this many, one model is fast enough under `independent`, even to branch."""
 _TINY_NODES = 200
 
 
 def solve(problem: Problem, search: Search) -> None:
     """The LP, whole or by column generation, then rounded."""
-    if problem.size > SMALL or search.scheduler:
+    if problem.objective == "independent":
+        if problem.size > min(SMALL, _TINY):
+            relaxed = independent.solve(problem, search)
+            # What rounding has lost, a large model would take long to win back.
+            if problem.size > SMALL and relaxed <= search.bound * (1 + 2 * columns.GAP):
+                return
+    elif problem.size > SMALL or search.scheduler:
         columns.solve(problem, search)
-        # Prices converge slowly when a few contents compete for many caches.
-        if search.is_within(2 * columns.GAP) or problem.size > _LARGEST_WHOLE:
-            return
+    # Prices converge slowly when a few contents compete for many caches.
+    if search.is_within(2 * columns.GAP) or problem.size > _LARGEST_WHOLE:
+        return
     Whole(problem).round(search)
     if problem.size <= _TINY and not search.is_within(columns.GAP):
         # With few, unequal chunks the best placement can be far from the LP's.

@@ -17,12 +17,12 @@ class Pattern:
 
 
 def greedy(problem: Problem, item: Item, opening: Floats) -> Pattern:
-    """A good pattern, found quickly. `opening` is what it costs to cache at each router."""
+    """A good pattern under `shared`. `opening` is what it costs to cache at each router."""
     opening = opening.copy()
     opening[item.servers] = 0
-    pattern = (_tree if item.multicast or len(item.requesters) == 1 else _sites)(
-        problem, item, opening
-    )
+    if not item.requesters:
+        return Pattern(0.0, np.zeros(len(opening)), None)
+    pattern = _tree(problem, item, opening)
     pattern.placement[item.servers] = 0
     return pattern
 
@@ -30,7 +30,7 @@ def greedy(problem: Problem, item: Item, opening: Floats) -> Pattern:
 def _tree(problem: Problem, item: Item, opening: Floats) -> Pattern:
     """Grow a forest, joining the requester that is cheapest to reach from it or a new cache."""
     waiting = np.array(item.requesters)
-    distance = problem.distance[:, waiting] * item.rates
+    distance = problem.distance[:, waiting]
     via = opening[:, None] + distance
     start, cheapest = via.argmin(axis=0), via.min(axis=0)
     placement, loads = np.zeros(len(opening)), np.zeros(len(problem.links))
@@ -52,15 +52,4 @@ def _tree(problem: Problem, item: Item, opening: Floats) -> Pattern:
         for router in added:
             nearer = distance[router] < cheapest
             cheapest[nearer], start[nearer] = distance[router, nearer], router
-    cost = float(loads @ problem.costs) * item.rates[0]
-    return Pattern(cost, placement, loads if item.multicast else None)
-
-
-def _sites(problem: Problem, item: Item, opening: Floats) -> Pattern:
-    """Open the cache that saves the most, for as long as one saves more than it costs."""
-    costs = problem.distance[:, item.requesters] * item.rates
-    paid, placement = costs[item.servers].min(axis=0), np.zeros(len(opening))
-    while (savings := np.maximum(paid - costs, 0).sum(axis=1) - opening).max() > 0:
-        placement[best := savings.argmax()] = 1
-        paid = np.minimum(paid, costs[best])
-    return Pattern(float(paid.sum()), placement, None)
+    return Pattern(float(loads @ problem.costs), placement, loads if item.multicast else None)

@@ -9,8 +9,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from ndnweave.controller.planner.contents import ContentPlans
 from ndnweave.controller.planner.problem import Floats, Integers, Item, Problem
-from ndnweave.controller.planner.solvers.flows import route, whole_loads
+from ndnweave.controller.planner.solvers.flows import whole_loads
 from ndnweave.controller.planner.solvers.linear import (
     TOLERANCE,
     Model,
@@ -59,6 +60,11 @@ def round_patterns(
                 search.offer(placement, loads, cost + outcome[2])
         if search.is_within(gap):
             return
+
+
+def floor_placement(problem: Problem, mixtures: Sequence[Mixture]) -> Integers:
+    """The placement, rounded down."""
+    return np.floor(_placement(problem, mixtures) + TOLERANCE).astype(np.int64)
 
 
 def _bundle(item: Item, pattern: Pattern) -> int:
@@ -138,11 +144,11 @@ def _by_largest_remainder(part: Problem, mixtures: Sequence[Mixture], deadline: 
         if part.chunk_bytes[number] <= room[router]:
             placement[number, router] += 1
             room[router] -= part.chunk_bytes[number]
-    loads, cost = [], 0.0
-    for item, row in zip(part.items, placement, strict=True):
-        loads.append(whole_loads(part, item, row, None, deadline) if item.multicast else None)
-        cost += route(part, item, row, loads[-1]).cost * item.weight
-    return placement, loads, cost
+    loads = [
+        whole_loads(part, item, row, None, deadline) if item.multicast else None
+        for item, row in zip(part.items, placement, strict=True)
+    ]
+    return placement, loads, ContentPlans(part, placement, loads).cost
 
 
 def _as_one_model(part: Problem, mixtures: Sequence[Mixture], deadline: float) -> Outcome | None:

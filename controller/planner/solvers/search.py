@@ -24,9 +24,9 @@ class Search:
         self.deadline = self.started + (np.inf if time_limit is None else time_limit)
         self.scheduler = scheduler
         self._problem, self._progress = problem, progress
-        self.placement: Integers = np.zeros((len(problem.items), len(problem.routers)), np.int64)
+        self.placement: Integers = np.zeros((len(problem.names), len(problem.routers)), np.int64)
         """Content by router. Caching nothing is always feasible."""
-        self.loads: list[Floats | None] = [None] * len(problem.items)
+        self.loads: list[Floats | None] = [None] * len(problem.names)
         """Link loads that carry each multicast content under that placement, where known."""
         self.cost = np.inf  # z_UP
         self.bound = 0.0
@@ -34,6 +34,13 @@ class Search:
     def check(self) -> None:
         if time.monotonic() >= self.deadline:
             raise OutOfTime
+
+    def after(self, share: float) -> float:
+        """When this share of the time limit has passed."""
+        return self.started + (self.deadline - self.started) * share
+
+    def is_past(self, share: float) -> bool:
+        return time.monotonic() >= self.after(share)
 
     def is_within(self, gap: float) -> bool:
         return bool(self.cost <= self.bound * (1 + gap))
@@ -46,7 +53,8 @@ class Search:
         # Within its tolerance, an LP may overfill a large cache by a few bytes.
         for router in np.flatnonzero(sizes @ self.placement > capacity):
             while sizes @ self.placement[:, router] > capacity[router]:
-                item = min(np.flatnonzero(self.placement[:, router]), key=lambda at: sizes[at])
+                held = np.flatnonzero(self.placement[:, router])
+                item = held[sizes[held].argmin()]
                 self.placement[item, router] -= 1
                 self.loads[item] = None
         self._report()

@@ -1,0 +1,1 @@
+"""The `independent` objective, where distances alone give the cost, for all contents at once."""

@@ -1,0 +1,88 @@
+"""From a mix of kinds to whole chunks of contents."""
+
+import heapq
+
+import numpy as np
+from scipy import sparse
+
+from ndnweave.controller.planner.arrays import Flags, Floats, Integers, alike, batches, spans
+from ndnweave.controller.planner.independent.kinds import Kinds
+from ndnweave.controller.planner.independent.market import Mix
+from ndnweave.controller.planner.independent.nearest import Requests
+from ndnweave.controller.planner.problem import Problem
+
+
+def deal(problem: Problem, kinds: Kinds, mix: Mix) -> tuple[Integers, dict[int, Flags]]:
+    """Lay each band's contents along its patterns, the hottest on the nearest.
+
+    Returns the placement of those that lie on one pattern, and the patterns of the others.
+    """
+    bands = kinds.band[mix.kinds]
+    first, same = alike(bands, *np.packbits(mix.open, axis=1).T)
+    heat = kinds.heat[mix.kinds[first]]
+    order = np.lexsort((mix.costs[first] / np.where(heat > 0, heat, 1), bands[first]))
+    patterns = mix.open[first[order]]
+    ends = _ends(bands[first[order]], np.bincount(same, mix.megabytes).astype(float)[order])[1]
+
+    contents = np.lexsort((-kinds.content_heat, kinds.content_band))
+    sizes = (problem.chunks * problem.chunk_bytes).astype(np.float64)
+    band = kinds.content_band[contents]
+    start, end = _ends(band, sizes[contents])
+    margin = (end - start) * 1e-4
+    lowest, highest = np.searchsorted(bands[first[order]], [band, band + 1])
+    low = np.searchsorted(ends, start + margin).clip(lowest, highest - 1)
+    high = np.searchsorted(ends, end - margin).clip(lowest, highest - 1)
+    placement = np.zeros((len(contents), len(problem.routers)), np.int64)
+    placement[contents] = patterns[low] & (low == high)[:, None]
+    placement *= problem.chunks[:, None]
+    split = np.flatnonzero(low < high)
+    return placement, {int(contents[at]): patterns[low[at] : high[at] + 1] for at in split}
+
+
+def _ends(bands: Integers, sizes: Floats) -> tuple[Floats, Floats]:
+    """Where things start and end, if those of band b, which are adjacent, fill b to b + 1."""
+    shares = sizes / np.bincount(bands, sizes)[bands]
+    ends = np.cumsum(shares)
+    ends += bands - (ends - shares)[np.searchsorted(bands, bands)]
+    return ends - shares, ends
+
+
+def fill(problem: Problem, placement: Integers) -> None:
+    """Fill the room that is left, always with the chunk that saves the most for each byte."""
+    room = problem.capacity - problem.chunk_bytes @ placement
+    if room.max() < problem.chunk_bytes.min():
+        return
+    farthest, best = Requests(problem, placement).farthest(), np.zeros(len(placement))
+    for batch in batches(problem.starts, np.arange(len(best)), len(room)):
+        demands, starts = spans(problem.starts, batch)
+        nearer = np.maximum(farthest[demands, None] - problem.distance[problem.askers[demands]], 0)
+        rates = sparse.csr_array((problem.rates[demands], np.arange(len(demands)), starts))
+        best[batch] = ((rates @ nearer) * (problem.chunk_bytes[batch, None] <= room)).max(axis=1)
+    # Savings only fall, so one that is still the largest when worked out again is the best.
+    waiting = [(-saving, number) for number, saving in enumerate(best.tolist()) if saving > 0]
+    heapq.heapify(waiting)
+    order = np.argsort(problem.distance, axis=1, kind="stable")
+    most = room.max()
+    while waiting:
+        number = heapq.heappop(waiting)[1]
+        if (size := problem.chunk_bytes[number]) > most:
+            continue
+        savings = _savings(problem, number, placement[number], order) * (size <= room)
+        if (saving := savings[router := savings.argmax()]) <= 0:
+            continue
+        if not waiting or saving >= -waiting[0][0]:
+            placement[number, router] += 1
+            room[router] -= size
+            most = room.max()
+        heapq.heappush(waiting, (-saving, number))
+
+
+def _savings(problem: Problem, number: int, placement: Integers, order: Integers) -> Floats:
+    """What one more chunk of a content would save at each router, for each megabyte."""
+    demands = slice(problem.starts[number], problem.starts[number + 1])
+    askers, supply = problem.askers[demands], placement.copy()
+    supply[problem.server_sets[problem.served_by[number]]] = chunks = problem.chunks[number]
+    last = (supply[order[askers]].cumsum(axis=1) >= chunks).argmax(axis=1)
+    farthest = problem.distance[askers, order[askers, last]]
+    nearer: Floats = np.maximum(farthest[:, None] - problem.distance[askers], 0)
+    return problem.rates[demands] @ nearer
