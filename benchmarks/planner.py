@@ -1,11 +1,16 @@
 """The `lp` solver beside one HiGHS model of the whole LP.
 
 usage: planner.py [SCENARIO...]     (the paper's large case always runs)
+
+A scenario that is too large for `shared` is planned under `independent`, as a whole command.
 """
 
 import multiprocessing
+import os
+import re
 import resource
 import statistics
+import subprocess
 import sys
 import time
 
@@ -14,11 +19,14 @@ from scipy import optimize, sparse
 
 from ndnweave import load_scenario, plan
 from ndnweave.controller.figures.paper import Setting, instance
+from ndnweave.controller.planner.problem import Problem
+from ndnweave.controller.planner.solve import needs_independent
 from ndnweave.scenario.model import Scenario
 from ndnweave.terminal.tables import print_table
 
 LARGE = Setting(contents=1000, requests=20)
 SEEDS = 10
+RSS_BYTES = 1024 if sys.platform == "linux" else 1
 
 
 def whole_lp(scenario: Scenario) -> tuple[float, float]:
@@ -79,9 +87,7 @@ def ours(scenario: Scenario) -> tuple[float, float, float, float]:
     started = time.perf_counter()
     result = plan(scenario)
     seconds = time.perf_counter() - started
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1024 if sys.platform == "linux" else 1
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * RSS_BYTES
     return result.cost, result.gap, seconds, peak / 1e9
 
 
@@ -100,9 +106,42 @@ def compare(label: str, scenarios: list[Scenario]) -> list[str]:
     ]
 
 
+def whole_command(path: str) -> list[str]:
+    """`ndnweave plan --objective independent`, from its start to its exit."""
+    arguments = [sys.executable, "-m", "ndnweave", "plan", path, "--objective", "independent"]
+    started = time.perf_counter()
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as child:
+        printed = child.stdout.read()
+        usage = os.wait4(child.pid, 0)[2]
+    seconds = time.perf_counter() - started
+    planning, gap = re.search(r"independent, (\S+) s\)\n.*gap (\S+)", printed).groups()
+    return [
+        path.rpartition("/")[2],
+        gap,
+        planning,
+        f"{seconds:.3g}",
+        f"{usage.ru_utime + usage.ru_stime:.3g}",
+        f"{usage.ru_maxrss * RSS_BYTES / 1e9:.2f}",
+    ]
+
+
+def is_large(path: str) -> bool:
+    return needs_independent(Problem(load_scenario(path)), "lp")
+
+
 def main() -> None:
+    # In another process, since a child's peak memory starts from its parent's.
+    with multiprocessing.get_context("spawn").Pool(1) as fresh:
+        large = [path for path in sys.argv[1:] if fresh.apply(is_large, [path])]
+    if large:
+        headings = ">proven gap", ">solver s", ">command s", ">CPU s", ">GB"
+        print_table(["independent", *headings], [whole_command(path) for path in large])
     rows = [compare(f"large case, {SEEDS} seeds", [instance(LARGE, seed) for seed in range(SEEDS)])]
-    rows += (compare(path.rpartition("/")[2], [load_scenario(path)]) for path in sys.argv[1:])
+    rows += (
+        compare(path.rpartition("/")[2], [load_scenario(path)])
+        for path in sys.argv[1:]
+        if path not in large
+    )
     headings = ">proven gap", ">above the LP", ">lp s", ">whole LP s", ">times as fast", ">GB"
     print_table(["problem", *headings], rows)
 

@@ -21,11 +21,11 @@ _MEMORY, _FAVOURED = 0.9, 0.4
 """Routers that were offered more than their price in this share of recent steps are tried."""
 
 
-def lower_bound(sites: Sites, prices: Floats, slack: float, deadline: float) -> float:
-    """On the cost of all kinds with their cache space.
+def lower_bounds(sites: Sites, prices: Floats, slack: float, deadline: float) -> Floats:
+    """On the cost of a megabyte of each kind, with its cache space.
 
-    Subgradient steps raise it until it is within `slack` of what the sites cost, or stalls. The
-    offers also show where a better placement may be, so the sites improve too.
+    Subgradient steps raise them until in all they are within `slack` of what the sites cost, or
+    stall. The offers also show where a better placement may be, so the sites improve too.
     """
     sites.improve(prices)
     dual, megabytes = _Dual(sites, prices), sites.kinds.megabytes
@@ -37,7 +37,7 @@ def lower_bound(sites: Sites, prices: Floats, slack: float, deadline: float) -> 
                 dual.step(batch, target[batch])
             gaps = (target - dual.best) * megabytes
             if gaps.sum() <= slack or time.monotonic() >= deadline:
-                return float(dual.best @ megabytes)
+                return dual.best
             # The kinds with the smallest gaps rest, as far as half of the slack allows.
             order = np.argsort(gaps)
             working = np.sort(order[np.cumsum(gaps[order]) > slack / 2])
@@ -45,7 +45,7 @@ def lower_bound(sites: Sites, prices: Floats, slack: float, deadline: float) -> 
         if before - gaps.sum() < slack / 5:
             break
         before = gaps.sum()
-    return float(dual.best @ megabytes)
+    return dual.best
 
 
 class _Dual:

@@ -52,7 +52,13 @@ class Kinds:
         self.megabytes, self.heat = amounts[kept], heats[kept]
         """The hottest kind comes first."""
 
-        examples = examples[self.band]
+        other_m = np.bincount(
+            band[problem.chunks != problem.chunks[examples][band]], None, len(examples)
+        )
+        self.has_one_m = other_m[self.band] == 0
+        """Whether all its contents have the same number of chunks."""
+        self.examples = examples = examples[self.band]
+        """One content of each kind."""
         self.fits = problem.chunk_bytes[examples, None] <= problem.capacity
         """Kind by router: whether the cache could hold one chunk."""
         demands, self.starts = spans(problem.starts, examples)

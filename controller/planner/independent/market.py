@@ -5,13 +5,15 @@ one set of prices. So its size does not grow with the catalogue.
 """
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ndnweave.controller.planner.arrays import Flags, Floats, Integers, offsets, spans
+from ndnweave.controller.planner.arrays import Floats, Integers, offsets, spans
+from ndnweave.controller.planner.independent.exact import Exact
 from ndnweave.controller.planner.independent.sites import Sites
 from ndnweave.controller.planner.solvers.master import Master
 
@@ -23,13 +25,23 @@ _WIDEST, _NARROWEST = 0.5, 0.002
 
 @dataclass(frozen=True)
 class Mix:
-    """Entry i caches `megabytes[i]` of a kind at the routers `open[i]`."""
+    """Entry i caches `megabytes[i]` of a kind with `shares[i]` of its chunks at each router."""
 
     kinds: Integers
     megabytes: Floats
-    open: Flags
+    shares: Floats
     costs: Floats
     """On links, for each megabyte."""
+
+
+@dataclass(frozen=True)
+class _Round:
+    """Where all kinds were cached at one set of prices."""
+
+    bits: NDArray[np.uint8]
+    costs: Floats
+    exact: Mapping[int, Exact]
+    """These take the place of their kinds' bits."""
 
 
 class Market:
@@ -53,8 +65,7 @@ class Market:
             np.ones(count), space, self._uncached / count / 100 or 1.0, space.max() / 100 or 1.0
         )
         self._known: set[int] = set()
-        self._rounds: list[tuple[NDArray[np.uint8], Floats]] = []
-        """The sites of all kinds, as bits, and their costs."""
+        self._rounds: list[_Round] = []
         self._round_of = self._group_of = np.zeros(0, np.int64)
         self._costs, self._usage = np.zeros(0), np.zeros((0, len(space)))
         self._add_columns()
@@ -75,17 +86,20 @@ class Market:
                 width = max(_NARROWEST, width * 0.6)
             if time.monotonic() >= deadline:
                 break
-            radius = width * (self.prices + max(self.prices.mean(), self._typical * 1e-6) / 5)
-            within = np.maximum(self.prices - radius, 0), self.prices + radius
-            promised, trial = self._master.solve(np.inf, within)
+            promised, trial = self.near(self.prices, width)
             enough = best * (1 + gap) + 1e-9 * self._uncached
             if promised <= enough and (cost := self.cost()) <= enough:
                 return cost
         return self.cost()
 
-    def cost(self) -> float:
-        """Of the best mix that fits, of the present sites and all earlier ones."""
-        self._add_columns()
+    def near(self, prices: Floats, width: float) -> tuple[float, Floats]:
+        """The bound that the columns promise at most, and at which prices, near the given ones."""
+        radius = width * (prices + max(prices.mean(), self._typical * 1e-6) / 5)
+        return self._master.solve(np.inf, (np.maximum(prices - radius, 0), prices + radius))
+
+    def cost(self, exact: Mapping[int, Exact] | None = None) -> float:
+        """Of the best mix that fits, of the present sites, these exact ones and all earlier."""
+        self._add_columns(exact)
         return self._master.solve(np.inf)[0]
 
     def mix(self) -> Mix:
@@ -95,10 +109,14 @@ class Market:
         for number in np.unique(self._round_of[used]):
             columns = used[self._round_of[used] == number]
             kinds, starts = spans(self._starts, self._group_of[columns])
-            packed, costs = self._rounds[number]
-            shares = np.repeat(amounts[columns], np.diff(starts))
-            opened = np.unpackbits(packed[kinds], axis=1, count=len(self._space)).view(bool)
-            parts.append((kinds, shares * self._sites.kinds.megabytes[kinds], opened, costs[kinds]))
+            chosen = self._rounds[number]
+            megabytes = (
+                np.repeat(amounts[columns], np.diff(starts)) * self._sites.kinds.megabytes[kinds]
+            )
+            shares = np.unpackbits(chosen.bits[kinds], axis=1, count=len(self._space)).astype(float)
+            for at in np.flatnonzero(np.isin(kinds, list(chosen.exact))):
+                shares[at] = chosen.exact[kinds[at]].shares
+            parts.append((kinds, megabytes, shares, chosen.costs[kinds]))
         return Mix(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _group(self) -> Integers:
@@ -110,9 +128,12 @@ class Market:
         group = np.floor((np.cumsum(each) - each / 2) / (each.sum() or 1) * _GROUPS)
         return offsets(np.unique(group, return_counts=True)[1])
 
-    def _add_columns(self) -> None:
-        sites = self._sites
-        costs, usage = self._weights @ sites.costs, self._weights @ sites.open
+    def _add_columns(self, exact: Mapping[int, Exact] | None = None) -> None:
+        sites, exact = self._sites, exact or {}
+        each, shares = sites.costs.copy(), sites.open.astype(np.float64)
+        for kind, found in exact.items():
+            each[kind], shares[kind] = found.cost, found.shares
+        costs, usage = self._weights @ each, self._weights @ shares
         numbers = np.column_stack([np.arange(len(costs)), costs, usage])
         keys = [hash(row.tobytes()) for row in numbers]
         fresh = np.flatnonzero([key not in self._known for key in keys])
@@ -124,7 +145,7 @@ class Market:
         self._group_of = np.append(self._group_of, fresh)
         self._costs = np.append(self._costs, costs[fresh])
         self._usage = np.vstack([self._usage, usage[fresh]])
-        self._rounds.append((np.packbits(sites.open, axis=1), sites.costs.copy()))
+        self._rounds.append(_Round(np.packbits(sites.open, axis=1), each, exact))
 
     def _value(self, prices: Floats) -> float:
         """The Lagrangian bound at these prices, were there no better columns than those known."""

@@ -65,7 +65,8 @@ class Requests:
         for requests, holders, chunks in self._draws():
             distance = self._problem.distance[self._askers[requests], holders]
             np.maximum.at(far, requests, np.where(chunks > 0, distance, 0))
-        return far.take(self._request_of)
+        of_demands: Floats = far[self._request_of]
+        return of_demands
 
     def link_bytes(self) -> Floats:
         """On each link, at the demand's rates."""

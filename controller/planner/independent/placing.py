@@ -5,23 +5,23 @@ import heapq
 import numpy as np
 from scipy import sparse
 
-from ndnweave.controller.planner.arrays import Flags, Floats, Integers, alike, batches, spans
+from ndnweave.controller.planner.arrays import Floats, Integers, alike, batches, spans
 from ndnweave.controller.planner.independent.kinds import Kinds
 from ndnweave.controller.planner.independent.market import Mix
 from ndnweave.controller.planner.independent.nearest import Requests
 from ndnweave.controller.planner.problem import Problem
 
 
-def deal(problem: Problem, kinds: Kinds, mix: Mix) -> tuple[Integers, dict[int, Flags]]:
+def deal(problem: Problem, kinds: Kinds, mix: Mix) -> tuple[Integers, dict[int, Floats]]:
     """Lay each band's contents along its patterns, the hottest on the nearest.
 
     Returns the placement of those that lie on one pattern, and the patterns of the others.
     """
     bands = kinds.band[mix.kinds]
-    first, same = alike(bands, *np.packbits(mix.open, axis=1).T)
+    first, same = alike(bands, *mix.shares.view(np.uint64).T)
     heat = kinds.heat[mix.kinds[first]]
     order = np.lexsort((mix.costs[first] / np.where(heat > 0, heat, 1), bands[first]))
-    patterns = mix.open[first[order]]
+    patterns = mix.shares[first[order]]
     ends = _ends(bands[first[order]], np.bincount(same, mix.megabytes).astype(float)[order])[1]
 
     contents = np.lexsort((-kinds.content_heat, kinds.content_band))
@@ -33,8 +33,10 @@ def deal(problem: Problem, kinds: Kinds, mix: Mix) -> tuple[Integers, dict[int, 
     low = np.searchsorted(ends, start + margin).clip(lowest, highest - 1)
     high = np.searchsorted(ends, end - margin).clip(lowest, highest - 1)
     placement = np.zeros((len(contents), len(problem.routers)), np.int64)
-    placement[contents] = patterns[low] & (low == high)[:, None]
-    placement *= problem.chunks[:, None]
+    whole = np.flatnonzero((low == high) & (patterns.sum(axis=1) > 0)[low])
+    placement[contents[whole]] = (
+        patterns[low[whole]] * problem.chunks[contents[whole], None]
+    ).round()
     split = np.flatnonzero(low < high)
     return placement, {int(contents[at]): patterns[low[at] : high[at] + 1] for at in split}
 

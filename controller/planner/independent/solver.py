@@ -1,9 +1,12 @@
 """The `lp` solver under `independent`: find prices, prove the bound, and round."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from ndnweave.controller.planner.arrays import Flags, Integers
-from ndnweave.controller.planner.independent.bound import lower_bound
+from ndnweave.controller.planner.arrays import Floats, Integers
+from ndnweave.controller.planner.independent.bound import lower_bounds
+from ndnweave.controller.planner.independent.exact import price_exactly, stubborn
 from ndnweave.controller.planner.independent.kinds import Kinds
 from ndnweave.controller.planner.independent.market import Market
 from ndnweave.controller.planner.independent.nearest import Requests
@@ -11,6 +14,7 @@ from ndnweave.controller.planner.independent.placing import deal, fill
 from ndnweave.controller.planner.independent.sites import Sites
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solvers.columns import GAP
+from ndnweave.controller.planner.solvers.linear import OutOfTime
 from ndnweave.controller.planner.solvers.master import PatternMaster
 from ndnweave.controller.planner.solvers.patterns import Pattern
 from ndnweave.controller.planner.solvers.rounding import Mixture, floor_placement, round_patterns
@@ -18,6 +22,9 @@ from ndnweave.controller.planner.solvers.search import Search
 
 _PASSES = 3
 """Proving a bound finds better sites, which may move the prices again."""
+_STUBBORN_GAP = 1.6 * GAP
+"""Before rounding. A plan that is not within twice GAP, and has this gap, gets exact pricing."""
+_EXACT_ROUNDS, _EXACT_WIDTH = 8, 0.02
 _PRICES_SHARE, _BOUND_SHARE = 0.6, 0.8
 """Of the time limit, by when each step must end."""
 _FILLING_DEMANDS = 100_000
@@ -33,18 +40,50 @@ def solve(problem: Problem, search: Search) -> float:
     market = Market(sites, space)
     for _ in range(_PASSES):
         relaxed = market.settle(GAP / 5, search.after(_PRICES_SHARE))
-        priced = lower_bound(sites, market.prices, relaxed * GAP / 4, search.after(_BOUND_SHARE))
-        search.offer_bound(priced - float(market.prices @ space))
+        bounds = lower_bounds(sites, market.prices, relaxed * GAP / 4, search.after(_BOUND_SHARE))
+        search.offer_bound(float(bounds @ kinds.megabytes - market.prices @ space))
         before, relaxed = relaxed, market.cost()
         is_close = relaxed <= search.bound * (1 + GAP)
         if is_close or relaxed >= before * (1 - GAP / 10) or search.is_past(_PRICES_SHARE):
             break
     _round(problem, kinds, *deal(problem, kinds, market.mix()), search)
+    if not search.is_within(2 * GAP) and relaxed > search.bound * (1 + _STUBBORN_GAP):
+        with suppress(OutOfTime):
+            relaxed = _close_in(problem, sites, market, space, search)
+            if not search.is_within(2 * GAP):
+                _round(problem, kinds, *deal(problem, kinds, market.mix()), search)
     return relaxed
 
 
+def _close_in(
+    problem: Problem, sites: Sites, market: Market, space: Floats, search: Search
+) -> float:
+    """More rounds near the best prices, with stubborn kinds priced exactly."""
+    kinds, deadline, relaxed = sites.kinds, search.deadline, market.cost()
+    trial = best = market.prices
+    for _ in range(_EXACT_ROUNDS):
+        search.check()
+        bounds = lower_bounds(sites, trial, relaxed * GAP / 4, deadline)
+        gaps = (sites.priced() - bounds) * kinds.megabytes
+        exact = {
+            number: price_exactly(problem, kinds, number, trial, deadline)
+            for number in stubborn(problem, kinds, gaps, relaxed * GAP * 0.8).tolist()
+        }
+        for number, found in exact.items():
+            bounds[number] = max(bounds[number], found.bound)
+        if (bound := float(bounds @ kinds.megabytes - trial @ space)) > search.bound:
+            best = trial
+        search.offer_bound(bound)
+        before, relaxed = relaxed, market.cost(exact)
+        is_close = search.is_within(2 * GAP) or relaxed <= search.bound * (1 + _STUBBORN_GAP)
+        if is_close or not (exact or best is trial or relaxed < before):
+            break
+        trial = market.near(best, _EXACT_WIDTH)[1]
+    return market.cost()
+
+
 def _round(
-    problem: Problem, kinds: Kinds, placement: Integers, split: dict[int, Flags], search: Search
+    problem: Problem, kinds: Kinds, placement: Integers, split: dict[int, Floats], search: Search
 ) -> None:
     """Round down the contents that are split between patterns, and fill up greedily. If that is
     not close enough, round them with care."""
@@ -77,14 +116,18 @@ def _round(
         offer(inner.placement)
 
 
-def _mixtures(part: Problem, choices: list[Flags]) -> list[Mixture]:
+def _mixtures(part: Problem, choices: list[Floats]) -> list[Mixture]:
     """The best mix of each content's own patterns, in which at most one for each cache is split."""
     master = PatternMaster(part)
     for number, (item, patterns) in enumerate(zip(part.items, choices, strict=True)):
         distance = part.distance[item.requesters]
-        far = distance[:, item.servers].min(axis=1)
-        for opened in (np.zeros(len(part.routers), bool), *patterns):
-            near = np.minimum(far, distance[:, opened].min(axis=1, initial=np.inf))
-            master.add(number, Pattern(float(near @ item.rates), opened.astype(np.float64), None))
+        order = np.argsort(distance, axis=1)
+        far = distance[:, item.servers].min(axis=1, keepdims=True)
+        ordered = np.minimum(np.take_along_axis(distance, order, axis=1), far)
+        steps = np.diff(ordered, axis=1) * np.array(item.rates)[:, None]
+        for shares in (np.zeros(len(part.routers)), *patterns):
+            # Each step outwards is taken for the chunks that no nearer router has.
+            missing = np.maximum(1 - shares[order[:, :-1]].cumsum(axis=1), 0)
+            master.add(number, Pattern(float((steps * missing).sum()), shares, None))
     master.solve(np.inf)
     return list(master.solution())
