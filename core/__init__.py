@@ -16,7 +16,16 @@ if TYPE_CHECKING:
     from ndnweave.router.strategies.base import ForwardingStrategy
     from ndnweave.scenario.reader import load_scenario
 
-__all__ = ["BadInput", "CachingStrategy", "EvictionPolicy", "Failure", "ForwardingStrategy", "fetch", "load_scenario", "plan"]
+__all__ = [
+    "BadInput",
+    "CachingStrategy",
+    "EvictionPolicy",
+    "Failure",
+    "ForwardingStrategy",
+    "fetch",
+    "load_scenario",
+    "plan",
+]
 
 _HOMES = {
     "BadInput": "errors",

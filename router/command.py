@@ -2,21 +2,18 @@
 
 import asyncio
 import logging
+from collections.abc import Iterable
 from contextlib import AsyncExitStack, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
-
-from collections.abc import Iterable
 from typing import Any
 
 import click
-from ndnweave.caching.eviction import EvictionPolicy
-from ndnweave.caching.strategies import CachingStrategy
-from ndnweave.plugins import classes_in
-from ndnweave.router.strategies.base import ForwardingStrategy
 
 from ndnweave import outputs
+from ndnweave.caching.eviction import EvictionPolicy
+from ndnweave.caching.strategies import CachingStrategy
 from ndnweave.control import mqtt
 from ndnweave.control.access import broker_options
 from ndnweave.control.url import BrokerUrl
@@ -27,11 +24,13 @@ from ndnweave.faces import sockets
 from ndnweave.faces.datagram import DEFAULT_MTU
 from ndnweave.faces.moderation import Moderator
 from ndnweave.faces.uri import FaceUri
+from ndnweave.plugins import classes_in
 from ndnweave.router.caches.rows import RowFolder
 from ndnweave.router.links.outgoing import OutgoingFace
 from ndnweave.router.management.status import samples
 from ndnweave.router.node import Router, ToNeighbour
 from ndnweave.router.strategies import dispatch
+from ndnweave.router.strategies.base import ForwardingStrategy
 from ndnweave.scenario.units import parse_size
 from ndnweave.wire import names
 from ndnweave.wire.fragments import MIN_MTU
@@ -166,7 +165,9 @@ def _load(paths: Iterable[Path]) -> tuple[list[dispatch.Kind], dict[str, Any]]:
 )
 @metrics_option
 @daemon_options
-@click.option("--emulate", is_flag=True, help="Let a testbed set link conditions and on-path caching.")
+@click.option(
+    "--emulate", is_flag=True, help="Let a testbed set link conditions and on-path caching."
+)
 def command(
     name: str,
     listen: tuple[str, ...],

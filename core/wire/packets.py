@@ -201,7 +201,13 @@ def make_nack(interest: bytes, reason: int, token: bytes = b"") -> bytes:
     return _link_packet(token, refusal, interest)
 
 
-def on_link(wire: bytes, token: bytes = b"", marked: bool = False, no_cache: bool = False, trail: bytes = b"") -> bytes:
+def on_link(
+    wire: bytes,
+    token: bytes = b"",
+    marked: bool = False,
+    no_cache: bool = False,
+    trail: bytes = b"",
+) -> bytes:
     """A packet with NDNLPv2 headers. The hints are left off where they do not fit."""
     hints = _NO_CACHE * no_cache + _MARK * marked + (trail and element(TRAIL, trail))
     if len(wire) + len(hints) + len(token) > MAX_PACKET - 10:

@@ -27,6 +27,9 @@ def start_caching(
     strategy = known[asked.strategy]()
     if type(strategy) is LeaveCopies:
         strategy.first, strategy.later = asked.first, asked.later
-    hop, rng = Hop(tables.router, asked.capacity, asked.centrality), Random(f"{seed} {tables.router}")
+    hop, rng = (
+        Hop(tables.router, asked.capacity, asked.centrality),
+        Random(f"{seed} {tables.router}"),
+    )
     tables.on_path = OnPathCache(hop, strategy, known[asked.eviction], rng)
     forwarder.dispatch.nearest = OnPath(forwarder, tables, tables.on_path)

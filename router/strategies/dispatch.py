@@ -1,9 +1,6 @@
 """Which strategy an Interest gets, and the checking of a user's own."""
 
-import inspect
 import re
-import runpy
-import traceback
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any

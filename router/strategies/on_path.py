@@ -56,9 +56,9 @@ class OnPath(Nearest):
             size, hops = _TRAIL.validate_json(entry.interest.trail)
             if not face.neighbour:
                 data.trail = self._keepers(hops)
-            elif size and any(data.trail[len(hops) - 1 :][:1]):
-                if request.base not in cache.contents.held:
-                    cache.contents.insert(request.base, size)
+            is_keeper = size and any(data.trail[len(hops) - 1 :][:1])
+            if is_keeper and request.base not in cache.contents.held:
+                cache.contents.insert(request.base, size)
         cache.on_passing(request.base, data)
 
     def _trail(self, face: Face, interest: Interest, now: float) -> tuple[int, list[Hop]]:

@@ -87,7 +87,11 @@ def _matches(scenario: Scenario, ids: Sequence[str]) -> Integers:
 
 
 def _extended(
-    catalogue: Catalogue, scenario: Scenario, sizes: Integers, servers: Sequence[str], notes: list[str]
+    catalogue: Catalogue,
+    scenario: Scenario,
+    sizes: Integers,
+    servers: Sequence[str],
+    notes: list[str],
 ) -> Catalogue:
     routers = [router.name for router in scenario.routers]
     sets: list[tuple[str, ...]] = [(known_router(name, routers, "--servers"),) for name in servers]

@@ -98,7 +98,11 @@ def comparison_options(strategies: str, requests: str) -> Callable[[F], F]:
             multiple=True,
             help="Change a key of the scenario, such as cache or demand.zipf. May be repeated.",
         ),
-        click.option("--requests", type=count, help=f"To measure.  [default: {requests}; of a trace, the rest]"),
+        click.option(
+            "--requests",
+            type=count,
+            help=f"To measure.  [default: {requests}; of a trace, the rest]",
+        ),
         click.option(
             "--warm-up",
             type=click.IntRange(0, count.max),
@@ -120,8 +124,12 @@ def comparison_options(strategies: str, requests: str) -> Callable[[F], F]:
         ),
         click.option("--speed", default=1.0, help="Replay a trace this many times as fast."),
         click.option("--seed", default=1, show_default=True),
-        click.option("--repeats", type=click.IntRange(1), default=1, help="Seeds, for confidence intervals."),
-        click.option("--period", metavar="S", type=float, help="For --cold.  [default: warm-up / 10]"),
+        click.option(
+            "--repeats", type=click.IntRange(1), default=1, help="Seeds, for confidence intervals."
+        ),
+        click.option(
+            "--period", metavar="S", type=float, help="For --cold.  [default: warm-up / 10]"
+        ),
         option("cold", "threshold", "solver", "coding", "time_limit"),
     ]
 

@@ -50,7 +50,8 @@ def write_comparison(case: Case, summary: Summary, out: Path, drawn: dict[str, M
         ],
         "series": [which | point for which, run in runs for point in run["series"]],
         "routers": [
-            which | {"router": name, "hit_bytes": size, "cached_bytes": run["cached_bytes"].get(name)}
+            which
+            | {"router": name, "hit_bytes": size, "cached_bytes": run["cached_bytes"].get(name)}
             for which, run in runs
             for name, size in run["hit_bytes"].items()
         ],
@@ -73,12 +74,18 @@ def write_comparison(case: Case, summary: Summary, out: Path, drawn: dict[str, M
 
 def write_sweep(case: Case, points: Sequence[Summary], out: Path) -> None:
     """Each point is a comparison, with its `values`. The first key runs along the charts."""
-    rows = [(p["values"] | {"strategy": n}, row) for p in points for n, row in p["strategies"].items()]
+    rows = [
+        (p["values"] | {"strategy": n}, row) for p in points for n, row in p["strategies"].items()
+    ]
     outputs.write_json(out / "compare.json", {**points[0], "sweep": points})
     outputs.write_csv(out / "compare.csv", [which | _flat(row) for which, row in rows])
     outputs.write_csv(
         out / "sweep.csv",
-        [which | {k: run[k] for k in ("seed", *AVERAGED)} for which, row in rows for run in row["runs"]],
+        [
+            which | {k: run[k] for k in ("seed", *AVERAGED)}
+            for which, row in rows
+            for run in row["runs"]
+        ],
     )
     swept, *others = points[0]["values"]
     panels: dict[str, list[tuple[str, figures.Rows]]] = {}
@@ -90,7 +97,9 @@ def write_sweep(case: Case, points: Sequence[Summary], out: Path) -> None:
         for key in figures.LABELS
         if key == "cost_per_request" or any(row[key] for _, row in rows)
     ]
-    write_page(out, "sweep.html", scenario=case.scenario, summary=points[0], points=points, charts=charts)
+    write_page(
+        out, "sweep.html", scenario=case.scenario, summary=points[0], points=points, charts=charts
+    )
 
 
 def print_comparison(summary: Summary) -> None:

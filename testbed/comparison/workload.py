@@ -73,10 +73,18 @@ class Drawn(Workload):
     seeds_vary = "the requests"
 
     def __init__(
-        self, scenario: Scenario, catalogue: Catalogue, warm_up: int, steady: int, kind: str, rate: float
+        self,
+        scenario: Scenario,
+        catalogue: Catalogue,
+        warm_up: int,
+        steady: int,
+        kind: str,
+        rate: float,
     ) -> None:
         if not scenario.demands:
-            raise BadInput(f"{scenario.name}: there is no demand to draw requests from; give --trace")
+            raise BadInput(
+                f"{scenario.name}: there is no demand to draw requests from; give --trace"
+            )
         super().__init__(scenario, catalogue, warm_up, steady)
         self._demands = demands = scenario.indexed_demands()
         self._kind, self._rate = kind, rate
@@ -127,7 +135,9 @@ class Replayed(Workload):
         """`index` has the catalogue's index for each of the trace's. `rate` replaces its times."""
         super().__init__(scenario, catalogue, warm_up, steady)
         self._trace, self._index, self._speed, self._rate = trace, index, speed, rate
-        self.description = f"the trace {label}" + (f", at {rate:.3g} requests a second" if rate else "")
+        self.description = f"the trace {label}" + (
+            f", at {rate:.3g} requests a second" if rate else ""
+        )
         self.description += f", {speed:g} times as fast" * (speed != 1)
         self.requesters = [known_router(name, self._routers, label) for name in trace.places]
         self.requesters = self.requesters or self._askers(scenario, catalogue)
@@ -156,7 +166,9 @@ class Replayed(Workload):
             elif not trace.places:
                 places = (picks.random(stop - start) * len(self._places)).astype(np.int64)
             times = np.arange(start, stop) / self._rate if self._rate else records["time"]
-            yield Requests(times / self._speed, self._places[places], self._index[records["content"]])
+            yield Requests(
+                times / self._speed, self._places[places], self._index[records["content"]]
+            )
 
     def _askers(self, scenario: Scenario, catalogue: Catalogue) -> list[str]:
         able = [name for name, row in zip(self._routers, self._reaches, strict=True) if row.all()]

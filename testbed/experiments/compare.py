@@ -42,7 +42,9 @@ def run(flags: Flags, broker: BrokerUrl | None, usual_requests: int) -> None:
                 summary = lifecycle.run(_compare(case, chosen, flags, broker, update))
             except lifecycle.Interrupted:
                 kept = f"; the runs that finished are in {flags.out}"
-                raise Failure("interrupted" + kept * (flags.out / "compare.json").exists()) from None
+                raise Failure(
+                    "interrupted" + kept * (flags.out / "compare.json").exists()
+                ) from None
     output.print_comparison(summary)
     for warning in summary["warnings"]:
         click.echo(f"warning: {warning}", err=True)
@@ -56,12 +58,14 @@ def _for_packets(case: Case, chosen: Sequence[Strategy]) -> Case:
         raise BadInput(f"{count:,} requests are too many for packets; see `ndnweave simulate`")
     if (seconds := case.workload.seconds(count)) > _LONGEST:
         raise BadInput(
-            f"{case.workload.description}: it would take {seconds / 86_400:.0f} days; are its times "
-            "seconds? See --time-unit, --speed and --rate"
+            f"{case.workload.description}: it would take {seconds / 86_400:.0f} days; "
+            "are its times seconds? See --time-unit, --speed and --rate"
         )
     asked = np.unique(next(case.workload.batches(0, [count])).contents)
     added = map(case.catalogue.content, asked[asked >= len(case.catalogue.listed)].tolist())
-    case = replace(case, scenario=replace(case.scenario, contents=(*case.scenario.contents, *added)))
+    case = replace(
+        case, scenario=replace(case.scenario, contents=(*case.scenario.contents, *added))
+    )
     for strategy in chosen:
         scenario, settings = strategy.set_up(case.scenario, case.settings)
         scenario.check_runnable()
@@ -76,7 +80,9 @@ def _announce(case: Case, runs: int) -> None:
     count = case.workload.warm_up + case.workload.steady
     seconds = runs * (case.workload.seconds(count) + _START_SECONDS)
     size, unit = next(u for u in ((3600, "hours"), (60, "minutes"), (1, "s")) if seconds > 2 * u[0])
-    click.echo(f"{runs} runs of {count:,} requests will take about {seconds / size:.0f} {unit}.", err=True)
+    click.echo(
+        f"{runs} runs of {count:,} requests will take about {seconds / size:.0f} {unit}.", err=True
+    )
 
 
 async def _compare(

@@ -45,4 +45,4 @@ def draw_run(
         for title, key in (("planned", "planned_bytes"), ("measured", "payload_bytes"))
         if all(key in link for link in links)
     }
-    return draw_network(scenario, run["cached_chunks"], panels)
+    return draw_network(scenario, run["cached_chunks"], panels, requesters=requesters)

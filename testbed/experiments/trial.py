@@ -55,7 +55,10 @@ async def trial(
         early = await drive(network, warm_up, "warm-up", progress("warm-up", warm_up))
         readings = [(0.0, await network.reading())]
         psutil.cpu_percent()
-        async with outages.scheduled(network, on_progress, LEAD_SECONDS), asyncio.TaskGroup() as tasks:
+        async with (
+            outages.scheduled(network, on_progress, LEAD_SECONDS),
+            asyncio.TaskGroup() as tasks,
+        ):
             sampling = tasks.create_task(_sample(network, steady[-1].at, readings))
             outcomes = await drive(network, steady, "steady", progress("measuring", steady))
             sampling.cancel()
@@ -63,7 +66,9 @@ async def trial(
         readings.append((steady[-1].at, end := await network.reading()))
         placement = network.observer.placement
 
-    served = [request for request, outcome in zip(steady, outcomes, strict=True) if not outcome.error]
+    served = [
+        request for request, outcome in zip(steady, outcomes, strict=True) if not outcome.error
+    ]
     errors = [outcome.error for outcome in outcomes if outcome.error]
     if not served:
         raise Failure(f"every request failed; the first with: {errors[0]}")
@@ -90,7 +95,7 @@ async def trial(
 
 def caching_of(strategy: Strategy, scenario: Scenario) -> dict[str, OnPathCaching]:
     """What each router is told. One with no cache has a part too: it may hold the content."""
-    kinds = {"strategy": strategy.caching.name, "eviction": strategy.eviction.name}
+    kinds: dict[str, Any] = {"strategy": strategy.caching.name, "eviction": strategy.eviction.name}
     return {
         hop.name: OnPathCaching(capacity=hop.cache, centrality=hop.centrality, **kinds)
         for hop in (() if strategy.is_planned else hops_of(scenario))
@@ -119,7 +124,9 @@ def _windows(scenario: Scenario, readings: Readings, served: Sequence[Request]) 
     for (_, first), (end, last) in pairwise(readings):
         traffic = Traffic(first, last)
         cost = cost_of(traffic.payload, costs)
-        windows.append(Window(end, cost=cost, hits=traffic.hits.total(), origin=traffic.origin_bytes))
+        windows.append(
+            Window(end, cost=cost, hits=traffic.hits.total(), origin=traffic.origin_bytes)
+        )
     for request in served:
         window = next((window for window in windows if request.at < window.end), windows[-1])
         window.requests += 1

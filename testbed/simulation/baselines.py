@@ -70,7 +70,10 @@ class Baseline:
         """Each router's bytes and chunks."""
         chunks = self._catalogue.chunks
         return {
-            name: (cache.capacity - cache.room, int(chunks[np.array([*cache.held], np.int64)].sum()))
+            name: (
+                cache.capacity - cache.room,
+                int(chunks[np.array([*cache.held], np.int64)].sum()),
+            )
             for name, cache in self._caches.items()
         }
 
@@ -85,7 +88,9 @@ class Baseline:
             nearer = (name for name in far if far[name] < farthest or name in route)
             looked_in = sorted(nearer, key=lambda name: (far[name], name not in route))
         elif self._routing == "hash":
-            looked_in = [n for n in [*self._caches][bucket:][:1] if distance(router, (n,)) is not None]
+            looked_in = [
+                n for n in [*self._caches][bucket:][:1] if distance(router, (n,)) is not None
+            ]
             for cache in looked_in:
                 route = deliveries.route(router, (cache,)) + deliveries.route(cache, servers)[1:]
         return _Search(route, {n: self._caches[n] for n in looked_in if n not in servers})
@@ -95,8 +100,14 @@ class Baseline:
         if at >= 0:
             holder, missed = missed[at], missed[:at]
             is_on_way = holder in path
-            path = path[: path.index(holder) + 1] if is_on_way else self._deliveries.route(path[0], (holder,))
-        chances = dict(zip(path, chances_of(self._strategy, [self._hops[n] for n in path]), strict=False))
+            path = (
+                path[: path.index(holder) + 1]
+                if is_on_way
+                else self._deliveries.route(path[0], (holder,))
+            )
+        chances = dict(
+            zip(path, chances_of(self._strategy, [self._hops[n] for n in path]), strict=False)
+        )
         passed = {name: self._caches[name] for name in chances if name in missed}
         outcome = search.outcomes[at] = (
             self._deliveries.along(path, is_hit=at >= 0),

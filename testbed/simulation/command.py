@@ -124,7 +124,11 @@ def _run(
         def advance(requests: int) -> None:
             update(advance=requests)
 
-        work = on_cluster(cases, tasks, advance, scheduler) if scheduler else on_cores(cases, tasks, advance)
+        work = (
+            on_cluster(cases, tasks, advance, scheduler)
+            if scheduler
+            else on_cores(cases, tasks, advance)
+        )
         try:
             with closing(work) as results:
                 for task, found in results:

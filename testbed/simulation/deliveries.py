@@ -92,7 +92,9 @@ class Deliveries:
     ) -> int:
         links = [(self._links[link], share) for link, share in loads.items()]
         cost = sum(link.cost * share for link, share in links) / 1e6
-        per_byte = max((8 * share / link.bandwidth for link, share in links if link.bandwidth), default=0)
+        per_byte = max(
+            (8 * share / link.bandwidth for link, share in links if link.bandwidth), default=0
+        )
         if (number := len(self._all)) == len(self._figures):
             self._figures = np.concatenate([self._figures, self._figures])
         self._figures[number] = cost, sum(hits.values()), origin, 2 * delay, per_byte

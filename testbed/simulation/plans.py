@@ -22,17 +22,24 @@ from ndnweave.testbed.comparison.workload import Requests
 from ndnweave.testbed.simulation.deliveries import Deliveries
 
 Part = ContentPlan | Wiring
-"""A content's part of a plan. Where symbols are mixed, only its wiring says what a request costs."""
+"""A content's part of a plan. Where symbols are mixed, its wiring says what a request costs."""
 
 
 def told_plan(case: Case, strategy: Strategy) -> dict[int, Part]:
     """By the contents' indices. It leaves out what simply comes from the nearest server."""
     scenario, settings = strategy.set_up(case.scenario, case.settings)
-    solved = plan(scenario, solver=settings.solver, objective=settings.objective, time_limit=settings.time_limit).contents
+    solved = plan(
+        scenario,
+        solver=settings.solver,
+        objective=settings.objective,
+        time_limit=settings.time_limit,
+    ).contents
     parts: dict[int, Part] = {}
     for index, content in enumerate(scenario.contents):
         if (part := solved.get(content.name)) and settings.objective == "shared":
-            parts[index] = wire(content.name, _entry(content, content.layout.chunks), part, settings.coding, {})
+            parts[index] = wire(
+                content.name, _entry(content, content.layout.chunks), part, settings.coding, {}
+            )
         elif part and part.placement:
             parts[index] = part
     return parts
@@ -95,7 +102,10 @@ class Planned:
             loads, draws = part.flows.get(router, {}), part.draws.get(router, {})
         if not draws:
             return -1
-        servers, chunks = catalogue.server_sets[catalogue.homes[content]], int(catalogue.chunks[content])
+        servers, chunks = (
+            catalogue.server_sets[catalogue.homes[content]],
+            int(catalogue.chunks[content]),
+        )
         hits = {holder: rows for holder, rows in draws.items() if holder not in servers}
         for cache, drawn in hits.items():
             rows = min(drawn, _placement(part)[cache])
@@ -103,7 +113,9 @@ class Planned:
                 self._filled[content, cache] = rows
                 if (cache, servers) not in self._alike:
                     self._alike[cache, servers] = deliveries.fill(deliveries.route(cache, servers))
-                self.fills.append((self._alike[cache, servers], missing * self._chunk_bytes(content)))
+                self.fills.append(
+                    (self._alike[cache, servers], missing * self._chunk_bytes(content))
+                )
         origin = sum(draws.values()) - sum(hits.values())
         if (key := (router, chunks, origin, *loads.items(), *hits.items())) not in self._alike:
             self._alike[key] = deliveries.add(
@@ -162,7 +174,9 @@ class Learning(Planned):
         content = self._catalogue.content(index)
         if content.name not in self._indices:
             self._indices[content.name] = index
-            self._members.catalogue[content.name] = _entry(content, int(self._catalogue.chunks[index]))
+            self._members.catalogue[content.name] = _entry(
+                content, int(self._catalogue.chunks[index])
+            )
         return content.name
 
 

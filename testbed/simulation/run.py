@@ -13,7 +13,14 @@ from ndnweave.testbed.comparison.results import PERCENTILES, WINDOWS, Run, Windo
 from ndnweave.testbed.comparison.strategies import Strategy
 from ndnweave.testbed.comparison.workload import Requests
 from ndnweave.testbed.simulation.baselines import Baseline
-from ndnweave.testbed.simulation.deliveries import COST, ORIGIN, PER_BYTE, ROUND_TRIP, Deliveries, Floats
+from ndnweave.testbed.simulation.deliveries import (
+    COST,
+    ORIGIN,
+    PER_BYTE,
+    ROUND_TRIP,
+    Deliveries,
+    Floats,
+)
 from ndnweave.testbed.simulation.plans import Learning, Part, Planned, told_plan
 
 _BATCH = 1 << 16
@@ -22,7 +29,10 @@ _SHORTEST, _BINS_PER_DOUBLING, _BINS = 1e-9, 512, 32_768
 
 
 def simulate(
-    case: Case, strategy: Strategy, seeds: Iterable[int], advance: Callable[[int], None] = lambda _: None
+    case: Case,
+    strategy: Strategy,
+    seeds: Iterable[int],
+    advance: Callable[[int], None] = lambda _: None,
 ) -> list[Run]:
     """`advance` is told of the requests that have been served."""
     parts = told_plan(case, strategy) if strategy.is_planned and not case.settings.cold else None
@@ -34,7 +44,11 @@ def simulate(
 
 
 def _run(
-    case: Case, strategy: Strategy, parts: Mapping[int, Part] | None, seed: int, advance: Callable[[int], None]
+    case: Case,
+    strategy: Strategy,
+    parts: Mapping[int, Part] | None,
+    seed: int,
+    advance: Callable[[int], None],
 ) -> Run:
     scenario, warm_up, steady = case.scenario, case.workload.warm_up, case.workload.steady
     deliveries = Deliveries(scenario, case.catalogue)
@@ -65,7 +79,11 @@ def _run(
         "shortest_path_cost_per_request": meter.uncached_cost / steady,
         **{f"seconds_p{percent}": meter.percentile(percent) for percent in PERCENTILES},
         **describe_run(scenario, before, deliveries.traffic(meter.totals), meter.windows),
-        "warm_up": {"requests": warm_up, "failed": 0, "accounts": before.accounts(scenario.link_costs())},
+        "warm_up": {
+            "requests": warm_up,
+            "failed": 0,
+            "accounts": before.accounts(scenario.link_costs()),
+        },
         "cached_bytes": {name: cached.get(name, (0, 0))[0] for name in deliveries.routers},
         "cached_chunks": {name: cached.get(name, (0, 0))[1] for name in deliveries.routers},
     }
@@ -83,7 +101,9 @@ class _Meter:
         self.windows: list[Window] = []
         self.uncached_cost = 0.0
 
-    def add(self, batch: Requests, numbers: Integers, payloads: Integers, fills: list[tuple[int, int]]) -> None:
+    def add(
+        self, batch: Requests, numbers: Integers, payloads: Integers, fills: list[tuple[int, int]]
+    ) -> None:
         uncached, figures = self._deliveries.uncached(batch), self._deliveries.figures
         carried = np.bincount(numbers, payloads, len(figures))
         for number, size in fills:
@@ -93,7 +113,10 @@ class _Meter:
             return
         self.uncached_cost += float(figures[uncached, COST] @ payloads)
         self._started = batch.times[0] if self._started is None else self._started
-        window, (cost, hits, origin) = self.windows[-1], (carried @ figures[:, : ORIGIN + 1]).tolist()
+        window, (cost, hits, origin) = (
+            self.windows[-1],
+            (carried @ figures[:, : ORIGIN + 1]).tolist(),
+        )
         window.end = float(batch.times[-1] - self._started)
         window.requests += len(numbers)
         window.delivered += int(payloads.sum())
@@ -102,7 +125,9 @@ class _Meter:
         window.origin += origin
         seconds = figures[numbers, ROUND_TRIP] + figures[numbers, PER_BYTE] * payloads
         bins = np.log2(np.maximum(seconds, _SHORTEST) / _SHORTEST) * _BINS_PER_DOUBLING
-        self._latencies += np.bincount(np.minimum(bins.round(), _BINS - 1).astype(int), minlength=_BINS)
+        self._latencies += np.bincount(
+            np.minimum(bins.round(), _BINS - 1).astype(int), minlength=_BINS
+        )
 
     def percentile(self, percent: int) -> float:
         counts = self._latencies.cumsum()

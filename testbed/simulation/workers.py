@@ -54,10 +54,14 @@ def on_cores(cases: Sequence[Case], tasks: Sequence[Task], advance: Advance) -> 
         pool.shutdown(cancel_futures=True)
 
 
-def on_cluster(cases: Sequence[Case], tasks: Sequence[Task], advance: Advance, address: str) -> Results:
+def on_cluster(
+    cases: Sequence[Case], tasks: Sequence[Task], advance: Advance, address: str
+) -> Results:
     with connect(address) as client:
         sent = client.scatter(list(cases), hash=False)
-        futures = {client.submit(simulate, sent[t.case], t.strategy, t.seeds, pure=False): t for t in tasks}
+        futures = {
+            client.submit(simulate, sent[t.case], t.strategy, t.seeds, pure=False): t for t in tasks
+        }
         for future in import_module("distributed").as_completed(futures, loop=client.loop):
             task = futures[future]
             yield task, future.result()
