@@ -94,7 +94,7 @@ class Catalogue:
 
     def _find(self, hashes: NDArray[np.int64]) -> NDArray[np.int32]:
         mask = len(self._slots) - 1
-        found = self._slots[hashes & mask]
+        found: NDArray[np.int32] = self._slots[hashes & mask]
         probing = np.flatnonzero((found >= 0) & (self._hashes[found] != hashes))
         distance = 0
         while len(probing):

@@ -34,6 +34,8 @@ class Reading:
     """Of the times, if the format or the header states it."""
     dated: bool = False
     """Whether the times are calendar dates, to which no unit applies."""
+    remarks: int = 0
+    """Comments and repeated headers among the requests."""
     _notes: dict[str, None] = field(default_factory=dict)
     _skipped: dict[str, Counter[str]] = field(default_factory=dict)
 
@@ -51,7 +53,8 @@ class Reading:
         ]
 
     def notes(self) -> tuple[str, ...]:
-        return (*self.skipped(), *self._notes)
+        remarks = [f"skipped {counted(self.remarks, 'line')} of comment or repeated header"]
+        return (*self.skipped(), *remarks[: self.remarks], *self._notes)
 
     def error(self, line: int, cause: str) -> BadInput:
         return BadInput(f"{self.path}: line {line}: {cause}")

@@ -8,17 +8,24 @@ from itertools import chain
 from ndnweave.errors import BadInput
 from ndnweave.testbed.traces.blocks import Block, marked_encoding, text_blocks
 from ndnweave.testbed.traces.flags import FORMATS
-from ndnweave.testbed.traces.formats.header import Sample, csv_layout, has_header, parse_columns
+from ndnweave.testbed.traces.formats.header import (
+    DELIMITERS,
+    Sample,
+    csv_layout,
+    has_header,
+    parse_columns,
+)
 from ndnweave.testbed.traces.formats.logs import COMMON, SQUID, read_log
 from ndnweave.testbed.traces.formats.oracle import looks_like_oracle, read_oracle
-from ndnweave.testbed.traces.formats.rows import SPACES, WHOLE_LINE, Shape
+from ndnweave.testbed.traces.formats.rows import SPACES, WHOLE_LINE, Shape, split
 from ndnweave.testbed.traces.formats.table import Layout, read_table
 from ndnweave.testbed.traces.reading import Batch, Reading, counted, quoted
 
 _SAMPLE = 100
 _LOGS = {"squid": SQUID, "clf": COMMON}
 _TWITTER = re.compile(
-    r"\d+,.+,\d+,\d+,\w+,(gets?|set|add|replace|cas|append|prepend|delete|incr|decr),-?\d+$"
+    r"[\d.Ee+]+,.+,[\d.Ee+]+,[\d.Ee+]+,[^,]+,"
+    r"(gets?|set|add|replace|cas|append|prepend|delete|incr|decr),-?[\d.Ee+]+,*$"
 )
 _WEBCACHESIM = re.compile(r"\d+(\.\d+)?\s+[^\s,;|]+\s+\d+(\s+[-+.\de]+)*$")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
@@ -33,7 +40,9 @@ def open_trace(
         raise BadInput(f"--trace-columns is for CSV files, and does not go with {format}")
     head = next(chunks, b"")
     chunks, encoding = chain([head], chunks), marked_encoding(head)
-    if format == "oracle-general" or (not format and not named and looks_like_oracle(head)):
+    if format == "oracle-general" or (
+        not (format or named or encoding) and looks_like_oracle(head)
+    ):
         return "oracle-general", read_oracle(chunks, reading)
     if not encoding and (cause := _why_not_text(head)):
         raise BadInput(f"{reading.path}: {cause}")
@@ -87,12 +96,12 @@ def _detect(sample: Sample, reading: Reading) -> str:
     def mostly(test: Callable[[str], object]) -> bool:
         return sum(bool(test(line)) for line in lines) * 2 >= len(lines) > 0
 
+    if has_header(sample):
+        return "csv"
     for name, log in _LOGS.items():
         if mostly(log.line.match):
             return name
-    if has_header(sample):
-        return "csv"
-    if mostly(_TWITTER.match):
+    if mostly(_twitter_delimiter):
         return "twitter"
     if mostly(_WEBCACHESIM.match):
         reading.note("there is no header; read the columns as time, id and size")
@@ -121,7 +130,15 @@ def _twitter(sample: Sample, reading: Reading) -> Layout:
     reading.unit = "s"
     reading.note("a content's size is its value's; ignored the key sizes and TTLs")
     columns = {"time": 0, "content": 1, "size": 3, "client": 4, "operation": 5}
-    return Layout(Shape(",", 7, quoting=False, loose=1), columns)
+    lines = _data(sample)
+    delimiter = next(filter(None, map(_twitter_delimiter, lines)), ",")
+    # As published, keys are not quoted, and may hold commas and quotes.
+    quoting = all(line.startswith('"') for line in lines)
+    return Layout(Shape(delimiter, 7, quoting=quoting, loose=1), columns)
+
+
+def _twitter_delimiter(line: str) -> str | None:
+    return next((d for d in DELIMITERS if _TWITTER.match(",".join(split(line, d)))), None)
 
 
 def _ids(sample: Sample, reading: Reading) -> Layout:

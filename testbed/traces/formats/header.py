@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ndnweave.errors import BadInput
 from ndnweave.testbed.traces.formats.rows import SPACES, Shape, is_comment, split
 from ndnweave.testbed.traces.formats.table import Layout
-from ndnweave.testbed.traces.formats.values import looks_numeric
+from ndnweave.testbed.traces.formats.values import is_number, is_size
 from ndnweave.testbed.traces.reading import Reading, counted
 
 DELIMITERS = (",", ";", "\t", "|", SPACES)
@@ -21,7 +21,7 @@ _HEADINGS = {
     "router": "router node routerid nodeid routername nodename",
     "content": "content contentid contentname object objectid objid obj key url uri requesturi "
     "path hashedhostpathquery hashedpathquery item itemid file fileid filename video videoid "
-    "movieid resource lbn lba name id",
+    "movieid page resource lbn lba name id",
     "size": "size contentsize objectsize objsize filesize valuesize responsesize bytes "
     "bodybytessent bytessent contentlength length",
     "client": "client clientid clientip user userid remoteaddr remotehost ip srcip consumer "
@@ -83,6 +83,8 @@ def csv_layout(sample: Sample, named: Mapping[str, str], reading: Reading) -> La
             raise BadInput(f"{reading.path}: the header has the column {names[at]} twice")
     if "router" in columns:
         columns.pop("client", None)
+    if "size" in columns and "size" not in named and _sizes_are_words(sample, header):
+        del columns["size"]
     if above := sum(n < header.line and not text.startswith("#") for n, text in sample):
         reading.note(f"skipped {counted(above, 'line')} above the header in line {header.line}")
     _note_columns(header, named, reading)
@@ -90,6 +92,14 @@ def csv_layout(sample: Sample, named: Mapping[str, str], reading: Reading) -> La
     reading.unit = units.get("time") or None
     shape = Shape(header.delimiter, len(names), names if header.line else ())
     return Layout(shape, columns, header.line + 1, units.get("size", ""))
+
+
+def _sizes_are_words(sample: Sample, header: _Header) -> bool:
+    """Such as "small" and "large"."""
+    at = header.columns["size"]
+    rows = (split(text, header.delimiter) for line, text in sample if line > header.line)
+    cells = [row[at] for row in rows if len(row) > at and row[at]]
+    return bool(cells) and all(cell[0].isalpha() and not is_size(cell) for cell in cells)
 
 
 def _find_header(sample: Sample, named: Mapping[str, str]) -> _Header | None:
@@ -100,7 +110,7 @@ def _find_header(sample: Sample, named: Mapping[str, str]) -> _Header | None:
         for at, (line, cells) in enumerate(rows[:_HEADER_WITHIN]):
             names = _headings(cells, delimiter)
             columns = _match(names, named)
-            if not columns or any(looks_numeric([name]) for name in names if len(columns) < 3):
+            if not columns or (len(columns) < 3 and any(map(is_number, names))):
                 continue
             known = sum(
                 _rank(role, names[column]) is not None or named.get(role) == names[column]

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ndnweave.testbed.traces.blocks import Block
 from ndnweave.testbed.traces.formats.outcomes import served_reads
@@ -40,6 +41,7 @@ def read_log(blocks: Iterator[Block], log: Log, reading: Reading) -> Iterator[Ba
                 for number, text in enumerate(block.lines(), block.line)
                 if text.strip() and not text.startswith("#") and not log.line.match(text)
             ]
+            reading.remarks += ("\n" + block.text).count("\n#")
             if strays and not junk:
                 first = strays[0]
             junk += len(strays)
@@ -55,13 +57,13 @@ def read_log(blocks: Iterator[Block], log: Log, reading: Reading) -> Iterator[Ba
             f"lines are not, and at most {_MOST_JUNK:.0%} may be skipped",
         )
     if junk:
-        reading.note(f"skipped {counted(junk, 'malformed line')}, first line {first[0]}")
+        reading.note(f"skipped {counted(junk, 'malformed line')}, the first being line {first[0]}")
     reading.note(log.unused)
 
 
 def _squid(fields: Fields, reading: Reading) -> Batch:
     times, clients, statuses, sizes, methods, urls = fields
-    batch = Batch(urls, np.array(times, np.float64), np.array(sizes, np.int64), clients=clients)
+    batch = Batch(urls, np.array(times, np.float64), _sizes(sizes), clients=clients)
     return served_reads(batch, methods, statuses, reading)
 
 
@@ -73,10 +75,15 @@ def _common(fields: Fields, reading: Reading) -> Batch:
     batch = Batch(
         list(map(str.__add__, hosts, urls)) if any(hosts) else urls,
         times + np.array(seconds, np.float64),
-        np.array([size or "0" for size in sizes], np.int64),
+        _sizes(sizes),
         clients=clients,
     )
     return served_reads(batch, methods, statuses, reading)
+
+
+def _sizes(cells: Sequence[str]) -> NDArray[np.int64]:
+    """An empty cell is 0."""
+    return np.fromstring("0" + " 0".join(cells), np.int64, sep=" ")
 
 
 @lru_cache(1 << 10)
@@ -100,7 +107,7 @@ def _host_and_client(text: str) -> tuple[str, str]:
 SQUID = Log(
     "Squid's native log",
     re.compile(
-        r"^ *(\d{1,12}\.\d+)[ \t]+-?\d+[ \t]+(\S+)[ \t]+\w+(?::\w+)?/(\d{1,3})[ \t]+(\d{1,18})"
+        r"^ *(\d{1,12}(?:\.\d+)?)[ \t]+-?\d+[ \t]+(\S+)[ \t]+[A-Z][\w:]*/(\d{1,3})[ \t]+(\d{1,18})"
         r"[ \t]+(\S+)[ \t]+([^\s\0]+)[ \t]",
         re.MULTILINE | re.ASCII,
     ),
@@ -110,7 +117,7 @@ SQUID = Log(
 COMMON = Log(
     "a common or combined access log",
     re.compile(
-        rf"^([^\[\n]*+)\[((?:0[1-9]|[12]\d|3[01])/(?:{'|'.join(_MONTHS)})/[12]\d\d\d"
+        rf"^(?!#)([^\[\n]*+)\[((?:0[1-9]|[12]\d|3[01])/(?:{'|'.join(_MONTHS)})/[12]\d\d\d"
         r":(?:[01]\d|2[0-3]):[0-5]\d):([0-6]\d(?:\.\d+)?)(?: ([+-]\d{4}))?\] +"
         # A request that is not HTTP leaves the method and the URL empty.
         r'"(?:([A-Za-z_-]++) ++([^\s\0]+(?: [^\s\0"]+)*?)(?: +HTTP/[\d.]++)? *|[^\n]*?)"'

@@ -36,6 +36,5 @@ def read_oracle(chunks: Iterable[bytes], reading: Reading) -> Iterator[Batch]:
 
 
 def _plausible(upcoming: NDArray[np.int64]) -> NDArray[np.bool_]:
-    """A next access is a request's number, or a mark for never: negative, or very large."""
-    never = np.iinfo(np.int64).max
-    return ((upcoming >= -2) & (upcoming < 2**40)) | (upcoming == never)
+    """A next access is a request's number, or a mark for never: negative, or the largest."""
+    return np.asarray(((upcoming >= -2) & (upcoming < 2**40)) | (upcoming == 2**63 - 1))

@@ -1,6 +1,7 @@
 """Blocks of delimited text as columns of cells."""
 
 import csv
+import re
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,8 @@ SPACES = " "
 """As a delimiter, any run of spaces and tabs."""
 WHOLE_LINE = "\n"
 """As a delimiter, none at all."""
-_MOST_ROWS = 1 << 15
+_MOST_ROWS = 1 << 13
+_SIMPLY_QUOTED = re.compile(r'(?:"[^"\n]*+"\n|[^"\n]*+\n)*+')
 _PADDING = " \t\x0b\x0c\x1c\x1d\x1e\x1f"
 
 
@@ -31,6 +33,8 @@ class Shape:
 class Rows:
     lines: Sequence[int]
     columns: Sequence[Sequence[str]]
+    commas: bool = True
+    """Whether any cell may hold a comma."""
 
 
 def clean(cell: str) -> str:
@@ -58,9 +62,9 @@ def read_rows(blocks: Iterator[Block], shape: Shape, reading: Reading) -> Iterat
 
 
 def _regular(block: Block, shape: Shape) -> Rows | None:
-    """The fast path: one split for a block of full rows with no quotes, comments or blanks."""
+    """The fast path: one split for a block of full rows with no comments or blank lines."""
     text, delimiter, step = block.text, shape.delimiter, shape.width + 1
-    if "\0" in text or (shape.quoting and '"' in text):
+    if "\0" in text:
         return None
     count = text.count("\n")
     if delimiter == SPACES:
@@ -70,6 +74,12 @@ def _regular(block: Block, shape: Shape) -> Rows | None:
     if len(cells) != count * step or cells[shape.width :: step].count("\0") != count:
         return None
     columns = [cells[at::step] for at in range(shape.width)]
+    if shape.quoting and '"' in text:
+        for at, column in enumerate(columns):
+            if '"' in (joined := "\n".join(column)):
+                if not _SIMPLY_QUOTED.fullmatch(joined + "\n"):
+                    return None
+                columns[at] = list(map(str.strip, joined.replace('"', "").split("\n")))
     if not text.isascii():
         columns = [list(map(clean, column)) for column in columns]
     elif any(space in text for space in _PADDING if delimiter not in (space, SPACES)):
@@ -79,7 +89,7 @@ def _regular(block: Block, shape: Shape) -> Rows | None:
         return None
     if shape.header and any(f"\n{name}\n" in starts.lower() for name in _names(shape.header[0])):
         return None
-    return Rows(range(block.line, block.line + count), columns)
+    return Rows(range(block.line, block.line + count), columns, delimiter != "," and "," in text)
 
 
 def _irregular(
@@ -112,7 +122,9 @@ def _irregular(
             cells = [cell.strip().strip("\u200b\ufeff") for cell in next(reader)]
         except csv.Error as error:
             raise reading.error(start, f"{error}; is a quote not closed?") from None
-        if any(cells) and not _is_remark(cells, shape, first_names):
+        if cells and _is_remark(cells, shape, first_names):
+            reading.remarks += 1
+        elif any(cells):
             rows.append(cells if len(cells) == shape.width else _fit(cells, shape, line, reading))
             lines.append(line)
         if rows and (len(rows) == _MOST_ROWS or not waiting):
@@ -135,8 +147,10 @@ def _names(heading: str) -> tuple[str, ...]:
 def _is_remark(cells: list[str], shape: Shape, first_names: tuple[str, ...]) -> bool:
     if cells[0].startswith("#"):
         return cells[0] == "#" if shape.delimiter == SPACES and cells[1:] else is_comment(cells)
-    return cells[0].lower() in first_names and all(
-        cell.lower() in _names(name) for cell, name in zip(cells, shape.header, strict=False)
+    return (
+        cells[0].lower() in first_names
+        and len(cells) == shape.width
+        and all(cell.lower() in _names(n) for cell, n in zip(cells, shape.header, strict=True))
     )
 
 

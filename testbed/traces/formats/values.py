@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,8 @@ _GROUPED_CELL = {mark: re.compile(rf"\n[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\n") fo
 _COMMA_DECIMAL = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([,.' \xa0\u202f])\d{3}(\1\d{3})*")
 _NO_SIZE = {"", "-", "-1", "na", "n/a", "nan", "null", "none"}
-_LARGEST_SIZE = 2**62
+_LARGEST = 2**62
+_EPOCH = datetime(1970, 1, 1)
 
 
 class Times:
@@ -42,9 +43,13 @@ class Times:
         if not self._started:
             self._started, self._reading.dated = True, ":" in cells[0]
         if self._reading.dated:
-            return np.array(list(map(self._date, cells, rows.lines)))
+            return self._dates(cells, rows.lines)
+        if rows.commas and not self._decimal_comma:
+            self._decimal_comma = self._has_decimal_comma(rows)
+        if (whole := whole_numbers(cells)) is not None:
+            return whole.astype(np.float64)
         text = "\n" + "\n".join(cells) + "\n"
-        self._weigh_marks(text, rows)
+        self._note_doubts(text, rows)
         if text.isascii() and "_" not in text:
             with suppress(ValueError):
                 plain = text.replace(",", ".")[1:-1].split("\n") if "," in text else cells
@@ -57,7 +62,7 @@ class Times:
         if doubt := self._doubts.get("." if self._decimal_comma else ","):
             raise doubt
 
-    def _weigh_marks(self, text: str, rows: Rows) -> None:
+    def _note_doubts(self, text: str, rows: Rows) -> None:
         for mark, pattern in _GROUPED_CELL.items():
             if mark not in self._doubts and mark in text and (found := pattern.search(text)):
                 self._doubts[mark] = self._reading.error(
@@ -65,7 +70,9 @@ class Times:
                     f"the time {found[0].strip()!r} could be thousands or a fraction; write "
                     "numbers without thousands separators, and with one kind of decimal mark",
                 )
-        self._decimal_comma = self._decimal_comma or any(
+
+    def _has_decimal_comma(self, rows: Rows) -> bool:
+        return any(
             self._delimiter == ";" or not _GROUPED.fullmatch(cell)
             for column in rows.columns
             if "," in "".join(column)
@@ -80,11 +87,18 @@ class Times:
             raise self._reading.error(line, f"the time must not be negative (found {cell})")
         return value
 
+    def _dates(self, cells: Sequence[str], lines: Sequence[int]) -> NDArray[np.float64]:
+        seconds: dict[str, float] = {}
+        for cell, line in zip(cells, lines, strict=True):
+            if cell not in seconds:
+                seconds[cell] = self._date(cell, line)
+        return np.fromiter(map(seconds.__getitem__, cells), np.float64, len(cells))
+
     def _date(self, cell: str, line: int) -> float:
         try:
             if ":" in cell:
                 moment = datetime.fromisoformat(cell)
-                return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+                return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
         except ValueError:
             pass
         raise self._reading.error(line, f"the time {quoted(cell)} is not like 2026-01-31T12:00:00")
@@ -93,14 +107,13 @@ class Times:
 def read_sizes(rows: Rows, column: int, unit: str, reading: Reading) -> NDArray[np.int64]:
     """Bytes, or 0 for none. `unit` is the header's, such as "kB", or empty."""
     cells = rows.columns[column]
-    if not unit and (text := "".join(cells)).isascii() and text.isdigit():
-        with suppress(ValueError, OverflowError):
-            return np.array(cells, np.int64)
+    if not unit and (whole := whole_numbers(cells)) is not None:
+        return whole
     sizes = {}
     for cell in dict.fromkeys(cells):
         try:
             sizes[cell] = _size(cell, unit)
-        except (ValueError, OverflowError):
+        except (ValueError, ArithmeticError):
             raise reading.error(
                 rows.lines[cells.index(cell)],
                 f"the size {quoted(cell)} is not like 16000 or 16kB; "
@@ -109,8 +122,25 @@ def read_sizes(rows: Rows, column: int, unit: str, reading: Reading) -> NDArray[
     return np.fromiter(map(sizes.__getitem__, cells), np.int64, len(cells))
 
 
-def looks_numeric(cells: Sequence[str]) -> bool:
-    return all(_PLAIN.fullmatch(cell.replace(",", ".")) for cell in cells)
+def whole_numbers(cells: Sequence[str]) -> NDArray[np.int64] | None:
+    """The fast path, for cells that are all plain digits."""
+    text = " ".join(cells).encode()
+    if text.translate(None, b"0123456789") != b" " * (len(cells) - 1) or not text.strip():
+        return None
+    numbers = np.fromstring(text, np.int64, sep=" ")
+    return numbers if len(numbers) == len(cells) and numbers.max() <= _LARGEST else None
+
+
+def is_number(cell: str) -> bool:
+    return bool(_PLAIN.fullmatch(cell.replace(",", ".")))
+
+
+def is_size(cell: str) -> bool:
+    try:
+        _size(cell, "")
+    except (ValueError, ArithmeticError):
+        return False
+    return True
 
 
 def _size(cell: str, unit: str) -> int:
@@ -122,6 +152,6 @@ def _size(cell: str, unit: str) -> int:
         cell = cell.replace(grouped[1], "")
     if _PLAIN.fullmatch(plain := cell.replace(",", ".")):
         cell = f"{float(plain):f}{unit}"
-    if (size := int(parse_size(cell))) > _LARGEST_SIZE:
+    if (size := int(parse_size(cell))) > _LARGEST:
         raise OverflowError
     return size
