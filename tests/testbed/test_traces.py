@@ -253,10 +253,11 @@ def test_common_and_combined_logs(read):
         + access(at="10:00:03 +0000", size=5, who="example.org:443 192.0.2.1")
         + access("POST /a HTTP/1.1")
         + access("\\x16\\x03", 400)
+        + access(at="10:00:04 +0000", who="unknown, 192.0.2.7")
         + access(status=301)
         + access(status=404)
     )
-    assert (got.trace.format, got.times) == ("clf", [0, 1, 2, 3])
+    assert (got.trace.format, got.times) == ("clf", [0, 1, 2, 3, 4])
     assert got.sizes == {"/a": 900, "/b c?d": -1, "/old": -1, "example.org/a": 5}
     assert got.places[0] == got.places[2] == got.places[3] != got.places[1]
     assert got.trace.notes[:3] == (

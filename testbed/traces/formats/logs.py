@@ -15,7 +15,8 @@ from ndnweave.testbed.traces.reading import Batch, Reading, counted, quoted
 
 _MOST_JUNK = 0.05
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-_ADDRESS = re.compile(r"[\d.]+,?|[\da-fA-F]*:[\da-fA-F]*:[\da-fA-F:.]*,?")
+# IPv4, IPv6, or the first of a list of forwarded addresses.
+_ADDRESS = re.compile(r"[\d.]+|[\da-fA-F]*:[\da-fA-F]*:[\da-fA-F:.]*|.*,")
 
 Fields = Sequence[tuple[str, ...]]
 
