@@ -89,7 +89,7 @@ def comparison_options(strategies: str, requests: str) -> Callable[[F], F]:
             metavar="A,B",
             default=strategies,
             show_default=True,
-            help="Names, with an eviction policy as in edge+lfu, or Python files.",
+            help="Names, with an eviction policy as in nrr+lfu, or Python files.",
         ),
         click.option(
             "--set",

@@ -122,7 +122,7 @@ def _parts(word: str) -> dict[type, Part]:
         known = ", ".join(sorted([*PLANS, *STRATEGIES, *OFF_PATH]))
         raise BadInput(
             f"unknown strategy {word!r}: choose from {known}, an eviction policy "
-            f"({', '.join(POLICIES)}), both as in edge+lfu, or a Python file"
+            f"({', '.join(POLICIES)}), both as in nrr+lfu, or a Python file"
         )
     path = Path(word)
     parts: dict[type, Any] = {  # the last of each kind, so that it may have bases in the file

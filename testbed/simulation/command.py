@@ -24,7 +24,7 @@ from ndnweave.testbed.comparison.strategies import Strategy
 from ndnweave.testbed.simulation.workers import Task, on_cluster, on_cores
 
 USUAL = (
-    "none,lce,lcd,probcache,cl4m,hash,nrr,fifo,s3fifo,lfu,edge+lfu,nrr+lfu,whole,shared,independent"
+    "none,lce,lcd,probcache,cl4m,hash,nrr,fifo,s3fifo,lfu,nrr+lfu,whole,shared,independent"
 )
 _LEAST_REQUESTS = 20_000
 _MOST_POINTS = 1_000

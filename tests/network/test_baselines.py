@@ -1,6 +1,7 @@
 """The baselines that plans are compared with are right."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from random import Random
 
@@ -11,26 +12,82 @@ from scipy.optimize import brentq
 from ndnweave.control.messages import Emulation, OnPathCaching
 from ndnweave.router.links.emulation import emulate
 from ndnweave.scenario.model import Content, Demand
-from ndnweave.testbed.experiments import strategies, workload
-from ndnweave.testbed.experiments.traffic import Traffic
+from ndnweave import CachingStrategy
+from ndnweave.controller.options import Settings
+from ndnweave.plugins import classes_in
+from ndnweave.testbed.comparison import strategies
+from ndnweave.testbed.experiments.trial import caching_of
+from rig.cases import case_of, requests_of, saved, simulated
+from ndnweave.testbed.experiments.traffic import Traffic, cost_of
 
 from rig.memory import MemoryNetwork
 from rig.scenarios import line, random_scenario, shrunk
 
 
-def under(strategy, scenario):
-    setup = strategies.prepare(strategy, scenario, None)
-    network = MemoryNetwork(setup.scenario, **vars(setup.settings))
-    for router in scenario.routers if setup.keep else ():
-        caching = OnPathCaching(capacity=router.cache, first=setup.keep[0], later=setup.keep[1])
-        message = Emulation(
-            router=router.name, revision=1, seed=0, links={}, cut=[], caching=caching
-        )
-        emulate(network.routers[router.name].tables, message)
+def under(name, scenario, settings=Settings(), own=()):  # noqa: B008
+    (strategy,) = strategies.parse(name)
+    scenario, settings = strategy.set_up(scenario, settings)
+    network, caching = MemoryNetwork(scenario, **vars(settings)), caching_of(strategy, scenario)
+    for at, router in network.routers.items():
+        router.agent.accept_emulation(dict(own))
+        told = {"links": {}, "cut": [], "caching": caching.get(at), "share": False}
+        router.agent.on_message(Emulation(router=at, revision=1, seed=0, **told), 0)
     return network
 
 
-def test_one_lru_cache_has_the_hit_ratio_of_ches_approximation():
+def replayed(network, case):
+    """One request after another. Returns the measured phase's traffic."""
+    for phase in requests_of(case):
+        before = network.statuses()
+        for _, router, content in phase:
+            network.fetch(router, content)
+    return Traffic(before, network.statuses())
+
+
+@pytest.fixture(scope="module")
+def polska(tmp_path_factory):
+    """With contents of unequal sizes, of which some have two servers."""
+    tables = {
+        "topology": "sndlib/polska",
+        "cache": "8%",
+        "catalogue": [
+            {"count": 12, "size": 600, "chunks": 3, "prefix": "/small", "servers": 2},
+            {"count": 8, "size": 1000, "chunks": 2, "prefix": "/large"},
+        ],
+        "demand": {"zipf": 0.9},
+    }
+    return case_of(saved(tmp_path_factory.mktemp("polska"), tables), "--requests=150")
+
+
+@pytest.mark.parametrize(
+    "name", ["none", "lce", "lcd", "edge", "cl4m", "fifo", "lfu", "lcd+s3fifo", "whole", "shared", "independent"]
+)
+def test_the_simulator_and_packets_agree(polska, name):
+    traffic, run = replayed(under(name, polska.scenario, polska.settings), polska), simulated(polska, name)
+    cost = cost_of(traffic.payload, polska.scenario.link_costs()) / 150
+    assert cost == pytest.approx(run["cost_per_request"], rel=0.03 if name in strategies.PLANS else 1e-9)
+    if name not in strategies.PLANS:
+        assert dict(traffic.hits) == run["hit_bytes"]
+        assert traffic.payload == Counter({(k["from"], k["to"]): k["payload_bytes"] for k in run["links"]})
+
+
+def test_a_message_cannot_make_a_router_load_code(tmp_path, caplog):
+    (tmp_path / "own.py").write_text(
+        "from ndnweave import CachingStrategy\n"
+        "class Second(CachingStrategy):\n"
+        "    def chances(self, path, holder):\n"
+        "        return [at == 1 for at in range(len(path))]\n"
+    )
+    scenario = line(*"abcs", size=800, caches=dict.fromkeys("abc", 800))
+    (kind,) = classes_in(tmp_path / "own.py", CachingStrategy)
+    for own, cached in (({}, {}), ({"Second": kind}, {"b": {"/file": 1}})):
+        network = under(str(tmp_path / "own.py"), scenario, own=own)
+        network.fetch("a", "/file")
+        assert network.cached() == cached
+    assert "there is no CachingStrategy named 'Second'" in caplog.text
+
+
+def test_one_lru_cache_has_the_hit_ratio_of_ches_approximation(tmp_path):
     count, slots = 50, 8
     weights = [rank**-0.8 for rank in range(1, count + 1)]
     shares = [weight / sum(weights) for weight in weights]
@@ -39,12 +96,9 @@ def test_one_lru_cache_has_the_hit_ratio_of_ches_approximation():
         contents=tuple(Content(f"/{n}", ("origin",), 200, 2) for n in range(count)),
         demands=tuple(Demand("edge", f"/{n}", share) for n, share in enumerate(shares)),
     )
-    network, requests = under("lce", scenario), workload.draw(scenario, "poisson", 100, 4000, 1, 0)
-    for phase in (requests.warm_up, requests.steady):
-        before = network.statuses()
-        for request in phase:
-            network.fetch(request.router, request.content)
-    measured = 1 - Traffic(before, network.statuses()).origin_bytes / (4000 * 200)
+    case = case_of(saved(tmp_path, scenario.to_json()), "--warm-up=100", "--requests=4000")
+    network = under("lce", scenario)
+    measured = 1 - replayed(network, case).origin_bytes / (4000 * 200)
     stay = brentq(lambda t: sum(1 - math.exp(-p * t) for p in shares) - slots, 0, 1e4)
     assert measured == pytest.approx(sum(p * (1 - math.exp(-p * stay)) for p in shares), abs=0.03)
     assert network.statuses()["edge"].cached_bytes == slots * 200

@@ -12,15 +12,11 @@ from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
 from rig.browser import opened
+from rig.cases import saved
 from rig.processes import accepts, free_port, ndnweave, wait_for
 from rig.scenarios import line
 
 HOSTILE = "=1+1<img src=x onerror=alert(1)>"
-
-
-def saved(tmp_path, tables):
-    (tmp_path / "s.json").write_text(json.dumps(tables))
-    return tmp_path / "s.json"
 
 
 def catalogue():
@@ -47,10 +43,13 @@ def test_a_comparison_and_its_report(tmp_path):
         (run,) = row["runs"]
         assert (row["requests"], row["failed"]) == (80, 0)
         assert run["cached_bytes"][HOSTILE] <= 64_000
-        assert row["hit_ratio"] == pytest.approx(1 - costs[name] / 0.064)
+        saving = row["hit_ratio"] + row["aggregated_ratio"]
+        assert saving == pytest.approx(1 - costs[name] / 0.064, abs=1e-6)
+        assert sum(point["requests"] for point in run["series"]) == 80
         on_links = [account["bytes"] for kind, account in run["accounts"].items() if kind != "mqtt"]
         assert sum(on_links) == sum(link["wire_bytes"] for link in run["links"])
         assert run["warm_up"]["accounts"]["mqtt"]["bytes"] > 0
+    assert (strategies["none"]["hit_ratio"]) == 0
     planned = strategies["independent"]
     assert planned["fill_cost"] == 2 * 0.064
     assert planned["pays_off_over_none"] in (3, 4)
