@@ -1,14 +1,13 @@
 """The random instances of the paper's section V. Its megabits are taken as megabytes."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 from random import Random
 
 import numpy as np
 
-from ndnweave.scenario import topology
 from ndnweave.scenario.model import Content, Demand, Router, Scenario
 from ndnweave.scenario.schema import WaxmanTable
+from ndnweave.scenario.topology.build import random_network
 
 _MEAN_ROUTERS = 0.025 * 20 * 20
 
@@ -26,7 +25,8 @@ def instance(setting: Setting, seed: int) -> Scenario:
     """One seed gives the same network under every setting."""
     rng, counts = Random(seed), np.random.default_rng(seed)
     routers = next(count for count in map(int, counts.poisson(_MEAN_ROUTERS, 100)) if count > 1)
-    found, links, _ = topology.build(WaxmanTable(waxman=routers), None, Path(), rng)
+    network = random_network(WaxmanTable(waxman=routers), rng)
+    found, links = network.routers.values(), list(network.links.values())
     links = [replace(link, cost=rng.uniform(0.3, 1)) for link in links]
     names = [router.name for router in found]
     chunks, chunk = -(-setting.content_size // setting.chunk_size), setting.chunk_size * 10**6

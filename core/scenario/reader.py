@@ -14,16 +14,19 @@ from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.resolve import resolve
 from ndnweave.scenario.schema import ScenarioFile
 from ndnweave.scenario.text import read_text
+from ndnweave.scenario.warnings import log_once
 
 _BUILTIN = Path(__file__).with_name("builtin")
-_FORMS = ("<text>", "<list>", "<other>")
+_FORMS = ("<text>", "<list>", "<classes>", "<other>")
+_WORKLOAD = 'cache = "1%"', 'catalogue = { count = 200, size = "128kB" }', "demand = { zipf = 0.8 }"
 _KINDS = {"model_type": "a table of keys", "list_type": "a list", "string_type": "text"}
 
 
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     """Read a TOML or JSON scenario, or a built-in one by name.
 
-    Raises `BadInput`, with the place and the cause, when the scenario is wrong.
+    Raises `BadInput`, with the place and the cause, when the scenario is wrong. What was left
+    out or guessed is logged, and is in the scenario's `warnings`.
     """
     return load_changed(source, {})
 
@@ -31,18 +34,44 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
 def load_changed(source: str | os.PathLike[str], changes: Mapping[str, Any]) -> Scenario:
     """As if the file had these values. A key may have dots, as `demand.zipf` does."""
     label = os.fspath(source)
-    path = _locate(label)
-    text = read_text(path)
     try:
-        parsed = _parse(text, path)
+        path, parsed = _read(label)
+    except BadInput:
+        _refuse_topology(label)
+        raise
+    try:
         for key, value in changes.items():
             _change(parsed, key, value)
-        tables = ScenarioFile.model_validate(parsed)
-        return resolve(tables, label, path.absolute().parent)
+        scenario = resolve(ScenarioFile.model_validate(parsed), label, path.absolute().parent)
     except ValidationError as error:
         raise BadInput(f"{label}: {_describe(error)}") from None
     except (ValueError, RecursionError) as error:
         raise BadInput(f"{label}: {error}") from None
+    for warning in scenario.warnings:
+        log_once(label, warning)
+    return scenario
+
+
+def _read(label: str) -> tuple[Path, Any]:
+    path = _locate(label)
+    text = read_text(path)
+    try:
+        return path, _parse(text, path)
+    except (ValueError, RecursionError) as error:
+        raise BadInput(f"{label}: {error}") from None
+
+
+def _refuse_topology(label: str) -> None:
+    if label.lower().endswith((".toml", ".json")):
+        return
+    from ndnweave.scenario.topology.read import is_topology  # networkx is slow to import
+
+    if is_topology(label):
+        lines = f"topology = {json.dumps(label, ensure_ascii=False)}", *_WORKLOAD
+        raise BadInput(
+            f"{label}: this is a topology, not a scenario; to use it, give a .toml file with "
+            f"the lines {', '.join(f'`{line}`' for line in lines)}"
+        ) from None
 
 
 def _change(table: Any, key: str, value: Any) -> None:

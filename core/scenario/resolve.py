@@ -8,18 +8,34 @@ from pathlib import Path
 from random import Random
 
 from ndnweave.errors import BadInput, cause_of
-from ndnweave.scenario import generate
 from ndnweave.scenario.model import Content, Demand, Link, Outage, Router, Scenario
-from ndnweave.scenario.schema import Conditions, ContentTable, DemandTable, ScenarioFile, ZipfTable
-from ndnweave.scenario.sheet import read_sheet
+from ndnweave.scenario.network import Network, warn_of_lookalikes
+from ndnweave.scenario.network import known_router as known_router
+from ndnweave.scenario.schema import (
+    MAX_CONTENTS,
+    Conditions,
+    ContentTable,
+    DemandTable,
+    ScenarioFile,
+)
+from ndnweave.scenario.sheet import sheet_rows
+from ndnweave.scenario.text import read_text
+from ndnweave.scenario.warnings import Warnings
+from ndnweave.scenario.workload import generate
+from ndnweave.scenario.workload.classes import catalogue_tables, demand_classes, zipf_tables
 from ndnweave.wire import names
+
+_Entry = tuple[str, str, str, float]
+"""A listed demand: its place, router, content and rate."""
 
 
 def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
     """The scenario that `tables` describe. Errors count the entries of a table from 1."""
-    routers, links, switches = _network(tables, folder)
-    hosts = [name for name in routers if name not in switches]
-    contents = _contents(tables, routers, hosts, folder)
+    warnings = Warnings()
+    network = _network(tables, folder, warnings)
+    _choose_matrix(tables, network, folder, warnings)
+    routers, links, hosts = network.routers, network.links, network.hosts
+    contents = _contents(tables, network, folder)
 
     cache = tables.cache
     if isinstance(cache, float):
@@ -37,15 +53,10 @@ def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
         ),
         tuple(links.values()),
         tuple(contents.values()),
-        _demands(tables, _islands(routers, links), hosts, contents, folder),
+        _demands(tables, network, contents, folder, warnings),
         tuple(_outages(tables, routers, links)),
+        tuple(warnings),
     )
-
-
-def known_router(name: str, routers: Container[str], place: str) -> str:
-    if name not in routers:
-        raise BadInput(f"{place}: unknown router {name!r}")
-    return name
 
 
 def known_content(name: str, contents: dict[bytes, Content], place: str) -> Content:
@@ -55,9 +66,7 @@ def known_content(name: str, contents: dict[bytes, Content], place: str) -> Cont
         raise BadInput(f"{place}: unknown content {name}") from None
 
 
-def _network(
-    tables: ScenarioFile, folder: Path
-) -> tuple[dict[str, Router], dict[frozenset[str], Link], set[str]]:
+def _network(tables: ScenarioFile, folder: Path, warnings: Warnings) -> Network:
     routers: dict[str, Router] = {}
     for index, router in enumerate(tables.router, 1):
         if router.name in routers:
@@ -69,22 +78,41 @@ def _network(
             raise BadInput("give either 'router' and 'link', or 'topology'")
         if tables.cost:
             raise BadInput("'cost' goes with 'topology'; give each link its own cost")
-        return routers, _listed_links(tables, routers), set()
+        warn_of_lookalikes(routers, warnings)
+        return Network(routers, _listed_links(tables, routers))
     if tables.link:
         raise BadInput("give either 'link' or 'topology'")
 
-    from ndnweave.scenario import topology  # networkx is slow to import
+    from ndnweave.scenario.topology.build import build  # networkx is slow to import
 
     try:
-        found, links, switches = topology.build(
-            tables.topology, tables.cost, folder, Random(f"topology {tables.seed}")
-        )
+        network = build(tables, folder, warnings)
     except BadInput as error:
         raise BadInput(f"topology: {error}") from None
-    routers = {router.name: router for router in found}
-    for index, router in enumerate(tables.router, 1):
-        known_router(router.name, routers, f"router {index}")
-    return routers, {frozenset(k.ends): _under(k, tables.emulate) for k in links}, switches
+    for index, (name, listed) in enumerate(routers.items(), 1):
+        known_router(name, network.routers, f"router {index}")
+        if listed.position:
+            network.routers[name] = listed
+    network.links = {ends: _under(link, tables.emulate) for ends, link in network.links.items()}
+    return network
+
+
+def _choose_matrix(
+    tables: ScenarioFile, network: Network, folder: Path, warnings: Warnings
+) -> None:
+    if isinstance(source := tables.matrix, str):
+        from ndnweave.scenario.topology.build import read_matrix
+
+        try:
+            network.matrix = read_matrix(source, network.routers, folder, warnings, tables.encoding)
+        except BadInput as error:
+            raise BadInput(f"matrix: {error}") from None
+    if tables.matrix and not network.matrix:
+        raise BadInput("matrix: the topology has no demand matrix")
+    if network.matrix and not zipf_tables(tables):
+        origin = source if isinstance(source, str) else str(tables.topology)
+        warnings.add("demand matrices shape only Zipf demand, and are not used", origin)
+        network.matrix = None
 
 
 def _listed_links(tables: ScenarioFile, routers: Container[str]) -> dict[frozenset[str], Link]:
@@ -107,20 +135,25 @@ def _under(link: Link, conditions: Conditions) -> Link:
     )
 
 
-def _contents(
-    tables: ScenarioFile, routers: Container[str], hosts: list[str], folder: Path
-) -> dict[bytes, Content]:
+def _contents(tables: ScenarioFile, network: Network, folder: Path) -> dict[bytes, Content]:
+    catalogues = catalogue_tables(tables)
+    if (count := sum(table.count for table in catalogues.values())) > MAX_CONTENTS:
+        raise BadInput(f"catalogue: {count} contents are past the limit of {MAX_CONTENTS}")
     placed = [
         (place := f"content {index} ({table.name})", _content(table, folder, place))
         for index, table in enumerate(tables.content, 1)
     ]
-    if tables.catalogue:
-        rng = Random(f"catalogue {tables.seed}")
-        placed += (("catalogue", made) for made in generate.catalogue(tables.catalogue, hosts, rng))
+    rng, prefixes = Random(f"catalogue {tables.seed}"), set()
+    for place, table in catalogues.items():
+        if table.prefix in prefixes:
+            raise BadInput(f"{place}: the prefix {table.prefix} is taken; give each class its own")
+        prefixes.add(table.prefix)
+        made = generate.catalogue(table, place, network.hosts, network.matrix, rng)
+        placed += ((place, content) for content in made)
     contents: dict[bytes, Content] = {}
     for place, content in placed:
         for server in content.servers:
-            known_router(server, routers, place)
+            known_router(server, network.routers, place)
         if contents.setdefault(names.parse(content.name), content) is not content:
             raise BadInput(f"{place}: the name {content.name} is used twice")
     return contents
@@ -144,44 +177,47 @@ def _content(table: ContentTable, folder: Path, place: str) -> Content:
 
 def _demands(
     tables: ScenarioFile,
-    island: dict[str, set[str]],
-    hosts: list[str],
+    network: Network,
     contents: dict[bytes, Content],
     folder: Path,
+    warnings: Warnings,
 ) -> Sequence[Demand]:
-    given = tables.demand
-    if isinstance(given, ZipfTable):
-        askers = [
-            known_router(name, island, "demand") for name in dict.fromkeys(given.routers or hosts)
-        ]
-        rng = Random(f"demand {tables.seed}")
-        return generate.zipf_demand(given, askers, list(contents.values()), island, rng)
-    return tuple(_listed_demands(given, island, contents, folder))
+    island = _islands(network.routers, network.links)
+    if classes := list(demand_classes(tables, network, contents)):
+        listed, rng = list(contents.values()), Random(f"demand {tables.seed}")
+        asked = {at for each in classes for at in each.members}
+        unasked = (content.name for at, content in enumerate(listed) if at not in asked)
+        warnings.add("contents in no class of demand are never requested", *unasked)
+        return generate.zipf_demand(classes, listed, island, network.matrix, rng, warnings)
+    entries: Iterable[_Entry]
+    if isinstance(tables.demand, str):
+        entries = _sheet_entries(tables.demand, folder, tables.encoding, warnings)
+    else:
+        entries = (
+            (f"demand {at}", entry.router, entry.content, entry.rate)
+            for at, entry in enumerate(tables.demand, 1)
+            if isinstance(entry, DemandTable)
+        )
+    return tuple(_listed_demands(entries, island, contents))
+
+
+def _sheet_entries(
+    given: str, folder: Path, encoding: str | None, warnings: Warnings
+) -> Iterator[_Entry]:
+    text = read_text(folder / given, warnings, encoding)
+    rows = sheet_rows(text, folder / given, {"router": ("node",), "content": ()})
+    extra = rows[0].cells.keys() - {"router", "content", ""} if rows else set()
+    if extra and "rate" not in extra:  # it may be the rate, by another name
+        raise BadInput(f"{given}: unknown column {min(extra)!r}: use router, content and rate")
+    warnings.add(f"columns of {given} that are not used", *sorted(extra - {"rate"}))
+    for row in rows:
+        rate = row.number("rate") if "rate" in row.cells else 1
+        yield row.place, row.text("router"), row.text("content"), rate
 
 
 def _listed_demands(
-    given: str | list[DemandTable],
-    island: dict[str, set[str]],
-    contents: dict[bytes, Content],
-    folder: Path,
+    entries: Iterable[_Entry], island: dict[str, set[str]], contents: dict[bytes, Content]
 ) -> Iterator[Demand]:
-    entries: Iterable[tuple[str, str, str, float]]
-    if isinstance(given, str):
-        rows = read_sheet(folder / given, {"router": ("node",), "content": ()})
-        extra = rows[0].cells.keys() - {"router", "content", ""} if rows else set()
-        if extra and "rate" not in extra:  # it may be the rate, by another name
-            raise BadInput(f"{given}: unknown column {min(extra)!r}: use router, content and rate")
-        entries = (
-            (
-                r.place,
-                r.text("router"),
-                r.text("content"),
-                r.number("rate") if "rate" in r.cells else 1,
-            )
-            for r in rows
-        )
-    else:
-        entries = ((f"demand {at}", d.router, d.content, d.rate) for at, d in enumerate(given, 1))
     seen = set()
     for place, router, name, rate in entries:
         known_router(router, island, place)

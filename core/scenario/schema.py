@@ -37,6 +37,24 @@ def _form(value: Any) -> str:
     return "<list>" if isinstance(value, list) else "<other>"
 
 
+def _demand_form(value: Any) -> str:
+    entries = value if isinstance(value, list) else ()
+    is_zipf = any(isinstance(entry, dict) and "zipf" in entry for entry in entries)
+    return "<classes>" if is_zipf else _form(value)
+
+
+def _bandwidth(value: Any) -> float:
+    return 0.0 if value == "unlimited" else units.parse_bandwidth(value)
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except LookupError:
+        raise ValueError(f'unknown encoding {name!r}; write one like "cp1250" or "gbk"') from None
+    return name
+
+
 def _cache_form(value: Any) -> str:
     return "<text>" if isinstance(value, str) and value.strip().endswith("%") else "<other>"
 
@@ -68,7 +86,7 @@ class Conditions(Table):
 
     delay: Annotated[Seconds, Field(le=10)] | None = None
     loss: Annotated[Share, Field(lt=1)] | None = None
-    bandwidth: Annotated[float, BeforeValidator(units.parse_bandwidth)] | None = None
+    bandwidth: Annotated[float, BeforeValidator(_bandwidth)] | None = None
 
 
 class LinkTable(Conditions):
@@ -116,6 +134,9 @@ class CatalogueTable(Table):
 
 class ZipfTable(Table):
     zipf: Annotated[float, Field(ge=0, le=10)]
+    q: Annotated[float, Field(ge=0, le=1e9)] = 0
+    rate: Amount = 1
+    prefix: ContentName | None = None
     per_router: Annotated[Whole, Field(ge=1)] | None = None
     routers: Routers | None = None
 
@@ -130,6 +151,14 @@ class ScenarioFile(Table):
         | None
     ) = None
     cost: str | None = None
+    matrix: (
+        Annotated[
+            Annotated[str, Tag("<text>")] | Annotated[bool, Tag("<other>")],
+            Discriminator(lambda value: "<text>" if isinstance(value, str) else "<other>"),
+        ]
+        | None
+    ) = None
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     cache: Annotated[
         Annotated[Share, Tag("<text>")] | Annotated[Size, Tag("<other>")],
         Discriminator(_cache_form),
@@ -139,11 +168,15 @@ class ScenarioFile(Table):
     router: Annotated[list[RouterTable], Field(max_length=MAX_ROUTERS)] = []
     link: Annotated[list[LinkTable], Field(max_length=MAX_LINKS)] = []
     content: Annotated[list[ContentTable], Field(max_length=MAX_CONTENTS)] = []
-    catalogue: CatalogueTable | None = None
+    catalogue: Annotated[
+        Annotated[list[CatalogueTable], Tag("<list>")] | Annotated[CatalogueTable, Tag("<other>")],
+        Discriminator(lambda value: "<list>" if isinstance(value, list) else "<other>"),
+    ] = []
     demand: Annotated[
         Annotated[list[DemandTable], Field(max_length=MAX_DEMANDS), Tag("<list>")]
         | Annotated[str, Tag("<text>")]
+        | Annotated[list[ZipfTable], Tag("<classes>")]
         | Annotated[ZipfTable, Tag("<other>")],
-        Discriminator(_form),
+        Discriminator(_demand_form),
     ] = []
     outage: list[OutageTable] = []

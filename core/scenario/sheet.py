@@ -5,12 +5,13 @@ import io
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import zip_longest
 from pathlib import Path
 
 from ndnweave.errors import BadInput
 from ndnweave.scenario.text import read_text
+from ndnweave.scenario.warnings import Warnings, log_once
 
 _HEADER_WITHIN = 20
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
@@ -24,6 +25,8 @@ class Row:
     """The file and the line."""
     cells: dict[str, str]
     decimal_comma: bool
+    spelling: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """Each column's header as it was written."""
 
     def text(self, column: str) -> str:
         if not self.cells.get(column):
@@ -51,15 +54,45 @@ def read_sheet(path: Path, required: Mapping[str, Sequence[str]]) -> list[Row]:
 
     Headers are in lower case. Titles above the header, blank rows and comments are skipped.
     """
-    text = read_text(path)
+    warnings = Warnings()
+    rows = sheet_rows(read_text(path, warnings), path, required)
+    for warning in warnings:
+        log_once(str(path), warning)
+    return rows
+
+
+class NoHeader(BadInput):
+    """No row names the required columns."""
+
+
+def sheet_rows(text: str, path: Path, required: Mapping[str, Sequence[str]]) -> list[Row]:
+    """`read_sheet`, for text that has been read."""
     aliases = {alias: name for name, others in required.items() for alias in (name, *others)}
-    for delimiter in ",;\t|":
-        lines = _lines(path, text, delimiter)
+    for delimiter in ",;\t| ":
+        lines = _words(path, text) if delimiter == " " else _lines(path, text, delimiter)
         for at, (_, cells) in enumerate(lines[:_HEADER_WITHIN]):
-            header = [aliases.get(name := cell.lower().lstrip("# "), name) for cell in cells]
-            if set(header) >= required.keys():
-                return _rows(path, header, lines[at + 1 :], aliases, delimiter)
-    raise BadInput(f"{path}: no header row has the columns {', '.join(required)}")
+            spelt = [cell.lstrip("# ") for cell in cells]
+            header = [aliases.get(name := cell.lower(), name) for cell in spelt]
+            below = lines[at + 1 :] if set(header) >= required.keys() else None
+            if below and delimiter == " " and all(len(row) != len(header) for _, row in below):
+                continue  # a title, such as "Links from 2020 to 2024"
+            if below is not None:
+                return _rows(path, header, spelt, below, aliases, delimiter)
+    raise NoHeader(f"{path}: no header row has the columns {', '.join(required)}")
+
+
+def _words(path: Path, text: str) -> list[tuple[int, list[str]]]:
+    """Cells between spaces. A comment's mark and a unit in brackets are not cells of their own."""
+    lines = []
+    for number, words in _lines(path, text.replace("\t", " "), " "):
+        cells: list[str] = []
+        for word in filter(None, words):
+            if cells == ["#"] or (cells and word[0] + word[-1] in ("()", "[]")):
+                cells[-1] += f" {word}"
+            else:
+                cells.append(word)
+        lines.append((number, cells))
+    return lines
 
 
 def _lines(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
@@ -76,6 +109,7 @@ def _lines(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]
 def _rows(
     path: Path,
     header: list[str],
+    spelt: list[str],
     lines: list[tuple[int, list[str]]],
     aliases: Mapping[str, str],
     delimiter: str,
@@ -84,6 +118,7 @@ def _rows(
         raise BadInput(f"{path}: the header has the column {twice} twice")
     commas = [cell for _, cells in lines for cell in cells if _COMMA_DECIMAL.fullmatch(cell)]
     decimal_comma = any(delimiter == ";" or not _GROUPED.fullmatch(cell) for cell in commas)
+    spelling = dict(zip(header, spelt, strict=True))
     rows = []
     for number, cells in lines:
         place = f"{path}: line {number}"
@@ -92,7 +127,6 @@ def _rows(
             continue
         if any(cells[len(header) :]):
             raise BadInput(f"{place}: there are more cells than the header has columns")
-        rows.append(
-            Row(place, dict(zip_longest(header, cells[: len(header)], fillvalue="")), decimal_comma)
-        )
+        named = dict(zip_longest(header, cells[: len(header)], fillvalue=""))
+        rows.append(Row(place, named, decimal_comma, spelling))
     return rows

@@ -6,8 +6,14 @@ from typing import Any
 
 _NUMBER = r"(\d+(?:\.\d*)?|\.\d+) *"
 _SIZE = re.compile(_NUMBER + r"(?:([kKMGT])(i?)B|([kmgt])(i?)b|B)?")
-_SECONDS = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0}
-_BITS = re.compile(_NUMBER + r"([kKMG]?)(?:bps|bit/s|bit)")
+_SECONDS = {
+    **dict.fromkeys(("ns", "nsec"), 1e-9),
+    **dict.fromkeys(("us", "\u00b5s", "\u03bcs", "usec", "microseconds"), 1e-6),
+    **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
+    **dict.fromkeys(("s", "sec", "seconds"), 1.0),
+    "min": 60.0,
+}
+_BITS = re.compile(_NUMBER + r"(?:([kKmMgGtT])(i?))?(?:(B)(?:ps|/s)|bps|b/s|[bB]its?(?:/s)?)")
 
 
 def whole(value: Any) -> Any:
@@ -40,11 +46,12 @@ def parse_seconds(value: Any) -> float:
 
 
 def parse_bandwidth(value: Any) -> float:
-    """Bits for each second, from text such as "10Mbps"."""
+    """Bits for each second, from text such as "10Mbps". A capital B is a byte."""
     match = _BITS.fullmatch(value.strip()) if isinstance(value, str) else None
     if not match or not float(match[1]):
         raise ValueError(f'{value!r} is not a bandwidth; write it with a unit, like "10Mbps"')
-    return float(match[1]) * 1000.0 ** " kmg".index(match[2].lower() or " ")
+    power = " kmgt".index((match[2] or " ").lower())
+    return float(match[1]) * (1024.0 if match[3] else 1000.0) ** power * (8 if match[4] else 1)
 
 
 def parse_share(value: Any) -> Any:

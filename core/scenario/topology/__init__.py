@@ -1,0 +1,1 @@
+"""Routers and links from a topology file, TopoHub or a generator."""

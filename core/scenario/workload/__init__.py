@@ -1,0 +1,1 @@
+"""Generated contents and demand."""
