@@ -74,7 +74,7 @@ def sheet_rows(text: str, path: Path, required: Mapping[str, Sequence[str]]) -> 
             spelt = [cell.lstrip("# ") for cell in cells]
             header = [aliases.get(name := cell.lower(), name) for cell in spelt]
             below = lines[at + 1 :] if set(header) >= required.keys() else None
-            if below and delimiter == " " and all(len(row) != len(header) for _, row in below):
+            if below and delimiter == " " and all(len(row) < len(header) for _, row in below):
                 continue  # a title, such as "Links from 2020 to 2024"
             if below is not None:
                 return _rows(path, header, spelt, below, aliases, delimiter)

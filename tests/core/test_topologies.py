@@ -1,13 +1,15 @@
 """Topology files, generated catalogues, and demand."""
 
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import pytest
 import topohub
 
-from ndnweave import BadInput, load_scenario, plan
+from ndnweave import BadInput, plan
 
+from rig.loading import costs, load_with
 from rig.memory import MemoryNetwork
 
 TOPOHUB = Path(topohub.__file__).parent / "data"
@@ -21,18 +23,7 @@ demand = { zipf = 0.8, per_router = 1 }
 
 @pytest.fixture
 def load(tmp_path):
-    def load(text, **files):
-        for name, content in files.items():
-            encoded = content if isinstance(content, bytes) else content.encode()
-            (tmp_path / name.replace("_", ".")).write_bytes(encoded)
-        (tmp_path / "s.toml").write_text(text)
-        return load_scenario(tmp_path / "s.toml")
-
-    return load
-
-
-def costs(scenario):
-    return {"-".join(link.ends): link.cost for link in scenario.links}
+    return partial(load_with, tmp_path)
 
 
 def test_every_real_topohub_network_loads_and_plans(load):

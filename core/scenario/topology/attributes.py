@@ -79,9 +79,10 @@ class LinkAttributes:
         self._used.add(key)
         return value if scale == 1 else round(value * scale, 9)
 
-    def unused(self) -> list[str]:
+    def unused(self, apart_from: set[str]) -> list[str]:
         said = (key for key, cell in self._row.cells.items() if cell.lower() not in _BLANK)
-        return [self._spelt(key) or "unnamed column" for key in said if key not in self._used]
+        known = self._used | apart_from
+        return [self._spelt(key) or "unnamed column" for key in said if key not in known]
 
     def _spelt(self, key: str) -> str:
         return self._row.spelling.get(key, key)

@@ -77,7 +77,7 @@ def _network(graph: Graph, cost: str | None, warnings: Warnings) -> tuple[Networ
         raise BadInput(f"{len(links)} links are past the limit of {MAX_LINKS}")
 
     quiet = _IDENTIFIERS | graph.redundant
-    unused = [f"link {k}" for e in edges for k in e.attributes.unused() if k.lower() not in quiet]
+    unused = [f"link {k}" for e in edges for k in e.attributes.unused(quiet)]
     for node, attributes in graph.nodes.items():
         used = {*point.axes, "pos"} if (point := points[names[node]]) else set()
         unused += (f"node {key}" for key in attributes if key.lower() not in used | _IDENTIFIERS)

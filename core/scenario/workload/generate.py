@@ -68,8 +68,9 @@ def zipf_demand(
         servers = [contents[at].servers for at in each.members]
         for router, ranks, rate, missed in _requests(each, servers, island, matrix, rng, warnings):
             askers.append(order[router])
-            wanted.append(members[ranks])
-            rates.append(rate)
+            is_all = len(ranks) == len(members)  # then routers share the arrays, to save memory
+            wanted.append(members if is_all else members[ranks])
+            rates.append(rate if is_all else rate[ranks])
             lost[router] = lost.get(router, 0) + missed
     demands = Demands(
         tuple(island),
@@ -91,7 +92,7 @@ def _requests(
     rng: Random,
     warnings: Warnings,
 ) -> Iterator[tuple[str, NDArray[np.intp], NDArray[np.float64], int]]:
-    """Each router, the ranks it asks for, their rates, and how many it cannot reach."""
+    """Each router, the ranks it asks for, the rate of every rank, and how many it cannot reach."""
     table = each.table
     weights = [(rank + table.q) ** -table.zipf for rank in range(1, len(servers) + 1)]
     popularity = np.array(weights) / sum(weights) * table.rate
@@ -108,7 +109,7 @@ def _requests(
         if each.per_router < len(ranks):  # the first to be requested, were arrivals Poisson
             ranks = _first(each.per_router, ranks.tolist(), rates.tolist(), rng)
         missed = min(each.per_router, int(np.count_nonzero(rates))) - len(ranks)
-        yield router, ranks, rates[ranks], missed
+        yield router, ranks, rates, missed
 
 
 def _first(count: int, ranks: list[int], rates: list[float], rng: Random) -> NDArray[np.intp]:
