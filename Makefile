@@ -29,6 +29,7 @@ bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/kernel.py
 	$(BIN)/python benchmarks/forwarding.py
 	$(BIN)/python benchmarks/folders.py
+	$(BIN)/python benchmarks/simulation.py
 	$(BIN)/python benchmarks/planner.py benchmarks/scenarios/*
 
 install: $(INSTALLED)

@@ -81,7 +81,9 @@ def icarus() -> None:
         rates, ratios = zip(*found, strict=True)
         rows[name] += f"{statistics.median(rates):,.0f}", f"{min(ratios):.1f} to {max(ratios):.1f}"
     titles = (f">{topology.split('/')[1]}, {slots} of {count}" for topology, count, slots in cases)
-    print_table(["cost beside Icarus", *titles, ">a CPU second", ">times as fast"], list(rows.values()))
+    print_table(
+        ["cost beside Icarus", *titles, ">a CPU second", ">times as fast"], list(rows.values())
+    )
 
 
 def packets() -> None:
@@ -90,13 +92,20 @@ def packets() -> None:
     rows = {name: [name] for name in ON_PACKETS.split(",")}
     for topology in topologies:
         with scratch() as daemons:
-            changes = f"topology={topology}", "catalogue.size=24kB", "catalogue.count=100", "cache=4%"
+            changes = (
+                f"topology={topology}",
+                "catalogue.size=24kB",
+                "catalogue.count=100",
+                "cache=4%",
+            )
             flags = ["geant", *(f"--set={change}" for change in changes), "--requests=1200"]
             flags += "--warm-up=400", "--strategies", ON_PACKETS, "--out", str(daemons.folder)
             found = []
             for command in (["simulate"], ["testbed", "compare"]):
                 timed([*NDNWEAVE, *command, *flags])
-                found.append(json.loads((daemons.folder / "compare.json").read_text())["strategies"])
+                found.append(
+                    json.loads((daemons.folder / "compare.json").read_text())["strategies"]
+                )
         for name, row in rows.items():
             model, real = (side[name]["cost_per_request"] for side in found)
             row.append(f"{model / real - 1:+.1%}")
@@ -119,7 +128,9 @@ def trace() -> None:
                 most = max(most, sum(member.memory_full_info().pss for member in family))
             time.sleep(0.2)
         print(process.log.read_text())
-    print(f"That took {time.monotonic() - started:.0f} s, and {most / 1e6:.0f} MB in all processes.")
+    print(
+        f"That took {time.monotonic() - started:.0f} s, and {most / 1e6:.0f} MB in all processes."
+    )
 
 
 if __name__ == "__main__":

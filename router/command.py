@@ -2,18 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable
 from contextlib import AsyncExitStack, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
-from typing import Any
 
 import click
 
 from ndnweave import outputs
-from ndnweave.caching.eviction import EvictionPolicy
-from ndnweave.caching.strategies import CachingStrategy
 from ndnweave.control import mqtt
 from ndnweave.control.access import broker_options
 from ndnweave.control.url import BrokerUrl
@@ -24,13 +20,11 @@ from ndnweave.faces import sockets
 from ndnweave.faces.datagram import DEFAULT_MTU
 from ndnweave.faces.moderation import Moderator
 from ndnweave.faces.uri import FaceUri
-from ndnweave.plugins import classes_in
 from ndnweave.router.caches.rows import RowFolder
 from ndnweave.router.links.outgoing import OutgoingFace
 from ndnweave.router.management.status import samples
 from ndnweave.router.node import Router, ToNeighbour
-from ndnweave.router.strategies import dispatch
-from ndnweave.router.strategies.base import ForwardingStrategy
+from ndnweave.router.strategies import own
 from ndnweave.scenario.units import parse_size
 from ndnweave.wire import names
 from ndnweave.wire.fragments import MIN_MTU
@@ -92,22 +86,6 @@ async def _serve(router: Router, where: _Sockets) -> None:
         tasks.create_task(lifecycle.keep_ticking(router.tick))
         if where.broker:
             tasks.create_task(mqtt.stay_connected(where.broker, router.agent))
-
-
-def _load(paths: Iterable[Path]) -> tuple[list[dispatch.Kind], dict[str, Any]]:
-    """Forwarding strategies, and by their names the classes for on-path caching."""
-    forwarding, caching = [], dict[str, Any]()
-    for path in paths:
-        defined = classes_in(path, ForwardingStrategy, CachingStrategy, EvictionPolicy)
-        others = {k.__name__: k for k in defined if not issubclass(k, ForwardingStrategy)}
-        if not (kinds := dispatch.own_strategies(path, defined)) and not others:
-            raise BadInput(
-                f"{path}: it defines no subclass of ForwardingStrategy with a NAME, "
-                "nor one of CachingStrategy or EvictionPolicy"
-            )
-        forwarding += kinds
-        caching |= others
-    return forwarding, caching
 
 
 @click.command()
@@ -192,7 +170,7 @@ def command(
         routes.setdefault(FaceUri.parse(uri), []).append(names.parse_any(prefix))
     advertised = FaceUri.parse(advertise) if advertise else None
     where = _Sockets(uris, advertised, routes, mtu, broker, metrics)
-    forwarding, caching = _load(strategy)
+    forwarding, caching = own.load(*strategy)
     router = Router(names.check_router(name), Random(), forwarding)
     router.tables.store.capacity = store
     router.tables.fib.regions = list(map(names.parse_any, region))

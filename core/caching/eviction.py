@@ -158,9 +158,12 @@ class Cache:
         held[key] = size
         policy.on_insert(key, size)
         while room < 0:
-            if (gone := policy.evict()) not in held:
-                raise ValueError(f"{type(policy).__name__} evicted {gone!r}, which is not held")
-            room += held.pop(gone)
+            gone = policy.evict()
+            try:
+                room += held.pop(gone)
+            except KeyError:
+                kind = type(policy).__name__
+                raise ValueError(f"{kind} evicted {gone!r}, which is not held") from None
             if self.on_evicted:
                 self.on_evicted(gone)
         self.room = room

@@ -1,14 +1,9 @@
-"""Which strategy an Interest gets, and the checking of a user's own."""
+"""Which strategy an Interest gets."""
 
-import re
 from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
 
-from ndnweave.control.fields import STRATEGY_NAME
 from ndnweave.errors import BadInput
 from ndnweave.faces.face import Face
-from ndnweave.plugins import check_complete
 from ndnweave.router.state import State
 from ndnweave.router.strategies.base import ForwardingStrategy, Pipelines
 from ndnweave.router.strategies.best_route import BestRoute
@@ -55,13 +50,3 @@ class Dispatch:
         if self._choices.effective:
             return self.named[self._choices.lookup(interest.name)]
         return self._default
-
-
-def own_strategies(path: Path, defined: Iterable[Any]) -> list[Kind]:
-    """The forwarding strategies among the classes of a user's file."""
-    kinds = [k for k in defined if issubclass(k, ForwardingStrategy) and vars(k).get("NAME")]
-    for kind in kinds:
-        if not re.fullmatch(STRATEGY_NAME, str(kind.NAME)) or not isinstance(kind.NAME, str):
-            raise BadInput(f"{path}: the NAME {kind.NAME!r} must be letters, digits, - and _")
-        check_complete(path, kind)
-    return kinds

@@ -4,6 +4,7 @@ A fetch's first symbol stands for the request. Its Interest gathers the path in 
 holder then asks the caching strategy, and the Data's header says which routers keep the content.
 """
 
+from collections import OrderedDict
 from contextlib import suppress
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ from ndnweave.router.strategies.nearest import Nearest
 from ndnweave.wire import manifest, names
 from ndnweave.wire.packets import Data, Interest
 
+_SIZES_KEPT = 10_000
 _TRAIL = TypeAdapter(tuple[int, list[Hop]])
 """The content's size, and the routers so far."""
 
@@ -28,6 +30,7 @@ class OnPath(Nearest):
     def __init__(self, pipelines: Pipelines, tables: State, cache: OnPathCache) -> None:
         super().__init__(pipelines, tables)
         self._cache = cache
+        self._sizes: OrderedDict[bytes, int] = OrderedDict()
 
     def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
         request, cache = names.request_of(interest.stem), self._cache
@@ -36,7 +39,7 @@ class OnPath(Nearest):
         data = cache.find(request.base, interest.name)
         if not (request.sequence or interest.segment):
             self.count_request(face, interest)
-            size, hops = self._trail(face, interest, now)
+            size, hops = self._trail(face, interest)
             interest.trail = _TRAIL.dump_json((size, [*hops, cache.hop]))
             if cache.contents.look_up(request.base) and data:
                 data = replace(data, trail=self._keepers([*hops, cache.hop]))
@@ -50,6 +53,11 @@ class OnPath(Nearest):
     def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
         super().on_data(entry, face, data, now)
         request, cache = names.request_of(entry.interest.stem), self._cache
+        if request.kind == names.MANIFEST and not entry.interest.segment:
+            self._sizes[request.base] = manifest.content_size(bytes(data.content))
+            self._sizes.move_to_end(request.base)
+            if len(self._sizes) > _SIZES_KEPT:
+                self._sizes.popitem(last=False)
         if not 0 <= request.sequence < data.chunks:
             return
         if not (request.sequence or entry.interest.segment) and entry.interest.trail:
@@ -61,14 +69,12 @@ class OnPath(Nearest):
                 cache.contents.insert(request.base, size)
         cache.on_passing(request.base, data)
 
-    def _trail(self, face: Face, interest: Interest, now: float) -> tuple[int, list[Hop]]:
+    def _trail(self, face: Face, interest: Interest) -> tuple[int, list[Hop]]:
         """At the requester's router, the size is in the manifest that has just gone by."""
         if face.neighbour:
             with suppress(ValidationError):
                 return _TRAIL.validate_json(interest.trail)
-        name = names.request_of(interest.stem).base + names.MANIFEST + names.segment(0)
-        head = self.tables.store.find(Interest(b"", name, b""), now)
-        return manifest.content_size(bytes(head.content)) if head else 0, []
+        return self._sizes.get(names.request_of(interest.stem).base, 0), []
 
     def _keepers(self, hops: list[Hop]) -> bytes:
         chances = chances_of(self._cache.strategy, hops)

@@ -139,7 +139,10 @@ class Replayed(Workload):
             f", at {rate:.3g} requests a second" if rate else ""
         )
         self.description += f", {speed:g} times as fast" * (speed != 1)
-        self.requesters = [known_router(name, self._routers, label) for name in trace.places]
+        self.requesters = [
+            known_router(name, self._routers, f"{label}: line {line}")
+            for name, line in trace.places.items()
+        ]
         self.requesters = self.requesters or self._askers(scenario, catalogue)
         self._places = np.array([self._routers.index(name) for name in self.requesters], np.int64)
         each, count = "client" if trace.has_clients else "request", len(self.requesters)

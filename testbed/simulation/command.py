@@ -23,9 +23,7 @@ from ndnweave.testbed.comparison.results import Run, summarise
 from ndnweave.testbed.comparison.strategies import Strategy
 from ndnweave.testbed.simulation.workers import Task, on_cluster, on_cores
 
-USUAL = (
-    "none,lce,lcd,probcache,cl4m,hash,nrr,fifo,s3fifo,lfu,nrr+lfu,whole,shared,independent"
-)
+USUAL = "none,lce,lcd,probcache,cl4m,hash,nrr,fifo,s3fifo,lfu,nrr+lfu,whole,shared,independent"
 _LEAST_REQUESTS = 20_000
 _MOST_POINTS = 1_000
 

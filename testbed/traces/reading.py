@@ -36,6 +36,8 @@ class Reading:
     """Whether the times are calendar dates, to which no unit applies."""
     remarks: int = 0
     """Comments and repeated headers among the requests."""
+    routers: dict[str, int] = field(default_factory=dict)
+    """The first line of each."""
     _notes: dict[str, None] = field(default_factory=dict)
     _skipped: dict[str, Counter[str]] = field(default_factory=dict)
 

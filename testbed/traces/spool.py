@@ -27,8 +27,8 @@ class Trace:
     count: int
     sizes: NDArray[np.int64]
     """Bytes for each content; -1 where the trace gives none, or only 0."""
-    places: tuple[str, ...]
-    """The names in the router column, if there is one."""
+    places: dict[str, int]
+    """The names in the router column, if there is one, each with its first line."""
     has_clients: bool
     """Whether a record's place is a client's hash. A router column takes precedence."""
     has_times: bool
@@ -109,8 +109,8 @@ def _spool(
             piece["time"] = (piece["time"] - origin) / ticks
             out.write(piece.data)
     unsorted.unlink()
-    notes = reading.notes()
-    return Trace(format, count, sizes, tuple(routers), has_clients, has_times, notes, final), ids
+    notes, places = reading.notes(), {name: reading.routers[name] for name in routers}
+    return Trace(format, count, sizes, places, has_clients, has_times, notes, final), ids
 
 
 def _places(batch: Batch, routers: dict[str, int]) -> NDArray[np.int32] | int:

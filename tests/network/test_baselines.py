@@ -9,17 +9,17 @@ import networkx as nx
 import pytest
 from scipy.optimize import brentq
 
-from ndnweave.control.messages import Emulation, OnPathCaching
-from ndnweave.router.links.emulation import emulate
-from ndnweave.scenario.model import Content, Demand
 from ndnweave import CachingStrategy
+from ndnweave.control.messages import Emulation
 from ndnweave.controller.options import Settings
 from ndnweave.plugins import classes_in
+from ndnweave.router.links.emulation import emulate
+from ndnweave.scenario.model import Content, Demand
 from ndnweave.testbed.comparison import strategies
-from ndnweave.testbed.experiments.trial import caching_of
-from rig.cases import case_of, requests_of, saved, simulated
 from ndnweave.testbed.experiments.traffic import Traffic, cost_of
+from ndnweave.testbed.experiments.trial import caching_of
 
+from rig.cases import case_of, requests_of, saved, simulated
 from rig.memory import MemoryNetwork
 from rig.scenarios import line, random_scenario, shrunk
 
@@ -60,15 +60,35 @@ def polska(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "name", ["none", "lce", "lcd", "edge", "cl4m", "fifo", "lfu", "lcd+s3fifo", "whole", "shared", "independent"]
+    "name",
+    [
+        "none",
+        "lce",
+        "lcd",
+        "edge",
+        "cl4m",
+        "fifo",
+        "lfu",
+        "lcd+s3fifo",
+        "whole",
+        "shared",
+        "independent",
+    ],
 )
 def test_the_simulator_and_packets_agree(polska, name):
-    traffic, run = replayed(under(name, polska.scenario, polska.settings), polska), simulated(polska, name)
+    traffic, run = (
+        replayed(under(name, polska.scenario, polska.settings), polska),
+        simulated(polska, name),
+    )
     cost = cost_of(traffic.payload, polska.scenario.link_costs()) / 150
-    assert cost == pytest.approx(run["cost_per_request"], rel=0.03 if name in strategies.PLANS else 1e-9)
+    assert cost == pytest.approx(
+        run["cost_per_request"], rel=0.03 if name in strategies.PLANS else 1e-9
+    )
     if name not in strategies.PLANS:
         assert dict(traffic.hits) == run["hit_bytes"]
-        assert traffic.payload == Counter({(k["from"], k["to"]): k["payload_bytes"] for k in run["links"]})
+        assert traffic.payload == Counter(
+            {(k["from"], k["to"]): k["payload_bytes"] for k in run["links"]}
+        )
 
 
 def test_a_message_cannot_make_a_router_load_code(tmp_path, caplog):

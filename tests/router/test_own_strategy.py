@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from ndnweave import BadInput
-from ndnweave.router.strategies.dispatch import load
+from ndnweave.router.strategies.own import load
 from ndnweave.wire.packets import Reason
 
 from rig.bench import SocketBench, reasons, uris

@@ -32,7 +32,7 @@ class Scanned:
 
     @property
     def requests(self):
-        routers = [self.trace.places[place] for place in self.places]
+        routers = [[*self.trace.places][place] for place in self.places]
         return list(zip(self.times, routers, self.contents, strict=True))
 
 
@@ -105,7 +105,7 @@ def test_windows_1252_is_read_with_a_note(read):
 def test_only_the_content_is_required(read):
     got = read("URL\n/a\n/b\n/a\n")
     assert (got.times, got.places, got.contents) == ([0, 1, 2], [-1] * 3, ["/a", "/b", "/a"])
-    assert (got.trace.has_times, got.trace.has_clients, got.trace.places) == (False, False, ())
+    assert (got.trace.has_times, got.trace.has_clients, got.trace.places) == (False, False, {})
     assert got.sizes == {"/a": -1, "/b": -1}
 
 
@@ -300,7 +300,7 @@ def test_a_truncated_or_damaged_file_is_refused(read, compress):
     ("data", "options", "message"),
     [
         ("", {}, "the file is empty"),
-        (gzip.compress(b"\n"), {}, "the file is empty"),
+        (gzip.compress(b"\n", mtime=0), {}, "the file is empty"),
         ("time,content\n", {}, "there are no requests"),
         (access(status=404), {}, "there are no requests; skipped 1 request that failed"),
         (CSV.replace("1.5", "noon"), {}, "line 3: the time 'noon' is not a number"),

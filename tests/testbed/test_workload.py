@@ -53,7 +53,10 @@ def replay(tmp_path, text, *flags, scenario="three-caches", seed=1):
 
 def test_a_trace_in_seconds_or_in_dates(tmp_path):
     case, replayed = replay(tmp_path, TRACE, "--speed=2")
-    assert replayed == [[(0, "v4", "/demo/f1")], [(0.75, "v1", "/demo/f1"), (2.75, "v6", "/demo/f1")]]
+    assert replayed == [
+        [(0, "v4", "/demo/f1")],
+        [(0.75, "v1", "/demo/f1"), (2.75, "v6", "/demo/f1")],
+    ]
     assert (case.workload.seeds_vary, case.settings.cold) == ("", False)
     dated = TRACE.replace("\n", "\n2026-01-01 00:00:0", 3)
     assert replay(tmp_path, dated, "--speed=2")[1] == replayed
@@ -78,14 +81,19 @@ def test_a_trace_brings_its_own_contents_and_sizes(tmp_path):
 def test_with_no_router_column_requests_or_clients_are_spread_by_the_seed(tmp_path):
     def routers(header, seed):
         text = header + "".join(f"\nx,{at % 100}" for at in range(1000))
-        case, requests = replay(tmp_path, text, "--warm-up=0", scenario=saved(tmp_path, TWO), seed=seed)
+        case, requests = replay(
+            tmp_path, text, "--warm-up=0", scenario=saved(tmp_path, TWO), seed=seed
+        )
         return case.workload.seeds_vary, [router for _, router, _ in requests[1]]
 
     for column, each in (("client", "client"), ("size", "request")):
         (varied, first), again, other = (routers(f"content,{column}", seed) for seed in (1, 1, 2))
         assert (varied, first) == again != other
         assert varied == f"which router each {each} comes to"
-        assert Counter(first) == {"a": pytest.approx(500, abs=150), "b": pytest.approx(500, abs=150)}
+        assert Counter(first) == {
+            "a": pytest.approx(500, abs=150),
+            "b": pytest.approx(500, abs=150),
+        }
         assert (first[:100] == first[100:200]) == (column == "client")
 
 

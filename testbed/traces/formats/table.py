@@ -26,6 +26,8 @@ def read_table(blocks: Iterator[Block], layout: Layout, reading: Reading) -> Ite
         cells = {role: rows.columns[at] for role, at in columns.items()}
         for role in ("time", "router", "content", "operation", "status"):
             _require(role, cells.get(role, ()), rows, reading)
+        for router in set(cells.get("router", ())).difference(reading.routers):
+            reading.routers[router] = rows.lines[cells["router"].index(router)]
         batch = Batch(
             cells["content"],
             times.read(rows, columns["time"]) if "time" in cells else None,
