@@ -17,6 +17,7 @@ from ndnweave.controller.planner.solvers.linear import Model
 _MOST_VARIABLES = 50_000
 """Of all the kinds that are priced exactly at one set of prices."""
 _GAP, _NODES = 2e-4, 50
+_COST_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -60,4 +61,7 @@ def price_exactly(
     shares = np.zeros(len(prices))
     shares[block.caches] = solution[block.placement].round() / item.chunks
     cost = float(block.program.cost @ solution) / item.chunks
-    return Exact(shares, cost, model.integer_bound() / item.chunks)
+    # HiGHS may overlook, in each variable, a cost below its tolerance of the largest.
+    largest = max(block.program.cost.max(), prices[block.caches].max(initial=0))
+    overlooked = _COST_TOLERANCE * float(largest) * len(solution)
+    return Exact(shares, cost, model.integer_bound() / item.chunks - overlooked)

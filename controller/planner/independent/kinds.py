@@ -11,7 +11,8 @@ import numpy as np
 from ndnweave.controller.planner.arrays import alike, mixed, spans
 from ndnweave.controller.planner.problem import Problem
 
-_BAND_RATIO = 1.1
+_BAND_RATIOS, _MANY_BANDS = (1.1, 1.25), 20_000
+"""Of a band's hottest content to its coldest. The wider is for when the other leaves many."""
 _SMALLEST_BAND = 16
 """Rounding a band splits some of its contents, which matters if it has few."""
 _SHARE_BITS = np.uint64(28)
@@ -29,11 +30,14 @@ class Kinds:
         )
         bits <<= _SHARE_BITS
         too_small = np.searchsorted(np.sort(problem.capacity), problem.chunk_bytes)
-        level = np.log(np.maximum(heat, 1e-300)) // np.log(_BAND_RATIO)
-        _, band = alike(tastes, problem.served_by, too_small, level.astype(np.int64))
-        alone = np.bincount(band)[band] < _SMALLEST_BAND
-        band[alone] = len(band) + np.flatnonzero(alone)
-        _, examples, band = np.unique(band, return_index=True, return_inverse=True)
+        for ratio in _BAND_RATIOS:
+            level = np.log(np.maximum(heat, 1e-300)) // np.log(ratio)
+            _, band = alike(tastes, problem.served_by, too_small, level.astype(np.int64))
+            alone = np.bincount(band)[band] < _SMALLEST_BAND
+            band[alone] = len(band) + np.flatnonzero(alone)
+            _, examples, band = np.unique(band, return_index=True, return_inverse=True)
+            if len(examples) <= _MANY_BANDS:
+                break
         self.content_band, self.content_heat = band, heat
 
         megabytes = problem.chunks * (problem.chunk_bytes / 1e6)
