@@ -39,7 +39,7 @@ IN_ICARUS = {
     "nrr+lfu": ({"name": "NRR", "metacaching": "LCE"}, "PERFECT_LFU"),
 }
 ON_PACKETS = "none,lce,lcd,edge,probcache,cl4m,fifo,lfu,s3fifo,whole,shared,independent"
-REQUESTS, SIZE = 50_000, 8_000
+REQUESTS, SIZE = 100_000, 8_000
 
 
 def with_stubs(topology: str, count: int, slots: int) -> dict:

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from ndnweave import charts
 from ndnweave.controller.figures.layout import Point, positions
-from ndnweave.controller.planner.result import Plan
+from ndnweave.controller.planner.plan import Plan
 from ndnweave.scenario.model import Scenario
 
 _LABELLED_ROUTERS = 120

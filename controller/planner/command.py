@@ -9,8 +9,8 @@ import click
 from click.core import ParameterSource
 
 from ndnweave.controller.options import option
+from ndnweave.controller.planner.plan import Plan
 from ndnweave.controller.planner.problem import Problem
-from ndnweave.controller.planner.result import Plan
 from ndnweave.controller.planner.solve import needs_independent, plan, uncached_cost
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario

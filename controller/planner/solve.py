@@ -9,8 +9,8 @@ import numpy as np
 
 from ndnweave.controller.options import OBJECTIVES
 from ndnweave.controller.planner.contents import ContentPlans
+from ndnweave.controller.planner.plan import Plan
 from ndnweave.controller.planner.problem import Problem
-from ndnweave.controller.planner.result import Plan
 from ndnweave.controller.planner.solvers import lp, nccm
 from ndnweave.controller.planner.solvers.linear import OutOfTime
 from ndnweave.controller.planner.solvers.search import Progress, Search

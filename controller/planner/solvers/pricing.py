@@ -7,24 +7,21 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from importlib import import_module
 
 import highspy
 import numpy as np
 
+from ndnweave.cluster import connect
 from ndnweave.controller.planner.problem import Floats, Problem
 from ndnweave.controller.planner.solvers.blocks import with_placement
 from ndnweave.controller.planner.solvers.linear import Model, OutOfTime
 from ndnweave.controller.planner.solvers.patterns import Pattern
 from ndnweave.daemon.lifecycle import cores
-from ndnweave.errors import BadInput, Failure
 
 Priced = dict[int, tuple[Pattern, float]]
 """For each content that was solved in time, its best pattern and a bound on its priced cost."""
 Pricing = Callable[[Floats, float], Priced]
 """Takes a price for each megabyte of each cache, and the seconds that are left."""
-
-_CONNECT_SECONDS = 10
 
 
 class Pricer:
@@ -79,18 +76,8 @@ def pricing(problem: Problem, numbers: list[int], scheduler: str | None) -> Iter
     if scheduler is None:
         yield Pricer(problem, numbers, cores()).price
         return
-    try:
-        distributed = import_module("distributed")
-    except ImportError:
-        raise BadInput("a scheduler needs the extra 'dask': pip install '.[dask]'") from None
-    try:
-        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise Failure(f"no Dask scheduler at {scheduler}: {error}") from None
-    with client, client.as_current():
+    with connect(scheduler) as client:
         workers = client.nthreads()
-        if not workers:
-            raise Failure(f"the Dask scheduler at {scheduler} has no workers")
         started = [
             client.submit(
                 Pricer, problem, numbers[at :: len(workers)], threads, actor=True, workers=[worker]
