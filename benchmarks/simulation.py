@@ -5,10 +5,10 @@ usage: simulation.py [icarus | packets | trace]
 `icarus` needs ICARUS_PYTHON: an interpreter that can import Icarus.
 """
 
+import gc
 import gzip
 import json
 import os
-import statistics
 import subprocess
 import sys
 import time
@@ -60,6 +60,7 @@ def icarus() -> None:
     if not (python := os.environ.get("ICARUS_PYTHON")):
         print("ICARUS_PYTHON is not set, so Icarus is left out.")
         return
+    gc.set_threshold(50_000)  # as the command does
     cases = ("sndlib/geant", 200, 2), ("sndlib/geant", 200, 10), ("sndlib/germany50", 10_000, 50)
     rows = {name: [name] for name in IN_ICARUS}
     speeds: dict[str, list[tuple[float, float]]] = {name: [] for name in IN_ICARUS}
@@ -76,10 +77,12 @@ def icarus() -> None:
             side = [python, Path(__file__).with_name("in_icarus.py")]
             theirs = json.loads(subprocess.check_output(side, input=asked, text=True))
             rows[name].append(f"{cost / theirs['cost'] - 1:+.1%}")
-            speeds[name].append((2 * REQUESTS / seconds, theirs["seconds"] / seconds))
+            speeds[name].append((seconds, theirs["seconds"]))
     for name, found in speeds.items():
-        rates, ratios = zip(*found, strict=True)
-        rows[name] += f"{statistics.median(rates):,.0f}", f"{min(ratios):.1f} to {max(ratios):.1f}"
+        ours, others = map(sum, zip(*found, strict=True))
+        ratios = [other / own for own, other in found]
+        rows[name].append(f"{2 * REQUESTS * len(found) / ours:,.0f}")
+        rows[name].append(f"{others / ours:.1f} ({min(ratios):.1f} to {max(ratios):.1f})")
     titles = (f">{topology.split('/')[1]}, {slots} of {count}" for topology, count, slots in cases)
     print_table(
         ["cost beside Icarus", *titles, ">a CPU second", ">times as fast"], list(rows.values())

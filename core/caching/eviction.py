@@ -35,20 +35,30 @@ class Fifo(EvictionPolicy):
 
     def __init__(self, capacity: int) -> None:
         super().__init__(capacity)
+        self._queue: deque[Hashable] = deque()
+
+    def on_insert(self, key: Hashable, size: int) -> None:
+        self._queue.append(key)
+
+    def evict(self) -> Hashable:
+        return self._queue.popleft()
+
+
+class Lru(EvictionPolicy):
+    """LRU evicts the content that was used longest ago."""
+
+    def __init__(self, capacity: int) -> None:
+        super().__init__(capacity)
         self._queue: OrderedDict[Hashable, None] = OrderedDict()
+
+    def on_hit(self, key: Hashable) -> None:
+        self._queue.move_to_end(key)
 
     def on_insert(self, key: Hashable, size: int) -> None:
         self._queue[key] = None
 
     def evict(self) -> Hashable:
         return self._queue.popitem(False)[0]
-
-
-class Lru(Fifo):
-    """LRU evicts the content that was used longest ago."""
-
-    def on_hit(self, key: Hashable) -> None:
-        self._queue.move_to_end(key)
 
 
 class Lfu(EvictionPolicy):
@@ -147,8 +157,11 @@ class Cache:
         self.on_evicted: Callable[[Hashable], object] | None = None
 
     def look_up(self, key: Hashable) -> bool:
-        (self.policy.on_hit if key in self.held else self.policy.on_miss)(key)
-        return key in self.held
+        if key in self.held:
+            self.policy.on_hit(key)
+            return True
+        self.policy.on_miss(key)
+        return False
 
     def insert(self, key: Hashable, size: int) -> None:
         """For a content that is not held. One that is larger than the cache is left out."""

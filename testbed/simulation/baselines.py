@@ -30,24 +30,49 @@ class _Search:
         self.outcomes: list[Outcome | None] = [None] * (len(caches) + 1)
 
 
-class Baseline:
-    def __init__(self, case: Case, strategy: Strategy, seed: int, deliveries: Deliveries) -> None:
-        self._catalogue, self._deliveries, self._rng = case.catalogue, deliveries, Random(seed)
-        self._hops = {hop.name: hop for hop in hops_of(case.scenario)}
-        self._strategy, self._routing = strategy.caching.load()(), strategy.caching.name
-        policy = strategy.eviction.load()
-        self._counts_misses = policy.on_miss is not EvictionPolicy.on_miss
-        self._caches = {r.name: Cache(r.cache, policy) for r in case.scenario.routers if r.cache}
-        self._buckets = len(self._caches) if self._routing == "hash" and self._caches else 1
-        self._searches: dict[int, _Search] = {}
+class Caches:
+    """What all such networks have."""
+
+    def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
+        self._catalogue, self._deliveries = case.catalogue, deliveries
+        self._policy = strategy.eviction.load()
+        self._caches = {
+            r.name: Cache(r.cache, self._policy) for r in case.scenario.routers if r.cache
+        }
         self.fills: list[tuple[int, int]] = []
 
-    def serve(self, requests: Requests) -> Integers:
-        """The delivery of each request."""
-        kinds = self._deliveries.pairs(requests) * self._buckets + requests.contents % self._buckets
+    def cached(self) -> dict[str, tuple[int, int]]:
+        """Each router's bytes and chunks."""
+        chunks = self._catalogue.chunks
+        return {
+            name: (
+                cache.capacity - cache.room,
+                int(chunks[np.array([*cache.held], np.int64)].sum()),
+            )
+            for name, cache in self._caches.items()
+        }
+
+
+class Baseline(Caches):
+    """Copies are left on the way back, from a cache on the route or else from the nearest."""
+
+    def __init__(self, case: Case, strategy: Strategy, seed: int, deliveries: Deliveries) -> None:
+        super().__init__(case, strategy, deliveries)
+        self._rng, self._hops = Random(seed), {hop.name: hop for hop in hops_of(case.scenario)}
+        self._strategy, self._is_off_path = (
+            strategy.caching.load()(),
+            strategy.caching.name == "nrr",
+        )
+        self._counts_misses = self._policy.on_miss is not EvictionPolicy.on_miss
+        self._searches: dict[int, _Search] = {}
+        self._distances: dict[str, dict[str, float]] = {}
+
+    def serve(self, requests: Requests) -> list[Integers]:
+        """The delivery of each request, in one leg."""
+        kinds = self._deliveries.pairs(requests)
         known, random, numbers = self._searches, self._rng.random, []
         for kind in set(np.unique(kinds).tolist()).difference(known):
-            known[kind] = self._search(*divmod(kind, self._buckets))
+            known[kind] = self._search(*self._deliveries.unpair(kind))
         keys, sizes = requests.contents.tolist(), self._catalogue.sizes[requests.contents].tolist()
         searches = map(known.__getitem__, kinds.tolist())
         for key, size, search in zip(keys, sizes, searches, strict=True):
@@ -64,35 +89,18 @@ class Baseline:
                 if chance >= 1 or random() < chance:
                     insert(key, size)
             numbers.append(number)
-        return np.array(numbers, np.int64)
+        return [np.array(numbers, np.int64)]
 
-    def cached(self) -> dict[str, tuple[int, int]]:
-        """Each router's bytes and chunks."""
-        chunks = self._catalogue.chunks
-        return {
-            name: (
-                cache.capacity - cache.room,
-                int(chunks[np.array([*cache.held], np.int64)].sum()),
-            )
-            for name, cache in self._caches.items()
-        }
-
-    def _search(self, pair: int, bucket: int) -> _Search:
-        deliveries = self._deliveries
-        router, servers = deliveries.unpair(pair)
-        route, distance = deliveries.route(router, servers), deliveries.paths.distance
+    def _search(self, router: str, servers: tuple[str, ...]) -> _Search:
+        route, distance = self._deliveries.route(router, servers), self._deliveries.paths.distance
         looked_in = [name for name in route if name in self._caches]
-        if self._routing == "nrr":
-            farthest = distance(router, servers) or 0
-            far = {n: d for n in self._caches if (d := distance(router, (n,))) is not None}
-            nearer = (name for name in far if far[name] < farthest or name in route)
-            looked_in = sorted(nearer, key=lambda name: (far[name], name not in route))
-        elif self._routing == "hash":
-            looked_in = [
-                n for n in [*self._caches][bucket:][:1] if distance(router, (n,)) is not None
-            ]
-            for cache in looked_in:
-                route = deliveries.route(router, (cache,)) + deliveries.route(cache, servers)[1:]
+        if self._is_off_path:
+            if router not in self._distances:
+                found = ((name, distance(router, (name,))) for name in self._caches)
+                self._distances[router] = {n: float(far) for n, far in found if far is not None}
+            far, farthest = self._distances[router], float(distance(router, servers) or 0)
+            nearer = (name for name in far if far[name] < farthest and name not in route)
+            looked_in = sorted([*looked_in, *nearer], key=far.__getitem__)
         return _Search(route, {n: self._caches[n] for n in looked_in if n not in servers})
 
     def _outcome(self, search: _Search, at: int) -> Outcome:
@@ -110,7 +118,7 @@ class Baseline:
         )
         passed = {name: self._caches[name] for name in chances if name in missed}
         outcome = search.outcomes[at] = (
-            self._deliveries.along(path, is_hit=at >= 0),
+            self._deliveries.along(path, "cache" if at >= 0 else "server"),
             [(cache.insert, chances[name]) for name, cache in passed.items() if chances[name] > 0],
             [cache.policy.on_miss for cache in passed.values() if self._counts_misses],
         )

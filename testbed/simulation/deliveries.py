@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,7 +38,7 @@ class Deliveries:
         self._all: list[_Delivery] = []
         self._figures: Floats = np.zeros((64, 5))
         self._routes: dict[tuple[str, tuple[str, ...]], tuple[str, ...]] = {}
-        self._along: dict[tuple[tuple[str, ...], bool], int] = {}
+        self._along: dict[tuple[tuple[str, ...], str], int] = {}
         self._uncached = np.full(len(self.routers) * len(catalogue.server_sets), -1)
 
     @property
@@ -66,17 +66,18 @@ class Deliveries:
         """Each from its nearest server."""
         pairs = self.pairs(requests)
         for pair in np.unique(pairs[self._uncached[pairs] < 0]).tolist():
-            self._uncached[pair] = self.along(self.route(*self.unpair(pair)), is_hit=False)
+            self._uncached[pair] = self.along(self.route(*self.unpair(pair)), "server")
         numbers: Integers = self._uncached[pairs]
         return numbers
 
-    def along(self, path: tuple[str, ...], *, is_hit: bool) -> int:
-        """From the last router of a path to the first."""
-        if (path, is_hit) not in self._along:
-            loads, hits = Counter(pairwise(reversed(path))), {path[-1]: 1.0} if is_hit else {}
-            delay = sum(self._links[link].delay * times for link, times in loads.items())
-            self._along[path, is_hit] = self.add(loads, hits, 1.0 - is_hit, delay)
-        return self._along[path, is_hit]
+    def along(self, path: tuple[str, ...], source: Literal["cache", "server", "onward"]) -> int:
+        """From the last router of a path to the first. With `onward`, another leg is the source."""
+        if (path, source) not in self._along:
+            loads = dict.fromkeys(pairwise(reversed(path)), 1.0)
+            hits = {path[-1]: 1.0} if source == "cache" else {}
+            delay = sum(self._links[link].delay for link in loads)
+            self._along[path, source] = self.add(loads, hits, source == "server", delay)
+        return self._along[path, source]
 
     def fill(self, path: Sequence[str]) -> int:
         """Of the first router's cache, for a request that is then no hit."""

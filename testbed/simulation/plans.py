@@ -60,7 +60,7 @@ class Planned:
         """A delivery and its bytes, for each fill since this was last emptied."""
         self._switch(parts)
 
-    def serve(self, requests: Requests) -> Integers:
+    def serve(self, requests: Requests) -> list[Integers]:
         numbers, count = self._deliveries.uncached(requests), len(self._deliveries.routers)
         chosen = np.flatnonzero(self._is_planned[requests.contents])
         pairs = requests.contents[chosen] * count + requests.routers[chosen]
@@ -71,7 +71,7 @@ class Planned:
                 known[pair] = self._first(pair // count, self._deliveries.routers[pair % count])
         found = np.fromiter(map(known.__getitem__, distinct.tolist()), np.int64)[inverse]
         numbers[chosen] = np.where(found < 0, numbers[chosen], found)
-        return numbers
+        return [numbers]
 
     def cached(self) -> dict[str, tuple[int, int]]:
         held: dict[str, tuple[int, int]] = {}
@@ -141,15 +141,15 @@ class Learning(Planned):
         self._counts: Counter[int] = Counter()
         self._next_report = self._settings.period
 
-    def serve(self, requests: Requests) -> Integers:
-        served, count = [], len(self._deliveries.routers)
+    def serve(self, requests: Requests) -> list[Integers]:
+        served, count = list[Integers](), len(self._deliveries.routers)
         while True:
             stop = int(requests.times.searchsorted(self._next_report))
             part, requests = requests.part(slice(stop)), requests.part(slice(stop, None))
-            served.append(super().serve(part))
+            served += super().serve(part)
             self._counts.update((part.contents * count + part.routers).tolist())
             if not len(requests.times):
-                return np.concatenate(served)
+                return [np.concatenate(served)]
             self._end_period()
 
     def _end_period(self) -> None:

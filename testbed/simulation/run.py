@@ -21,6 +21,7 @@ from ndnweave.testbed.simulation.deliveries import (
     Deliveries,
     Floats,
 )
+from ndnweave.testbed.simulation.hashing import HashRouted
 from ndnweave.testbed.simulation.plans import Learning, Part, Planned, told_plan
 
 _BATCH = 1 << 16
@@ -52,11 +53,13 @@ def _run(
 ) -> Run:
     scenario, warm_up, steady = case.scenario, case.workload.warm_up, case.workload.steady
     deliveries = Deliveries(scenario, case.catalogue)
-    network: Baseline | Planned
+    network: Baseline | HashRouted | Planned
     if parts is not None:
         network = Planned(case, parts, deliveries)
     elif strategy.is_planned:
         network = Learning(case, strategy, deliveries)
+    elif strategy.caching.name == "hash":
+        network = HashRouted(case, strategy, deliveries)
     else:
         network = Baseline(case, strategy, seed, deliveries)
     ends = [warm_up + steady * window // WINDOWS for window in range(WINDOWS + 1)]
@@ -64,10 +67,10 @@ def _run(
     early, meter = _Meter(deliveries), _Meter(deliveries)
     batches = case.workload.batches(seed, stops[1:])
     for (start, stop), batch in zip(pairwise(stops), batches, strict=True):
-        numbers, payloads = network.serve(batch), case.catalogue.payloads(batch.contents)
+        legs, payloads = network.serve(batch), case.catalogue.payloads(batch.contents)
         if start in ends:
             meter.windows.append(Window())
-        (meter if start >= warm_up else early).add(batch, numbers, payloads, network.fills)
+        (meter if start >= warm_up else early).add(batch, legs, payloads, network.fills)
         network.fills.clear()
         advance(stop - start)
     before, cached = deliveries.traffic(early.totals), network.cached()
@@ -102,10 +105,14 @@ class _Meter:
         self.uncached_cost = 0.0
 
     def add(
-        self, batch: Requests, numbers: Integers, payloads: Integers, fills: list[tuple[int, int]]
+        self,
+        batch: Requests,
+        legs: list[Integers],
+        payloads: Integers,
+        fills: list[tuple[int, int]],
     ) -> None:
         uncached, figures = self._deliveries.uncached(batch), self._deliveries.figures
-        carried = np.bincount(numbers, payloads, len(figures))
+        carried = np.sum([np.bincount(leg, payloads, len(figures)) for leg in legs], axis=0)
         for number, size in fills:
             carried[number] += size
         self.totals = np.pad(self.totals, (0, len(carried) - len(self.totals))) + carried
@@ -118,12 +125,14 @@ class _Meter:
             (carried @ figures[:, : ORIGIN + 1]).tolist(),
         )
         window.end = float(batch.times[-1] - self._started)
-        window.requests += len(numbers)
+        window.requests += len(payloads)
         window.delivered += int(payloads.sum())
         window.cost += cost
         window.hits += hits
         window.origin += origin
-        seconds = figures[numbers, ROUND_TRIP] + figures[numbers, PER_BYTE] * payloads
+        seconds = (
+            figures[legs, ROUND_TRIP].sum(axis=0) + figures[legs, PER_BYTE].max(axis=0) * payloads
+        )
         bins = np.log2(np.maximum(seconds, _SHORTEST) / _SHORTEST) * _BINS_PER_DOUBLING
         self._latencies += np.bincount(
             np.minimum(bins.round(), _BINS - 1).astype(int), minlength=_BINS
