@@ -90,8 +90,8 @@ def icarus() -> None:
 
 
 def packets() -> None:
-    """The same requests in both engines, at a rate that the machine keeps up with."""
-    topologies = "sndlib/abilene", "sndlib/polska", "sndlib/geant"
+    """The same requests in both engines."""
+    topologies = "sndlib/abilene", "sndlib/polska", "sndlib/atlanta"
     rows = {name: [name] for name in ON_PACKETS.split(",")}
     for topology in topologies:
         with scratch() as daemons:
@@ -101,8 +101,8 @@ def packets() -> None:
                 "catalogue.count=100",
                 "cache=4%",
             )
-            flags = ["geant", *(f"--set={change}" for change in changes), "--requests=1200"]
-            flags += "--warm-up=400", "--strategies", ON_PACKETS, "--out", str(daemons.folder)
+            flags = ["geant", *(f"--set={change}" for change in changes), "--requests=1000"]
+            flags += "--warm-up=300", "--strategies", ON_PACKETS, "--out", str(daemons.folder)
             found = []
             for command in (["simulate"], ["testbed", "compare"]):
                 timed([*NDNWEAVE, *command, *flags])

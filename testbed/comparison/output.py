@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-from markupsafe import Markup
 
 from ndnweave import outputs
 from ndnweave.terminal.tables import print_table
@@ -35,8 +34,7 @@ def set_aside(out: Path) -> None:
             path.rename(earlier / path.name)
 
 
-def write_comparison(case: Case, summary: Summary, out: Path, drawn: dict[str, Markup]) -> None:
-    """`drawn` keeps each strategy's topology, which shows its first run, for the next call."""
+def write_comparison(case: Case, summary: Summary, out: Path) -> None:
     rows = summary["strategies"]
     runs = [({"strategy": n, "seed": run["seed"]}, run) for n in rows for run in rows[n]["runs"]]
     outputs.write_json(out / "compare.json", summary)
@@ -58,7 +56,8 @@ def write_comparison(case: Case, summary: Summary, out: Path, drawn: dict[str, M
     }
     for name, table in tables.items():
         outputs.write_csv(out / f"{name}.csv", table)
-    for name in (name for name in rows if name not in drawn):
+    drawn = {}
+    for name in rows:
         figure = draw_run(case.scenario, rows[name]["runs"][0], case.workload.requesters)
         drawn[name] = embed(figure, out / f"topology-{outputs.file_name(name)}.svg")
     write_page(

@@ -1,12 +1,12 @@
 """`testbed compare`: the same requests under each strategy, on packets."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 import click
 import numpy as np
-from markupsafe import Markup
 
 from ndnweave import outputs
 from ndnweave.control.url import BrokerUrl
@@ -88,11 +88,17 @@ def _announce(case: Case, runs: int) -> None:
 async def _compare(
     case: Case, chosen: Sequence[Strategy], flags: Flags, broker: BrokerUrl | None, update: Update
 ) -> dict[str, Any]:
-    """Results are written after each run, so an interruption keeps those that finished."""
+    """The JSON is written after each run, and the report however it ends, so an interruption
+    keeps those that finished."""
     runs: dict[Strategy, list[Run]] = {}
     summary, out = case.about(flags, "packets"), flags.out
-    drawn: dict[str, Markup] = {}
-    with outputs.claim(out):
+
+    def report() -> None:
+        if runs:
+            output.write_comparison(case, summary, out)
+
+    with outputs.claim(out), ExitStack() as stack:
+        stack.callback(report)
         output.set_aside(out)
         case = replace(case, scenario=with_files(case.scenario, out / "contents"))
         for seed in flags.seeds:
@@ -106,7 +112,7 @@ async def _compare(
                 runs.setdefault(strategy, []).append(found)
                 complete = sum(map(len, runs.values())) == len(chosen) * flags.repeats
                 summary |= {"complete": complete, "warnings": _warnings(runs)} | summarise(runs)
-                output.write_comparison(case, summary, out, drawn)
+                outputs.write_json(out / "compare.json", summary)
     return summary
 
 

@@ -61,7 +61,7 @@ def command(sweep: tuple[str, ...], scheduler: str | None, **given: Any) -> None
             if summaries and sweep:
                 output.write_sweep(cases[0], summaries, flags.out)
             elif summaries:
-                output.write_comparison(cases[0], summaries[0], flags.out, {})
+                output.write_comparison(cases[0], summaries[0], flags.out)
     if not is_complete:
         kept = f"; the runs that finished are in {flags.out}"
         raise Failure("interrupted" + kept * bool(summaries))
