@@ -1,6 +1,6 @@
 """The simulator beside Icarus, beside packets, and on a large trace.
 
-usage: simulation.py [icarus | packets | trace]
+usage: simulation.py [icarus | packets [STRATEGIES] | trace]
 
 `icarus` needs ICARUS_PYTHON: an interpreter that can import Icarus.
 """
@@ -89,10 +89,10 @@ def icarus() -> None:
     )
 
 
-def packets() -> None:
+def packets(strategies: str = ON_PACKETS) -> None:
     """The same requests in both engines."""
     topologies = "sndlib/abilene", "sndlib/polska", "sndlib/atlanta"
-    rows = {name: [name] for name in ON_PACKETS.split(",")}
+    rows = {name: [name] for name in strategies.split(",")}
     for topology in topologies:
         with scratch() as daemons:
             changes = (
@@ -102,7 +102,7 @@ def packets() -> None:
                 "cache=4%",
             )
             flags = ["geant", *(f"--set={change}" for change in changes), "--requests=1000"]
-            flags += "--warm-up=300", "--strategies", ON_PACKETS, "--out", str(daemons.folder)
+            flags += "--warm-up=300", "--strategies", strategies, "--out", str(daemons.folder)
             found = []
             for command in (["simulate"], ["testbed", "compare"]):
                 timed([*NDNWEAVE, *command, *flags])
@@ -138,6 +138,6 @@ def trace() -> None:
 
 if __name__ == "__main__":
     parts = {"icarus": icarus, "packets": packets, "trace": trace}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    for part in sys.argv[1:2] or parts:
+        parts[part](*sys.argv[2:])
         print()

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from random import Random
 from typing import NamedTuple
 
 
@@ -103,6 +104,20 @@ def chances_of(strategy: CachingStrategy, hops: Sequence[Hop]) -> list[float]:
         kind = type(strategy).__name__
         raise ValueError(f"{kind} gave {len(chances)} chances for a path of {len(path)} routers")
     return [float(c) if hop.cache else 0.0 for hop, c in zip(path, chances, strict=True)]
+
+
+class Coins:
+    """A stream of random numbers for each path. Routers and the simulator, which take one for each
+    chance between 0 and 1, then make the same choices for the same requests."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self._streams: dict[tuple[str, ...], Random] = {}
+
+    def toss(self, path: tuple[str, ...]) -> float:
+        if path not in self._streams:
+            self._streams[path] = Random(repr((self._seed, path)))
+        return self._streams[path].random()
 
 
 def _caches(path: Sequence[Hop]) -> list[Hop]:

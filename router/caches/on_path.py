@@ -2,10 +2,9 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from random import Random
 
 from ndnweave.caching.eviction import Cache, EvictionPolicy
-from ndnweave.caching.strategies import CachingStrategy, Hop
+from ndnweave.caching.strategies import CachingStrategy, Coins, Hop
 from ndnweave.wire.packets import Data
 
 
@@ -14,9 +13,9 @@ class OnPathCache:
     pass. Capacity counts payload, as for the coded cache."""
 
     def __init__(
-        self, hop: Hop, strategy: CachingStrategy, policy: type[EvictionPolicy], rng: Random
+        self, hop: Hop, strategy: CachingStrategy, policy: type[EvictionPolicy], coins: Coins
     ) -> None:
-        self.hop, self.strategy, self.rng = hop, strategy, rng
+        self.hop, self.strategy, self.coins = hop, strategy, coins
         self.contents = Cache(hop.cache, policy)
         self.symbols: dict[Hashable, dict[bytes, Data]] = {}
         self.contents.on_evicted = lambda base: self.symbols.pop(base, None)

@@ -2,11 +2,10 @@
 
 import logging
 from collections.abc import Mapping
-from random import Random
 from typing import Any
 
 from ndnweave.caching.eviction import POLICIES, EvictionPolicy
-from ndnweave.caching.strategies import STRATEGIES, CachingStrategy, Hop, LeaveCopies
+from ndnweave.caching.strategies import STRATEGIES, CachingStrategy, Coins, Hop, LeaveCopies
 from ndnweave.control.messages import OnPathCaching
 from ndnweave.router.caches.on_path import OnPathCache
 from ndnweave.router.forwarder import Forwarder
@@ -27,9 +26,6 @@ def start_caching(
     strategy = known[asked.strategy]()
     if type(strategy) is LeaveCopies:
         strategy.first, strategy.later = asked.first, asked.later
-    hop, rng = (
-        Hop(tables.router, asked.capacity, asked.centrality),
-        Random(f"{seed} {tables.router}"),
-    )
-    tables.on_path = OnPathCache(hop, strategy, known[asked.eviction], rng)
+    hop = Hop(tables.router, asked.capacity, asked.centrality)
+    tables.on_path = OnPathCache(hop, strategy, known[asked.eviction], Coins(seed))
     forwarder.dispatch.nearest = OnPath(forwarder, tables, tables.on_path)

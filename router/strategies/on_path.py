@@ -78,4 +78,5 @@ class OnPath(Nearest):
 
     def _keepers(self, hops: list[Hop]) -> bytes:
         chances = chances_of(self._cache.strategy, hops)
-        return bytes(self._cache.rng.random() < chance for chance in chances)
+        toss, path = self._cache.coins.toss, tuple(hop.name for hop in hops)
+        return bytes(chance >= 1 or (chance > 0 and toss(path) < chance) for chance in chances)

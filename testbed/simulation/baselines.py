@@ -1,12 +1,11 @@
 """Networks whose caches decide for themselves."""
 
 from collections.abc import Callable, Hashable
-from random import Random
 
 import numpy as np
 
 from ndnweave.caching.eviction import Cache, EvictionPolicy
-from ndnweave.caching.strategies import chances_of
+from ndnweave.caching.strategies import Coins, chances_of
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Integers
 from ndnweave.testbed.comparison.strategies import Strategy, hops_of
@@ -14,8 +13,10 @@ from ndnweave.testbed.comparison.workload import Requests
 from ndnweave.testbed.simulation.deliveries import Deliveries
 
 Hook = Callable[[Hashable], None]
-Outcome = tuple[int, list[tuple[Callable[[Hashable, int], None], float]], list[Hook]]
-"""A delivery, each cache that may keep a copy with its chance, and those to tell of the miss."""
+Outcome = tuple[
+    int, tuple[str, ...], list[tuple[Callable[[Hashable, int], None], float]], list[Hook]
+]
+"""A delivery, its path, the caches that may keep a copy, and those to tell of the miss."""
 
 
 class _Search:
@@ -58,7 +59,7 @@ class Baseline(Caches):
 
     def __init__(self, case: Case, strategy: Strategy, seed: int, deliveries: Deliveries) -> None:
         super().__init__(case, strategy, deliveries)
-        self._rng, self._hops = Random(seed), {hop.name: hop for hop in hops_of(case.scenario)}
+        self._coins, self._hops = Coins(seed), {hop.name: hop for hop in hops_of(case.scenario)}
         self._strategy, self._is_off_path = (
             strategy.caching.load()(),
             strategy.caching.name == "nrr",
@@ -70,7 +71,7 @@ class Baseline(Caches):
     def serve(self, requests: Requests) -> list[Integers]:
         """The delivery of each request, in one leg."""
         kinds = self._deliveries.pairs(requests)
-        known, random, numbers = self._searches, self._rng.random, []
+        known, toss, numbers = self._searches, self._coins.toss, []
         for kind in set(np.unique(kinds).tolist()).difference(known):
             known[kind] = self._search(*self._deliveries.unpair(kind))
         keys, sizes = requests.contents.tolist(), self._catalogue.sizes[requests.contents].tolist()
@@ -82,11 +83,11 @@ class Baseline(Caches):
                     break
             else:
                 at = -1
-            number, keepers, missed = search.outcomes[at] or self._outcome(search, at)
+            number, path, keepers, missed = search.outcomes[at] or self._outcome(search, at)
             for on_miss in missed:
                 on_miss(key)
             for insert, chance in keepers:
-                if chance >= 1 or random() < chance:
+                if chance >= 1 or toss(path) < chance:
                     insert(key, size)
             numbers.append(number)
         return [np.array(numbers, np.int64)]
@@ -119,6 +120,7 @@ class Baseline(Caches):
         passed = {name: self._caches[name] for name in chances if name in missed}
         outcome = search.outcomes[at] = (
             self._deliveries.along(path, "cache" if at >= 0 else "server"),
+            path,
             [(cache.insert, chances[name]) for name, cache in passed.items() if chances[name] > 0],
             [cache.policy.on_miss for cache in passed.values() if self._counts_misses],
         )

@@ -31,7 +31,7 @@ def under(name, scenario, settings=Settings(), own=()):  # noqa: B008
     for at, router in network.routers.items():
         router.agent.accept_emulation(dict(own))
         told = {"links": {}, "cut": [], "caching": caching.get(at), "share": False}
-        router.agent.on_message(Emulation(router=at, revision=1, seed=0, **told), 0)
+        router.agent.on_message(Emulation(router=at, revision=1, seed=1, **told), 0)
     return network
 
 
@@ -67,6 +67,7 @@ def polska(tmp_path_factory):
         "lcd",
         "edge",
         "cl4m",
+        "probcache",
         "fifo",
         "lfu",
         "lcd+s3fifo",
