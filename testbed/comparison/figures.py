@@ -24,7 +24,7 @@ _COLOURS = {"plan": charts.BLUE, "own": charts.ORANGE, "baseline": charts.GREY}
 _LINES = {
     "plan": ("#56B4E9", "#332288", charts.BLUE),
     "own": (charts.ORANGE, "#882255"),
-    "baseline": ("#555B63", "#009E73", "#E69F00", "#CC79A7", "#999933"),
+    "baseline": ("#555B63", "#009E73", "#E69F00", "#CC79A7", "#999933", "#000000"),
 }
 _MARKERS = "osD^v<>PX*hp"
 
@@ -108,9 +108,10 @@ def _means(rows: Sequence[Mapping[str, Any]], key: str) -> tuple[list[float], li
 
 def _styles(rows: Rows) -> dict[str, dict[str, Any]]:
     colours = {kind: cycle(choices) for kind, choices in _LINES.items()}
+    dashes = (style for style in cycle(("-", "--", ":")) for _ in _LINES["baseline"])
     return {
         name: {"color": next(colours[row["kind"]]), "marker": marker, "markersize": 4}
-        | ({"lw": 1} if row["kind"] == "baseline" else {"lw": 2.2, "zorder": 3})
+        | ({"lw": 1, "ls": next(dashes)} if row["kind"] == "baseline" else {"lw": 2.2, "zorder": 3})
         for (name, row), marker in zip(rows.items(), cycle(_MARKERS))
     }
 
