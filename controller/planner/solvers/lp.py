@@ -18,7 +18,8 @@ _TINY_NODES = 200
 def solve(problem: Problem, search: Search) -> None:
     """The LP, whole or by column generation, then rounded."""
     if problem.objective == "independent":
-        if problem.size > min(SMALL, _TINY):
+        has_many = len(problem.names) > len(problem.routers)
+        if problem.size > SMALL or (problem.size > _TINY and has_many):
             relaxed = independent.solve(problem, search)
             # What rounding has lost, a large model would take long to win back.
             if problem.size > SMALL and relaxed <= search.bound * (1 + 2 * columns.GAP):
