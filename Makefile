@@ -9,13 +9,16 @@ INSTALLED := $(VENV)/installed-$(FILES)
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 EDITABLE := --config-settings editable_mode=strict --editable
 
-.PHONY: demo test compatibility lint bench install clean
+.PHONY: demo test exhaustive compatibility lint bench install clean
 
 demo: $(INSTALLED)
 	$(BIN)/ndnweave testbed demo --out out/demo
 
 test: $(INSTALLED) $(VENV)/extra-test
-	$(BIN)/pytest --numprocesses 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadgroup --no-loadscope-reorder -m "not exhaustive" $(ARGS)
+
+exhaustive: $(INSTALLED) $(VENV)/extra-test
+	$(BIN)/pytest --numprocesses 2 -m exhaustive
 
 compatibility: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/pytest --numprocesses 2 tests/released

@@ -26,6 +26,7 @@ def load(tmp_path):
     return partial(load_with, tmp_path)
 
 
+@pytest.mark.exhaustive
 def test_every_real_topohub_network_loads_and_plans(load):
     assert len(REAL) >= 229
     for key in REAL:

@@ -125,6 +125,7 @@ def test_the_slowest_readers_are_closed_when_too_much_is_unsent():
     assert [face.up for face in faces] == [True, False, True]
 
 
+@pytest.mark.exhaustive
 async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
     size, chunks = 6_400_000, 4
     plain, url, port = Random(0).randbytes(size), f"mqtt://127.0.0.1:{free_port()}", free_port()
