@@ -61,6 +61,8 @@ class Contents:
         self.steps_back: deque[StepBack] = deque(maxlen=SHOWN)
         self.renamed = 0
         """How many names have come or gone since the controller last looked."""
+        self.withdrawn: list[tuple[str, int]] = []
+        """And the versions that live servers have given up."""
         self._tree = NameTree()
         self._modified: dict[str, int] = {}
         self._conflicts: dict[str, None] = {}
@@ -202,7 +204,13 @@ class Contents:
             else:
                 del source.copies[name]
         if source.home:
+            before = {name: self.entries[name].version for name in changed if name in self.entries}
             self._refresh(changed)
+            self.withdrawn += (
+                (name, version)
+                for name, version in before.items()
+                if name not in self.entries or self.entries[name].version != version
+            )
 
     def _copies(self, name: str) -> list[tuple[str, Copy]]:
         sources = self.sources.items()

@@ -82,7 +82,7 @@ def command(
     """Plan placement and routes for the network of SCENARIO, and keep them current."""
     loaded = load_scenario(scenario)
     loaded.check_runnable()
-    chosen = Settings(**settings)
+    chosen = Settings(**settings).for_scenario(loaded)
     if not chosen.cold:
-        check_size(Problem(loaded, chosen.objective), chosen.solver)
+        check_size(Problem(loaded, str(chosen.objective)), chosen.solver)
     lifecycle.serve(_serve(loaded, chosen, broker, view, metrics))

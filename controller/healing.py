@@ -6,7 +6,6 @@ from itertools import islice
 
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import Complaint, Drop
-from ndnweave.controller.replan import Compiled
 
 GENERATIONS_A_SECOND = 500
 """For each cache. Any client can complain, so this bounds the refills that a liar can cause."""
@@ -22,12 +21,9 @@ class Healing:
         """For each cache, in order: content, version and generation."""
         self._next = 0.0
 
-    def on_complaint(self, complaint: Complaint, compiled: Compiled | None) -> None:
-        """A client cannot tell which symbol was bad, so all caches that it drew on are suspect."""
-        wiring = compiled.wirings.get(complaint.content) if compiled else None
-        if wiring is None or wiring.listed.version != complaint.version:
+    def on_complaint(self, complaint: Complaint, suspects: set[str]) -> None:
+        if not suspects:
             return
-        suspects = wiring.caches_of(complaint.router)
         log.warning(
             "a client at %r found %d corrupt generations of %s; refilling them at %s",
             *(complaint.router, len(complaint.generations), complaint.content, sorted(suspects)),

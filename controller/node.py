@@ -14,6 +14,7 @@ from ndnweave.control.messages import (
     Changes,
     Complaint,
     ControllerPresence,
+    FirstUseCaching,
     Offer,
     Placement,
     Presence,
@@ -21,6 +22,7 @@ from ndnweave.control.messages import (
     RouterPlan,
     Routing,
     ServerState,
+    Withdrawn,
 )
 from ndnweave.control.wholes import MOST_NAMES, Pacer
 from ndnweave.controller.healing import Healing
@@ -44,6 +46,7 @@ LISTS_WAIT = 60.0
 IDLE_PERIODS = 6
 """A route that a router has not used for this many periods expires."""
 _LOOK_AGAIN = 0.1
+_PAGE = 1_000
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +66,8 @@ class Controller(MqttEndpoint):
                 ControllerPresence.TOPIC,
             ]
         )
-        self._settings = settings
+        self._settings = settings = settings.for_scenario(scenario)
+        self._costs = scenario.link_costs()
         self._capacity = {router.name: router.cache for router in scenario.routers}
         self._tokens: dict[str, dict[str, str]] = {router: {} for router in self._capacity}
         """For each router, its neighbours and the secret that it shares with each."""
@@ -112,10 +116,10 @@ class Controller(MqttEndpoint):
                 log.error("another controller runs on this broker; stop one of the two")
             return
         elif isinstance(message, Complaint):
-            self._healing.on_complaint(message, self._rolled_out)
+            self._healing.on_complaint(message, self._suspects(message))
         elif isinstance(message, Report):
             if message.router in self._capacity:
-                self.schedule.popularity.on_report(message.router, message.requests)
+                self.schedule.on_report(message)
             return
         if not self._news:
             self._news = True
@@ -212,10 +216,43 @@ class Controller(MqttEndpoint):
                 prefixes={prefix: faces[0] for prefix, faces in hops.items()},
                 alternates={prefix: faces[1:] for prefix, faces in hops.items() if faces[1:]},
                 strategies=strategies,
+                first_use=self._first_use(router),
             )
+
+    def _first_use(self, router: str) -> FirstUseCaching | None:
+        if self._settings.plan_only or not any(self._capacity.values()):
+            return None
+        return FirstUseCaching(
+            capacity=self._capacity[router],
+            costs={peer: self._costs[router, peer] for peer in self._tokens[router]},
+            fills=not self.schedule.told and self._settings.objective != "shared",
+        )
+
+    def _suspects(self, complaint: Complaint) -> set[str]:
+        """A client cannot tell which symbol was bad, so all caches that it drew on are suspect."""
+        name, paths = complaint.content, self._paths
+        listed = self._members.catalogue.get(name)
+        if not listed or listed.version != complaint.version:
+            return set()
+        wiring = self._rolled_out.wirings.get(name) if self._rolled_out else None
+        suspects = wiring.caches_of(complaint.router) if wiring else set()
+        first_use = (
+            self._first_use(complaint.router) if complaint.router in self._capacity else None
+        )
+        if first_use and (first_use.fills or not suspects):
+            relays = (
+                {end for link in wiring.one_request(complaint.router)[0] for end in link}
+                if wiring
+                else set()
+            )
+            suspects |= relays | paths.on_the_way({complaint.router, *suspects}, listed.servers)
+        return {router for router in suspects if self._capacity[router]}
 
     def _send_catalogue(self, now: float) -> None:
         contents, routers = self._members.contents, self._members.presences.values()
+        withdrawn, contents.withdrawn = contents.withdrawn, []
+        for start in range(0, len(withdrawn) * any(self._capacity.values()), _PAGE):
+            self.publish(Withdrawn(contents=withdrawn[start : start + _PAGE]))
         self._pacer.on_changes(contents.renamed, now)
         contents.renamed, count = 0, len(contents.entries)
         if self._pacer.is_due(count, now, is_needed=not all(r.by_prefix for r in routers)):

@@ -1,13 +1,14 @@
 """The controller's settings, and their flags. The testbed has the same ones and passes them on."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, TypeVar, get_args
 
 import click
 
 from ndnweave.control.flow import Coding
 from ndnweave.errors import BadInput
+from ndnweave.scenario.model import Scenario
 
 SOLVERS = ("lp", "nccm", "exact")
 OBJECTIVES = ("shared", "independent")
@@ -18,10 +19,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 @dataclass(frozen=True)
 class Settings:
     solver: str = SOLVERS[0]
-    objective: str = OBJECTIVES[0]
+    objective: str | None = None
+    """None leaves it to the scenario: see `for_scenario`."""
     coding: Coding = "deterministic"
     time_limit: float = 60.0
     routes_only: bool = False
+    plan_only: bool = False
     cold: bool = False
     period: float = 10.0
     threshold: float | None = None
@@ -34,6 +37,12 @@ class Settings:
         if not 0 <= (self.threshold or 0) < 1:
             raise BadInput(f"the threshold must be from 0 to below 1, not {self.threshold}")
 
+    def for_scenario(self, scenario: Scenario) -> "Settings":
+        """The paper's objective needs requesters that fetch together, which only a scenario's
+        demand can promise."""
+        usual = "shared" if scenario.demands else "independent"
+        return replace(self, objective=self.objective or usual)
+
     def flags(self) -> list[str]:
         return [
             f"--{key.replace('_', '-')}" + ("" if value is True else f"={value}")
@@ -44,10 +53,17 @@ class Settings:
 
 _FLAGS: dict[str, dict[str, Any]] = {
     "solver": {"type": click.Choice(SOLVERS)},
-    "objective": {"type": click.Choice(OBJECTIVES)},
+    "objective": {
+        "type": click.Choice(OBJECTIVES),
+        "help": "[default: shared, or with no demand independent]",
+    },
     "coding": {"type": click.Choice(get_args(Coding))},
     "time_limit": {"metavar": "S", "help": "For each search for a placement."},
-    "routes_only": {"is_flag": True, "help": "Plan nothing: only route to servers."},
+    "routes_only": {
+        "is_flag": True,
+        "help": "Plan nothing: route to servers, and cache on first use.",
+    },
+    "plan_only": {"is_flag": True, "help": "Cache nothing on first use."},
     "cold": {"is_flag": True, "help": "Ignore the scenario's demand, and learn it."},
     "period": {"metavar": "S", "help": "Between the routers' reports of requests."},
     "threshold": {

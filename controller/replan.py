@@ -3,7 +3,6 @@
 It touches nothing of the controller's, so that it can run outside the event loop.
 """
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,12 +10,17 @@ from hashlib import sha256
 
 import numpy as np
 
+from ndnweave.coding import mds
 from ndnweave.control.flow import Flow
 from ndnweave.control.messages import Placement, PlannedContent
 from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.membership import Topology
+from ndnweave.controller.moves import Move
 from ndnweave.controller.options import Settings
+from ndnweave.controller.planner.arrays import Floats, Integers
 from ndnweave.controller.planner.contents import ContentPlans
+from ndnweave.controller.planner.independent.split import Room, Split
+from ndnweave.controller.planner.plan import Plan
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.planner.solve import check_size, solve
@@ -27,13 +31,7 @@ from ndnweave.controller.wiring.flows import Wiring, wire
 from ndnweave.scenario.demands import Demands
 from ndnweave.scenario.model import Content, Scenario
 
-HORIZON = 10
-"""The periods in which a move must pay for refilling the caches."""
-MARGIN = 0.05
-"""The share of the cost that a move must save, unless the placement is chosen afresh."""
-
 _UNUSED = ContentPlan(0.0, {}, {}, {})
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,10 @@ class Job:
     spare: dict[str, dict[str, list[str]]]
     """For each router, the rows that it has on disk from earlier plans."""
     afresh: bool
-    """The placement in force was chosen for another network, or on the first few requests."""
+    """The placement in force was chosen for another network."""
+    unplanned: Mapping[str, Mapping[str, list[int]]] = field(default_factory=dict)
+    """For each router, the numbers of the rows that it has cached on first use."""
+    savings: Mapping[str, Floats] = field(default_factory=dict)
 
     def run(self) -> Compiled:
         plans, bound = self.choose()
@@ -69,22 +70,59 @@ class Job:
 
     def choose(self) -> tuple[Mapping[str, ContentPlan], float]:
         """The plans to put in force, and a lower bound on the cost of any."""
-        paths = Paths(self.topology)
-        problem = self._problem(paths)
+        problem, held = self._problem(Paths(self.topology)), self._held()
         check_size(problem, self.settings.solver)
-        search = Search(problem, self.settings.time_limit)
-        solved = solve(problem, self.settings.solver, search)
-        held, moving = self._held(), solved.contents
-        # What nobody caches is left to routes, so that rare requests change no plan.
-        cached_only = self.rates and self.settings.objective != "shared"
-        if held or self.rates:
-            staying = self._staying(problem, held)
-            if not self._worth_moving(staying, moving, held, paths):
-                plans = {} if cached_only else dict(staying)
-                for name, planned in held.items():  # also chunks that nobody draws now
-                    plans[name] = replace(staying.get(name, _UNUSED), placement=planned.placement)
-                return plans, solved.lower_bound
-        return dict(moving.cached()) if cached_only else moving, solved.lower_bound
+        placement = _rows(problem, {name: planned.placement for name, planned in held.items()})
+        if self.rates is not None and self.settings.objective == "independent":
+            # What nobody caches is left to routes, so that rare requests change no plan.
+            return dict(self._share_out(problem, placement, self.rates).cached()), 0.0
+        solved = self._solve(problem)
+        if not (held or self.rates):
+            return solved.contents, solved.lower_bound
+        staying, moving = ContentPlans(problem, placement), solved.contents
+        displaces = not held.keys() <= set(problem.names) or (moving.placement < placement).any()
+        move = Move(problem, staying, moving, placement, bool(displaces))
+        if (
+            move.pays(self.rates, self._room(problem, {}), is_afresh=self.afresh)
+            if self.rates
+            else move.saves()
+        ):
+            return moving, solved.lower_bound
+        plans = dict(staying)
+        for name, planned in held.items():  # also chunks that nobody draws now
+            plans[name] = replace(staying.get(name, _UNUSED), placement=planned.placement)
+        return plans, solved.lower_bound
+
+    def _share_out(
+        self, problem: Problem, placement: Integers, rates: dict[str, Rate]
+    ) -> ContentPlans:
+        """Split each cache by what its unplanned room saves, and solve for the plan's part."""
+        if not problem.names:
+            return ContentPlans(problem, placement)
+        room = self._room(problem, self.savings)
+        doubts = np.array([rates[name].deviation / rates[name].mean for name in problem.names])
+        split = Split(problem, room, doubts)
+        unplanned: dict[str, dict[str, int]] = {}
+        for router, contents in self.unplanned.items():
+            for name, rows in contents.items():
+                unplanned.setdefault(name, {})[router] = len(rows)
+        held = np.minimum(placement + _rows(problem, unplanned), problem.chunks[:, None])
+        staying = ContentPlans(problem, split.adjusted(placement))
+        taken = np.maximum(problem.chunk_bytes @ staying.placement, room.worthless())
+        if not staying.placement.any():
+            return staying
+        part = problem.part(np.arange(len(problem.names)), np.minimum(taken, problem.capacity))
+        moving = ContentPlans(problem, split.adjusted(self._solve(part).contents.placement))
+        displaces = (moving.placement < np.minimum(placement, staying.placement)).any()
+        move = Move(problem, staying, moving, held, bool(displaces))
+        return moving if move.pays(rates, room, is_afresh=self.afresh) else staying
+
+    def _solve(self, problem: Problem) -> Plan:
+        return solve(problem, self.settings.solver, Search(problem, self.settings.time_limit))
+
+    def _room(self, problem: Problem, savings: Mapping[str, Floats]) -> Room:
+        capacity = {router.name: router.cache for router in self.scenario.routers}
+        return Room(problem, problem.vector(capacity), savings)
 
     @cached_property
     def _link_costs(self) -> dict[tuple[str, str], float]:
@@ -123,7 +161,7 @@ class Job:
         )
         return Problem(
             scenario,
-            self.settings.objective,
+            str(self.settings.objective),
             {name: rate.mean for name, rate in (self.rates or {}).items()},
         )
 
@@ -147,45 +185,6 @@ class Job:
                 held[name] = planned.model_copy(update={"placement": placement})
         return held
 
-    def _staying(self, problem: Problem, held: dict[str, PlannedContent]) -> ContentPlans:
-        """The best routes for today's demand with every cached chunk left where it is."""
-        placement = np.zeros((len(problem.names), len(problem.routers)), np.int64)
-        for number, name in enumerate(problem.names):
-            if name in held:
-                placement[number] = problem.vector(held[name].placement)
-        return ContentPlans(problem, placement)
-
-    def _worth_moving(
-        self,
-        staying: ContentPlans,
-        moving: ContentPlans,
-        held: dict[str, PlannedContent],
-        paths: Paths,
-    ) -> bool:
-        costs = dict(zip(staying, staying.costs.tolist(), strict=True))
-        gains = dict(zip(moving, (staying.costs - moving.costs).tolist(), strict=True))
-        if not self.rates:
-            return sum(gains.values()) > 1e-9 * sum(costs.values())
-        # Gains count at the low end of a rate and losses at the high end, so noise moves nothing.
-        rates = self.rates
-        # Under `independent`, costs hold the mean rates already.
-        per = {n: 1 if self.settings.objective == "shared" else rates[n].mean for n in moving}
-        saving = sum(
-            g * (rates[n].low if g > 0 or self.afresh else rates[n].high) / per[n]
-            for n, g in gains.items()
-        )
-        cost = sum(costs[name] * rates[name].mean / per[name] for name in moving)
-        refill = sum(
-            max(0, rows - (held[name].placement.get(router, 0) if name in held else 0))
-            * self.catalogue[name].chunk_bytes
-            / 1e6
-            * float(paths.distance(router, self.catalogue[name].servers) or 0)
-            for name, plan in moving.cached()
-            for router, rows in plan.placement.items()
-        )
-        log.info("moving would save %.4g of %.4g a period, and refill %.4g", saving, cost, refill)
-        return saving * HORIZON > refill and (self.afresh or saving > MARGIN * cost)
-
     def _wire(self, name: str, plan: ContentPlan, held: PlannedContent | None) -> Wiring:
         listed = self.catalogue[name]
         old = self.current.wirings.get(name) if self.current else None
@@ -196,7 +195,12 @@ class Job:
         for router, spare in self.spare.items():
             if fitting := [gev for gev in spare.get(name, ()) if len(gev) == digits]:
                 gevs[router] = gevs.get(router, []) + fitting
-        return wire(name, listed, plan, self.settings.coding, gevs, shared)
+        for router in plan.placement:
+            if numbers := self.unplanned.get(router, {}).get(name):
+                rows = mds.gevs(listed.chunks)
+                gevs[router] = gevs.get(router, []) + [rows[number].hex() for number in numbers]
+        first_use = not (shared or self.rates is None or self.settings.plan_only)
+        return wire(name, listed, plan, self.settings.coding, gevs, shared, first_use=first_use)
 
     def _as_good(self, old: ContentPlan, new: ContentPlan) -> bool:
         """Whether a content can be left alone, though the solver broke a tie another way."""
@@ -221,10 +225,19 @@ class Job:
         placement = Placement(
             plan=sha256(repr(ids).encode()).hexdigest()[:12],
             solver=self.settings.solver,
-            objective=self.settings.objective,
+            objective=str(self.settings.objective),
             coding=self.settings.coding,
             cost=round(float(cost), 9),
-            lower_bound=None if self.rates else bound,
+            lower_bound=bound if self.rates is None else None,
             contents={name: wiring.summary for name, wiring in wirings.items()},
         )
         return Compiled(placement, wirings)
+
+
+def _rows(problem: Problem, placements: Mapping[str, Mapping[str, int]]) -> Integers:
+    """Content by router."""
+    rows = np.zeros((len(problem.names), len(problem.routers)), np.int64)
+    for number, name in enumerate(problem.names):
+        if name in placements:
+            rows[number] = problem.vector(placements[name])
+    return rows

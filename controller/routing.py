@@ -44,6 +44,15 @@ class Paths:
             self._via[key] = list(dict.fromkeys(hop for _, hop in ways)) if to_all else nearest
         return self._via[key]
 
+    def on_the_way(self, starts: Iterable[str], homes: tuple[str, ...]) -> set[str]:
+        """The routers that routes from some pass, those included."""
+        found, waiting = set[str](), list(starts)
+        while waiting:
+            if (router := waiting.pop()) not in found:
+                found.add(router)
+                waiting += self.via(router, homes)
+        return found
+
     def routes(
         self, wants: Mapping[str, Collection[str]], contents: Contents
     ) -> dict[str, dict[str, Route]]:

@@ -3,11 +3,12 @@
 import logging
 from collections.abc import Callable, Iterable
 
-from ndnweave.control.messages import Placement
+from ndnweave.coding import mds
+from ndnweave.control.messages import Placement, Report
 from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.membership import Membership, Topology
 from ndnweave.controller.options import Settings
-from ndnweave.controller.popularity import Popularity, Rate, Wanted
+from ndnweave.controller.popularity import Popularity, Wanted
 from ndnweave.controller.replan import Compiled, Job
 from ndnweave.scenario.model import Scenario
 from ndnweave.wire import names
@@ -18,8 +19,10 @@ FIRST_SETTLE = 3.0
 """The same for a first plan, while daemons of the scenario are still missing."""
 LONGEST_WAIT = 10.0
 """A network that keeps changing is planned for anyway after this long."""
-DRIFT = 1.2
-"""The factor by which a learnt rate must change to be worth a new solve."""
+_TURNOVERS = 5
+"""A cache remembers a content for about so many times the requests that would fill it."""
+_CONTENTS_PER_REQUEST = 4
+"""A solve takes time for each content, so it waits for news in proportion."""
 
 log = logging.getLogger(__name__)
 
@@ -47,8 +50,8 @@ class Schedule:
         self._unplanned_since: float | None = None
         self._running: Job | None = None
         self._last: Job | None = None
-        self._next_look = 0.0
         self._requests_seen = 0
+        self._unplanned: dict[str, dict[str, list[int]]] = {}
 
     @property
     def is_idle(self) -> bool:
@@ -63,6 +66,12 @@ class Schedule:
                 (k, name) for name in contents for k in contents[name].requesters
             )
 
+    def on_report(self, report: Report) -> None:
+        self.popularity.on_report(report.router, report.requests, report.savings or ())
+        self._unplanned[report.router] = {
+            name: list(mds.members(int(rows or "0", 16))) for name, rows in report.held.items()
+        }
+
     def replan(self, now: float) -> None:
         """Plan again, as soon as the network has settled."""
         if self._unplanned_since is None:
@@ -71,6 +80,8 @@ class Schedule:
     def step(self, members: Membership, now: float) -> None:
         if self._settings.routes_only:
             return
+        if self.popularity.has_heard(members.topology.routers):
+            self.popularity.end_period()
         self._note_changes(members, now)
         if self._running:
             return
@@ -78,9 +89,9 @@ class Schedule:
             settle = 0 if members.is_complete() else SETTLE if self._last else FIRST_SETTLE
             if now - self._changed >= settle or now - self._unplanned_since >= LONGEST_WAIT:
                 self._plan(members, network_changed=True)
-        elif not self.told and now >= self._next_look:
-            self._next_look = now + self._settings.period / 2
-            if self.popularity.requests != self._requests_seen:
+        elif not self.told:
+            news = self.popularity.requests - self._requests_seen
+            if news * _CONTENTS_PER_REQUEST > (len(self._last.wanted) if self._last else 0):
                 self._plan(members, network_changed=False)
 
     def on_result(self, compiled: Compiled | None) -> None:
@@ -116,7 +127,7 @@ class Schedule:
     def _plan(self, members: Membership, *, network_changed: bool) -> None:
         self._unplanned_since = None
         self._requests_seen = self.popularity.requests
-        routers, rates, young = members.topology.routers, None, False
+        routers, rates = members.topology.routers, None
         if self.told:
             wanted = {
                 name: {router: rate for router, rate in requesters.items() if router in routers}
@@ -124,11 +135,8 @@ class Schedule:
                 if name in members.catalogue
             }
         else:
-            wanted = self.popularity.popular(routers, members.catalogue)
-            rates = self.popularity.rates(wanted)
-            young = self.popularity.is_young
-            if not (network_changed or young or self._demand_moved(wanted, rates)):
-                return
+            wanted, rates = self.popularity.popular(routers, members.catalogue)
+            self.popularity.lead = self._turnover(members, wanted)
         current = self.compiled or self._inherited
         if not wanted and current is None:
             return
@@ -141,27 +149,20 @@ class Schedule:
             rates,
             current,
             {router: presence.spare for router, presence in members.presences.items()},
-            (network_changed or young) and self.compiled is not None,
+            network_changed and self.compiled is not None,
+            dict(self._unplanned),
+            self.popularity.savings(),
         )
         self._start(self._running)
 
-    def _demand_moved(self, wanted: Wanted, rates: dict[str, Rate]) -> bool:
-        last = self._last
-        if last is None or last.rates is None or _pairs(last.wanted) != _pairs(wanted):
-            return True
-        return any(
-            not before / DRIFT <= after <= before * DRIFT
-            for name, rate in rates.items()
-            for before, after in (
-                (last.rates[name].low, rate.low),
-                (last.rates[name].high, rate.high),
-            )
-        )
+    def _turnover(self, members: Membership, wanted: Wanted) -> float:
+        """The requests for which caches remember a content by themselves. Demand that lasts less
+        long is best left to them."""
+        if self._settings.plan_only or self._settings.objective == "shared" or not wanted:
+            return 0.0
+        size = sum(members.catalogue[name].size for name in wanted) / len(wanted)
+        return _TURNOVERS * sum(router.cache for router in self._scenario.routers) / (size or 1)
 
 
 def _entries(members: Membership, contents: Iterable[str]) -> dict[str, CatalogueEntry]:
     return {name: members.catalogue[name] for name in contents if name in members.catalogue}
-
-
-def _pairs(wanted: Wanted) -> set[tuple[str, str]]:
-    return {(name, router) for name, requesters in wanted.items() for router in requesters}

@@ -39,7 +39,7 @@ class Forwarder:
         self.pit: Pit[ForwardingStrategy] = Pit()
         self.own_face: Face = _OwnFace("internal://", local=True)
         self.dispatch = Dispatch(self, tables, strategies)
-        self.satisfied = self.unsatisfied = self.origin_bytes = 0
+        self.satisfied = self.unsatisfied = self.origin_bytes = self.miss_bytes = 0
         self._dead = nonces.DeadNonces()
 
     # Incoming packets.
@@ -55,7 +55,7 @@ class Forwarder:
             return self._on_pending_interest(entry, face, interest, now)
         strategy = self.dispatch.strategy_for(face, interest)
         if (data := strategy.find_cached(face, interest, now)) is not None:
-            return self.send_data(face, interest, data, strategy.HIT_PURPOSE)
+            return self.send_data(face, interest, data, strategy.hit_purpose(interest))
         if not pit.admit(face, interest, now):
             return self.send_nack(face, interest, Reason.CONGESTION)
         return strategy.on_interest(pit.insert(face, interest, strategy), face, interest, now)
@@ -86,7 +86,7 @@ class Forwarder:
                     face in entry.out_records or (is_trusted and entry.strategy.TAKES_UNASKED_DATA)
                 ):
                     self.satisfy(entry, face, data, now, served)
-        data.marked = False  # it was about this trip, not about later copies
+        data.marked, data.trail = False, b""  # they were about this trip, not about later copies
 
     def on_nack(self, face: Face, nack: Nack, now: float) -> None:
         entry = self.pit.find(nack.interest)
@@ -130,8 +130,8 @@ class Forwarder:
         self._dead.expire(now)
         self.dispatch.decoding.tick(now)
 
-    def express(self, stem: bytes, segment: int, listener: Listener, now: float) -> Entry:
-        """Ask for Data on this router's own behalf, past its caches and the PIT's limits."""
+    def express(self, stem: bytes, segment: int, listener: Listener, now: float) -> Entry | None:
+        """Ask for Data on this router's own behalf, past the PIT's limits. None for a hit."""
         face, name = self.own_face, stem + names.segment(segment)
         nonce = self.tables.rng.getrandbits(32).to_bytes(4)
         interest = Interest(make_interest(name, nonce), name, stem, segment, nonce)
@@ -141,10 +141,14 @@ class Forwarder:
             if not (is_retransmission := listener in entry.listeners):
                 entry.listeners += (listener,)
             entry.strategy.on_repeat(entry, face, interest, is_retransmission, now)
-        else:
-            entry = self.pit.insert(face, interest, self.dispatch.strategy_for(face, interest))
-            entry.listeners = (listener,)
-            entry.strategy.on_interest(entry, face, interest, now)
+            return entry
+        strategy = self.dispatch.strategy_for(face, interest)
+        if (data := strategy.find_cached(face, interest, now)) is not None:
+            listener.on_data(data, now)
+            return None
+        entry = self.pit.insert(face, interest, strategy)
+        entry.listeners = (listener,)
+        strategy.on_interest(entry, face, interest, now)
         return entry
 
     # Finishing an entry.
@@ -156,7 +160,9 @@ class Forwarder:
         entry.strategy.on_data(entry, source, data, now)
         self.pit.remove(entry)
         self.satisfied += 1
-        if data.chunks and not source.neighbour and source is not self.own_face:
+        if data.chunks and source.neighbour:
+            self.miss_bytes += data.end - data.start - data.chunks
+        elif data.chunks and source is not self.own_face:
             self.origin_bytes += data.payload
         for face, interest in entry.in_records.items():
             if face is not source and interest.expiry > now and not (served and face in served):
@@ -208,7 +214,8 @@ class Forwarder:
     def send_data(self, face: Face, interest: Interest, data: Data, purpose: str) -> None:
         wire = data.wire
         if interest.token or data.marked or data.no_cache or data.trail:
-            wire = on_link(wire, interest.token, data.marked, data.no_cache, data.trail)
+            trail = data.trail if face.neighbour else b""
+            wire = on_link(wire, interest.token, data.marked, data.no_cache, trail)
         if face.send(wire):
             counters = face.counters
             counters.out_data += 1

@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Callable
 from random import Random
 
+from ndnweave.router.caches.coded import CodedCache
 from ndnweave.router.caches.on_path import OnPathCache
-from ndnweave.router.caches.planned import CodedCache
+from ndnweave.router.caches.passing import Passing
 from ndnweave.router.caches.share import ShareBuffer
 from ndnweave.router.links.neighbours import Links
 from ndnweave.router.tables.choices import StrategyChoices
@@ -30,6 +31,7 @@ class State:
         self.flows = FlowTable(router)
         self.store = ContentStore()
         self.cache = CodedCache()
+        self.passing = Passing(self.cache)
         self.shared = ShareBuffer()
         self.on_path: OnPathCache | None = None
         self.hit_bytes = 0

@@ -22,7 +22,7 @@ class ContentPlans(Mapping[str, ContentPlan]):
     ) -> None:
         """`placement` is content by router. Multicast contents are routed now, by the deadline,
         and within their `loads` where those are known."""
-        self._problem, self._placement = problem, placement
+        self._problem, self.placement = problem, placement
         self._deliveries = Deliveries(problem)
         self._multicast = {
             at: route(problem, item, placement[at], loads[at] if loads else None, deadline)
@@ -41,7 +41,7 @@ class ContentPlans(Mapping[str, ContentPlan]):
     def __getitem__(self, name: str) -> ContentPlan:
         number = self._numbers[name]
         return self._multicast.get(number) or ContentPlan(
-            self.costs.item(number), *self._deliveries.of(number, self._placement[number])
+            self.costs.item(number), *self._deliveries.of(number, self.placement[number])
         )
 
     def __contains__(self, name: object) -> bool:
@@ -58,7 +58,7 @@ class ContentPlans(Mapping[str, ContentPlan]):
 
     def cached(self) -> Iterator[tuple[str, ContentPlan]]:
         """The contents that have a chunk in some cache."""
-        for number in np.flatnonzero(self._placement.any(axis=1)).tolist():
+        for number in np.flatnonzero(self.placement.any(axis=1)).tolist():
             name = self._problem.names[number]
             if (plan := self[name]).placement:
                 yield name, plan
@@ -68,7 +68,7 @@ class ContentPlans(Mapping[str, ContentPlan]):
         each requester fetches once under `shared`. Times the links' costs, it is the cost."""
         problem = self._problem
         if problem.objective == "independent":
-            carried = Requests(problem, self._placement).link_bytes()
+            carried = Requests(problem, self.placement).link_bytes()
             return dict(zip(problem.links, carried.tolist(), strict=True))
         loads: Counter[tuple[str, str]] = Counter()
         for plan, size in zip(self.values(), problem.chunk_bytes.tolist(), strict=True):

@@ -75,6 +75,8 @@ class View:
                     "alive": (status := statuses.get(router.name)) is not None,
                     "capacity": router.cache,
                     "cached_bytes": status.cached_bytes if status else 0,
+                    "unplanned_bytes": status.unplanned_bytes if status else 0,
+                    "hit_ratio": status.hit_ratio if status else 0,
                     "chunks": sum(status.cached.values()) if status else 0,
                     "pending": status.pending_interests if status else 0,
                 }

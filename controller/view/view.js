@@ -72,6 +72,9 @@ function show(state) {
     router.name,
     router.alive ? "alive" : "down",
     `${megabytes(router.cached_bytes)} of ${megabytes(router.capacity)}`,
+    megabytes(router.cached_bytes - router.unplanned_bytes),
+    megabytes(router.unplanned_bytes),
+    `${Math.round(100 * router.hit_ratio)}%`,
     router.chunks,
     router.pending,
   ]));

@@ -1,11 +1,12 @@
 """Turns a content's plan into one flow entry for each router that takes part."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from typing import Any
 
+from ndnweave.coding import mds
 from ndnweave.control.flow import Coding, Flow, Made
 from ndnweave.control.messages import Load, PlannedContent
 from ndnweave.controller.catalogue import CatalogueEntry
@@ -40,6 +41,24 @@ class Wiring:
             needed += (source for source in sources if source not in needed)
         return loads, draws
 
+    def rows_at(self, cache: str) -> list[int]:
+        """The numbers of a cache's rows, under deterministic coding."""
+        return [self._number(gev) for gev in self.summary.gevs[cache]]
+
+    def rows_for(self, requester: str) -> Iterator[tuple[tuple[str, ...], int]]:
+        """Where nothing is mixed: the way to each row that a requester gets, and its number."""
+        for symbol in self.flows[requester].deliver if requester in self.flows else ():
+            path = [requester]
+            while peer := next(
+                (p for p, got in self.flows[path[-1]].get.items() if symbol in got), None
+            ):
+                path.append(peer)
+            made = next(made for made in self.flows[path[-1]].make if made.symbol == symbol)
+            yield tuple(path), self._number(made.gev)
+
+    def _number(self, gev: str) -> int:
+        return mds.numbers(self.listed.chunks)[bytes.fromhex(gev)]
+
     def caches_of(self, requester: str) -> set[str]:
         """The caches whose rows reach a requester, as they are or mixed."""
         return self.one_request(requester)[1].keys() - set(self.listed.servers)
@@ -52,15 +71,18 @@ def wire(
     coding: Coding,
     held: Mapping[str, list[str]],
     shared: bool = True,
+    *,
+    first_use: bool = False,
 ) -> Wiring:
-    """`held` has the GEVs that each cache holds of this version now."""
+    """`held` has the GEVs that each cache holds of this version now. With `first_use`, routers
+    may cache the symbols that they relay."""
     # A requester with a server of its own needs no entry: its route leads there.
     remote = {router: flow for router, flow in plan.flows.items() if router not in listed.servers}
     graph = SymbolGraph(replace(plan, flows=remote), listed.servers, listed.chunks, shared)
     code = None
     if coding == "deterministic":
         rows = {router: list(map(bytes.fromhex, gevs)) for router, gevs in held.items()}
-        code = Code(graph, plan.placement, rows)
+        code = Code(graph, plan.placement, rows, plain=first_use)
     gevs = (
         {router: [gev.hex() for gev in rows] for router, rows in code.rows.items()} if code else {}
     )
@@ -81,6 +103,8 @@ def wire(
     for (symbol, router), sender in graph.senders.items():
         parts[router]["get"].setdefault(sender, []).append(symbol.name)
         parts[sender]["give"].setdefault(router, []).append(symbol.name)
+        if first_use and code and (gev := code.gevs[symbol]) in mds.numbers(listed.chunks):
+            parts[router].setdefault("rows", {})[symbol.name] = mds.numbers(listed.chunks)[gev]
     for requester, chains in graph.paths.items():
         parts[requester]["deliver"] = [symbols[-1].name for symbols in chains]
 

@@ -1,11 +1,11 @@
 """Deterministic coding: GEVs and mixing coefficients that give every requester rank m."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cache
 from itertools import chain
 from random import Random
 from zlib import crc32
 
+from ndnweave.coding import mds
 from ndnweave.coding.codec import Span, nonzero, recode, unit_gev
 from ndnweave.controller.wiring.symbols import Symbol, SymbolGraph
 from ndnweave.errors import Failure
@@ -13,22 +13,20 @@ from ndnweave.errors import Failure
 _RANDOM_TRIES = 10_000
 
 
-@cache
-def cauchy_rows(chunks: int) -> list[bytes]:
-    """256 - m rows. With the m unit vectors, any m of all 256 are independent."""
-    inverse = bytearray(256)
-    for value in range(1, 256):
-        span = Span(1)
-        span.add(bytes([value]))
-        inverse[value] = span.recipe[0]
-    return [bytes(inverse[x ^ y] for y in range(chunks)) for x in range(chunks, 256)]
-
-
 class Code:
     def __init__(
-        self, graph: SymbolGraph, placement: Mapping[str, int], held: Mapping[str, list[bytes]]
+        self,
+        graph: SymbolGraph,
+        placement: Mapping[str, int],
+        held: Mapping[str, list[bytes]],
+        *,
+        plain: bool = False,
     ) -> None:
-        """`held` has the rows that caches hold now. They stay wherever they can."""
+        """`held` has the rows that caches hold now. They stay wherever they can.
+
+        With `plain`, a whole copy is of source chunks, which is what caching on first use has.
+        """
+        self._plain, self._cauchy = plain, mds.gevs(graph.chunks)[graph.chunks :]
         self._graph = graph
         self._chunks = graph.chunks
         self._rng = Random(0)
@@ -52,14 +50,23 @@ class Code:
         symbols = {(s.router, s.row): s for s in self._graph.symbols if s.source == "cache"}
         slots = [(router, row) for router, rows in self.rows.items() for row in range(len(rows))]
         in_use = {gev for rows in held.values() for gev in rows}
+        chunks, numbers = self._chunks, mds.numbers(self._chunks)
         # Caches that keep rows choose first. Past 256 rows, the check of independence lets
         # caches that share no requester use the same ones.
         for router, row in sorted(slots, key=lambda slot: slot[1] >= len(held.get(slot[0], ()))):
             # Each router starts at its own place, so the rows of one that is down stay free.
-            pool = cauchy_rows(self._chunks)
-            pool = pool[(start := crc32(router.encode()) % len(pool)) :] + pool[:start]
+            start = crc32(router.encode()) % len(self._cauchy)
+            pool = self._cauchy[start:] + self._cauchy[:start]
+            taken = {numbers[gev] % chunks for gev in self.rows[router] if gev in numbers}
             unused = (gev for gev in pool if gev not in in_use)
-            candidates = chain(held.get(router, ()), unused, pool, self._random(self._chunks))
+            apart = (
+                gev for gev in pool if gev not in in_use and numbers[gev] % chunks not in taken
+            )
+            is_plain = self._plain and len(self.rows[router]) == chunks
+            sources = mds.gevs(chunks)[: chunks * is_plain]
+            candidates = chain(
+                held.get(router, ()), sources, apart, unused, pool, self._random(chunks)
+            )
             fresh = (gev for gev in candidates if gev not in self.rows[router])
             symbol = symbols.get((router, row))
             self.rows[router][row] = self._give(symbol, fresh) if symbol else next(fresh)
@@ -71,9 +78,7 @@ class Code:
         for symbol in self._graph.symbols:
             if symbol.source == "server":
                 turned = units[symbol.row :] + units[: symbol.row]
-                self._give(
-                    symbol, chain(turned, cauchy_rows(self._chunks), self._random(self._chunks))
-                )
+                self._give(symbol, chain(turned, self._cauchy, self._random(self._chunks)))
 
     def _give(self, symbol: Symbol, candidates: Iterable[bytes]) -> bytes:
         """The first GEV that is new to every requester who draws on this source."""

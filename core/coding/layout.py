@@ -26,6 +26,10 @@ class Layout:
         """The bytes of the content in a generation. Only the last one is short."""
         return min(self.stride, self.size - generation * self.stride)
 
+    def fits(self, generation: int, length: int) -> bool:
+        """Whether a coded symbol of this length could be of that generation."""
+        return 0 <= generation < self.generations and length == self.coded_bytes(generation)
+
     def coded_bytes(self, generation: int) -> int:
         """The length of a coded symbol of a generation: GEV and payload."""
         return self.chunks + min(SYMBOL_BYTES, self.chunk_bytes - generation * SYMBOL_BYTES)

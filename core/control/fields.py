@@ -14,6 +14,7 @@ STRATEGY_NAME = "[A-Za-z0-9][A-Za-z0-9_-]{0,63}"
 Count = Annotated[int, Field(ge=0, le=1 << 53)]
 Chunks = Annotated[int, Field(ge=1, le=MAX_CHUNKS)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Cost = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Hex = Annotated[str, Field(pattern=r"^([0-9a-f]{2})*$")]
 RouterName = Annotated[str, AfterValidator(names.check_router)]
 ContentName = Annotated[str, AfterValidator(names.canonical)]

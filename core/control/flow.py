@@ -47,6 +47,8 @@ class Flow(Model):
     """The cached rows, under deterministic coding."""
     get: dict[RouterName, list[SymbolName]] = {}
     """The symbols to get from each neighbour."""
+    rows: dict[SymbolName, Annotated[int, Field(ge=0, le=255)]] = {}
+    """The row numbers of those that may be cached on first use."""
     make: list[Made] = []
     """In an order that puts each mix after its inputs."""
     give: dict[RouterName, list[SymbolName]] = {}

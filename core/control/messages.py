@@ -4,9 +4,11 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ndnweave.caching.first_use import SLICES
 from ndnweave.control.fields import (
     Chunks,
     ContentName,
+    Cost,
     Count,
     Hex,
     Message,
@@ -62,6 +64,10 @@ class Report(Message):
     router: RouterName
     requests: dict[ContentName, Count]
     """Fetches by local users since the last report, of the contents that had most."""
+    savings: Annotated[list[Cost], Field(min_length=SLICES, max_length=SLICES)] | None = None
+    """What each slice of its cache would have saved, unplanned. None while all has fitted."""
+    held: dict[ContentName, Annotated[Hex, Field(max_length=64)]] = {}
+    """Its worthiest unplanned contents, with a bit for each row's number."""
 
 
 class CorruptGenerations(Message):
@@ -85,6 +91,15 @@ class Drop(CorruptGenerations):
     TOPIC = "routers/+/drop"
 
 
+class Withdrawn(Message):
+    """Versions that their servers have deleted or replaced. Caches drop them."""
+
+    TOPIC = "withdrawn"
+    RETAINED = False
+
+    contents: list[tuple[ContentName, Count]]
+
+
 class Route(Model):
     version: Count
     chunks: Chunks
@@ -106,6 +121,14 @@ class ServerRoute(Model):
     prefixes: list[PrefixName]
     via: list[RouterName]
     """One next hop, or none for a server that has gone or is cut off."""
+
+
+class FirstUseCaching(Model):
+    capacity: Count
+    costs: dict[RouterName, Cost]
+    """Of the link to each neighbour."""
+    fills: bool
+    """Whether rows on their way to a planned cache are kept too."""
 
 
 class Routing(Message):
@@ -133,6 +156,7 @@ class Routing(Message):
     """The further next hops that lead to the rest of those routers, nearest first."""
     strategies: dict[PrefixName, StrategyName] = {}
     """The forwarding strategies that were chosen anywhere in the network."""
+    first_use: FirstUseCaching | None = None
 
 
 class RouterPlan(Message):
@@ -362,7 +386,16 @@ class Status(Message):
     """Symbol payload that its own servers sent."""
     hit_bytes: int = 0
     """And that its caches gave."""
+    miss_bytes: int = 0
+    """And that it had to get from neighbours."""
+    unplanned_bytes: int = 0
+    """Of `cached_bytes`, what was cached on first use."""
     mqtt_bytes: int
+
+    @property
+    def hit_ratio(self) -> float:
+        """Since the router started: the share of the symbols asked of it that its cache gave."""
+        return self.hit_bytes / (self.hit_bytes + self.miss_bytes + self.origin_bytes or 1)
 
 
 MESSAGES: tuple[type[Message], ...] = (
@@ -370,6 +403,7 @@ MESSAGES: tuple[type[Message], ...] = (
     Report,
     Complaint,
     Drop,
+    Withdrawn,
     Routing,
     RouterPlan,
     Emulation,

@@ -13,6 +13,7 @@ from ndnweave.daemon import lifecycle
 from ndnweave.terminal.tables import print_table
 
 _ANSWER_SECONDS = 3.0
+_LISTED = 8
 
 
 async def snapshot(observer: Observer) -> dict[str, Any]:
@@ -25,7 +26,7 @@ async def snapshot(observer: Observer) -> dict[str, Any]:
         if name in statuses:
             routers[name] |= statuses[name].model_dump(
                 exclude={"schema_version", "router", "token", "emulation_revision"}
-            )
+            ) | {"hit_ratio": statuses[name].hit_ratio}
     contents = controller or ControllerPresence(session=0)
     return {
         "plan": observer.placement.plan if observer.placement else None,
@@ -52,7 +53,16 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
     click.echo(f"controller {alive}; plan {status['plan'] or 'none yet'}\n")
     routers = status["routers"].items()
     print_table(
-        ["router", "state", "links", ">cache MB", "cached chunks"],
+        [
+            "router",
+            "state",
+            "links",
+            ">cache MB",
+            ">planned",
+            ">unplanned",
+            ">hits",
+            "cached chunks",
+        ],
         [[name, *_summary(router)] for name, router in routers],
     )
     _print_contents(status)
@@ -95,12 +105,18 @@ def _print_contents(status: dict[str, Any]) -> None:
 
 def _summary(router: dict[str, Any]) -> list[str]:
     if not router["alive"]:
-        return ["down", "", "", ""]
+        return ["down", *[""] * 6]
+    cached = [f"{content}: {chunks}" for content, chunks in router["cached"].items()]
     return [
         "alive",
         ", ".join(
             face["neighbour"] for face in router["faces"] if face["neighbour"] and face["up"]
         ),
         f"{router['cached_bytes'] / 1e6:.3g} of {router['capacity'] / 1e6:.6g}",
-        ", ".join(f"{content}: {chunks}" for content, chunks in router["cached"].items()),
+        f"{(router['cached_bytes'] - router['unplanned_bytes']) / 1e6:.3g}",
+        f"{router['unplanned_bytes'] / 1e6:.3g}",
+        f"{router['hit_ratio']:.0%}",
+        ", ".join(
+            [*cached[:_LISTED], *[f"and {len(cached) - _LISTED} more"] * (len(cached) > _LISTED)]
+        ),
     ]

@@ -90,13 +90,14 @@ def size_of(layout: Layout) -> int:
     return len(_head(layout)) + 1 + len(var_number(digests)) + digests
 
 
-def content_size(start: bytes) -> int:
-    """From a manifest's first segment; 0 if that does not say."""
-    with suppress(Malformed):
-        for kind, first, end in islice(tlv.elements(start), 2):
-            if kind == _SIZE:
-                return read_number(start[first:end])
-    return 0
+def layout_in(start: bytes) -> Layout | None:
+    """From a manifest's first segment, if that has one that could be right."""
+    with suppress(Malformed, KeyError):
+        found = {kind: read_number(start[a:b]) for kind, a, b in islice(tlv.elements(start), 3)}
+        if 1 <= found[_CHUNKS] <= MAX_CHUNKS:
+            layout = Layout(found[_SIZE], found[_CHUNKS])
+            return layout if layout.generations * _DIGEST_BYTES <= MAX_BYTES else None
+    return None
 
 
 def _head(layout: Layout) -> bytes:

@@ -56,6 +56,11 @@ def coded(base: bytes, sequence: int) -> bytes:
     return base + CODED + number(SEQUENCE, sequence)
 
 
+def of_row(base: bytes, gev: bytes) -> bytes:
+    """What a router asks for to get the symbols with a GEV, less the generation."""
+    return base + GEV + generic(gev)
+
+
 @lru_cache(maxsize=16384)
 def parse(text: str, *, may_be_root: bool = False) -> bytes:
     """The name of a content, or a prefix of such names, from its URI."""

@@ -23,7 +23,7 @@ applications may use this type too, so it counts only under the names that our s
 LP_PACKET, FRAGMENT, SEQUENCE, FRAG_INDEX, FRAG_COUNT, PIT_TOKEN = 100, 80, 81, 82, 83, 98
 NACK, NACK_REASON, CACHE_POLICY, CONGESTION_MARK = 800, 801, 820, 832
 TRAIL = 952
-"""A link header of our own, which others ignore. The on-path baselines use it."""
+"""A link header of our own, which others ignore. It tells caches of the path so far."""
 
 _DIGEST_INFO = bytes.fromhex("16031b0100")  # SignatureInfo: DigestSha256
 _DIGEST_HEADER = bytes((SIGNATURE_VALUE, 32))

@@ -9,14 +9,17 @@ import logging
 import os
 import struct
 import zlib
+from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
+from ndnweave.coding import mds
 from ndnweave.coding.layout import SYMBOL_BYTES, Layout
 from ndnweave.errors import BadInput, cause_of
+from ndnweave.wire import names
 from ndnweave.wire.packets import Data
 
 FORMAT = 1
@@ -28,23 +31,79 @@ _OPEN_FILES = 16
 log = logging.getLogger(__name__)
 
 
-class MemoryRow:
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self._packets: dict[int, Data] = {}
-        self.get = self._packets.get
+class Row(ABC):
+    __slots__ = ("is_planned", "layout", "number", "payload", "stem")
 
-    def put(self, generation: int, data: Data) -> None:
+    def __init__(self, stem: bytes, layout: Layout) -> None:
+        self.stem, self.layout = stem, layout
+        gev = stem[-layout.chunks :]
+        self.number = (
+            mds.numbers(layout.chunks).get(gev) if stem.endswith(names.of_row(b"", gev)) else None
+        )
+        """None unless it is one of the numbered rows."""
+        self.is_planned = False
+        self.payload = 0
+
+    @property
+    def is_whole(self) -> bool:
+        return self.payload == self.layout.chunk_bytes
+
+    @abstractmethod
+    def has(self, generation: int) -> bool: ...
+
+    @abstractmethod
+    def get(self, generation: int) -> Data | None: ...
+
+    def put(self, generation: int, data: Data) -> int:
+        """Returns the bytes that it has gained."""
+        had = self.has(generation)
+        gained = data.payload * (self._put(generation, data) and not had)
+        self.payload += gained
+        return gained
+
+    def drop(self, generation: int) -> int:
+        """Returns the bytes that it has lost."""
+        if not self.has(generation):
+            return 0
+        self._drop(generation)
+        self.payload -= (lost := self.layout.coded_bytes(generation) - self.layout.chunks)
+        return lost
+
+    def rename(self, generation: int, data: Data) -> None:  # noqa: B027
+        """Keep the same symbol in another packet."""
+
+    def erase(self) -> None:  # noqa: B027
+        """It is no longer needed."""
+
+    @abstractmethod
+    def _put(self, generation: int, data: Data) -> bool: ...
+
+    @abstractmethod
+    def _drop(self, generation: int) -> None: ...
+
+
+class MemoryRow(Row):
+    __slots__ = ("_packets",)
+
+    def __init__(self, stem: bytes, layout: Layout) -> None:
+        super().__init__(stem, layout)
+        self._packets: dict[int, Data] = {}
+
+    def has(self, generation: int) -> bool:
+        return generation in self._packets
+
+    def get(self, generation: int) -> Data | None:
+        return self._packets.get(generation)
+
+    def rename(self, generation: int, data: Data) -> None:
         self._packets[generation] = data
 
-    rename = put
+    def _put(self, generation: int, data: Data) -> bool:
+        self._packets[generation] = data
+        return True
 
-    def drop(self, generation: int) -> None:
-        self._packets.pop(generation, None)
-
-    def held(self) -> tuple[int, bool]:
-        """How many generations it has, and whether the last, short one is among them."""
-        return len(self._packets), self.layout.generations - 1 in self._packets
+    def _drop(self, generation: int) -> None:
+        del self._packets[generation]
 
 
 class RowFolder:
@@ -52,6 +111,8 @@ class RowFolder:
         self.path = path
         self._open: OrderedDict[Path, int] = OrderedDict()
         self._complained = False
+        self.coded: dict[Path, DiskRow] = {}
+        """The rows that have one GEV, other than source chunks."""
 
     def rows(self) -> Iterator["DiskRow"]:
         """Those that an earlier run left, oldest first. A file with a damaged header is removed."""
@@ -72,6 +133,7 @@ class RowFolder:
         return self._open[file]
 
     def remove(self, file: Path) -> None:
+        self.coded.pop(file, None)
         if file in self._open:
             os.close(self._open.pop(file))
         with suppress(OSError):
@@ -95,23 +157,37 @@ class RowFolder:
             if found != FORMAT:
                 raise BadInput(f"{file} has format {found}, and this release reads format {FORMAT}")
             row = DiskRow(self, header[_HEADER.size :][:length], Layout(size, chunks))
-            if row.file != file:
-                raise ValueError
-            marks = opened.read(row.layout.generations)
-        row.written[: len(marks)] = marks.translate(b"\0\1" + bytes(254))
+            row.load(opened.read(row.layout.generations))
+        if row.file != file or not row.payload:
+            self.coded.pop(row.file, None)
+            raise ValueError
         return row
 
 
-class DiskRow:
+class DiskRow(Row):
+    __slots__ = ("_folder", "_has_header", "_written", "file")
+
     def __init__(self, folder: RowFolder, stem: bytes, layout: Layout) -> None:
-        self.stem, self.layout = stem, layout
+        super().__init__(stem, layout)
         self.file = folder.path / f"{sha256(stem).hexdigest()[:32]}.row"
-        self.written = bytearray(layout.generations)
+        self._written = bytearray(layout.generations)
         self._folder = folder
         self._has_header = False
+        if names.GEV in stem and (self.number is None or self.number >= layout.chunks):
+            folder.coded[self.file] = self
+
+    def load(self, marks: bytes) -> None:
+        """From the file's byte for each generation."""
+        self._written[: len(marks)] = marks.translate(b"\0\1" + bytes(254))
+        short_by = self.layout.generations * SYMBOL_BYTES - self.layout.chunk_bytes
+        self.payload = self._written.count(1) * SYMBOL_BYTES
+        self.payload -= short_by * self._written.endswith(b"\1")
+
+    def has(self, generation: int) -> bool:
+        return bool(self._written[generation])
 
     def get(self, generation: int) -> Data | None:
-        if not self.written[generation]:
+        if not self._written[generation]:
             return None
         size, slot = 4 + self.layout.coded_bytes(generation), b""
         try:
@@ -119,31 +195,26 @@ class DiskRow:
         except OSError as error:
             self._folder.on_error(error)
         data = Data(slot, b"", 4, size, self.layout.chunks)
-        if len(slot) == size and slot[:4] == self._seal(generation, data):
-            return data
-        self.drop(generation)
-        return None
+        return data if len(slot) == size and slot[:4] == self._seal(generation, data) else None
 
-    def put(self, generation: int, data: Data) -> None:
+    def erase(self) -> None:
+        self._folder.remove(self.file)
+
+    def _put(self, generation: int, data: Data) -> bool:
         layout = self.layout
         if not self._has_header:
             fields = _HEADER.pack(_MAGIC, FORMAT, layout.size, layout.chunks, len(self.stem))
             header = (fields + self.stem).ljust(_HEADER_BYTES - 4, b"\0")
             self._has_header = self._write(header + _checksum(header), 0)
         slot = self._seal(generation, data) + data.content
-        if self._has_header and self._write(slot, self._place(generation)):
-            self.written[generation] = self._write(b"\1", _HEADER_BYTES + generation)
+        is_kept = self._has_header and self._write(slot, self._place(generation))
+        if is_kept and self._write(b"\1", _HEADER_BYTES + generation):
+            self._written[generation] = 1
+        return self.has(generation)
 
-    def rename(self, generation: int, data: Data) -> None:
-        """A file keeps symbols, not packets."""
-
-    def drop(self, generation: int) -> None:
-        if self.written[generation]:
-            self.written[generation] = 0
-            self._write(b"\0", _HEADER_BYTES + generation)
-
-    def held(self) -> tuple[int, bool]:
-        return self.written.count(1), self.written.endswith(b"\1")
+    def _drop(self, generation: int) -> None:
+        self._written[generation] = 0
+        self._write(b"\0", _HEADER_BYTES + generation)
 
     def _place(self, generation: int) -> int:
         slot = 4 + self.layout.chunks + SYMBOL_BYTES

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Mapping
 from typing import Any, get_args
 
+from ndnweave.coding import mds
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import (
@@ -16,6 +17,7 @@ from ndnweave.control.messages import (
     RouterPlan,
     Routing,
     Status,
+    Withdrawn,
 )
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.emulation import emulate
@@ -23,7 +25,7 @@ from ndnweave.router.management.status import status_of
 from ndnweave.wire import names
 
 MAX_REPORTED = 1_000
-_MOST_CORRUPT = 10_000
+_MOST_CORRUPT, _MOST_CORRUPT_CONTENTS = 10_000, 100
 _BURST = 8
 """Changes of presence published at once between two ticks. The rest wait for the next."""
 
@@ -40,6 +42,7 @@ class Agent(MqttEndpoint):
                 Routing.topic_for(name),
                 RouterPlan.topic_for(name),
                 Drop.topic_for(name),
+                Withdrawn.TOPIC,
                 Poll.TOPIC,
             ]
         )
@@ -93,9 +96,11 @@ class Agent(MqttEndpoint):
         if isinstance(message, Poll):
             self.publish(self.status(message.token))
         elif isinstance(message, Drop):
-            for flow in self._tables.flows.active:
-                if (flow.spec.content, flow.spec.version) == (message.content, message.version):
-                    self._tables.cache.drop(flow, message.generations)
+            base = names.versioned(names.parse(message.content), message.version)
+            self._tables.cache.drop(base, message.generations)
+        elif isinstance(message, Withdrawn):
+            for name, version in message.contents:
+                self._tables.cache.withdraw(names.versioned(names.parse(name), version))
         elif isinstance(message, Configuration):
             current = self.revisions[type(message)]
             if message.revision < current:
@@ -106,11 +111,16 @@ class Agent(MqttEndpoint):
                 self.on_change()
 
     def _on_corrupt(self, base: bytes, generation: int) -> None:
-        stream = self._tables.flows.by_stem.get(names.coded(base, 0))
-        if stream and 0 <= generation < stream.flow.generations:
-            key = stream.flow.content, stream.flow.spec.version
-            if sum(map(len, self._corrupt.values())) < _MOST_CORRUPT:
-                self._corrupt.setdefault(key, set()).add(generation)
+        request = names.request_of(base[: names.MAX_STEM])
+        key = request.content, request.version or 0
+        if (
+            request.base == base
+            and names.is_content(request.content)
+            and 0 <= min(generation, key[1]) <= max(generation, key[1]) < 1 << 53
+            and (key in self._corrupt or len(self._corrupt) < _MOST_CORRUPT_CONTENTS)
+            and sum(map(len, self._corrupt.values())) < _MOST_CORRUPT
+        ):
+            self._corrupt.setdefault(key, set()).add(generation)
 
     def tick(self, now: float) -> None:
         self._burst = _BURST
@@ -147,6 +157,10 @@ class Agent(MqttEndpoint):
         else:
             self._routing = message
             tables.routes.replace(message)
+            tables.cache.keeps_passing = bool(first_use := message.first_use)
+            if first_use:
+                tables.passing.costs, tables.passing.takes_fills = first_use.costs, first_use.fills
+                tables.cache.resize(first_use.capacity)
             tables.fib.set_remote(
                 {
                     names.parse_any(prefix): [hop, *message.alternates.get(prefix, ())]
@@ -182,7 +196,17 @@ class Agent(MqttEndpoint):
             names.uri(c): n for c, n in counts.most_common(MAX_REPORTED) if names.is_content(c)
         }
         counts.clear()
-        self.publish(Report(router=self._tables.router, requests=requests))
+        cache = self._tables.cache
+        held = {
+            names.uri(names.content_of(base)): mds.to_hex(
+                row.number for row in cache.whole_rows(base)
+            )
+            for base in (cache.policy.worthiest(MAX_REPORTED))
+        }
+        savings = cache.policy.take_savings() or None
+        self.publish(
+            Report(router=self._tables.router, requests=requests, savings=savings, held=held)
+        )
 
     def _announce(self) -> None:
         if not self.connected:

@@ -17,20 +17,25 @@ if TYPE_CHECKING:
 
 _MOST_ROUTES = 20
 """Of the contents with no plan, only the latest are shown."""
+_MOST_UNPLANNED = 1_000
 
 
 def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
     tables = forwarder.tables
     active, cache, links, faces = tables.flows.active, tables.cache, tables.links, tables.faces
-    held = {flow.spec.content: cache.whole_rows(flow) for flow in active}
+    shown = *cache.policy.worthiest(_MOST_UNPLANNED), *(flow.base for flow in active if flow.rows)
+    held = {names.uri(names.content_of(base)): len([*cache.whole_rows(base)]) for base in shown}
+    cached, unplanned = cache.policy.planned + cache.policy.unplanned, cache.policy.unplanned
     if on_path := tables.on_path:  # a chunk is one symbol of each generation; count by the first
         stored = (name for symbols in on_path.symbols.values() for name in symbols)
         firsts = (name[:-3] for name in stored if name.endswith(names.segment(0)))
         held = Counter(names.uri(names.request_of(stem).content) for stem in firsts)
+        cached = unplanned = on_path.payload
     return Status(
         router=tables.router,
-        capacity=on_path.hop.cache if on_path else cache.capacity,
-        cached_bytes=on_path.payload if on_path else sum(map(cache.payload_bytes, active)),
+        capacity=on_path.hop.cache if on_path else cache.policy.capacity,
+        cached_bytes=cached,
+        unplanned_bytes=unplanned,
         cached={content: rows for content, rows in held.items() if rows},
         flows=_flows(forwarder),
         faces=[_face(name, links.faces.get(name), total) for name, total in links.counters.items()]
@@ -39,6 +44,7 @@ def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
         shared_packets=len(tables.shared.held),
         origin_bytes=forwarder.origin_bytes,
         hit_bytes=tables.hit_bytes,
+        miss_bytes=forwarder.miss_bytes,
         **agents_fields,
     )
 
@@ -46,6 +52,12 @@ def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
 def samples(status: Status) -> Iterator["Sample"]:
     yield "cache_capacity_bytes", "Capacity of the coded cache.", {}, status.capacity
     yield "cache_bytes", "Payload in the coded cache.", {}, status.cached_bytes
+    planned = status.cached_bytes - status.unplanned_bytes
+    yield "cache_planned_bytes", "Payload in planned rows.", {}, planned
+    yield "cache_unplanned_bytes", "Payload cached on first use.", {}, status.unplanned_bytes
+    yield "cache_hit_bytes_total", "Payload that the cache gave.", {}, status.hit_bytes
+    yield "cache_miss_bytes_total", "Payload from neighbours.", {}, status.miss_bytes
+    yield "cache_hit_ratio", "The cache's share of all payload so far.", {}, status.hit_ratio
     yield "pending_interests", "Entries in the PIT.", {}, status.pending_interests
     yield "flow_entries", "Contents with a flow entry or a route.", {}, len(status.flows)
     yield "faces", "Faces that are up.", {}, sum(face.up for face in status.faces)

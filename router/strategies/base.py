@@ -18,7 +18,9 @@ class Pipelines(Protocol):
 
     own_face: Face
 
-    def express(self, stem: bytes, segment: int, listener: Listener, now: float) -> Entry: ...
+    def express(
+        self, stem: bytes, segment: int, listener: Listener, now: float
+    ) -> Entry | None: ...
 
     def send_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None: ...
 
@@ -37,8 +39,6 @@ class ForwardingStrategy(ABC):
     NAME: ClassVar[str] = ""
     """It is chosen as /localhost/nfd/strategy/NAME. One with no name cannot be chosen."""
     VERSION: ClassVar[int] = 1
-    HIT_PURPOSE: ClassVar[str] = "direct"
-    """What a coded symbol from `find_cached` is counted as."""
     TAKES_UNASKED_DATA: ClassVar[bool] = True
     FLOODS: ClassVar[bool] = False
     """Whether copies of an Interest may still arrive after it has been answered."""
@@ -52,6 +52,10 @@ class ForwardingStrategy(ABC):
     def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
         """An Interest has no PIT entry. Returns the Data to answer it with, if there is any."""
         return self.tables.store.find(interest, now)
+
+    def hit_purpose(self, interest: Interest) -> str:
+        """What a coded symbol from `find_cached` is counted as."""
+        return "direct"
 
     @abstractmethod
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:

@@ -36,10 +36,16 @@ class ContentStrategy(ForwardingStrategy):
         if entry.quota and data.chunks:
             entry.quota.obtained += 1
 
+    def offer(self, base: bytes, entry: Entry, face: Face, data: Data, now: float) -> None:
+        """A symbol may be cached on first use."""
+        if face.neighbour and self.tables.cache.keeps_passing:
+            generation, express = entry.interest.segment, self.pipelines.express
+            self.tables.passing.on_symbol(base, generation, data, face.neighbour, express, now)
+
     def count_request(self, face: Face, interest: Interest) -> None:
         """A local user's Interest for segment 0, or for the first symbol of generation 0."""
         request, requests = names.request_of(interest.stem), self.tables.requests
-        if face.neighbour or (request.kind and request.sequence):
+        if face.neighbour or face is self.pipelines.own_face or (request.kind and request.sequence):
             return
         if request.content in requests or len(requests) < MAX_COUNTED:
             requests[request.content] += 1

@@ -1,4 +1,4 @@
-"""Plain segments of a planned content, for stock consumers, decoded at their own router.
+"""Plain segments for stock consumers, decoded at their own router so that caches can serve them.
 
 It asks for a generation's symbols as our client would, and checks the result against the manifest.
 When anything goes wrong, the segments come from a server instead.
@@ -8,13 +8,12 @@ from collections import OrderedDict
 from dataclasses import dataclass, field
 
 from ndnweave.coding.codec import Decoder
-from ndnweave.coding.layout import SYMBOL_BYTES
+from ndnweave.coding.layout import SYMBOL_BYTES, Layout
 from ndnweave.faces.face import Face
 from ndnweave.router.state import State
 from ndnweave.router.strategies.base import Entry, Pipelines
 from ndnweave.router.strategies.content import ContentStrategy
 from ndnweave.router.strategies.nearest import Nearest
-from ndnweave.router.tables.flows import FlowEntry
 from ndnweave.wire import manifest, names
 from ndnweave.wire.decoding import decode_data
 from ndnweave.wire.manifest import Manifest, Manifests
@@ -39,12 +38,17 @@ class Decoding(ContentStrategy):
         self._bytes = 0
 
     def covers(self, face: Face, interest: Interest) -> bool:
-        flow = self.tables.flows.delivered[interest.stem]
-        return (
-            not face.neighbour
-            and 0 <= interest.segment <= last_segment(flow.layout)
-            and 0 < flow.generations <= _MOST_GENERATIONS
-        )
+        tables, base = self.tables, interest.stem
+        if face.neighbour or interest.segment < 0:
+            return False
+        if base not in tables.flows.delivered and not (
+            tables.cache.keeps_passing
+            and names.request_of(base).base == base
+            and names.LISTING not in base
+        ):
+            return False
+        layout = self._layout(base)
+        return layout is None or _is_decodable(layout, interest)
 
     def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
         if not interest.segment:
@@ -52,17 +56,21 @@ class Decoding(ContentStrategy):
         return None
 
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
-        flow = self.tables.flows.delivered.get(base := interest.stem)
-        if flow is None:
+        layout = self._layout(base := interest.stem)
+        if layout is None:  # the manifest's first segment has it
+            entry.sent = now
+            self.pipelines.express(base + names.MANIFEST, 0, _Unsized(self, entry), now)
+            return None
+        if not _is_decodable(layout, interest):
             return self.hand_over(entry, now)
-        key = base, interest.segment // flow.layout.chunks
+        key = base, interest.segment // layout.chunks
         generation = self._generations.get(key)
         if generation is None or interest.segment in generation.served:
             self._forget(key)
             if self._bytes >= _MOST_BYTES:
                 return self.hand_over(entry, now)
-            generation = self._generations[key] = _Generation(self, flow, base, key[1], now)
-            self._bytes += flow.layout.stride
+            generation = self._generations[key] = _Generation(self, layout, base, key[1], now)
+            self._bytes += layout.stride
         is_again = entry in generation.waiting
         generation.waiting[entry], entry.sent = None, now
         if generation.plain is None and (is_again or len(generation.waiting) == 1):
@@ -83,7 +91,7 @@ class Decoding(ContentStrategy):
                 generation.on_nack(0, now)
                 return
             generation.plain = plain
-        waiting, generation.waiting, layout = generation.waiting, {}, generation.flow.layout
+        waiting, generation.waiting, layout = generation.waiting, {}, generation.layout
         for entry in (entry for entry in waiting if entry.open):
             index = entry.interest.segment
             generation.served.add(index)
@@ -102,9 +110,9 @@ class Decoding(ContentStrategy):
         for face, interest in entry.downstreams(now)[:1]:
             self._fallback.on_interest(entry, face, interest, now)
 
-    def need_manifest(self, flow: FlowEntry, base: bytes, now: float) -> None:
+    def need_manifest(self, layout: Layout, base: bytes, now: float) -> None:
         if self._manifests.get(base) is None:
-            parts = self._gathering.setdefault(base, _ManifestParts(self, flow, base))
+            parts = self._gathering.setdefault(base, _ManifestParts(self, layout, base))
             parts.pursue(now)
 
     def on_manifest(self, base: bytes, described: Manifest | None, now: float) -> None:
@@ -125,29 +133,51 @@ class Decoding(ContentStrategy):
 
     def _forget(self, key: tuple[bytes, int]) -> None:
         if generation := self._generations.pop(key, None):
-            self._bytes -= generation.flow.layout.stride
+            self._bytes -= generation.layout.stride
+
+    def _layout(self, base: bytes) -> Layout | None:
+        flow = self.tables.flows.delivered.get(base)
+        return flow.layout if flow else self.tables.passing.layout_of(base)
+
+
+def _is_decodable(layout: Layout, interest: Interest) -> bool:
+    return interest.segment <= last_segment(layout) and 0 < layout.generations <= _MOST_GENERATIONS
+
+
+@dataclass
+class _Unsized:
+    """An entry that waits for its content's layout."""
+
+    strategy: Decoding
+    entry: Entry
+
+    def on_data(self, data: Data, now: float) -> None:
+        if manifest.layout_in(bytes(data.content)) is None:
+            return self.on_nack(0, now)
+        for face, interest in self.entry.downstreams(now)[: self.entry.open]:
+            self.strategy.on_interest(self.entry, face, interest, now)
+        return None
+
+    def on_nack(self, reason: int, now: float) -> None:
+        if self.entry.open:
+            self.strategy.hand_over(self.entry, now)
 
 
 class _Generation:
     def __init__(
-        self, strategy: Decoding, flow: FlowEntry, base: bytes, index: int, now: float
+        self, strategy: Decoding, layout: Layout, base: bytes, index: int, now: float
     ) -> None:
-        self._strategy, self.flow, self.base, self.index, self.since = (
-            strategy,
-            flow,
-            base,
-            index,
-            now,
-        )
-        self._lacking = set(range(flow.layout.chunks))
-        self.decoder = Decoder(flow.layout.chunks)
+        self._strategy, self.layout, self.base = strategy, layout, base
+        self.index, self.since = index, now
+        self._lacking = set(range(layout.chunks))
+        self.decoder = Decoder(layout.chunks)
         self.waiting: dict[Entry, None] = {}
         self.served: set[int] = set()
         self.plain: bytes | None = None
         self.has_failed = False
 
     def pursue(self, now: float) -> None:
-        self._strategy.need_manifest(self.flow, self.base, now)
+        self._strategy.need_manifest(self.layout, self.base, now)
         for sequence in sorted(self._lacking):
             if not self.has_failed:
                 self._strategy.pipelines.express(
@@ -158,7 +188,7 @@ class _Generation:
         sequence = names.request_of(data.name.removesuffix(names.segment(self.index))).sequence
         if sequence in self._lacking:
             self._lacking.remove(sequence)
-            fits = len(data.content) == self.flow.layout.coded_bytes(self.index)
+            fits = len(data.content) == self.layout.coded_bytes(self.index)
             self.has_failed |= not (fits and self.decoder.add(data.content))
             self._strategy.advance(self, now)
 
@@ -170,12 +200,12 @@ class _Generation:
 @dataclass(eq=False)
 class _ManifestParts:
     strategy: Decoding
-    flow: FlowEntry
+    layout: Layout
     base: bytes
     parts: dict[bytes, bytes] = field(default_factory=dict)
 
     def _names(self) -> list[bytes]:
-        count = -(-manifest.size_of(self.flow.layout) // manifest.SEGMENT_BYTES)
+        count = -(-manifest.size_of(self.layout) // manifest.SEGMENT_BYTES)
         return [self.base + names.MANIFEST + names.segment(index) for index in range(count)]
 
     def pursue(self, now: float) -> None:
@@ -185,10 +215,10 @@ class _ManifestParts:
 
     def on_data(self, data: Data, now: float) -> None:
         self.parts[data.name] = bytes(data.content)
-        if len(self.parts) * manifest.SEGMENT_BYTES >= manifest.size_of(self.flow.layout):
+        if len(self.parts) * manifest.SEGMENT_BYTES >= manifest.size_of(self.layout):
             wire = b"".join(self.parts[name] for name in self._names())
             try:
-                is_right = manifest.version_of(wire) == self.flow.spec.version
+                is_right = manifest.version_of(wire) == names.request_of(self.base).version
                 self.strategy.on_manifest(
                     self.base, Manifest.decode(wire) if is_right else None, now
                 )

@@ -41,12 +41,7 @@ class Dispatch:
         ):
             return self._planned
         if self._routes.in_use and self.nearest.covers(interest):
-            is_delivered = interest.stem in self._flows.delivered
-            return (
-                self.decoding
-                if is_delivered and self.decoding.covers(face, interest)
-                else self.nearest
-            )
+            return self.decoding if self.decoding.covers(face, interest) else self.nearest
         if self._choices.effective:
             return self.named[self._choices.lookup(interest.name)]
         return self._default

@@ -58,7 +58,19 @@ class Nearest(ContentStrategy):
     def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
         if not interest.segment:
             self.count_request(face, interest)
-        return self.tables.store.find(interest, now)
+        tables, request = self.tables, _request(interest)
+        if request.sequence < 0 and request.kind != names.GEV:
+            return tables.store.find(interest, now)
+        cache, base, data = tables.cache, request.base, None
+        if cache.keeps_passing and request.sequence >= 0:
+            data = cache.find_for(base, request.sequence, interest.segment, interest.name)
+        elif cache.keeps_passing:
+            data = cache.find(base, request.argument, interest.segment, interest.name)
+        tables.hit_bytes += data.payload if data else 0
+        return data
+
+    def hit_purpose(self, interest: Interest) -> str:
+        return "fill" if _request(interest).kind == names.GEV else "direct"
 
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
         request, routes = _request(interest), self.tables.routes
@@ -113,15 +125,19 @@ class Nearest(ContentStrategy):
     def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
         if entry.nacks and entry.state and Reason.NO_ROUTE in entry.nacks.values():
             entry.state.found = face
+        request, passing = names.request_of(entry.interest.stem), self.tables.passing
         if not data.chunks:
+            if request.kind == names.MANIFEST and not entry.interest.segment:
+                passing.on_manifest(request.base, data)
             return ForwardingStrategy.on_data(self, entry, face, data, now)
         if entry.state and entry.state.chunks != data.chunks:
             entry.state.share_out(data.chunks)
-        sequence = names.request_of(entry.interest.stem).sequence
-        if sequence < 0:
+        if request.sequence < 0:
             entry.purpose = "fill"
-        elif sequence >= data.chunks:
+        elif request.sequence >= data.chunks:
             entry.purpose, entry.quota = "repair", None
+        if 0 <= request.sequence < data.chunks or (request.sequence < 0 and passing.takes_fills):
+            self.offer(request.base, entry, face, data, now)
         return super().on_data(entry, face, data, now)
 
     def on_alarm(self, entry: Entry, now: float) -> None:

@@ -4,7 +4,6 @@ A fetch's first symbol stands for the request. Its Interest gathers the path in 
 holder then asks the caching strategy, and the Data's header says which routers keep the content.
 """
 
-from collections import OrderedDict
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,10 +15,9 @@ from ndnweave.router.caches.on_path import OnPathCache
 from ndnweave.router.state import State
 from ndnweave.router.strategies.base import Entry, Pipelines
 from ndnweave.router.strategies.nearest import Nearest
-from ndnweave.wire import manifest, names
+from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest
 
-_SIZES_KEPT = 10_000
 _TRAIL = TypeAdapter(tuple[int, list[Hop]])
 """The content's size, and the routers so far."""
 
@@ -30,7 +28,6 @@ class OnPath(Nearest):
     def __init__(self, pipelines: Pipelines, tables: State, cache: OnPathCache) -> None:
         super().__init__(pipelines, tables)
         self._cache = cache
-        self._sizes: OrderedDict[bytes, int] = OrderedDict()
 
     def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
         request, cache = names.request_of(interest.stem), self._cache
@@ -53,11 +50,6 @@ class OnPath(Nearest):
     def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
         super().on_data(entry, face, data, now)
         request, cache = names.request_of(entry.interest.stem), self._cache
-        if request.kind == names.MANIFEST and not entry.interest.segment:
-            self._sizes[request.base] = manifest.content_size(bytes(data.content))
-            self._sizes.move_to_end(request.base)
-            if len(self._sizes) > _SIZES_KEPT:
-                self._sizes.popitem(last=False)
         if not 0 <= request.sequence < data.chunks:
             return
         if not (request.sequence or entry.interest.segment) and entry.interest.trail:
@@ -74,7 +66,8 @@ class OnPath(Nearest):
         if face.neighbour:
             with suppress(ValidationError):
                 return _TRAIL.validate_json(interest.trail)
-        return self._sizes.get(names.request_of(interest.stem).base, 0), []
+        layout = self.tables.passing.layout_of(names.request_of(interest.stem).base)
+        return layout.size if layout else 0, []
 
     def _keepers(self, hops: list[Hop]) -> bytes:
         chances = chances_of(self._cache.strategy, hops)

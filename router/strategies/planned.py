@@ -14,7 +14,8 @@ from ndnweave.wire.packets import Data, Interest, Reason, coded_data
 class Planned(ContentStrategy):
     """An entry's state is its symbol, and the inputs that have arrived for it."""
 
-    HIT_PURPOSE = "planned"
+    def hit_purpose(self, interest: Interest) -> str:
+        return "planned"
 
     def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
         """A cached row as it is (step 5), or a packet that was held for this neighbour."""
@@ -22,12 +23,12 @@ class Planned(ContentStrategy):
         if not generation:
             self.count_request(face, interest)
         symbol = tables.flows.by_stem[interest.stem]
-        if symbol.row and (data := tables.cache.get(symbol.row, generation)):
+        data = tables.cache.get(symbol.row, generation, name) if symbol.row else None
+        if symbol.gev:
+            data = tables.cache.find(symbol.flow.base, symbol.gev, generation, name)
+        if data:
             symbol.flow.used = now
             tables.hit_bytes += data.payload
-            if data.name != name:  # the cache keeps it under this name, for the next to ask
-                data = coded_data(name, data.content, data.chunks)
-                tables.cache.rename(symbol.row, generation, data)
             return data
         if face.neighbour and tables.shared.held:
             return tables.shared.take(name, face.neighbour)
@@ -49,6 +50,9 @@ class Planned(ContentStrategy):
     def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
         super().on_data(entry, face, data, now)
         symbol: Symbol = entry.state[0]
+        if symbol.gev:
+            self.tables.passing.on_layout(symbol.flow.base, symbol.flow.layout)
+            self.offer(symbol.flow.base, entry, face, data, now)
         if len(symbol.takers) > 1 and _fits(data, symbol, entry.interest.segment):
             mixes = [
                 needed.mix.state[0] for needed in entry.listeners if isinstance(needed, _Input)
@@ -80,7 +84,7 @@ class Planned(ContentStrategy):
         if data:
             return self.supply(mix, needed.index, data, now)
         entry = self.pipelines.express(source.stem, generation, needed, now)
-        if not (source.relay or source.inputs):  # step 6: a server makes it
+        if entry and not (source.relay or source.inputs):  # step 6: a server makes it
             entry.quota = source.flow.fill if source.cached else source.flow.served
         return None
 
@@ -110,4 +114,4 @@ class _Input:
 
 def _fits(data: Data, symbol: Symbol, generation: int) -> bool:
     layout = symbol.flow.layout
-    return data.chunks == layout.chunks and data.end - data.start == layout.coded_bytes(generation)
+    return data.chunks == layout.chunks and layout.fits(generation, data.end - data.start)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from hashlib import sha256
 
+from ndnweave.coding import mds
 from ndnweave.control.flow import Flow, Made
 from ndnweave.wire import names
 
@@ -42,6 +43,8 @@ class Symbol:
     row: "Symbol | None" = None
     """The cached row that it is a copy of."""
     for_clients: bool = False
+    gev: bytes = b""
+    """Of a relayed symbol that may be cached on first use."""
     takers: set["str | Symbol"] = field(default_factory=set)
     """The neighbours and local symbols that share one copy of it."""
 
@@ -65,6 +68,8 @@ class FlowEntry:
         for quota in self.quotas:
             for name in spec.get[quota.face]:
                 self.symbols[name] = Symbol(self._stem(name), self, relay=quota)
+                if name in spec.rows:
+                    self.symbols[name].gev = mds.gevs(spec.chunks)[spec.rows[name]]
         for made in spec.make:
             self.symbols[made.symbol] = self._make(made)
         self.streams = [
@@ -83,9 +88,8 @@ class FlowEntry:
 
     def _from_server(self, gev: str, seed: str, *, cached: bool = False) -> Symbol:
         if gev:
-            request = names.GEV + names.generic(bytes.fromhex(gev))
-        else:
-            request = names.RANDOM + names.generic(sha256(seed.encode()).digest()[:8])
+            return Symbol(names.of_row(self.base, bytes.fromhex(gev)), self, cached=cached)
+        request = names.RANDOM + names.generic(sha256(seed.encode()).digest()[:8])
         return Symbol(self.base + request, self, cached=cached)
 
     def _make(self, made: Made) -> Symbol:

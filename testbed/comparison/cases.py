@@ -99,7 +99,7 @@ def make_case(
         coding=flags.coding,
         time_limit=flags.time_limit,
         cold=cold,
-        period=period if cold else 3600.0,
+        period=period,
         threshold=flags.threshold,
     )
     return Case(scenario, catalogue, workload, settings, notes)

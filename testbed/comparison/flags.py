@@ -128,7 +128,7 @@ def comparison_options(strategies: str, requests: str) -> Callable[[F], F]:
             "--repeats", type=click.IntRange(1), default=1, help="Seeds, for confidence intervals."
         ),
         click.option(
-            "--period", metavar="S", type=float, help="For --cold.  [default: warm-up / 10]"
+            "--period", metavar="S", type=float, help="For learning.  [default: warm-up / 10]"
         ),
         option("cold", "threshold", "solver", "coding", "time_limit"),
     ]

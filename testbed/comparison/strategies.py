@@ -23,6 +23,8 @@ PLANS = {
     "whole": "The independent plan with whole files, and so with no coding.",
     "shared": "Coded chunks, planned as in the paper for requesters that fetch together.",
     "independent": "Coded chunks, planned for requests that are spread over time.",
+    "adaptive": "What a learning network does: it caches on first use, and plans the demand that "
+    "has proved predictable.",
 }
 OFF_PATH = {
     "hash": "Hash routing: each content has one cache, which its requests and data go through.",
@@ -61,6 +63,10 @@ class Strategy:
     def is_planned(self) -> bool:
         return self.name in PLANS
 
+    def is_told(self, settings: Settings) -> bool:
+        """Whether it is one plan, for the scenario's demand."""
+        return self.is_planned and self.name != "adaptive" and not settings.cold
+
     @property
     def files(self) -> list[Path]:
         return list(dict.fromkeys(part.file for part in (self.caching, self.eviction) if part.file))
@@ -75,7 +81,15 @@ class Strategy:
     def set_up(self, scenario: Scenario, settings: Settings) -> tuple[Scenario, Settings]:
         """What its controller is started with."""
         if not self.is_planned:
-            return replace(scenario, demands=()), Settings(routes_only=True, period=3600.0)
+            bare = Settings(routes_only=True, plan_only=True, period=3600.0)
+            return replace(scenario, demands=()), bare
+        if self.name == "adaptive":
+            return scenario, replace(
+                settings, objective="independent", cold=True, coding="deterministic"
+            )
+        settings = replace(
+            settings, plan_only=True, period=settings.period if settings.cold else 3600.0
+        )
         if self.name == "shared":
             return _popular(scenario, settings.threshold), replace(settings, objective="shared")
         if self.name == "whole":

@@ -70,7 +70,7 @@ def _for_packets(case: Case, chosen: Sequence[Strategy]) -> Case:
         scenario, settings = strategy.set_up(case.scenario, case.settings)
         scenario.check_runnable()
         if not settings.cold:
-            check_size(Problem(scenario, settings.objective), settings.solver)
+            check_size(Problem(scenario, str(settings.objective)), settings.solver)
     return case
 
 

@@ -12,7 +12,7 @@ REQUESTS = 2000
 
 
 @click.command()
-@comparison_options("none,lce,lcd,whole,shared,independent", str(REQUESTS))
+@comparison_options("none,lce,lcd,whole,shared,independent,adaptive", str(REQUESTS))
 @broker_option
 def compare(broker: BrokerUrl | None, **flags: Any) -> None:
     """Replay one sequence of requests under each caching strategy, and write a report."""

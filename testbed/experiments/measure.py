@@ -45,7 +45,7 @@ async def measure(
     costs, planned = scenario.link_costs(), planned_bytes(placement)
     first, second = Traffic({}, filled), Traffic(filled, end)
     report = {
-        "objective": settings.objective,
+        "objective": network.settings.objective,
         "coding": settings.coding,
         "plan_cost": placement.cost if placement else 0.0,
         "planned_cost": cost_of(planned, costs),

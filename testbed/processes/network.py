@@ -46,7 +46,7 @@ class Network:
         self._readings: dict[tuple[str, int], Status] = {}
         self.scenario = with_files(scenario, out / "contents")
         self.out = out
-        self.settings = settings
+        self.settings = settings.for_scenario(scenario)
         self.trust = out / "publisher.cert"
         """The certificate of the key that the servers sign with."""
         if not self.trust.exists():

@@ -23,7 +23,9 @@ from ndnweave.testbed.comparison.results import Run, summarise
 from ndnweave.testbed.comparison.strategies import Strategy
 from ndnweave.testbed.simulation.workers import Task, on_cluster, on_cores
 
-USUAL = "none,lce,lcd,probcache,cl4m,hash,nrr,fifo,s3fifo,lfu,nrr+lfu,whole,shared,independent"
+USUAL = (
+    "none,lce,lcd,probcache,cl4m,hash,nrr,fifo,s3fifo,lfu,nrr+lfu,whole,shared,independent,adaptive"
+)
 _LEAST_REQUESTS = 20_000
 _MOST_POINTS = 1_000
 
@@ -95,14 +97,14 @@ def _tasks(at: int, case: Case, chosen: Sequence[Strategy], flags: Flags) -> Ite
     if scenario.outages or any(link.loss for link in scenario.links):
         case.notes.append("the simulation leaves out the scenario's outages and loss")
     for strategy in chosen:
-        if not strategy.is_planned or case.settings.cold:
+        if not strategy.is_told(case.settings):
             yield from (Task(at, strategy, [seed]) for seed in flags.seeds)
             continue
         try:
             if strategy.name == "shared":
                 popular, settings = strategy.set_up(scenario, case.settings)
                 popular.check_runnable()
-                check_size(Problem(popular, settings.objective), settings.solver)
+                check_size(Problem(popular, "shared"), settings.solver)
             yield Task(at, strategy, flags.seeds)
         except BadInput as error:
             if flags.strategies != USUAL:

@@ -79,9 +79,10 @@ class Deliveries:
             self._along[path, source] = self.add(loads, hits, source == "server", delay)
         return self._along[path, source]
 
-    def fill(self, path: Sequence[str]) -> int:
-        """Of the first router's cache, for a request that is then no hit."""
-        return self.add(Counter(pairwise(reversed(path))), {path[0]: -1.0}, 1.0, 0.0, "fill")
+    def fill(self, path: Sequence[str], *, is_hit: bool = False) -> int:
+        """Of the first router's cache, for a request that is then no hit there."""
+        loads, hits = Counter(pairwise(reversed(path))), {path[-1]: float(is_hit), path[0]: -1.0}
+        return self.add(loads, hits, not is_hit, 0.0, "fill")
 
     def add(
         self,

@@ -1,19 +1,13 @@
-"""Networks whose caches follow a plan, which the real planner and the real learning make."""
+"""Networks whose caches follow a plan, which the real planner makes."""
 
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from ndnweave.controller.catalogue import CatalogueEntry
-from ndnweave.controller.membership import Membership
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.planner.solve import plan
-from ndnweave.controller.replan import Job
-from ndnweave.controller.schedule import Schedule
 from ndnweave.controller.wiring.flows import Wiring, wire
-from ndnweave.router.management.agent import MAX_REPORTED
 from ndnweave.scenario.model import Content
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Integers
@@ -31,14 +25,14 @@ def told_plan(case: Case, strategy: Strategy) -> dict[int, Part]:
     solved = plan(
         scenario,
         solver=settings.solver,
-        objective=settings.objective,
+        objective=str(settings.objective),
         time_limit=settings.time_limit,
     ).contents
     parts: dict[int, Part] = {}
     for index, content in enumerate(scenario.contents):
         if (part := solved.get(content.name)) and settings.objective == "shared":
             parts[index] = wire(
-                content.name, _entry(content, content.layout.chunks), part, settings.coding, {}
+                content.name, entry_of(content, content.layout.chunks), part, settings.coding, {}
             )
         elif part and part.placement:
             parts[index] = part
@@ -58,7 +52,7 @@ class Planned:
         self._filled: dict[tuple[int, str], int] = {}
         self.fills: list[tuple[int, int]] = []
         """A delivery and its bytes, for each fill since this was last emptied."""
-        self._switch(parts)
+        self.switch(parts)
 
     def serve(self, requests: Requests) -> list[Integers]:
         numbers, count = self._deliveries.uncached(requests), len(self._deliveries.routers)
@@ -80,7 +74,7 @@ class Planned:
             held[router] = size + rows * self._chunk_bytes(content), chunks + rows
         return held
 
-    def _switch(self, parts: Mapping[int, Part]) -> None:
+    def switch(self, parts: Mapping[int, Part]) -> None:
         self._is_planned[list(self._parts)] = False
         self._is_planned[list(parts)] = True
         self._parts, self._numbers = parts, {}
@@ -127,60 +121,7 @@ class Planned:
         return self._alike[key]
 
 
-class Learning(Planned):
-    """All routers report at once, and a solve takes no time."""
-
-    def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
-        super().__init__(case, {}, deliveries)
-        bare = replace(case.scenario, contents=(), demands=())
-        scenario, self._settings = strategy.set_up(bare, case.settings)
-        self._members, self._jobs = Membership(scenario), list[Job]()
-        self._members.topology = deliveries.paths.topology
-        self._schedule = Schedule(scenario, self._settings, self._jobs.append)
-        self._indices: dict[str, int] = {}
-        self._counts: Counter[int] = Counter()
-        self._next_report = self._settings.period
-
-    def serve(self, requests: Requests) -> list[Integers]:
-        served, count = list[Integers](), len(self._deliveries.routers)
-        while True:
-            stop = int(requests.times.searchsorted(self._next_report))
-            part, requests = requests.part(slice(stop)), requests.part(slice(stop, None))
-            served += super().serve(part)
-            self._counts.update((part.contents * count + part.routers).tolist())
-            if not len(requests.times):
-                return [np.concatenate(served)]
-            self._end_period()
-
-    def _end_period(self) -> None:
-        routers, schedule = self._deliveries.routers, self._schedule
-        reports: list[dict[str, int]] = [{} for _ in routers]
-        for pair, count in self._counts.most_common():
-            content, router = divmod(pair, len(routers))
-            if len(reports[router]) < MAX_REPORTED:
-                reports[router][self._listed(content)] = count
-        for name, report in zip(routers, reports, strict=True):
-            schedule.popularity.on_report(name, report)
-        schedule.step(self._members, self._next_report)
-        self._counts.clear()
-        self._next_report += self._settings.period
-        if self._jobs:
-            schedule.on_result(compiled := self._jobs.pop().run())
-            is_mixed, wirings = self._settings.objective == "shared", compiled.wirings.items()
-            self._switch({self._indices[name]: w if is_mixed else w.plan for name, w in wirings})
-
-    def _listed(self, index: int) -> str:
-        """The controller is told of a content only when it is first reported."""
-        content = self._catalogue.content(index)
-        if content.name not in self._indices:
-            self._indices[content.name] = index
-            self._members.catalogue[content.name] = _entry(
-                content, int(self._catalogue.chunks[index])
-            )
-        return content.name
-
-
-def _entry(content: Content, chunks: int) -> CatalogueEntry:
+def entry_of(content: Content, chunks: int) -> CatalogueEntry:
     return CatalogueEntry(0, content.size, chunks, tuple(sorted(content.servers)))
 
 

@@ -22,7 +22,8 @@ from ndnweave.testbed.simulation.deliveries import (
     Floats,
 )
 from ndnweave.testbed.simulation.hashing import HashRouted
-from ndnweave.testbed.simulation.plans import Learning, Part, Planned, told_plan
+from ndnweave.testbed.simulation.learning import Learning
+from ndnweave.testbed.simulation.plans import Part, Planned, told_plan
 
 _BATCH = 1 << 16
 _SHORTEST, _BINS_PER_DOUBLING, _BINS = 1e-9, 512, 32_768
@@ -36,7 +37,7 @@ def simulate(
     advance: Callable[[int], None] = lambda _: None,
 ) -> list[Run]:
     """`advance` is told of the requests that have been served."""
-    parts = told_plan(case, strategy) if strategy.is_planned and not case.settings.cold else None
+    parts = told_plan(case, strategy) if strategy.is_told(case.settings) else None
     if strategy.name == "whole":
         whole = replace(case.catalogue, chunks=np.ones_like(case.catalogue.chunks))
         case = replace(case, catalogue=whole)
@@ -53,7 +54,7 @@ def _run(
 ) -> Run:
     scenario, warm_up, steady = case.scenario, case.workload.warm_up, case.workload.steady
     deliveries = Deliveries(scenario, case.catalogue)
-    network: Baseline | HashRouted | Planned
+    network: Baseline | HashRouted | Planned | Learning
     if parts is not None:
         network = Planned(case, parts, deliveries)
     elif strategy.is_planned:

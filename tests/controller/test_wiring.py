@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from ndnweave import load_scenario, plan
-from ndnweave.coding.codec import unit_gev
+from ndnweave.coding import mds
 from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.wiring.flows import wire
-from ndnweave.controller.wiring.gevs import cauchy_rows
 
 from rig.scenarios import GEANT
 
@@ -107,7 +106,7 @@ def test_tangled_flows_get_full_rank(field, seed):
 
 @pytest.mark.parametrize("m", [2, 16])
 def test_any_m_rows_are_independent(field, m):
-    rows, rng = cauchy_rows(m) + [unit_gev(index, m) for index in range(m)], Random(m)
+    rows, rng = mds.gevs(m), Random(m)
     assert len(set(rows)) == 256
     for _ in range(100):
         assert np.linalg.matrix_rank(field([list(row) for row in rng.sample(rows, m)])) == m

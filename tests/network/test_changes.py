@@ -99,7 +99,7 @@ def star(costs):
 
 def test_non_popular_content_is_split_among_the_nearest_servers_and_its_route_expires():
     network = MemoryNetwork(star([1, 1, 1, 2]), period=1.0, threshold=0.99)
-    network.controller.schedule.popularity.on_report = lambda router, requests: None
+    network.controller.schedule.on_report = lambda report: None
     assert network.statuses()["edge"].flows == {}
     network.fetch("edge", "/file")
     shares = {(f"s{index}", "hub"): 160_000 for index in range(3)}

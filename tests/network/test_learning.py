@@ -51,7 +51,7 @@ def everywhere(name, rate):
 
 @pytest.mark.parametrize("rate", [1, 4, 30])
 def test_a_cold_network_reaches_the_best_plan_and_follows_demand(rate):
-    network = MemoryNetwork(three_caches(), cold=True, period=PERIOD)
+    network = MemoryNetwork(three_caches(), objective="shared", period=PERIOD)
     assert network.placement is None
     requests(network, everywhere("/f0", rate), periods=5)
     assert network.placement.cost == pytest.approx(6 * 0.008)
@@ -63,7 +63,7 @@ def test_a_cold_network_reaches_the_best_plan_and_follows_demand(rate):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("shares", [(4, 4), (1, 1, 1), (6, 3, 2, 1, 0.5, 0.3, 0.1, 0.1)], ids=str)
 def test_steady_noisy_demand_moves_no_chunk_in_twenty_periods(seed, shares):
-    network = MemoryNetwork(three_caches(len(shares)), seed, cold=True, period=PERIOD)
+    network = MemoryNetwork(three_caches(len(shares)), seed, objective="shared", period=PERIOD)
     rng, rates = Random(seed), {}
     for index, share in enumerate(shares):
         rates |= everywhere(f"/f{index}", share)
@@ -78,13 +78,11 @@ def test_steady_noisy_demand_moves_no_chunk_in_twenty_periods(seed, shares):
     assert rows(network) == settled
 
 
-def test_a_saving_that_cannot_pay_for_the_refill_moves_nothing():
-    """Filling the cache costs 2. A request in 20 periods would save less than that in ten."""
+def test_empty_room_waits_for_no_payback():
+    """Filling the cache costs 2, and a request comes only once in 20 periods."""
     scenario = line("edge", "middle", "origin", size=8000, caches={"edge": 8000}, demand=False)
-    network = MemoryNetwork(scenario, period=PERIOD)
-    requests(network, {("edge", "/file"): 0.05}, 41)
-    assert placed(network) == {}
-    requests(network, {("edge", "/file"): 3}, 3)
+    network = MemoryNetwork(scenario, period=PERIOD, plan_only=True)
+    requests(network, {("edge", "/file"): 0.05}, 43)
     assert placed(network) == {"/file": {"edge": 1}}
 
 
@@ -98,13 +96,16 @@ def test_routers_count_fetches_of_local_users_only():
 
 
 def test_content_below_the_threshold_is_not_planned():
-    network = MemoryNetwork(three_caches(cached=4), cold=True, period=PERIOD, threshold=0.1)
+    network = MemoryNetwork(
+        three_caches(cached=4), objective="shared", period=PERIOD, threshold=0.1
+    )
     requests(network, everywhere("/f0", 20) | everywhere("/f1", 1), 6)
     assert set(network.placement.contents) == {"/f0"}
 
 
-def test_silence_and_a_restart_of_the_controller_move_no_chunk():
-    network = MemoryNetwork(three_caches(), cold=True, period=PERIOD)
+@pytest.mark.parametrize("objective", ["shared", "independent"])
+def test_silence_and_a_restart_of_the_controller_move_no_chunk(objective):
+    network = MemoryNetwork(three_caches(), objective=objective, period=PERIOD)
     requests(network, everywhere("/f1", 4), 6)
     before, cached = rows(network), network.cached()
     network.clock.run(100 * PERIOD)
@@ -113,7 +114,7 @@ def test_silence_and_a_restart_of_the_controller_move_no_chunk():
     network.until_ready()
     network.clock.run(10 * PERIOD)
     assert (rows(network), network.cached()) == (before, cached)
-    assert network.placement.cost == pytest.approx(6 * 0.008)
+    assert placed(network) == {"/f1": dict.fromkeys(CACHES, 1)}
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -16,7 +16,7 @@ from ndnweave.router.node import Router, ToNeighbour
 from ndnweave.server.node import Server
 from ndnweave.testbed.experiments.traffic import Traffic, cost_of
 from ndnweave.wire import names
-from ndnweave.wire.manifest import Manifest
+from ndnweave.wire.manifest import Manifest, Manifests
 
 from rig.clock import Clock
 from rig.wires import MemoryBroker, Weather, join
@@ -35,11 +35,14 @@ class MemoryFile:
 
 
 class Client:
-    def __init__(self, network, router, name, timeout, is_trusted, lossless):
+    def __init__(self, network, router, name, timeout, is_trusted, lossless, manifest):
         self.output = io.BytesIO()
         self.longest_stall = 0.0
         self._clock, self._last = network.clock, network.clock.now
         sink = Sink(self.output, self._on_progress, rewind=True)
+        manifests = Manifests()
+        if manifest:
+            manifests.put(names.versioned(names.parse(name), manifest.version), manifest)
         self.download = Download(
             names.parse(name),
             sink,
@@ -48,6 +51,7 @@ class Client:
             self._clock.now,
             is_trusted,
             Window(lossless=lossless),
+            manifests=manifests,
         )
         self.name, self.face = name, None
 
@@ -163,8 +167,8 @@ class MemoryNetwork:
 
     # Clients.
 
-    def begin(self, router, name, timeout=10.0, is_trusted=None, lossless=False):
-        client = Client(self, router, name, timeout, is_trusted, lossless)
+    def begin(self, router, name, timeout=10.0, is_trusted=None, lossless=False, manifest=None):
+        client = Client(self, router, name, timeout, is_trusted, lossless, manifest)
 
         def tick(now):
             if router in self.routers and not (client.face and client.face.up):

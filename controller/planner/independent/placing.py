@@ -1,6 +1,7 @@
 """From a mix of kinds to whole chunks of contents."""
 
 import heapq
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -54,12 +55,9 @@ def fill(problem: Problem, placement: Integers) -> None:
     room = problem.capacity - problem.chunk_bytes @ placement
     if room.max() < problem.chunk_bytes.min():
         return
-    farthest, best = Requests(problem, placement).farthest(), np.zeros(len(placement))
-    for batch in batches(problem.starts, np.arange(len(best)), len(room)):
-        demands, starts = spans(problem.starts, batch)
-        nearer = np.maximum(farthest[demands, None] - problem.distance[problem.askers[demands]], 0)
-        rates = sparse.csr_array((problem.rates[demands], np.arange(len(demands)), starts))
-        best[batch] = ((rates @ nearer) * (problem.chunk_bytes[batch, None] <= room)).max(axis=1)
+    best = np.zeros(len(placement))
+    for batch, savings in next_savings(problem, placement):
+        best[batch] = (savings * (problem.chunk_bytes[batch, None] <= room)).max(axis=1)
     # Savings only fall, so one that is still the largest when worked out again is the best.
     waiting = [(-saving, number) for number, saving in enumerate(best.tolist()) if saving > 0]
     heapq.heapify(waiting)
@@ -69,7 +67,7 @@ def fill(problem: Problem, placement: Integers) -> None:
         number = heapq.heappop(waiting)[1]
         if (size := problem.chunk_bytes[number]) > most:
             continue
-        savings = _savings(problem, number, placement[number], order) * (size <= room)
+        savings = margin(problem, number, placement[number], order)[0] * (size <= room)
         if (saving := savings[router := savings.argmax()]) <= 0:
             continue
         if not waiting or saving >= -waiting[0][0]:
@@ -79,12 +77,30 @@ def fill(problem: Problem, placement: Integers) -> None:
         heapq.heappush(waiting, (-saving, number))
 
 
-def _savings(problem: Problem, number: int, placement: Integers, order: Integers) -> Floats:
-    """What one more chunk of a content would save at each router, for each megabyte."""
+def next_savings(problem: Problem, placement: Integers) -> Iterator[tuple[Integers, Floats]]:
+    """Batches of contents, with what a megabyte of one more chunk would save at each router."""
+    farthest = Requests(problem, placement).farthest()
+    for batch in batches(problem.starts, np.arange(len(placement)), len(problem.routers)):
+        demands, starts = spans(problem.starts, batch)
+        nearer = np.maximum(farthest[demands, None] - problem.distance[problem.askers[demands]], 0)
+        rates = sparse.csr_array((problem.rates[demands], np.arange(len(demands)), starts))
+        yield batch, rates @ nearer
+
+
+def margin(
+    problem: Problem, number: int, placement: Integers, order: Integers, *, is_loss: bool = False
+) -> tuple[Floats, int]:
+    """What a megabyte of a content's next chunk would save at each router, or of its last chunk
+    lose; and for how many chunks that holds. `order` has each router's others, nearest first."""
     demands = slice(problem.starts[number], problem.starts[number + 1])
     askers, supply = problem.askers[demands], placement.copy()
-    supply[problem.server_sets[problem.served_by[number]]] = chunks = problem.chunks[number]
-    last = (supply[order[askers]].cumsum(axis=1) >= chunks).argmax(axis=1)
+    needed = int(problem.chunks[number]) + is_loss
+    supply[problem.server_sets[problem.served_by[number]]] = 2 * needed
+    ordered = supply[order[askers]]
+    reached = ordered.cumsum(axis=1)
+    each, last = np.arange(len(askers)), (reached >= needed).argmax(axis=1)
+    beyond = reached[each, last] - needed
+    alike = beyond + 1 if is_loss else ordered[each, last] - beyond
     farthest = problem.distance[askers, order[askers, last]]
-    nearer: Floats = np.maximum(farthest[:, None] - problem.distance[askers], 0)
-    return problem.rates[demands] @ nearer
+    nearer = np.maximum(farthest[:, None] - problem.distance[askers], 0)
+    return problem.rates[demands] @ nearer, int(alike.min())

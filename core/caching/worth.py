@@ -1,0 +1,105 @@
+"""What each content is worth to a cache: its recent fetches times the distance that a copy saves.
+
+Time is counted in bytes that were wanted again, so neither silence nor a scan of cold files ages
+anything. How fast fetches should fade depends on the workload, so contents are ranked under
+several half-lives, and the one that would have saved most lately decides.
+"""
+
+from bisect import bisect_left, insort
+from math import inf, log2
+
+HALF_LIVES = 0.25, 1.0, 8.0, 200.0
+"""A fetch counts half once so many times the capacity has been wanted again."""
+_LEAD = 1.004
+"""What each longer half-life must save more. The shortest is much like LRU."""
+_SCAN = 8, 0.1
+"""More first fetches in a row than so many, and than this share of the capacity, are a scan."""
+_NEWCOMERS = 16, 200
+"""The least and the most first fetches that the share which comes back is averaged over."""
+_TRIAL = 500, 20
+"""The half-lives are judged on so many fetches, or times the capacity if that is more."""
+
+
+class Record:
+    """Of one content."""
+
+    __slots__ = ("distance", "fetches", "is_new", "scores", "size")
+
+    def __init__(self) -> None:
+        self.fetches = [-inf] * len(HALF_LIVES)
+        """The logarithm of their sum. A later one weighs more, so that none needs to be aged."""
+        self.scores = [inf] * len(HALF_LIVES)
+        """Lowest for the worthiest. Infinite until it has been fetched."""
+        self.size = 0
+        """The bytes of its latest fetch."""
+        self.distance = 0.0
+        self.is_new = True
+
+
+class Ranking:
+    def __init__(self) -> None:
+        self.chosen = 0
+        self._scores: list[list[float]] = [[] for _ in HALF_LIVES]
+        self._saved = [0.0] * len(HALF_LIVES)
+        self._bytes = self._run = 0
+        self._clock = self._usual_distance = 0.0
+        self._newcomers = self._returns = 1.0
+
+    def grow(self, record: Record, size: int) -> None:
+        record.size += size
+        self._bytes += size
+
+    def on_first_fetch(self, record: Record, size: int, capacity: int) -> None:
+        """It counts in full if half of the others were followed by a second, and as no farther
+        away than those."""
+        memory = min(max(capacity / (size or 1) / 4, _NEWCOMERS[0]), _NEWCOMERS[1])
+        self._newcomers += 1 - self._newcomers / memory
+        self._returns -= self._returns / memory
+        distance = min(record.distance, self._usual_distance or inf)
+        self._run += 1
+        is_scan = self._run > max(_SCAN[0], _SCAN[1] * capacity / (size or 1))
+        weight = 0 if is_scan else min(1, 2 * self._returns / self._newcomers)
+        self._score(record, weight + 1e-300, distance)
+
+    def on_another_fetch(self, record: Record, capacity: int, room: float) -> float:
+        """Returns the bytes of the contents that were worthier. `room` is what they compete for."""
+        size, each = record.size or 1, self._bytes / len(self._scores[0])
+        share = min(1, size / (capacity or 1))
+        kept, saving = 1 - min(1 / _TRIAL[0], share / _TRIAL[1]), record.distance
+        ahead = 0.0
+        for at, scores in enumerate(self._scores):
+            del scores[place := bisect_left(scores, record.scores[at])]
+            fitting = room - place * each
+            self._saved[at] *= kept
+            if fitting > 0:
+                self._saved[at] += saving * (size if size < fitting else fitting)
+            if at == self.chosen:
+                ahead = place * each
+        self._clock, self._run = self._clock + share, 0
+        self._returns += record.is_new
+        self._usual_distance += (record.distance - self._usual_distance) * (
+            0.05 if self._usual_distance else 1
+        )
+        record.is_new = False
+        self.grow(record, -record.size)
+        self._score(record, 1.0, record.distance)
+        return ahead
+
+    def choose(self) -> bool:
+        """Says whether another half-life decides from now on."""
+        before, saved = self.chosen, self._saved
+        self.chosen = max(range(len(saved)), key=lambda at: saved[at] / _LEAD**at)
+        return self.chosen != before
+
+    def keep_only(self, records: list[Record]) -> None:
+        ranked = [record for record in records if record.scores[0] < inf]
+        self._scores = [sorted(r.scores[at] for r in ranked) for at in range(len(HALF_LIVES))]
+        self._bytes = sum(record.size for record in records)
+
+    def _score(self, record: Record, weight: float, distance: float) -> None:
+        fetches, far = record.fetches, log2(distance + 1e-9)
+        for at, half_life in enumerate(HALF_LIVES):
+            now = self._clock / half_life
+            fetches[at] = now + log2(2 ** (fetches[at] - now) + weight)
+            record.scores[at] = score = -fetches[at] - far
+            insort(self._scores[at], score)
