@@ -16,7 +16,7 @@ LEAST_HORIZON = 10
 """The periods that demand is taken to last at least."""
 MARGIN = 0.01
 """The share of the cost that a move must save."""
-DEVIATIONS = 2.8
+DEVIATIONS = 3.0
 """By how much a saving must stand out from the noise in the rates."""
 
 log = logging.getLogger(__name__)

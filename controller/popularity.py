@@ -18,7 +18,7 @@ WINDOWS = 8.0 * 4 ** np.arange(10)
 MOST_POPULAR = 10_000
 """Contents, so that a plan stays quick to make and to send."""
 _MOST_PAIRS = _MOST_SMOOTHED = 200_000
-_CONTRADICTION, _AT_ONE_ROUTER = 3.0, 4.5
+_CONTRADICTION, _AT_ONE_ROUTER = 3.5, 4.5
 """In standard deviations."""
 _COUNT_STEPS = np.array([1.5, 2.5, 4.5, 10, 30, 100])
 _KINDS = 3 * (len(_COUNT_STEPS) + 1)

@@ -33,6 +33,7 @@ class Schedule:
     ) -> None:
         """`start` runs a job somewhere, and its result comes back through `on_result`."""
         self._scenario, self._settings, self._start = scenario, settings, start
+        self._capacity = sum(router.cache for router in scenario.routers)
         self.told: Wanted = {}
         if not settings.cold:
             order = {content.name: place for place, content in enumerate(scenario.contents)}
@@ -138,7 +139,8 @@ class Schedule:
             wanted, rates = self.popularity.popular(routers, members.catalogue)
             self.popularity.lead = self._turnover(members, wanted)
         current = self.compiled or self._inherited
-        if not wanted and current is None:
+        has_use = self.told or self._settings.objective == "shared" or self._capacity
+        if not (wanted and has_use) and current is None:
             return
         self._running = self._last = Job(
             self._scenario,
@@ -161,7 +163,7 @@ class Schedule:
         if self._settings.plan_only or self._settings.objective == "shared" or not wanted:
             return 0.0
         size = sum(members.catalogue[name].size for name in wanted) / len(wanted)
-        return _TURNOVERS * sum(router.cache for router in self._scenario.routers) / (size or 1)
+        return _TURNOVERS * self._capacity / (size or 1)
 
 
 def _entries(members: Membership, contents: Iterable[str]) -> dict[str, CatalogueEntry]:

@@ -70,7 +70,7 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
             "controller",
             {"scenario": f"{CONFIG}/scenario.json", "view": "8363"} | controller,
             [*(kind.TOPIC for kind in reports), m.Offer.TOPIC, m.Changes.TOPIC, *own],
-            [*(kind.TOPIC for kind in orders), m.Catalogue.TOPIC, *own],
+            [*(kind.TOPIC for kind in orders), m.Catalogue.TOPIC, m.Withdrawn.TOPIC, *own],
         )
     ]
     socket = f"unix://{SOCKETS}/router.sock"
@@ -82,7 +82,12 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
             "advertise": f"tcp://{host}:{NDN_PORT}",
             "cache-dir": f"{STATE}/cache",
         }
-        reads = [*(kind.topic_for(router.name) for kind in orders), m.Catalogue.TOPIC, m.Poll.TOPIC]
+        reads = [
+            *(kind.topic_for(router.name) for kind in orders),
+            m.Catalogue.TOPIC,
+            m.Withdrawn.TOPIC,
+            m.Poll.TOPIC,
+        ]
         daemons.append(
             Daemon(host, "router", settings, reads, [k.topic_for(router.name) for k in reports])
         )

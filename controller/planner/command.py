@@ -6,9 +6,8 @@ import sys
 from pathlib import Path
 
 import click
-from click.core import ParameterSource
 
-from ndnweave.controller.options import option
+from ndnweave.controller.options import Settings, option
 from ndnweave.controller.planner.plan import Plan
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solve import needs_independent, plan, uncached_cost
@@ -36,7 +35,7 @@ _LISTED = 40
 def command(
     scenario: str,
     solver: str,
-    objective: str,
+    objective: str | None,
     time_limit: float | None,
     scheduler: str | None,
     draw: Path | None,
@@ -53,8 +52,9 @@ def command(
                 f"cannot draw to {draw}: it needs a folder, and one of {', '.join(charts.FORMATS)}"
             )
     loaded = load_scenario(scenario)
-    is_open = (
-        click.get_current_context().get_parameter_source("objective") is ParameterSource.DEFAULT
+    is_open, objective = (
+        not objective,
+        str(Settings(objective=objective).for_scenario(loaded).objective),
     )
     if is_open and needs_independent(Problem(loaded, objective), solver):
         objective = "independent"

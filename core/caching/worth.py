@@ -10,7 +10,7 @@ from math import inf, log2
 
 HALF_LIVES = 0.25, 1.0, 8.0, 200.0
 """A fetch counts half once so many times the capacity has been wanted again."""
-_LEAD = 1.004
+_LEAD = 1.015
 """What each longer half-life must save more. The shortest is much like LRU."""
 _SCAN = 8, 0.1
 """More first fetches in a row than so many, and than this share of the capacity, are a scan."""

@@ -1,28 +1,20 @@
-"""Traces for tests and benchmarks. A request is a time, a router and a content."""
+"""Traces for tests and benchmarks."""
 
-POLSKA = {"topology": "sndlib/polska", "cache": "2%", "catalogue": {"count": 300, "size": "16kB"}}
-ROUTERS = (
-    *("Gdansk", "Bydgoszcz", "Kolobrzeg", "Katowice", "Krakow", "Bialystok"),
-    *("Lodz", "Poznan", "Rzeszow", "Szczecin", "Warsaw", "Wroclaw"),
-)
+import csv
+from pathlib import Path
+from random import Random
 
-
-def bursts(rng, contents, seconds, mean=20):
-    """Each content appears at a random time, and interest in it fades in some seconds."""
-    return [
-        (start + rng.expovariate(1 / 3), rng.choice(ROUTERS), f"/c/f{299 - number}")
-        for number in range(contents)
-        for start in [rng.uniform(0, seconds)]
-        for _ in range(round(mean / 3 * rng.paretovariate(1.5)) % (20 * mean))
-    ]
+CASES = Path(__file__).parents[1] / "scenarios"
 
 
-def steady(rng, contents, seconds, count):
-    chosen = rng.choices(range(contents), [rank**-0.8 for rank in range(1, contents + 1)], k=count)
-    return [(rng.uniform(0, seconds), rng.choice(ROUTERS), f"/c/f{number}") for number in chosen]
-
-
-def written(folder, requests, name="trace.csv"):
+def mixed(folder):
+    """The requests of bursty.csv, and as many more with steady Zipf demand for other contents."""
+    with (CASES / "bursty.csv").open() as file:
+        requests = [(float(at), *rest) for at, *rest in list(csv.reader(file))[1:]]
+    rng, routers = Random(1), sorted({router for _, router, _ in requests})
+    weights = [rank**-0.8 for rank in range(1, 301)]
+    for number in rng.choices(range(300), weights, k=len(requests)):
+        requests.append((rng.uniform(0, 90), rng.choice(routers), f"/steady/f{number}"))
     lines = (f"{at:.3f},{router},{content}\n" for at, router, content in sorted(requests))
-    (folder / name).write_text("time,router,content\n" + "".join(lines))
-    return folder / name
+    (folder / "mix.csv").write_text("time,router,content\n" + "".join(lines))
+    return folder / "mix.csv"

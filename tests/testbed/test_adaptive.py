@@ -6,8 +6,8 @@ import pytest
 
 from ndnweave.controller.popularity import Popularity
 
-from rig.cases import opened_case, saved, simulated
-from rig.workloads import POLSKA, bursts, steady, written
+from rig.cases import opened_case, simulated
+from rig.workloads import CASES, mixed
 
 
 def costs(scenario, arguments, *strategies):
@@ -15,21 +15,29 @@ def costs(scenario, arguments, *strategies):
         return [simulated(case, name)["cost_per_request"] for name in strategies]
 
 
-@pytest.mark.parametrize("cache", ["1%", "4%"])
-def test_bursts_cost_no_more_than_under_lru(tmp_path, cache):
-    trace = written(tmp_path, bursts(Random(1), contents=200, seconds=60))
-    arguments = "--trace", trace, f"--set=cache={cache}"
-    lru, adaptive = costs(saved(tmp_path, POLSKA), arguments, "lce", "adaptive")
+@pytest.mark.parametrize("cache", ["1%", "2%", "5%"])
+def test_bursts_cost_less_than_under_lru(cache):
+    arguments = "--trace", CASES / "bursty.csv", f"--set=cache={cache}"
+    lru, adaptive = costs(CASES / "bursty.toml", arguments, "lce", "adaptive")
     assert adaptive < lru
 
 
 def test_a_mix_beats_lru_and_the_pure_plan(tmp_path):
-    rng = Random(2)
-    trace = written(tmp_path, bursts(rng, 150, 60) + steady(rng, 150, 60, 3000))
-    *others, adaptive = costs(
-        saved(tmp_path, POLSKA), ["--trace", trace], "lce", "independent", "adaptive"
-    )
+    arguments = "--trace", mixed(tmp_path), "--warm-up=2000", "--requests=4000"
+    *others, adaptive = costs(CASES / "bursty.toml", arguments, "lce", "independent", "adaptive")
     assert adaptive < 0.98 * min(others)
+
+
+def test_a_trace_of_unequal_sizes_hits_more_than_under_lru(tmp_path):
+    """As webcachesim's sample is: Zipf requests, sizes from a Pareto law, and times of its own."""
+    rng = Random(4)
+    sizes = [round(rng.paretovariate(1.2)) for _ in range(1000)]
+    asked = rng.choices(range(1000), [1 / rank for rank in range(1, 1001)], k=6000)
+    (tmp_path / "t.tr").write_text("".join(f"{at} {n} {sizes[n]}\n" for at, n in enumerate(asked)))
+    arguments = "--trace", tmp_path / "t.tr", "--set=cache=5%", "--servers=origin"
+    with opened_case(CASES / "bigcache.toml", *arguments) as case:
+        lru, adaptive = (simulated(case, name)["hit_ratio"] for name in ("lce", "adaptive"))
+    assert adaptive > lru > 0.2
 
 
 def test_on_geant_it_beats_the_strongest_baseline():
@@ -38,21 +46,14 @@ def test_on_geant_it_beats_the_strongest_baseline():
 
 
 @pytest.mark.parametrize("workload", ["shift", "flash"])
-def test_sudden_changes_cost_no_more_than_under_lru(tmp_path, workload):
-    scenario = saved(tmp_path, POLSKA | {"demand": {"zipf": 0.8}})
-    arguments = f"--workload={workload}", "--requests=3000"
-    lru, adaptive = costs(scenario, arguments, "lce", "adaptive")
+def test_sudden_changes_cost_no_more_than_under_lru(workload):
+    arguments = f"--workload={workload}", "--requests=3000", "--set=zipf=0.8"
+    lru, adaptive = costs(CASES / "bursty.toml", arguments, "lce", "adaptive")
     assert adaptive < lru
 
 
-def test_where_everything_fits_every_request_hits(tmp_path):
-    tables = {
-        "link": [{"ends": ["edge", "origin"]}],
-        "router": [{"name": "edge", "cache": "100%"}, {"name": "origin"}],
-        "catalogue": {"count": 10, "size": "16kB", "servers": ["origin"]},
-    }
-    trace = written(tmp_path, [(0.15 * n, "edge", f"/c/f{n % 10}") for n in range(60)])
-    with opened_case(saved(tmp_path, tables), "--trace", trace) as case:
+def test_where_everything_fits_every_request_hits():
+    with opened_case(CASES / "bigcache.toml", "--trace", CASES / "bigcache.csv") as case:
         assert simulated(case, "adaptive")["hit_ratio"] == 1
 
 

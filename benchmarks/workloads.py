@@ -1,0 +1,80 @@
+"""`adaptive` beside LRU and the strongest baseline, workload by workload.
+
+usage: workloads.py [simulate | packets] [WORKLOADS]
+
+TRACES names a folder with webcachesim's test.tr and libCacheSim's cloudPhysicsIO.txt.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from measure import scratch
+
+from ndnweave.terminal.tables import print_table
+
+from rig.cases import saved
+from rig.processes import NDNWEAVE
+from rig.workloads import CASES, mixed
+
+SIZES = "1%,2%,5%,10%"
+
+
+def workloads(folder: Path) -> dict[str, tuple[list, list]]:
+    """The arguments of each, and those that make it short enough for packets."""
+    bursty, short = CASES / "bursty.toml", ["--warm-up=3000", "--requests=2000", "--rate=100"]
+    found = {
+        "steady": (["geant", "--cold"], short),
+        "shift": (["geant", "--cold", "--workload=shift"], short),
+        "flash": (["geant", "--cold", "--workload=flash"], short),
+        "bursty": ([bursty, "--trace", CASES / "bursty.csv"], ["--speed=2"]),
+        "mix": ([bursty, "--trace", mixed(folder)], ["--speed=1.5"]),
+        "all fits": ([CASES / "bigcache.toml", "--trace", CASES / "bigcache.csv"], ["--speed=2"]),
+    }
+    if traces := os.environ.get("TRACES"):
+        network = saved(folder, {"topology": "sndlib/abilene", "cache": "2%"})
+        replay = ["--warm-up=1500", "--requests=3000", "--rate=150"]
+        found["webcachesim"] = [network, "--trace", Path(traces, "test.tr")], replay
+        found["libCacheSim"] = [network, "--trace", Path(traces, "cloudPhysicsIO.txt")], replay
+    return found
+
+
+def run(folder: Path, *arguments: object) -> dict:
+    command = [*NDNWEAVE, *map(str, arguments), "--out", folder / "out"]
+    subprocess.run(command, check=True, capture_output=True)
+    return json.loads((folder / "out/compare.json").read_text())
+
+
+def relative(strategies: dict, name: str) -> str:
+    share = strategies[name]["relative_to_lce"]
+    return "free" if share is None else f"{share:.3f}"
+
+
+def main(engine: str = "simulate", chosen: str = "") -> None:
+    rows = []
+    with scratch() as daemons:
+        for name, (arguments, shorter) in workloads(folder := daemons.folder).items():
+            if chosen and name not in chosen.split(","):
+                continue
+            if engine == "packets":
+                flags = *arguments, *shorter, "--strategies=lce,adaptive"
+                found = run(folder, "testbed", "compare", *flags)["strategies"]
+                rows.append([name, relative(found, "adaptive"), found["adaptive"]["failed"]])
+            else:
+                sizes = "100%" if name == "all fits" else SIZES
+                flags = f"--sweep=cache={sizes}", "--strategies=lce,nrr+lfu,adaptive", "--repeats=2"
+                points = run(folder, "simulate", *arguments, *flags)["sweep"]
+                for strategy in ("adaptive", "nrr+lfu"):
+                    shares = [relative(point["strategies"], strategy) for point in points]
+                    rows.append([name, strategy, *shares])
+            print(*rows[-2 if engine == "simulate" else -1 :], file=sys.stderr)
+    if engine == "packets":
+        print_table(["workload", ">adaptive / lce", ">failed"], rows)
+    else:
+        print_table(["workload", "over lce", *(f">{size}" for size in SIZES.split(","))], rows)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
