@@ -2,7 +2,8 @@
 
 usage: soak.py [MINUTES [SEED]]
 
-One daemon is down at a time, and never the last way to a server, so every fetch has a path.
+Contents are protected. One daemon is down at a time, edge routers included, and now and then both
+servers with it.
 """
 
 import asyncio
@@ -30,7 +31,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from rig.processes import Daemons, is_gone, sha256_of
 
 EDGES = "v1", "v4", "v6"
-SPARED = "router v1", "router v2", "server s1", "router s1"
+SPARED = "router v1", "router v2", "router s1"
 """Never killed, so that their memory over the whole run can be compared."""
 SHIFT_SECONDS = 40
 GROWTH = 1.15
@@ -39,10 +40,10 @@ GROWTH = 1.15
 class Soak:
     def __init__(self, daemons: Daemons, seconds: float, seed: int) -> None:
         base = load_scenario("three-caches")
-        contents = tuple(Content(f"/f{n}", ("s1", "s2"), 1_000_000, 4) for n in range(6))
-        scenario = replace(
-            base, contents=contents, demands=(), links=(*base.links, Link(("s1", "s2"), 3))
-        )
+        contents = tuple(Content(f"/f{n}", ("s1", "s2"), 1_000_000, 4, protect=1) for n in range(6))
+        routers = tuple(replace(router, cache=router.cache * 4) for router in base.routers)
+        links = *base.links, Link(("s1", "s2"), 3)
+        scenario = replace(base, routers=routers, contents=contents, demands=(), links=links)
         self.daemons, self.rng, self.seconds = daemons, Random(seed), seconds
         self.testbed = daemons.testbed(scenario, "--cold", "--period=1")
         info = self.testbed.info
@@ -70,22 +71,26 @@ class Soak:
                 right = hashlib.sha256(output.getvalue()).hexdigest() == self.digests[name]
                 self.counts["whole" if right else "wrong"] += 1
             except Failure as failure:
-                self.counts["failed"] += 1
-                print(f"{self.elapsed:.0f} s, at {router}: {failure}")
+                is_refused = str(failure).startswith("no router at")  # its own is down just now
+                self.counts["refused" if is_refused else "failed"] += 1
+                if not is_refused:
+                    print(f"{self.elapsed:.0f} s, at {router}: {failure}")
             await asyncio.sleep(self.rng.expovariate(10))
 
     async def killer(self) -> None:
-        victims = [
-            n for n in self.children if n not in SPARED and n.removeprefix("router ") not in EDGES
-        ]
+        victims = [name for name in self.children if name not in SPARED]
         while self.elapsed < self.seconds - 15:
             await asyncio.sleep(self.rng.uniform(4, 9))
-            child = self.children[self.rng.choice(victims)]
-            os.kill(child["pid"], signal.SIGKILL)
-            self.counts["kills"] += 1
+            doomed = {self.rng.choice(victims)}
+            if self.rng.random() < 0.3:
+                doomed |= {"server s1", "server s2"}
+                self.counts["origins"] += 1
+            for name in doomed:
+                os.kill(self.children[name]["pid"], signal.SIGKILL)
+            self.counts["kills"] += len(doomed)
             await asyncio.sleep(self.rng.uniform(0.1, 3))
-            process = self.daemons.spawn(child["command"])
-            child["pid"] = process.pid
+            for child in map(self.children.__getitem__, doomed):
+                child["pid"] = self.daemons.spawn(child["command"]).pid
 
     async def sampler(self) -> None:
         while self.elapsed < self.seconds:
@@ -119,7 +124,16 @@ class Soak:
         print(
             ", ".join(
                 f"{key} {self.counts[key]}"
-                for key in ("whole", "wrong", "failed", "kills", "plans", "tracebacks")
+                for key in (
+                    "whole",
+                    "wrong",
+                    "failed",
+                    "refused",
+                    "kills",
+                    "origins",
+                    "plans",
+                    "tracebacks",
+                )
             )
         )
         return flat and not any(self.counts[key] for key in ("wrong", "failed", "tracebacks"))

@@ -29,13 +29,13 @@ def workloads(folder: Path) -> dict[str, tuple[list, list]]:
         "steady": (["geant", "--cold"], short),
         "shift": (["geant", "--cold", "--workload=shift"], short),
         "flash": (["geant", "--cold", "--workload=flash"], short),
-        "bursty": ([bursty, "--trace", CASES / "bursty.csv"], ["--speed=2"]),
-        "mix": ([bursty, "--trace", mixed(folder)], ["--speed=1.5"]),
+        "bursty": ([bursty, "--trace", CASES / "bursty.csv"], []),
+        "mix": ([bursty, "--trace", mixed(folder)], ["--speed=0.5"]),
         "all fits": ([CASES / "bigcache.toml", "--trace", CASES / "bigcache.csv"], ["--speed=2"]),
     }
     if traces := os.environ.get("TRACES"):
         network = saved(folder, {"topology": "sndlib/abilene", "cache": "2%"})
-        replay = ["--warm-up=1500", "--requests=3000", "--rate=150"]
+        replay = ["--warm-up=1000", "--requests=2000", "--rate=80", "--servers=NYCMng"]
         found["webcachesim"] = [network, "--trace", Path(traces, "test.tr")], replay
         found["libCacheSim"] = [network, "--trace", Path(traces, "cloudPhysicsIO.txt")], replay
     return found

@@ -9,6 +9,7 @@ import click
 import uvloop
 
 from ndnweave.client.connection import Connection, anchor
+from ndnweave.client.download import LAST_KNOWN
 from ndnweave.client.fetch import fetch
 from ndnweave.client.folders.copy import Copy
 from ndnweave.client.options import client_options
@@ -76,6 +77,8 @@ def _fetch_file(
             fetched = uvloop.run(work)
         else:
             fetched = lifecycle.run(work)
+    if fetched.last_known:
+        click.echo(LAST_KNOWN, err=True)
     if fetched.resumed:
         click.echo(f"note: went on from {fetched.resumed:,} bytes of an earlier fetch", err=True)
 
@@ -93,6 +96,8 @@ def _copy_folder(
         copy = Copy(connection, target, delete, update)
         lifecycle.run(work())
     tally = copy.tally
+    if connection.has_last_known:
+        click.echo(LAST_KNOWN, err=True)
     for failure in tally.failures[:_FAILURES_SHOWN]:
         click.echo(failure if failure.isprintable() else ascii(failure), err=True)
     click.echo(

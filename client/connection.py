@@ -45,6 +45,8 @@ class Connection:
         self.rng, self.window = Random(), Window(lossless=lossless)
         self._transfers: dict[bytes, Transfer[Any]] = {}
         self._face: Face | None = None
+        self.has_last_known = False
+        """Whether anything came from caches because no server could be reached."""
 
     @asynccontextmanager
     async def to(self, uri: FaceUri) -> AsyncIterator["Connection"]:
@@ -74,7 +76,9 @@ class Connection:
         )
 
     async def fetch(self, content: bytes, sink: Sink, **options: Any) -> Fetched:
-        return await self.run(self.download(content, sink, **options))
+        fetched = await self.run(self.download(content, sink, **options))
+        self.has_last_known |= fetched.last_known
+        return fetched
 
     async def run(self, transfer: Transfer[T]) -> T:
         finished = asyncio.Event()
@@ -108,7 +112,7 @@ class Connection:
         batches: dict[bytes, list[Packet]] = {}
         for packet in packets:
             name = packet.interest.name if isinstance(packet, Nack) else packet.name
-            batches.setdefault(names.content_of(name), []).append(packet)
+            batches.setdefault(names.content_of(name.removeprefix(names.CORRUPT)), []).append(packet)
         for content, batch in batches.items():
             if transfer := self._transfers.get(content):
                 transfer.on_packets(face, batch, now)

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from random import Random
 
+from ndnweave.client.generations import GenerationStage
 from ndnweave.client.output import Sink, WriteFailure
 from ndnweave.client.pipeline import Pipeline, Request
-from ndnweave.client.stages import RETRY_DELAY, GenerationStage, ManifestStage, SegmentStage, Stage
+from ndnweave.client.stages import RETRY_DELAY, ManifestStage, SegmentStage, Stage
 from ndnweave.client.window import Window
 from ndnweave.errors import Failure, cause_of
 from ndnweave.faces.face import Face
@@ -19,6 +20,7 @@ from ndnweave.wire.tlv import Malformed, fields
 
 UNKNOWN_SECONDS = 2.0
 """How long a name may be refused before it counts as unknown: a new file needs a moment."""
+LAST_KNOWN = "note: no server could be reached, so this is the last known version, from caches"
 _ASLEEP_SECONDS = 0.3
 """A gap between ticks beyond this was the client's own delay, not the network's."""
 
@@ -44,11 +46,13 @@ class Fetched:
     size: int
     seconds: float
     repairs: int
-    """Symbols asked of a server in place of ones that were missing, dependent or wrong."""
+    """Symbols asked for in place of ones that were missing, dependent or wrong."""
     verified: bool
     """Whether the publisher was checked against a trusted certificate."""
     resumed: int
     """Bytes that an earlier, interrupted fetch had got."""
+    last_known: bool = False
+    """Whether no server could be reached, so that the version is the last that caches knew."""
 
 
 class Download:
@@ -88,7 +92,8 @@ class Download:
         self._stage: Stage | None = None
         self._started = self._progressed = self._ticked = now
         self._refusal: int | None = None
-        self._is_unknown = False
+        self._is_unknown = self._is_last_known = False
+        self._unknown_since: float | None = None
         self.outcome: Fetched | Failure | None = None
         self.on_outcome: Callable[[], None] = lambda: None
         if listed is None:
@@ -117,6 +122,8 @@ class Download:
                     self._on_data(packet, now)
                 elif type(packet) is Nack:
                     self._on_nack(packet, now)
+            if self._stage and self._stage.done and not self.outcome:
+                self._advance(self._stage, now)
             if self._stage and not self.outcome:
                 self._stage.fill(now)
         except Malformed as error:
@@ -136,6 +143,10 @@ class Download:
         if self._stage and self._pipeline.face and not self._pipeline.pending:
             self._progressed = now  # the sink is full
             self.resume(now)
+        shortage = isinstance(self._stage, GenerationStage) and self._stage.shortage
+        if shortage and now - self._progressed > self._timeout / 2:  # caches may have come back
+            self._fail(shortage)
+            return
         if now - self._progressed > self._timeout:
             self._fail(f"no progress for {self._timeout:g} s: {self._cause_of_stall()}")
             return
@@ -162,6 +173,7 @@ class Download:
             if (base := _announced(data)) != self._base:
                 if self._listed:
                     raise Replaced("it is not the version that was listed")
+                self._is_last_known = data.no_cache
                 self._begin(base, form_of(data) is Form.METADATA, now)
 
     def _verify(self, data: Data, what: str) -> None:
@@ -177,7 +189,11 @@ class Download:
             return
         self._refusal = nack.reason
         if self._stage is None:
-            if nack.reason == Reason.NO_ROUTE and now - self._progressed >= self._patience:
+            if nack.reason != Reason.NO_ROUTE:
+                self._unknown_since = None
+            elif self._unknown_since is None:
+                self._unknown_since = now
+            if self._unknown_since is not None and now - self._unknown_since >= self._patience:
                 raise Unknown("unknown name: no server that the router can reach publishes it")
             if nack.reason == Reason.NONE and not self._patience:
                 raise Failure(self._cause_of_stall())
@@ -233,6 +249,7 @@ class Download:
             repairs,
             bool(self._is_trusted),
             self._sink.resumed,
+            self._is_last_known,
         )
         self.on_outcome()
 

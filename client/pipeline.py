@@ -45,11 +45,6 @@ class Pipeline:
         request.due = now + (min(MAX_TIMEOUT, 2 * timeout) if request.timeouts else timeout)
         self.face.send(make_interest(request.name, request.nonce, discover=request.discover))
 
-    def tell(self, name: bytes) -> None:
-        """Send an Interest whose answer does not matter."""
-        if self.face:
-            self.face.send(make_interest(name, self._rng.randbytes(4)))
-
     def answered(self, name: bytes, marked: bool, now: float) -> Request | None:
         request = self.pending.pop(name, None)
         if request:

@@ -3,23 +3,25 @@
 import logging
 from collections import deque
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from ndnweave.coding.layout import Layout
 from ndnweave.control.lost import LostServers
-from ndnweave.control.messages import Changes, Conflict, Copy, Heartbeat, Offer, StepBack
+from ndnweave.control.messages import Changes, Conflict, Copy, Heartbeat, Inventory, Offer, StepBack
 from ndnweave.controller.cover import Cover, NameTree
+from ndnweave.controller.orphans import SETTLE_SECONDS, Orphans
 
 SHOWN = 20
 _ASK_AGAIN = 10.0
+_MOST_GONE = 100_000
 _LOGGED_AT_ONCE = 3
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
 class CatalogueEntry:
-    """The latest version of a content, and the routers whose servers have it."""
+    """A content's latest version, and the routers whose servers have it. An orphan has none."""
 
     version: int
     size: int
@@ -47,22 +49,30 @@ class Source:
     """Its router, while that is alive. Only then do its copies count."""
     unconfirmed: set[str] | None = None
     """While its whole list comes in, the names that may be gone."""
+    changed: float = 0.0
+    """When it came, or last had news."""
     asked: float | None = None
     """When it was asked for its whole list, if that has not begun."""
 
 
 class Contents:
-    def __init__(self, session: int) -> None:
+    def __init__(self, session: int, orphans: Orphans) -> None:
         """Requests are numbered from `session`, so that servers see them as new."""
         self.entries: dict[str, CatalogueEntry] = {}
         self.sources: dict[str, Source] = {}
-        self.missed = LostServers[str]()
+        self.orphans, self.missed = orphans, LostServers[str](orphans.keep)
+        self.revision = 0
+        """Rises when `entries` may have changed."""
         self.resend: dict[str, int] = {}
         self.steps_back: deque[StepBack] = deque(maxlen=SHOWN)
         self.renamed = 0
         """How many names have come or gone since the controller last looked."""
         self.withdrawn: list[tuple[str, int]] = []
         """And the versions that live servers have given up."""
+        self._gone: dict[tuple[str, int], None] = {}
+        """The protected ones among all of those, so that an inventory cannot bring them back."""
+        self._ever: set[str] = set()
+        """The servers that it has heard of."""
         self._tree = NameTree()
         self._modified: dict[str, int] = {}
         self._conflicts: dict[str, None] = {}
@@ -92,7 +102,7 @@ class Contents:
                 n: (p.modified, p.version, p.size, p.chunks) for n, p in offer.contents.items()
             }
             if copies != source.copies:
-                self._apply(source, dict.fromkeys(source.copies) | copies)
+                self._apply(source, dict.fromkeys(source.copies) | copies, now)
 
     def on_changes(self, changes: Changes, now: float) -> None:
         known = self.sources.get(changes.server)
@@ -112,11 +122,11 @@ class Contents:
             self.resend.pop(changes.server, None)
         elif (not follows) if source.asked is None else (now - source.asked >= _ASK_AGAIN):
             self._ask(changes.server, now)
-        self._apply(source, changes.contents)
+        self._apply(source, changes.contents, now)
         if source.unconfirmed is not None:
             source.unconfirmed.difference_update(changes.contents)
             if changes.complete:
-                self._apply(source, dict.fromkeys(source.unconfirmed))
+                self._apply(source, dict.fromkeys(source.unconfirmed), now)
                 source.unconfirmed = None
 
     def set_routers(self, alive: Collection[str], now: float) -> None:
@@ -128,20 +138,70 @@ class Contents:
         silent = [server for server, source in self.sources.items() if source.heard <= oldest]
         for server in silent:
             self._drop(server, now)
-        if forgotten := self.missed.expire(now):
+        if forgotten := self.missed.expire(now, self.orphans.protects):
             self._cover = None
         return bool(silent or forgotten)
 
+    def on_inventory(self, inventory: Inventory, now: float) -> None:
+        """After a restart, routers are the only ones to know of orphans and their servers."""
+        for server, known in inventory.servers.items():
+            if server not in self._ever:
+                self._ever.add(server)
+                self.missed.on_lost(server, known.router, known.prefixes, now)
+                for other, source in self.sources.items():
+                    if source.home and source.prefixes and other not in inventory.servers:
+                        self.missed.on_found(other, source.home, source.prefixes)
+                self._cover = None
+        lost = self._lost_prefixes()
+        for name, stocked in inventory.contents.items():
+            known_version = self.entries[name].version if name in self.entries else None
+            if known_version is None and (name, stocked.version) not in self._gone:
+                if self.orphans.is_protected(name) and self.orphans.add(name, lost, now):
+                    self.entries[name] = CatalogueEntry(
+                        stocked.version, stocked.size, stocked.chunks, ()
+                    )
+                    self._modified[name], self._cover = 0, None
+                    self.renamed, self.revision = self.renamed + 1, self.revision + 1
+            elif known_version != stocked.version and name not in self.orphans.since:
+                self.withdrawn.append((name, stocked.version))
+
+    def sweep(self, now: float) -> bool:
+        """Withdraw the orphans whose time is up, or whose server is back without them."""
+        settled: dict[str, bool] = {}
+        for source in self.sources.values() if self.orphans.since else ():
+            if source.home and self.is_whole and now - source.changed >= SETTLE_SECONDS:
+                settled |= {
+                    p: settled.get(p, False) or bool(source.copies) for p in source.prefixes
+                }
+        doomed = {*self.orphans.expired(now), *self.orphans.deleted(self._lost_prefixes(), settled)}
+        for name in sorted(doomed):
+            self._withdraw(name, self.entries.pop(name).version)
+            del self.orphans.since[name], self._modified[name]
+        self.renamed, self.revision = self.renamed + len(doomed), self.revision + bool(doomed)
+        if is_changed := self.orphans.prune():
+            self._cover = None
+        return bool(doomed) or is_changed
+
+    def orphaned(self) -> list[str]:
+        """The prefixes under which routers are to look in caches for what no server has."""
+        return sorted({*self.orphans.roots, *self._lost_prefixes()})
+
+    def _lost_prefixes(self) -> list[str]:
+        return [prefix for prefixes in self.missed.prefixes().values() for prefix in prefixes]
+
+    def _withdraw(self, name: str, version: int) -> None:
+        self.withdrawn.append((name, version))
+        if self.orphans.is_protected(name):
+            self._gone[name, version] = None
+            if len(self._gone) > _MOST_GONE:
+                del self._gone[next(iter(self._gone))]
+
     def holders(self, name: str) -> tuple[str, ...]:
-        return self._tree.holders[name]
+        return self._tree.holders.get(name, ())
 
     def cover(self, claimed: Collection[str]) -> dict[str, Cover]:
         if self._cover is None or self._cover[0] != claimed:
-            roots: dict[str, tuple[str, ...]] = {
-                prefix.rstrip("/"): ()
-                for prefixes in self.missed.prefixes().values()
-                for prefix in prefixes
-            }
+            roots: dict[str, tuple[str, ...]] = {p.rstrip("/"): () for p in self.orphaned()}
             for server, source in sorted(self.sources.items()):
                 for prefix in source.prefixes if source.home else ():
                     roots[prefix.rstrip("/")] = (*roots.get(prefix.rstrip("/"), ()), server)
@@ -171,6 +231,7 @@ class Contents:
             return None
         source.session, source.revision, source.heard = message.session, message.revision, now
         source.router = message.router
+        self._ever.add(message.server)
         self._settle(message.server, now)
         return source
 
@@ -193,30 +254,27 @@ class Contents:
                 self.missed.on_lost(server, source.home, source.prefixes, now)
             elif source.prefixes:
                 self.missed.on_found(server, home, source.prefixes)
-            source.home, self._cover = home, None
-            self._refresh(source.copies)
+            source.home, source.changed, self._cover = home, now, None
+            self._refresh(source.copies, source, now)
 
-    def _apply(self, source: Source, changes: Mapping[str, Copy | None]) -> None:
+    def _apply(self, source: Source, changes: Mapping[str, Copy | None], now: float) -> None:
         changed = [name for name, copy in changes.items() if source.copies.get(name) != copy]
         for name in changed:
             if copy := changes[name]:
                 source.copies[name] = copy
             else:
                 del source.copies[name]
-        if source.home:
-            before = {name: self.entries[name].version for name in changed if name in self.entries}
-            self._refresh(changed)
-            self.withdrawn += (
-                (name, version)
-                for name, version in before.items()
-                if name not in self.entries or self.entries[name].version != version
-            )
+        if source.home and changed:
+            source.changed = now
+            self._refresh(changed, source, now)
 
     def _copies(self, name: str) -> list[tuple[str, Copy]]:
         sources = self.sources.items()
         return [(server, s.copies[name]) for server, s in sources if s.home and name in s.copies]
 
-    def _refresh(self, changed: Iterable[str]) -> None:
+    def _refresh(self, changed: Collection[str], source: Source, now: float) -> None:
+        """After news from a server, or after it has come or gone."""
+        self.revision += bool(changed)
         disputed, older = [], []
         for name in changed:
             copies, before = self._copies(name), self.entries.get(name)
@@ -229,9 +287,17 @@ class Contents:
                     older.append(StepBack(content=name, version=version, replaces=before.version))
                 self.entries[name] = CatalogueEntry(version, size, chunks, routers)
                 self._modified[name] = modified
+                self.orphans.since.pop(name, None)
+                self._gone.pop((name, version), None)
+                if before and before.version != version and source.home:
+                    self._withdraw(name, before.version)
+            elif before and not source.home and self.orphans.add(name, source.prefixes, now):
+                self.entries[name] = replace(before, servers=())
             elif before:
                 del self.entries[name], self._modified[name]
-            self.renamed += bool(copies) != bool(before)
+                if source.home or source.prefixes:
+                    self._withdraw(name, before.version)
+            self.renamed += (name in self.entries) != bool(before)
             if self._tree.set(name, holders):
                 self._cover = None
             if len(holders) == len(copies):

@@ -13,10 +13,10 @@ from ndnweave.control import mqtt
 from ndnweave.control.access import broker_options
 from ndnweave.control.observer import Observer
 from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
+from ndnweave.controller.checks import check_plannable
 from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings, option
-from ndnweave.controller.planner.problem import Problem
-from ndnweave.controller.planner.solve import check_size
+from ndnweave.controller.planner.cuts import cut_warning
 from ndnweave.controller.replan import Job
 from ndnweave.controller.view.pages import View
 from ndnweave.daemon import lifecycle, web
@@ -83,6 +83,7 @@ def command(
     loaded = load_scenario(scenario)
     loaded.check_runnable()
     chosen = Settings(**settings).for_scenario(loaded)
-    if not chosen.cold:
-        check_size(Problem(loaded, str(chosen.objective)), chosen.solver)
+    check_plannable(loaded, chosen)
+    if warning := cut_warning(loaded):
+        log.warning("%s", warning)
     lifecycle.serve(_serve(loaded, chosen, broker, view, metrics))

@@ -3,8 +3,11 @@
 import logging
 from dataclasses import dataclass
 
-from ndnweave.control.messages import Changes, Heartbeat, Offer, Presence
+from ndnweave.control.lost import KEEP_SECONDS
+from ndnweave.control.messages import Changes, Heartbeat, Inventory, Offer, Presence
 from ndnweave.controller.catalogue import CatalogueEntry, Contents, log_stale
+from ndnweave.controller.orphans import Orphans
+from ndnweave.controller.protection import Protection
 from ndnweave.scenario.model import Link, Scenario
 from ndnweave.wire import names
 
@@ -18,15 +21,18 @@ class Topology:
 
 
 class Membership:
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    def __init__(self, scenario: Scenario, keep: float = KEEP_SECONDS) -> None:
+        self._scenario, self._keep = scenario, keep
+        self.protection = Protection(scenario)
+        self._fresh: dict[str, Inventory] = {}
+        self._refreshed: object = None
         self._names = {router.name for router in scenario.routers}
         self._heard: dict[str, float] = {}
         self._strangers: set[str] = set()
         self.presences: dict[str, Presence] = {}
         """Of the routers that are alive."""
         self.topology = Topology()
-        self.contents = Contents(0)
+        self.contents = self._no_contents(0)
 
     @property
     def catalogue(self) -> dict[str, CatalogueEntry]:
@@ -51,16 +57,22 @@ class Membership:
             else:
                 self.contents.on_changes(message, now)
 
+    def on_inventory(self, inventory: Inventory) -> None:
+        if self._belongs(inventory.router):
+            self.protection.on_inventory(inventory)
+            self._fresh[inventory.router] = inventory
+
     def forget_all(self, session: int) -> None:
         """For a new connection to the broker: anyone may have died unannounced meanwhile."""
         self.presences.clear()
-        self.contents = Contents(session)
+        self.protection = Protection(self._scenario)
+        self.contents, self._refreshed = self._no_contents(session), None
 
     def expire(self, now: float) -> bool:
         """Drop those whose heartbeats have stopped, and say whether there were any."""
         oldest, before = now - 3.5 * Heartbeat.REPEAT_SECONDS, len(self.presences)
         self.presences = {n: s for n, s in self.presences.items() if self._heard[n] > oldest}
-        return self.contents.expire(oldest, now) or len(self.presences) < before
+        return self.contents.expire(oldest, now) | (len(self.presences) < before)
 
     def refresh(self, now: float) -> None:
         """Bring `topology` and `catalogue` up to date with the messages so far."""
@@ -75,6 +87,15 @@ class Membership:
         )
         self.contents.set_routers(frozenset(topology.routers), now)
         self.topology = topology
+        inventories, has_news = self.protection.inventories(alive), False
+        for inventory in inventories:
+            if self._fresh.pop(inventory.router, None):
+                self.contents.on_inventory(inventory, now)
+                has_news = True
+        state = self.contents.revision, [inventory.router for inventory in inventories]
+        if has_news or state != self._refreshed:
+            self._refreshed = state
+            self.protection.refresh(self.catalogue, inventories)
 
     def is_complete(self) -> bool:
         """Whether every router, link and server of the scenario is there."""
@@ -87,6 +108,9 @@ class Membership:
             and content.chunks in (None, listed.chunks)
             for content in scenario.contents
         )
+
+    def _no_contents(self, session: int) -> Contents:
+        return Contents(session, Orphans(self._keep, self.protection.is_protected))
 
     def _belongs(self, router: str) -> bool:
         if router not in self._names and router not in self._strangers:

@@ -18,6 +18,7 @@ MARGIN = 0.01
 """The share of the cost that a move must save."""
 DEVIATIONS = 3.0
 """By how much a saving must stand out from the noise in the rates."""
+_NONE = Rate(0.0, 0.0, 0.0)
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ class Move:
 
     def pays(self, rates: Mapping[str, Rate], room: Room, *, is_afresh: bool) -> bool:
         """`is_afresh`: the placement in force was chosen for another network."""
-        problem, listed = self.problem, [rates[name] for name in self.problem.names]
+        problem, listed = self.problem, [rates.get(name, _NONE) for name in self.problem.names]
         gains = (self.staying.costs - self.moving.costs) * problem.weights
         before, after = (
             room.saving(problem.chunk_bytes @ plans.placement)
@@ -47,7 +48,7 @@ class Move:
         saving = float(gains.sum() + (after - before).sum())
         if not self.displaces and (after >= before).all():  # empty room needs no payback
             return saving > 1e-9 * self.staying.cost
-        noise = np.linalg.norm(gains * [rate.deviation / rate.mean for rate in listed])
+        noise = np.linalg.norm(gains * [rate.doubt for rate in listed])
         lasted = np.average([rate.lasted for rate in listed], weights=np.maximum(gains, 1e-30))
         refill = float(self._refills().sum())
         log.info(

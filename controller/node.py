@@ -15,6 +15,7 @@ from ndnweave.control.messages import (
     Complaint,
     ControllerPresence,
     FirstUseCaching,
+    Inventory,
     Offer,
     Placement,
     Presence,
@@ -25,7 +26,7 @@ from ndnweave.control.messages import (
     Withdrawn,
 )
 from ndnweave.control.wholes import MOST_NAMES, Pacer
-from ndnweave.controller.healing import Healing
+from ndnweave.controller.healing import Healing, suspects_of
 from ndnweave.controller.membership import Membership, Topology
 from ndnweave.controller.options import Settings
 from ndnweave.controller.prefixes import PrefixPaths
@@ -47,6 +48,8 @@ IDLE_PERIODS = 6
 """A route that a router has not used for this many periods expires."""
 _LOOK_AGAIN = 0.1
 _PAGE = 1_000
+_NEAREST_CACHES = 32
+"""That a router may ask for rows, where nothing is protected."""
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +62,7 @@ class Controller(MqttEndpoint):
             [
                 Presence.TOPIC,
                 Report.TOPIC,
+                Inventory.TOPIC,
                 Offer.TOPIC,
                 Changes.TOPIC,
                 Placement.TOPIC,
@@ -74,7 +78,7 @@ class Controller(MqttEndpoint):
         for one, other in (link.ends for link in scenario.links):
             self._tokens[one][other] = self._tokens[other][one] = secrets.token_hex(16)
         self._chunks = {names.canonical(c.name): c.chunks for c in scenario.contents if c.chunks}
-        self._members = Membership(scenario)
+        self._members = Membership(scenario, settings.keep)
         self._paths, self._prefix_paths = Paths(Topology()), PrefixPaths(Topology())
         self._sender = ReliableSender(self.publish)
         self._healing = Healing(self.publish)
@@ -86,7 +90,8 @@ class Controller(MqttEndpoint):
         self._announced: dict[str, Any] | None = None
         self._pacer = Pacer()
         self._revision = 0
-        self._warm_at = self._next_look = self._next_repeat = 0.0
+        self._warm_at = self._next_look = self._next_repeat = self._next_sweep = 0.0
+        self._protected: dict[str, Any] | None = None
         self._news = True
         self.view: str | None = None
         self.on_news: Callable[[], object] = lambda: None
@@ -97,6 +102,7 @@ class Controller(MqttEndpoint):
 
     def on_connect(self, now: float) -> None:
         self._members.forget_all(self.session)
+        self._protected = None
         self._pacer = Pacer()
         self._pacer.on_changes(1, -math.inf)
         self._sender.start(self.session)
@@ -116,7 +122,9 @@ class Controller(MqttEndpoint):
                 log.error("another controller runs on this broker; stop one of the two")
             return
         elif isinstance(message, Complaint):
-            self._healing.on_complaint(message, self._suspects(message))
+            self._on_complaint(message, now)
+        elif isinstance(message, Inventory):
+            self._members.on_inventory(message)
         elif isinstance(message, Report):
             if message.router in self._capacity:
                 self.schedule.on_report(message)
@@ -132,9 +140,13 @@ class Controller(MqttEndpoint):
         members = self._members
         if now >= self._next_repeat:
             self._next_repeat, self._announced = now + ControllerPresence.REPEAT_SECONDS, None
-            self._news |= members.expire(now)
+            self._news |= members.expire(now) | self._healing.expire(now)
+        if now >= self._next_sweep:
+            self._next_sweep = now + 1 + len(members.contents.orphans.since) / 20_000
+            self._news |= members.contents.sweep(now)
         if self._news:
             members.refresh(now)
+            self.schedule.distrusted, self._protected = frozenset(self._healing.distrusted), None
         is_listing = now < self._warm_at + LISTS_WAIT and not members.contents.is_whole
         if self._warm_at and (is_listing or (now < self._warm_at and not members.is_complete())):
             self._announce(ready=False)
@@ -173,6 +185,11 @@ class Controller(MqttEndpoint):
             {},
             self.schedule.popularity.requests,
         )
+        state = self._protected or self._protection()
+        yield "protected", "Whether all protected rows are in place.", {}, state["protected"]
+        yield "distrusted_caches", "Caches that keep lying.", {}, len(state["distrusted"])
+        for name, losses in state["losses"].items():
+            yield "content_losses", "Caches that it can still lose.", {"content": name}, losses
         yield "plan_cost", "The cost of the plan in force.", {}, plan.cost if plan else 0
         yield (
             "plan_contents",
@@ -194,6 +211,9 @@ class Controller(MqttEndpoint):
                 served.setdefault(prefix, []).append(router)
             strategies = alive[router].strategies | strategies
         contents = members.contents
+        is_bare = self._settings.plan_only and self._settings.routes_only
+        caches = tuple(r for r in members.topology.routers if self._capacity[r] and not is_bare)
+        most = len(caches) if members.protection.is_used else _NEAREST_CACHES
         cover = contents.cover(frozenset(served))
         for router, routes in self._paths.routes(wants, contents).items():
             neighbours = {
@@ -217,36 +237,58 @@ class Controller(MqttEndpoint):
                 alternates={prefix: faces[1:] for prefix, faces in hops.items() if faces[1:]},
                 strategies=strategies,
                 first_use=self._first_use(router),
+                caches=self._paths.caches(router, caches, most),
+                orphaned=contents.orphaned(),
             )
 
     def _first_use(self, router: str) -> FirstUseCaching | None:
-        if self._settings.plan_only or not any(self._capacity.values()):
+        is_distrusted = router in self._healing.distrusted
+        if self._settings.plan_only or is_distrusted or not any(self._capacity.values()):
             return None
         return FirstUseCaching(
             capacity=self._capacity[router],
             costs={peer: self._costs[router, peer] for peer in self._tokens[router]},
-            fills=not self.schedule.told and self._settings.objective != "shared",
+            fills=self._caches_plans,
         )
 
-    def _suspects(self, complaint: Complaint) -> set[str]:
-        """A client cannot tell which symbol was bad, so all caches that it drew on are suspect."""
-        name, paths = complaint.content, self._paths
-        listed = self._members.catalogue.get(name)
-        if not listed or listed.version != complaint.version:
-            return set()
-        wiring = self._rolled_out.wirings.get(name) if self._rolled_out else None
-        suspects = wiring.caches_of(complaint.router) if wiring else set()
-        first_use = (
-            self._first_use(complaint.router) if complaint.router in self._capacity else None
-        )
-        if first_use and (first_use.fills or not suspects):
-            relays = (
-                {end for link in wiring.one_request(complaint.router)[0] for end in link}
-                if wiring
-                else set()
+    def _on_complaint(self, complaint: Complaint, now: float) -> None:
+        listed = self._members.catalogue.get(complaint.content)
+        if (
+            not listed
+            or listed.version != complaint.version
+            or complaint.router not in self._capacity
+        ):
+            return
+        wiring = self._rolled_out.wirings.get(complaint.content) if self._rolled_out else None
+        caches = {router for router, capacity in self._capacity.items() if capacity}
+        suspects = suspects_of(complaint, listed, wiring, self._paths, self._caches_plans)
+        self._healing.on_complaint(complaint, [s & caches for s in suspects], len(caches), now)
+
+    @property
+    def _caches_plans(self) -> bool:
+        """Whether planned traffic is cached on first use too."""
+        settings = self._settings
+        return not (self.schedule.told or settings.objective == "shared" or settings.plan_only)
+
+    def _protection(self) -> dict[str, Any]:
+        members, plan, protection = self._members, self._in_force, self._members.protection
+        losses = protection.losses(members.catalogue, self._healing.distrusted)
+        planned = plan.contents if plan else {}
+        is_protected = not protection.unseen and all(
+            losses[name] >= level
+            and name in planned
+            and all(
+                len(protection.rows[name].get(at, ())) >= n
+                for at, n in planned[name].placement.items()
             )
-            suspects |= relays | paths.on_the_way({complaint.router, *suspects}, listed.servers)
-        return {router for router in suspects if self._capacity[router]}
+            for name, level in protection.levels.items()
+        )
+        losses |= dict.fromkeys(protection.unseen, -1)
+        return {
+            "protected": is_protected,
+            "losses": losses,
+            "distrusted": sorted(self._healing.distrusted),
+        }
 
     def _send_catalogue(self, now: float) -> None:
         contents, routers = self._members.contents, self._members.presences.values()
@@ -275,7 +317,7 @@ class Controller(MqttEndpoint):
             self._phase = "active"
             self._send_plan(compiled, now)
         if self._phase == "active" and self._acknowledged(compiled):
-            self._in_force, self._rolling = compiled.placement, False
+            self._in_force, self._rolling, self._protected = compiled.placement, False, None
             self.publish(compiled.placement)
             log.info("plan %s is in force", compiled.placement.plan)
 
@@ -289,6 +331,7 @@ class Controller(MqttEndpoint):
                 phase=self._phase,
                 capacity=capacity,
                 flows=compiled.flows(router),
+                fill_rate=self._settings.fill_rate * 1e6,
             )
 
     def _acknowledged(self, compiled: Compiled) -> bool:
@@ -300,7 +343,8 @@ class Controller(MqttEndpoint):
 
     def _announce(self, *, ready: bool) -> None:
         contents = self._members.contents
-        state: dict[str, Any] = {
+        self._protected = self._protected or self._protection()
+        state: dict[str, Any] = self._protected | {
             "plan": self._in_force.plan if self._in_force else None,
             "ready": ready,
             "resend": dict(contents.resend),

@@ -1,5 +1,6 @@
 """The controller's settings, and their flags. The testbed has the same ones and passes them on."""
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any, TypeVar, get_args
@@ -7,6 +8,7 @@ from typing import Any, TypeVar, get_args
 import click
 
 from ndnweave.control.flow import Coding
+from ndnweave.control.lost import KEEP_SECONDS
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 
@@ -28,12 +30,18 @@ class Settings:
     cold: bool = False
     period: float = 10.0
     threshold: float | None = None
+    keep: float = KEEP_SECONDS
+    fill_rate: float = 10.0
 
     def __post_init__(self) -> None:
         if not self.time_limit > 0:
             raise BadInput(f"the time limit must be positive, not {self.time_limit}")
         if not 0.1 <= self.period <= 1e6:
             raise BadInput(f"the period must be from 0.1 s to a million, not {self.period}")
+        if not 0 <= self.keep < math.inf:
+            raise BadInput(f"--keep must be 0 or more seconds, not {self.keep}")
+        if not 0 < self.fill_rate < math.inf:
+            raise BadInput(f"the fill rate must be positive, not {self.fill_rate}")
         if not 0 <= (self.threshold or 0) < 1:
             raise BadInput(f"the threshold must be from 0 to below 1, not {self.threshold}")
 
@@ -66,6 +74,8 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "plan_only": {"is_flag": True, "help": "Cache nothing on first use."},
     "cold": {"is_flag": True, "help": "Ignore the scenario's demand, and learn it."},
     "period": {"metavar": "S", "help": "Between the routers' reports of requests."},
+    "keep": {"metavar": "S", "help": "For which caches serve a content that has lost its servers."},
+    "fill_rate": {"metavar": "MB/S", "help": "At which each router may fetch protected rows."},
     "threshold": {
         "type": float,
         "metavar": "SHARE",

@@ -38,7 +38,8 @@ class Rate:
     """Requests in a period at each of a content's requesters, on average."""
 
     mean: float
-    deviation: float
+    doubt: float
+    """Its standard deviation, as a share of it."""
     lasted: float
     """The periods for which it has held."""
 
@@ -164,7 +165,7 @@ class Popularity:
                 lasted = self._periods[forecast.windows[top[at]]]
                 wanted[name] = requesters
                 rates[name] = Rate(
-                    mean, mean / float(shares[top[at]] * samples[at]) ** 0.5, float(lasted)
+                    mean, float(shares[top[at]] * samples[at]) ** -0.5, float(lasted)
                 )
                 self._popular.update((router, name) for router in requesters if self._threshold)
         return wanted, rates

@@ -1,9 +1,10 @@
-"""One round of planning: solve, decide whether to move chunks, and compile.
+"""One round of planning: protect, solve, decide whether to move chunks, and compile.
 
 It touches nothing of the controller's, so that it can run outside the event loop.
 """
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import sha256
@@ -12,26 +13,30 @@ import numpy as np
 
 from ndnweave.coding import mds
 from ndnweave.control.flow import Flow
-from ndnweave.control.messages import Placement, PlannedContent
+from ndnweave.control.messages import Placement
 from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.membership import Topology
-from ndnweave.controller.moves import Move
 from ndnweave.controller.options import Settings
+from ndnweave.controller.placing import Choice
 from ndnweave.controller.planner.arrays import Floats, Integers
-from ndnweave.controller.planner.contents import ContentPlans
-from ndnweave.controller.planner.independent.split import Room, Split
 from ndnweave.controller.planner.plan import Plan
 from ndnweave.controller.planner.problem import Problem
+from ndnweave.controller.planner.protection import UNPROTECTED, Stock
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.planner.solve import check_size, solve
 from ndnweave.controller.planner.solvers.search import Search
 from ndnweave.controller.popularity import Rate, Wanted
+from ndnweave.controller.protection import Rows
 from ndnweave.controller.routing import Paths
 from ndnweave.controller.wiring.flows import Wiring, wire
 from ndnweave.scenario.demands import Demands
-from ndnweave.scenario.model import Content, Scenario
+from ndnweave.scenario.model import Content, Router, Scenario
 
 _UNUSED = ContentPlan(0.0, {}, {}, {})
+log = logging.getLogger(__name__)
+
+Placements = dict[str, dict[str, int]]
+"""For each content, its rows at each cache."""
 
 
 @dataclass(frozen=True)
@@ -58,81 +63,101 @@ class Job:
     """For each router, the rows that it has on disk from earlier plans."""
     afresh: bool
     """The placement in force was chosen for another network."""
-    unplanned: Mapping[str, Mapping[str, list[int]]] = field(default_factory=dict)
-    """For each router, the numbers of the rows that it has cached on first use."""
+    unplanned: Mapping[str, Rows] = field(default_factory=dict)
+    """For each content, the rows that were cached on first use."""
     savings: Mapping[str, Floats] = field(default_factory=dict)
+    protect: Mapping[str, int] = field(default_factory=dict)
+    stocked: Mapping[str, Rows] = field(default_factory=dict)
+    """The protected rows that routers have whole."""
 
     def run(self) -> Compiled:
         plans, bound = self.choose()
-        held = self._held()
-        wirings = {name: self._wire(name, plan, held.get(name)) for name, plan in plans.items()}
-        return self._compile(wirings, bound)
+        return self._compile({name: self._wire(name, plan) for name, plan in plans.items()}, bound)
 
     def choose(self) -> tuple[Mapping[str, ContentPlan], float]:
         """The plans to put in force, and a lower bound on the cost of any."""
-        problem, held = self._problem(Paths(self.topology)), self._held()
+        held, levels = self._protected()
+        # Without a server, a row that moves may be lost. Users' routers find the rows themselves.
+        orphans = {name: held.pop(name) for name in list(held) if not self.catalogue[name].servers}
+        problem = self._problem(Paths(self.topology), levels, orphans)
         check_size(problem, self.settings.solver)
-        placement = _rows(problem, {name: planned.placement for name, planned in held.items()})
+        capacity = problem.vector({router.name: router.cache for router in self._routers})
+        choice = Choice(
+            problem,
+            self._solve,
+            self._array(problem.names, held),
+            self.rates,
+            capacity,
+            self.afresh,
+        )
+        plans = {name: replace(_UNUSED, placement=rows) for name, rows in orphans.items()}
         if self.rates is not None and self.settings.objective == "independent":
+            unplanned = self._array(problem.names, _counted(self.unplanned))
             # What nobody caches is left to routes, so that rare requests change no plan.
-            return dict(self._share_out(problem, placement, self.rates).cached()), 0.0
+            return plans | dict(choice.split(self.savings, unplanned).cached()), 0.0
         solved = self._solve(problem)
-        if not (held or self.rates):
-            return solved.contents, solved.lower_bound
-        staying, moving = ContentPlans(problem, placement), solved.contents
-        displaces = not held.keys() <= set(problem.names) or (moving.placement < placement).any()
-        move = Move(problem, staying, moving, placement, bool(displaces))
-        if (
-            move.pays(self.rates, self._room(problem, {}), is_afresh=self.afresh)
-            if self.rates
-            else move.saves()
-        ):
-            return moving, solved.lower_bound
-        plans = dict(staying)
-        for name, planned in held.items():  # also chunks that nobody draws now
-            plans[name] = replace(staying.get(name, _UNUSED), placement=planned.placement)
+        chosen = solved.contents
+        if self._held or self.rates or any(self.stocked.values()):
+            chosen = choice.whole(solved, displaces=not held.keys() <= set(problem.names))
+        plans |= chosen
+        for name, rows in held.items() if chosen is not solved.contents else ():
+            plans[name] = replace(plans.get(name, _UNUSED), placement=rows)  # drawn or not
         return plans, solved.lower_bound
-
-    def _share_out(
-        self, problem: Problem, placement: Integers, rates: dict[str, Rate]
-    ) -> ContentPlans:
-        """Split each cache by what its unplanned room saves, and solve for the plan's part."""
-        if not problem.names:
-            return ContentPlans(problem, placement)
-        room = self._room(problem, self.savings)
-        doubts = np.array([rates[name].deviation / rates[name].mean for name in problem.names])
-        split = Split(problem, room, doubts)
-        unplanned: dict[str, dict[str, int]] = {}
-        for router, contents in self.unplanned.items():
-            for name, rows in contents.items():
-                unplanned.setdefault(name, {})[router] = len(rows)
-        held = np.minimum(placement + _rows(problem, unplanned), problem.chunks[:, None])
-        staying = ContentPlans(problem, split.adjusted(placement))
-        taken = np.maximum(problem.chunk_bytes @ staying.placement, room.worthless())
-        if not staying.placement.any():
-            return staying
-        part = problem.part(np.arange(len(problem.names)), np.minimum(taken, problem.capacity))
-        moving = ContentPlans(problem, split.adjusted(self._solve(part).contents.placement))
-        displaces = (moving.placement < np.minimum(placement, staying.placement)).any()
-        move = Move(problem, staying, moving, held, bool(displaces))
-        return moving if move.pays(rates, room, is_afresh=self.afresh) else staying
 
     def _solve(self, problem: Problem) -> Plan:
         return solve(problem, self.settings.solver, Search(problem, self.settings.time_limit))
 
-    def _room(self, problem: Problem, savings: Mapping[str, Floats]) -> Room:
-        capacity = {router.name: router.cache for router in self.scenario.routers}
-        return Room(problem, problem.vector(capacity), savings)
+    @cached_property
+    def _routers(self) -> tuple[Router, ...]:
+        alive = set(self.topology.routers)
+        return tuple(router for router in self.scenario.routers if router.name in alive)
 
     @cached_property
     def _link_costs(self) -> dict[tuple[str, str], float]:
         """Of the links that work."""
         return replace(self.scenario, links=self.topology.links).link_costs()
 
-    def _problem(self, paths: Paths) -> Problem:
-        listed = {name: self.catalogue[name] for name in self.wanted}
-        routers = tuple(r for r in self.scenario.routers if r.name in self.topology.routers)
-        index = {router.name: at for at, router in enumerate(routers)}
+    def _array(self, names: Sequence[str], placements: Placements) -> Integers:
+        """Content by router."""
+        rows = np.zeros((len(names), len(self._routers)), np.int64)
+        for number, name in enumerate(names):
+            if placement := placements.get(name):
+                rows[number] = [placement.get(router.name, 0) for router in self._routers]
+        return rows
+
+    def _protected(self) -> tuple[Placements, dict[str, int]]:
+        """What is held, with the rows that protect it; and the protection that has room."""
+        if not self.protect:
+            return dict(self._held), {}
+        names = list(dict.fromkeys((*self.protect, *self._held)))
+        listed, held = [self.catalogue[name] for name in names], self._array(names, self._held)
+        chunks = np.array([entry.chunks for entry in listed], np.int64)
+        asked = np.array([self.protect.get(name, UNPROTECTED) for name in names], np.int64)
+        stocked = self._array(names, _counted(self.stocked))
+        is_orphan = np.array([not entry.servers for entry in listed])
+        is_lost = is_orphan & (stocked.sum(axis=1) < chunks)  # unless a cache comes back
+        stock = Stock(
+            chunks,
+            np.array([entry.chunk_bytes for entry in listed], np.int64),
+            np.where(is_lost, UNPROTECTED, asked),
+            np.array([router.cache for router in self._routers], np.int64),
+        )
+        healed = stock.healed(held, is_lost | (is_orphan & (stocked < held).any(axis=1)))
+        reached = np.minimum(stock.losses(healed), asked)
+        if (short := reached < stock.protect).any():
+            log.error("%d contents lack protection: %s", short.sum(), stock.shortage())
+        placements = {
+            name: {router.name: n for router, n in zip(self._routers, rows, strict=True) if n}
+            for name, rows in zip(names, healed.tolist(), strict=True)
+            if any(rows)
+        }
+        return placements, {n: f for n, f in zip(names, reached.tolist(), strict=True) if f >= 0}
+
+    def _problem(self, paths: Paths, levels: Mapping[str, int], orphans: Placements) -> Problem:
+        listed = {
+            n: self.catalogue[n] for n in (*self.wanted, *levels) if self.catalogue[n].servers
+        }
+        index = {router.name: at for at, router in enumerate(self._routers)}
         reach = {
             servers: {router for router in index if paths.distance(router, servers) is not None}
             for servers in {entry.servers for entry in listed.values()}
@@ -140,17 +165,27 @@ class Job:
         askers: list[int] = []
         rates: list[float] = []
         counts = []
-        for name, requesters in self.wanted.items():
-            if not requesters.keys() <= (near := reach[listed[name].servers]):
+        for name, entry in listed.items():
+            if not (requesters := self.wanted.get(name, {})).keys() <= (
+                near := reach[entry.servers]
+            ):
                 requesters = {router: rate for router, rate in requesters.items() if router in near}
             askers += map(index.__getitem__, requesters)
             rates += requesters.values()
             counts.append(len(requesters))
+        sizes = np.array([self.catalogue[name].chunk_bytes for name in orphans], np.int64)
+        taken = (sizes @ self._array(list(orphans), orphans)).tolist()
         scenario = replace(
             self.scenario,
-            routers=routers,
+            routers=tuple(
+                replace(r, cache=r.cache - size)
+                for r, size in zip(self._routers, taken, strict=True)
+            ),
             links=self.topology.links,
-            contents=tuple(Content(n, c.servers, c.size, c.chunks) for n, c in listed.items()),
+            contents=tuple(
+                Content(n, c.servers, c.size, c.chunks, protect=levels.get(n))
+                for n, c in listed.items()
+            ),
             demands=Demands(
                 tuple(index),
                 tuple(listed),
@@ -159,48 +194,71 @@ class Job:
                 np.array(rates, np.float64),
             ),
         )
-        return Problem(
-            scenario,
-            str(self.settings.objective),
-            {name: rate.mean for name, rate in (self.rates or {}).items()},
-        )
+        weights = {name: rate.mean for name, rate in (self.rates or {}).items()}
+        return Problem(scenario, str(self.settings.objective), weights)
 
-    def _held(self) -> dict[str, PlannedContent]:
-        """What the plan in force has in the caches that are alive, of versions still current."""
-        if self.current is None or self.current.placement.coding != self.settings.coding:
-            return {}
-        room = {r.name: r.cache for r in self.scenario.routers if r.name in self.topology.routers}
-        held = {}
-        for name, planned in self.current.placement.contents.items():
-            listed = self.catalogue.get(name)
-            if listed is None or listed.version != planned.version:
-                continue
-            placement = {}
-            for router, rows in planned.placement.items():
-                size = rows * listed.chunk_bytes
-                if size <= room.get(router, -1) and router not in listed.servers:
-                    placement[router] = rows
+    @cached_property
+    def _held(self) -> Placements:
+        """What the plan in force has in the caches that are alive, of versions still current.
+        Protected rows that a router has count too, if their content has no server or no plan."""
+        planned: Placements = {}
+        if self.current and self.current.placement.coding == self.settings.coding:
+            for name, content in self.current.placement.contents.items():
+                listed = self.catalogue.get(name)
+                if listed and listed.version == content.version:
+                    away = () if name in self.protect else listed.servers
+                    if listed.servers or name in self.protect:
+                        planned[name] = {
+                            r: n for r, n in content.placement.items() if r not in away
+                        }
+        found = {
+            name: {
+                at: min(len(numbers), self.catalogue[name].chunks) for at, numbers in rows.items()
+            }
+            for name, rows in self.stocked.items()
+            if name not in planned or not self.catalogue[name].servers
+        }
+        room = {router.name: router.cache for router in self._routers}
+        held: Placements = {}
+        for name, placement in (*found.items(), *planned.items()):  # rows that are there first
+            for router, rows in placement.items():
+                more = rows - held.get(name, {}).get(router, 0)
+                if 0 < (size := more * self.catalogue[name].chunk_bytes) <= room.get(router, -1):
+                    held.setdefault(name, {})[router] = rows
                     room[router] -= size
-            if placement:
-                held[name] = planned.model_copy(update={"placement": placement})
         return held
 
-    def _wire(self, name: str, plan: ContentPlan, held: PlannedContent | None) -> Wiring:
-        listed = self.catalogue[name]
+    def _wire(self, name: str, plan: ContentPlan) -> Wiring:
+        listed, protect = self.catalogue[name], self.protect.get(name)
         old = self.current.wirings.get(name) if self.current else None
         shared = self.settings.objective == "shared"
-        if old and old.listed == listed and self._as_good(old.plan, plan):
+        if old and (old.listed, old.protect) == (listed, protect) and self._as_good(old.plan, plan):
             return replace(old, plan=replace(old.plan, cost=plan.cost))
-        digits, gevs = 2 * listed.chunks, dict(held.gevs) if held else {}
-        for router, spare in self.spare.items():
-            if fitting := [gev for gev in spare.get(name, ()) if len(gev) == digits]:
-                gevs[router] = gevs.get(router, []) + fitting
-        for router in plan.placement:
-            if numbers := self.unplanned.get(router, {}).get(name):
-                rows = mds.gevs(listed.chunks)
-                gevs[router] = gevs.get(router, []) + [rows[number].hex() for number in numbers]
         first_use = not (shared or self.rates is None or self.settings.plan_only)
-        return wire(name, listed, plan, self.settings.coding, gevs, shared, first_use=first_use)
+        gevs, coding = self._gevs(name, plan), self.settings.coding
+        return wire(name, listed, plan, coding, gevs, shared, first_use=first_use, protect=protect)
+
+    def _gevs(self, name: str, plan: ContentPlan) -> dict[str, list[str]]:
+        """The rows that each router has of a content, those to keep most first."""
+        chunks, contents = (
+            self.catalogue[name].chunks,
+            self.current.placement.contents if self.current else {},
+        )
+
+        def named(rows: Mapping[str, Rows], router: str) -> list[str]:
+            return [mds.gevs(chunks)[n].hex() for n in rows.get(name, {}).get(router, ())]
+
+        planned = contents[name].gevs if name in self._held and name in contents else {}
+        gevs = {}
+        for router in dict.fromkeys((*plan.placement, *planned, *self.spare)):
+            stocked, before = named(self.stocked, router), planned.get(router, [])
+            spare = self.spare.get(router, {}).get(name, ())
+            found = *(g for g in before if g in stocked), *stocked, *before, *spare
+            if rows := [
+                g for g in (*found, *named(self.unplanned, router)) if len(g) == 2 * chunks
+            ]:
+                gevs[router] = list(dict.fromkeys(rows))
+        return gevs
 
     def _as_good(self, old: ContentPlan, new: ContentPlan) -> bool:
         """Whether a content can be left alone, though the solver broke a tie another way."""
@@ -234,10 +292,5 @@ class Job:
         return Compiled(placement, wirings)
 
 
-def _rows(problem: Problem, placements: Mapping[str, Mapping[str, int]]) -> Integers:
-    """Content by router."""
-    rows = np.zeros((len(problem.names), len(problem.routers)), np.int64)
-    for number, name in enumerate(problem.names):
-        if name in placements:
-            rows[number] = problem.vector(placements[name])
-    return rows
+def _counted(contents: Mapping[str, Rows]) -> Placements:
+    return {name: {at: len(held) for at, held in rows.items()} for name, rows in contents.items()}

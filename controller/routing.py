@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import networkx as nx
 
-from ndnweave.control.messages import PrefixRoute, Route, ServerRoute
+from ndnweave.control.messages import CacheRoute, PrefixRoute, Route, ServerRoute
 from ndnweave.controller.catalogue import CatalogueEntry, Contents
 from ndnweave.controller.cover import Cover, Holders
 from ndnweave.controller.membership import Topology
@@ -23,6 +23,7 @@ class Paths:
             self._graph.add_edge(*link.ends, weight=Decimal(repr(link.cost)) or _FREE_LINK)
         self._trees: dict[str, tuple[dict[str, list[str]], dict[str, Decimal]]] = {}
         self._via: dict[tuple[str, tuple[str, ...], bool], list[str]] = {}
+        self._caches: dict[tuple[str, tuple[str, ...], int], dict[str, CacheRoute]] = {}
         self._routes: dict[tuple[str, CatalogueEntry, Holders], Route] = {}
 
     def distance(self, router: str, servers: Iterable[str]) -> Decimal | None:
@@ -72,6 +73,7 @@ class Paths:
                             chunks=listed.chunks,
                             via=self.via(router, listed.servers),
                             servers=_at(router, holders, contents),
+                            distance=float(self.distance(router, listed.servers) or 0),
                         )
                         stack += tables[router][name].via
         return tables
@@ -85,20 +87,37 @@ class Paths:
             routes[cover] = PrefixRoute(
                 via=self.via(router, homes, to_all=cover.ask),
                 servers=_at(router, cover.holders, contents),
+                distance=float(self.distance(router, homes) or 0),
                 ask=cover.ask,
             )
         return {prefix: routes[cover] for prefix, cover in table.items()}
 
     def servers(self, router: str, contents: Contents) -> dict[str, ServerRoute]:
         missed = {
-            s: ServerRoute(prefixes=prefixes, via=[])
+            s: ServerRoute(prefixes=prefixes, via=[], router=contents.missed.router_of(s))
             for s, prefixes in contents.missed.prefixes().items()
         }
         return missed | {
-            server: ServerRoute(prefixes=source.prefixes, via=self.via(router, (source.home,)))
+            server: ServerRoute(
+                prefixes=source.prefixes, via=self.via(router, (source.home,)), router=source.home
+            )
             for server, source in contents.sources.items()
             if source.home and source.prefixes
         }
+
+    def caches(self, router: str, caches: tuple[str, ...], most: int) -> dict[str, CacheRoute]:
+        """The nearest of some routers. Each is among the nearest of its next hop too."""
+        if (key := (router, caches, most)) not in self._caches:
+            towards, distances = self._tree(router)
+            firsts = {router: router}
+            for other in list(distances)[1:]:  # nearest first
+                firsts[other] = other if towards[other][0] == router else firsts[towards[other][0]]
+            near = sorted((distances[cache], cache) for cache in caches if cache in distances)
+            self._caches[key] = {
+                cache: CacheRoute(via=firsts[cache], distance=float(far))
+                for far, cache in near[:most]
+            }
+        return self._caches[key]
 
     def _tree(self, server: str) -> tuple[dict[str, list[str]], dict[str, Decimal]]:
         if server not in self._trees:

@@ -2,13 +2,15 @@
 
 import logging
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 from ndnweave.coding import mds
 from ndnweave.control.messages import Placement, Report
 from ndnweave.controller.catalogue import CatalogueEntry
-from ndnweave.controller.membership import Membership, Topology
+from ndnweave.controller.membership import Membership
 from ndnweave.controller.options import Settings
 from ndnweave.controller.popularity import Popularity, Wanted
+from ndnweave.controller.protection import Rows
 from ndnweave.controller.replan import Compiled, Job
 from ndnweave.scenario.model import Scenario
 from ndnweave.wire import names
@@ -46,7 +48,9 @@ class Schedule:
         self.popularity = Popularity(threshold, smooth=settings.objective != "shared")
         self.compiled: Compiled | None = None
         self._inherited: Compiled | None = None
-        self._network: tuple[Topology, dict[str, CatalogueEntry]] | None = None
+        self._network: object = None
+        self._planned_state: object = None
+        self.distrusted: frozenset[str] = frozenset()
         self._changed = 0.0
         self._unplanned_since: float | None = None
         self._running: Job | None = None
@@ -70,7 +74,7 @@ class Schedule:
     def on_report(self, report: Report) -> None:
         self.popularity.on_report(report.router, report.requests, report.savings or ())
         self._unplanned[report.router] = {
-            name: list(mds.members(int(rows or "0", 16))) for name, rows in report.held.items()
+            name: mds.from_hex(rows) for name, rows in report.held.items()
         }
 
     def replan(self, now: float) -> None:
@@ -111,19 +115,30 @@ class Schedule:
     def _note_changes(self, members: Membership, now: float) -> None:
         planned = self.told or (self._last.wanted if self._last else {})
         cached = self.compiled.wirings if self.compiled else {}
-        listings = _entries(members, (*planned, *cached))
-        if self._network == (members.topology, listings):
+        followed = *planned, *cached, *members.protection.levels
+        network = members.topology, _entries(members, followed), self._state(members)
+        if self._network == network:
             return
-        self._network, self._changed = (members.topology, listings), now
+        self._network, self._changed = network, now
         last = self._last
         if (
             last
-            and last.topology == members.topology
-            and all(last.catalogue.get(n) == members.catalogue.get(n) for n in (*planned, *cached))
+            and (last.topology, self._planned_state) == (members.topology, network[2])
+            and all(last.catalogue.get(n) == members.catalogue.get(n) for n in followed)
         ):
             self._unplanned_since = None  # as it was when last planned for
         else:
             self.replan(now)
+
+    def _state(self, members: Membership) -> object:
+        """What else a plan depends on: the caches that are trusted, and for each protected orphan
+        whether they have enough rows to make more."""
+        catalogue = members.catalogue
+        return self.distrusted, {
+            name: sum(map(len, rows.values())) >= catalogue[name].chunks
+            for name, rows in members.protection.rows.items()
+            if not catalogue[name].servers
+        }
 
     def _plan(self, members: Membership, *, network_changed: bool) -> None:
         self._unplanned_since = None
@@ -140,20 +155,33 @@ class Schedule:
             self.popularity.lead = self._turnover(members, wanted)
         current = self.compiled or self._inherited
         has_use = self.told or self._settings.objective == "shared" or self._capacity
-        if not (wanted and has_use) and current is None:
+        protection, self._planned_state = members.protection, self._state(members)
+        if not ((wanted and has_use) or protection.levels or current):
             return
+        unplanned: dict[str, Rows] = {}
+        for router, contents in self._unplanned.items():
+            for name in contents.keys() & wanted.keys():
+                unplanned.setdefault(name, {})[router] = contents[name]
+        trusted = (
+            replace(r, cache=0) if r.name in self.distrusted else r for r in self._scenario.routers
+        )
         self._running = self._last = Job(
-            self._scenario,
+            replace(self._scenario, routers=tuple(trusted)),
             self._settings,
             members.topology,
-            _entries(members, (*wanted, *(current.placement.contents if current else ()))),
+            _entries(
+                members,
+                (*wanted, *protection.levels, *(current.placement.contents if current else ())),
+            ),
             wanted,
             rates,
             current,
             {router: presence.spare for router, presence in members.presences.items()},
             network_changed and self.compiled is not None,
-            dict(self._unplanned),
+            unplanned,
             self.popularity.savings(),
+            protection.levels,
+            protection.rows,
         )
         self._start(self._running)
 

@@ -61,7 +61,7 @@ def host_label(router: str) -> str:
 def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
     """Only the controller may write configuration, and each other daemon only its own reports."""
     m = messages
-    reports: list[type[Message]] = [m.Presence, m.Report, m.Status, m.Complaint]
+    reports: list[type[Message]] = [m.Presence, m.Report, m.Inventory, m.Status, m.Complaint]
     orders: list[type[Message]] = [m.Routing, m.RouterPlan, m.Drop]
     own = [m.Placement.TOPIC, m.ControllerPresence.TOPIC, m.Poll.TOPIC]
     daemons = [

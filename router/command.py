@@ -20,7 +20,6 @@ from ndnweave.faces import sockets
 from ndnweave.faces.datagram import DEFAULT_MTU
 from ndnweave.faces.moderation import Moderator
 from ndnweave.faces.uri import FaceUri
-from ndnweave.router.caches.rows import RowFolder
 from ndnweave.router.links.outgoing import OutgoingFace
 from ndnweave.router.management.status import samples
 from ndnweave.router.node import Router, ToNeighbour
@@ -99,7 +98,7 @@ async def _serve(router: Router, where: _Sockets) -> None:
 )
 @broker_options(None, "Without one, this is an ordinary NDN forwarder.")
 @click.option(
-    "--cache-dir", type=click.Path(path_type=Path), help="Keep coded rows here, across restarts."
+    "--cache-dir", type=click.Path(path_type=Path), help="Keep the cache here, across restarts."
 )
 @click.option(
     "--advertise",
@@ -178,5 +177,5 @@ def command(
         router.agent.accept_emulation(caching)
     with outputs.claim(cache_dir) if cache_dir else nullcontext():
         if cache_dir:
-            router.tables.cache.keep_in(RowFolder(cache_dir))
+            router.keep_in(cache_dir)
         lifecycle.serve(_serve(router, where))

@@ -5,12 +5,15 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from ndnweave.faces.face import Face
+from ndnweave.router.errands import DISCOVERY, Errands
 from ndnweave.router.state import State
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy
 from ndnweave.router.strategies.dispatch import Dispatch, Kind
+from ndnweave.router.survival.holders import Holders
 from ndnweave.router.tables import nonces
 from ndnweave.router.tables.pit import NEVER, NO_NACKS, Listener, Pit
 from ndnweave.wire import names
+from ndnweave.wire.decoding import edited
 from ndnweave.wire.packets import (
     DEFAULT_LIFETIME,
     Data,
@@ -38,6 +41,8 @@ class Forwarder:
         self.tables = tables
         self.pit: Pit[ForwardingStrategy] = Pit()
         self.own_face: Face = _OwnFace("internal://", local=True)
+        self.errands = Errands(self.express)
+        self.holders = Holders(tables, self.errands)
         self.dispatch = Dispatch(self, tables, strategies)
         self.satisfied = self.unsatisfied = self.origin_bytes = self.miss_bytes = 0
         self._dead = nonces.DeadNonces()
@@ -91,8 +96,9 @@ class Forwarder:
     def on_nack(self, face: Face, nack: Nack, now: float) -> None:
         entry = self.pit.find(nack.interest)
         if entry and (sent := entry.out_records.get(face)) and sent.nonce == nack.interest.nonce:
+            strategy = entry.strategy
             self._on_refusal(entry, face, nack.reason, now)
-            if entry.open and not entry.upstreams(now):
+            if entry.open and entry.strategy is strategy and not entry.upstreams(now):
                 self._end_unsatisfied(entry, now)
 
     def _on_refusal(self, entry: Entry, face: Face, reason: int, now: float) -> None:
@@ -129,14 +135,18 @@ class Forwarder:
                 self._end_unsatisfied(entry, now)
         self._dead.expire(now)
         self.dispatch.decoding.tick(now)
+        self.errands.tick(now)
 
     def express(self, stem: bytes, segment: int, listener: Listener, now: float) -> Entry | None:
         """Ask for Data on this router's own behalf, past the PIT's limits. None for a hit."""
-        face, name = self.own_face, stem + names.segment(segment)
-        nonce = self.tables.rng.getrandbits(32).to_bytes(4)
-        interest = Interest(make_interest(name, nonce), name, stem, segment, nonce)
+        face, nonce = self.own_face, self.tables.rng.getrandbits(32).to_bytes(4)
+        if segment == DISCOVERY:
+            interest = edited(Interest(b"", b"", b""), make_interest(stem, nonce, discover=True))
+        else:
+            name = stem + names.segment(segment)
+            interest = Interest(make_interest(name, nonce), name, stem, segment, nonce)
         interest.time, interest.expiry = now, now + DEFAULT_LIFETIME
-        if entry := self.pit.entries.get(name):
+        if entry := self.pit.find(interest):
             self.pit.join(entry, face, interest)
             if not (is_retransmission := listener in entry.listeners):
                 entry.listeners += (listener,)

@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from random import Random
 
 from ndnweave.faces.face import Face, Persistency
 from ndnweave.faces.uri import FaceUri
+from ndnweave.router.caches.rows import RowFolder
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.outgoing import OutgoingFace
 from ndnweave.router.management import directory
@@ -34,6 +36,18 @@ class Router:
         self._management = Management(self.forwarder, self, lambda face: self.dial(face))
         self._next_second = 0.0
         self._refused = 0
+
+    def keep_in(self, folder: Path) -> None:
+        """Keep the cache in files, and start with what an earlier run left there."""
+        cache, descriptions = self.tables.cache, self.tables.descriptions
+        cache.keep_in(RowFolder(folder))
+        descriptions.keep_in(folder)
+        self.agent.stocktaker.keep_in(folder)
+        for description in descriptions.kept():
+            if description.base not in cache.holdings:
+                descriptions.forget(description.base)
+            elif description.is_protected:
+                cache.watch(description.base)
 
     def add_static_routes(self, address: FaceUri, prefixes: Sequence[bytes]) -> None:
         def register() -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from random import Random
 
 from ndnweave.router.caches.coded import CodedCache
+from ndnweave.router.caches.descriptions import Descriptions
 from ndnweave.router.caches.on_path import OnPathCache
 from ndnweave.router.caches.passing import Passing
 from ndnweave.router.caches.share import ShareBuffer
@@ -30,14 +31,15 @@ class State:
         self.routes = RouteTable(router, on_change)
         self.flows = FlowTable(router)
         self.store = ContentStore()
-        self.cache = CodedCache()
+        self.descriptions = Descriptions()
+        self.cache = CodedCache(self.descriptions.forget)
         self.passing = Passing(self.cache)
         self.shared = ShareBuffer()
         self.on_path: OnPathCache | None = None
         self.hit_bytes = 0
         """Symbol payload that its caches gave."""
-        self.on_corrupt: Callable[[bytes, int], None] = lambda base, generation: None
-        """Is told of a generation that does not match its digest."""
+        self.on_corrupt: Callable[[bytes, int], None] = lambda stem, generation: None
+        """Is told of a wrong symbol, or by a versioned name of a generation that had one."""
         self.requests: Counter[bytes] = Counter()
         """Fetches by local users, for each content."""
 

@@ -73,7 +73,7 @@ def up(scenario: str, out: Path, broker: BrokerUrl | None, **settings: Any) -> N
 @command.command()
 @out_option
 def demo(out: Path) -> None:
-    """Measure the paper's example with no caches, uncoded and coded."""
+    """Measure the paper's example with no caches, uncoded and coded; then outlive its origin."""
     rows = []
     for case, scenario in paper.cases().items():
         click.echo(f"running {len(scenario.routers)} routers: {case}", err=True)
@@ -82,7 +82,8 @@ def demo(out: Path) -> None:
         rows.append([case, f"{report['planned_cost']:g}", f"{report['measured_cost']:g}"])
     click.echo()
     print_table(["three-caches", ">planned cost", ">measured cost"], rows)
-    click.echo(f"\nMeasured from the routers' counters. Reports and logs are in {out}")
+    click.echo(f"\nMeasured from the routers' counters. Reports and logs are in {out}\n")
+    lifecycle.run(paper.outlive(out / "protected", click.echo))
 
 
 async def _stay_up(

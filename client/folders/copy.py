@@ -67,10 +67,10 @@ class Copy:
     async def run(self, name: bytes) -> None:
         top = await open_folder(self._connection, name)
         for server in top.missed:
-            self._fail(
-                f"the server {server!r} may have a part of it, and was lost in the last 10 minutes"
-            )
-        self._is_partial = bool(top.missed)
+            self._fail(f"the server {server!r} may have a part of it, and was lost lately")
+        self._is_partial = bool(top.missed) or self._connection.has_last_known
+        if self._connection.has_last_known and self._delete:
+            self._fail("a listing is only the last known one, so it cannot say what to delete")
         try:
             self._target.mkdir(parents=True, exist_ok=True)
         except OSError as error:

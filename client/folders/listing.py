@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator, Sequence
 from dataclasses import dataclass, field
 
 from ndnweave.client.connection import Connection
-from ndnweave.client.download import UNKNOWN_SECONDS, Unknown
+from ndnweave.client.download import UNKNOWN_SECONDS, Unknown, Untrusted
 from ndnweave.client.folders.query import ServerQuery
 from ndnweave.client.output import Sink
 from ndnweave.errors import Failure
@@ -100,7 +100,14 @@ async def _look_up(connection: Connection, name: bytes, patience: float) -> Fold
         folder = await _read(
             connection, name, reached if servers else [_ANY_SERVER], min(patience, 1), False
         )
-        folder.missed = [s.decode(errors="replace") for s in servers if s not in reached]
+        for server in sorted(servers.keys() - set(reached)):
+            try:  # caches may have kept its listing
+                _merge(folder, server, *await _listing(connection, name, server, 0))
+                folder.servers = [*folder.servers, server]
+            except Untrusted:
+                raise
+            except Failure:
+                folder.missed = [*folder.missed, server.decode(errors="replace")]
         if (folder.exists and folder.is_whole) or time.monotonic() >= deadline:
             return folder
         await asyncio.sleep(0.1)
@@ -149,19 +156,22 @@ async def _read(
 ) -> Folder:
     folder = Folder(name, servers, is_listed)
     for server in servers:
-        kind, entries = await _listing(connection, name, server, patience)
-        folder.kinds.add(kind)
-        folder.is_whole &= kind is Kind.FOLDER or (kind is not Kind.SCANNING and not is_listed)
-        for entry in entries:
-            known = folder.files.get(entry.name)
-            if entry.kind is Kind.FOLDER:
-                folder.folders.setdefault(entry.name, []).append(server)
-            elif not entry.is_file:
-                (folder.pending if entry.kind is Kind.PENDING else folder.refused).add(entry.name)
-            elif known is None or (entry.modified, entry.version) > (known.modified, known.version):
-                folder.files[entry.name] = entry
-    folder.pending -= folder.files.keys()
+        _merge(folder, server, *await _listing(connection, name, server, patience))
     return folder
+
+
+def _merge(folder: Folder, server: bytes, kind: Kind, entries: list[Listed]) -> None:
+    folder.kinds.add(kind)
+    folder.is_whole &= kind is Kind.FOLDER or (kind is not Kind.SCANNING and not folder.is_listed)
+    for entry in entries:
+        known = folder.files.get(entry.name)
+        if entry.kind is Kind.FOLDER:
+            folder.folders.setdefault(entry.name, []).append(server)
+        elif not entry.is_file:
+            (folder.pending if entry.kind is Kind.PENDING else folder.refused).add(entry.name)
+        elif known is None or (entry.modified, entry.version) > (known.modified, known.version):
+            folder.files[entry.name] = entry
+    folder.pending -= folder.files.keys()
 
 
 async def _listing(

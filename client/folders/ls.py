@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ndnweave.client.connection import Connection, anchor
-from ndnweave.client.download import Unknown
+from ndnweave.client.download import LAST_KNOWN, Unknown
 from ndnweave.client.folders.listing import Folder, open_folder, walk
 from ndnweave.client.options import client_options
 from ndnweave.daemon import lifecycle
@@ -30,6 +30,8 @@ async def _rows(connection: Connection, uri: FaceUri, name: bytes, recursive: bo
             top = await open_folder(connection, name)
         folders = [found async for found in walk(connection, top)] if recursive else [top]
     _warn(folders)
+    if connection.has_last_known:
+        click.echo(LAST_KNOWN, err=True)
     rows: list[Row] = []
     for folder in folders:
         inside = names.uri(folder.name).rstrip("/")

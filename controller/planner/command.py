@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from ndnweave.controller.options import Settings, option
+from ndnweave.controller.planner.cuts import cut_warning
 from ndnweave.controller.planner.plan import Plan
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solve import needs_independent, plan, uncached_cost
@@ -63,6 +64,8 @@ def command(
             "--objective independent",
             err=True,
         )
+    if warning := cut_warning(loaded):
+        click.echo(f"warning: {warning}", err=True)
     if scheduler and objective == "independent":
         click.echo("note: the objective independent does not use the scheduler", err=True)
     with progress_bar("planning") as update:

@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ndnweave.controller.planner.independent.nearest import Deliveries, Requests
 from ndnweave.controller.planner.problem import Floats, Integers, Problem
+from ndnweave.controller.planner.protection import pruned
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.planner.solvers.flows import route
 
@@ -40,8 +42,17 @@ class ContentPlans(Mapping[str, ContentPlan]):
 
     def __getitem__(self, name: str) -> ContentPlan:
         number = self._numbers[name]
-        return self._multicast.get(number) or ContentPlan(
-            self.costs.item(number), *self._deliveries.of(number, self.placement[number])
+        problem, rows = self._problem, self.placement[number]
+        plan = self._multicast.get(number) or ContentPlan(
+            self.costs.item(number), *self._deliveries.of(number, rows)
+        )
+        if problem.protect[number] < 0:
+            return plan
+        drawn = problem.vector(plan.placement)
+        drawn[problem.server_sets[problem.served_by[number]]] = 0
+        kept = pruned(rows, drawn, problem.chunks[number], problem.protect[number]).tolist()
+        return replace(
+            plan, placement={r: n for r, n in zip(problem.routers, kept, strict=True) if n}
         )
 
     def __contains__(self, name: object) -> bool:

@@ -15,6 +15,7 @@ from ndnweave.coding.layout import default_chunks
 from ndnweave.controller.planner.arrays import Floats as Floats
 from ndnweave.controller.planner.arrays import Integers as Integers
 from ndnweave.controller.planner.arrays import offsets, spans
+from ndnweave.controller.planner.protection import UNPROTECTED, Stock
 from ndnweave.scenario.model import Scenario
 
 _T = TypeVar("_T", bound=np.generic)
@@ -37,6 +38,7 @@ class Item:
     """Whether several requesters share links. Otherwise distances alone give the cost."""
     weight: float
     """How often it is fetched, relative to other contents. 1 in problem P."""
+    protect: int = UNPROTECTED  # f
 
     @property
     def unit(self) -> float:
@@ -67,7 +69,14 @@ class Problem:
         sizes = np.array([content.size for content in contents], np.int64)
         if not sizes.all():
             demands = demands.where(sizes[demands.contents] > 0)
+        protect = np.array([UNPROTECTED if c.protect is None else c.protect for c in contents])
         counts = np.bincount(demands.contents, minlength=len(contents))
+        if (unasked := np.flatnonzero((protect >= 0) & (sizes > 0) & (counts == 0))).size:
+            # A protected content takes part as if its own server's router wanted it.
+            homes = [index[contents[number].servers[0]] for number in unasked]
+            demands = demands.plus(np.array(homes), unasked)
+            counts[unasked] = 1
+        self.protect: Integers = protect[counts > 0].astype(np.int64)
         wanted = [contents[number] for number in np.flatnonzero(counts).tolist()]
         self.names = [content.name for content in wanted]
         self.chunks = np.array([c.chunks or default_chunks(c.size) for c in wanted], np.int64)
@@ -84,7 +93,7 @@ class Problem:
         self.rates = np.ones(len(order)) if shared else demands.rates[order]
         self.weights = np.ones(len(wanted))
         if weights and shared:
-            self.weights[:] = [weights[name] for name in self.names]
+            self.weights[:] = [weights.get(name, 1.0) for name in self.names]
 
         # Space that no mix of chunks can fill is left out, which tightens every bound.
         grain = int(np.gcd.reduce(self.chunk_bytes)) or 1
@@ -109,7 +118,12 @@ class Problem:
             [router for router in rates if router in servers],
             self.objective == "shared" and len(away) > 1,
             float(self.weights[number]),
+            int(self.protect[number]),
         )
+
+    @property
+    def stock(self) -> Stock:
+        return Stock(self.chunks, self.chunk_bytes, self.protect, self.capacity)
 
     def each_demand(self, values: NDArray[_T]) -> NDArray[_T]:
         """From a value for each content to one for each of its demands."""
@@ -162,6 +176,7 @@ class Problem:
         part.names = [self.names[number] for number in chosen.tolist()]
         part.chunks, part.chunk_bytes = self.chunks[chosen], self.chunk_bytes[chosen]
         part.served_by, part.weights = self.served_by[chosen], self.weights[chosen]
+        part.protect = self.protect[chosen]
         demands, part.starts = spans(self.starts, chosen)
         part.askers, part.rates, part.capacity = self.askers[demands], self.rates[demands], capacity
         return part
@@ -182,9 +197,10 @@ class Problem:
         return np.array([placement.get(router, 0) for router in self.routers], np.int64)
 
     def most_cached(self, item: Item) -> Integers:
-        """The most chunks of a content that each router can cache (8). Servers need none."""
+        """The most chunks of a content that each router can cache (8). Servers need none,
+        unless the content is to outlive them."""
         most: Integers = np.minimum(item.chunks, self.capacity // item.chunk_bytes)
-        most[item.servers] = 0
+        most[item.servers] *= item.protect >= 0
         return most
 
     def supply(self, item: Item, placement: Integers) -> Integers:

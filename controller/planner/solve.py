@@ -11,7 +11,7 @@ from ndnweave.controller.options import OBJECTIVES
 from ndnweave.controller.planner.contents import ContentPlans
 from ndnweave.controller.planner.plan import Plan
 from ndnweave.controller.planner.problem import Problem
-from ndnweave.controller.planner.solvers import lp, nccm
+from ndnweave.controller.planner.solvers import lp, nccm, protected
 from ndnweave.controller.planner.solvers.linear import OutOfTime
 from ndnweave.controller.planner.solvers.search import Progress, Search
 from ndnweave.errors import BadInput
@@ -57,6 +57,13 @@ def plan(
     return solve(problem, solver, Search(problem, time_limit, progress, scheduler))
 
 
+def check_protects(solver: str) -> None:
+    if solver == "nccm":
+        raise BadInput(
+            "nccm is the paper's algorithm, and cannot protect contents: use lp or exact"
+        )
+
+
 def check_size(problem: Problem, solver: str) -> None:
     if excess := _past_limit(problem, solver):
         if needs_independent(problem, solver):
@@ -83,7 +90,10 @@ def _past_limit(problem: Problem, solver: str) -> str | None:
 
 
 def solve(problem: Problem, solver: str, search: Search) -> Plan:
-    if problem.size:
+    if (problem.protect >= 0).any():
+        check_protects(solver)
+        protected.solve(problem, search, exactly=solver == "exact")
+    elif problem.size:
         with suppress(OutOfTime):
             SOLVERS[solver][0](problem, search)
     contents = ContentPlans(problem, search.placement, search.loads, search.deadline)

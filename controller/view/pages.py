@@ -7,6 +7,7 @@ from collections import Counter
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
+from ndnweave.control.messages import ControllerPresence
 from ndnweave.control.observer import Observer
 from ndnweave.controller.figures.layout import positions
 from ndnweave.scenario.model import Scenario
@@ -55,6 +56,10 @@ class View:
         statuses, placement = await self._observer.poll(_POLL_SECONDS), self._observer.placement
         faces = {(name, face.neighbour): face for name, s in statuses.items() for face in s.faces}
         contents = placement.contents if placement else {}
+        controller = self._observer.controller or ControllerPresence(session=0)
+        losses, homes = controller.losses, {server.router for server in controller.servers.values()}
+        cached = (name for name, content in contents.items() if content.placement)
+        shown = list(dict.fromkeys((*sorted(losses, key=losses.__getitem__), *cached)))
         planned: Counter[frozenset[str]] = Counter()
         for content in contents.values():
             for load in content.links:
@@ -64,15 +69,19 @@ class View:
             "broker": self._observer.connected,
             "plan": placement and placement.model_dump(exclude={"contents"}),
             "contents": [
-                [name, list(content.placement.items())]
-                for name, content in contents.items()
-                if content.placement
-            ][:_LISTED_CONTENTS],
+                [
+                    name,
+                    list(contents[name].placement.items()) if name in contents else [],
+                    losses.get(name),
+                ]
+                for name in shown[:_LISTED_CONTENTS]
+            ],
             "routers": [
                 {
                     "name": router.name,
                     "at": self._places[router.name],
                     "alive": (status := statuses.get(router.name)) is not None,
+                    "serves": router.name in homes,
                     "capacity": router.cache,
                     "cached_bytes": status.cached_bytes if status else 0,
                     "unplanned_bytes": status.unplanned_bytes if status else 0,

@@ -44,13 +44,17 @@ function drawMap({ routers, links }) {
     return shape("line", { x1, y1, x2, y2, stroke, "stroke-width": width, "stroke-dasharray": dashes });
   });
   const labels = [];
-  for (const { name, alive, capacity, cached_bytes: held } of routers) {
+  for (const { name, alive, serves, capacity, cached_bytes: held } of routers) {
     const [cx, cy] = places.get(name), colour = alive ? INK : RED;
+    if (serves) {
+      const half = radius + 3, box = { x: cx - half, y: cy - half, width: 2 * half, height: 2 * half };
+      drawn.push(shape("rect", { ...box, fill: "white", stroke: INK, "stroke-width": 2 }));
+    }
     drawn.push(
       shape("circle", { cx, cy, r: radius, fill: "white", stroke: colour, "stroke-width": alive ? 1 : 3 }),
       shape("circle", { cx, cy, r: (radius - 1) * Math.sqrt(held / (capacity || 1)), fill: ORANGE }),
     );
-    labels.push(shape("text", { x: cx, y: cy - radius - 4, "font-size": size, fill: colour }, name));
+    labels.push(shape("text", { x: cx, y: cy - radius - 7, "font-size": size, fill: colour }, name));
   }
   byId("map").replaceChildren(...drawn, ...labels);
 }
@@ -81,8 +85,10 @@ function show(state) {
   fill("links", links.toSorted((a, b) => b.bytes - a.bytes).map((link) => [
     link.ends.join(" – "), link.planned, link.up ? megabytes(link.rate) : "down", megabytes(link.bytes),
   ]));
-  fill("contents", state.contents.map(([name, placement]) => [
-    name, placement.map(([router, chunks]) => `${router}: ${chunks}`).join(", "),
+  fill("contents", state.contents.map(([name, placement, losses]) => [
+    name,
+    placement.map(([router, chunks]) => `${router}: ${chunks}`).join(", "),
+    losses < 0 ? "too few rows" : losses ?? "",
   ]));
   earlier = state;
 }

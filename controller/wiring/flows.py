@@ -21,13 +21,17 @@ class Wiring:
     plan: ContentPlan
     summary: PlannedContent
     flows: dict[str, Flow]
+    protect: int | None = None
 
-    def one_request(self, requester: str) -> tuple[Loads, dict[str, int]]:
+    def one_request(
+        self, requester: str, sequence: int | None = None
+    ) -> tuple[Loads, dict[str, int]]:
         """The symbols of a generation that cross each link, and that each cache or server gives,
-        when one requester fetches alone."""
+        when one requester fetches alone; or those behind one of its sequence numbers."""
         loads: Counter[tuple[str, str]] = Counter()
         draws: Counter[str] = Counter()
         delivered = self.flows[requester].deliver if requester in self.flows else []
+        delivered = delivered if sequence is None else delivered[sequence : sequence + 1]
         needed = list(dict.fromkeys((requester, symbol) for symbol in delivered))
         for router, symbol in needed:
             flow = self.flows[router]
@@ -59,10 +63,6 @@ class Wiring:
     def _number(self, gev: str) -> int:
         return mds.numbers(self.listed.chunks)[bytes.fromhex(gev)]
 
-    def caches_of(self, requester: str) -> set[str]:
-        """The caches whose rows reach a requester, as they are or mixed."""
-        return self.one_request(requester)[1].keys() - set(self.listed.servers)
-
 
 def wire(
     name: str,
@@ -73,6 +73,7 @@ def wire(
     shared: bool = True,
     *,
     first_use: bool = False,
+    protect: int | None = None,
 ) -> Wiring:
     """`held` has the GEVs that each cache holds of this version now. With `first_use`, routers
     may cache the symbols that they relay."""
@@ -82,7 +83,7 @@ def wire(
     code = None
     if coding == "deterministic":
         rows = {router: list(map(bytes.fromhex, gevs)) for router, gevs in held.items()}
-        code = Code(graph, plan.placement, rows, plain=first_use)
+        code = Code(graph, plan.placement, rows, plain=first_use, distinct=protect is not None)
     gevs = (
         {router: [gev.hex() for gev in rows] for router, rows in code.rows.items()} if code else {}
     )
@@ -90,6 +91,8 @@ def wire(
     parts: dict[str, dict[str, Any]] = defaultdict(lambda: {"get": {}, "make": [], "give": {}})
     for router, count in plan.placement.items():
         parts[router].update(cached=count, gevs=gevs.get(router, []))
+        if protect is not None:
+            parts[router].update(protect=protect, orphan=not listed.servers)
     for symbol in graph.symbols:
         mixed = symbol.source == "mix"
         made = Made(
@@ -117,6 +120,7 @@ def wire(
     summary = PlannedContent(
         **content,
         requesters=list(plan.flows),
+        protect=protect,
         placement=plan.placement,
         gevs=gevs,
         links=_listed(graph.loads()),
@@ -126,7 +130,7 @@ def wire(
         router: Flow(id=digest, content=name, coding=coding, shared=shared, **content, **part)
         for router, part in parts.items()
     }
-    return Wiring(listed, plan, summary, flows)
+    return Wiring(listed, plan, summary, flows, protect)
 
 
 def _listed(loads: Loads) -> list[Load]:

@@ -21,12 +21,15 @@ class Code:
         held: Mapping[str, list[bytes]],
         *,
         plain: bool = False,
+        distinct: bool = False,
     ) -> None:
         """`held` has the rows that caches hold now. They stay wherever they can.
 
         With `plain`, a whole copy is of source chunks, which is what caching on first use has.
+        With `distinct`, no two caches have the same row while any of the 256 is free.
         """
-        self._plain, self._cauchy = plain, mds.gevs(graph.chunks)[graph.chunks :]
+        self._distinct, self._plain = distinct, plain and not distinct
+        self._cauchy = mds.gevs(graph.chunks)[graph.chunks :]
         self._graph = graph
         self._chunks = graph.chunks
         self._rng = Random(0)
@@ -50,7 +53,7 @@ class Code:
         symbols = {(s.router, s.row): s for s in self._graph.symbols if s.source == "cache"}
         slots = [(router, row) for router, rows in self.rows.items() for row in range(len(rows))]
         in_use = {gev for rows in held.values() for gev in rows}
-        chunks, numbers = self._chunks, mds.numbers(self._chunks)
+        chunks, numbers, given = self._chunks, mds.numbers(self._chunks), set[bytes]()
         # Caches that keep rows choose first. Past 256 rows, the check of independence lets
         # caches that share no requester use the same ones.
         for router, row in sorted(slots, key=lambda slot: slot[1] >= len(held.get(slot[0], ()))):
@@ -64,13 +67,14 @@ class Code:
             )
             is_plain = self._plain and len(self.rows[router]) == chunks
             sources = mds.gevs(chunks)[: chunks * is_plain]
-            candidates = chain(
-                held.get(router, ()), sources, apart, unused, pool, self._random(chunks)
-            )
+            own = (gev for gev in held.get(router, ()) if not self._distinct or gev not in given)
+            free = (gev for gev in mds.gevs(chunks) if self._distinct and gev not in given)
+            candidates = chain(own, sources, apart, unused, free, pool, self._random(chunks))
             fresh = (gev for gev in candidates if gev not in self.rows[router])
             symbol = symbols.get((router, row))
             self.rows[router][row] = self._give(symbol, fresh) if symbol else next(fresh)
             in_use.add(self.rows[router][row])
+            given.add(self.rows[router][row])
 
     def _choose_server_symbols(self) -> None:
         # Unit vectors first: the server then sends source symbols, with nothing to compute.

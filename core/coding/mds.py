@@ -48,3 +48,7 @@ def members(rows: int) -> Iterator[int]:
     while rows:
         yield (lowest := rows & -rows).bit_length() - 1
         rows ^= lowest
+
+
+def from_hex(rows: str) -> list[int]:
+    return list(members(int(rows or "0", 16)))

@@ -45,6 +45,10 @@ class Flow(Model):
     cached: Annotated[int, Field(ge=0, le=128)] = 0
     gevs: list[Hex] = []
     """The cached rows, under deterministic coding."""
+    protect: Count | None = None
+    """If it is set, the rows are filled at once."""
+    orphan: bool = False
+    """Whether they must be made from other caches' rows."""
     get: dict[RouterName, list[SymbolName]] = {}
     """The symbols to get from each neighbour."""
     rows: dict[SymbolName, Annotated[int, Field(ge=0, le=255)]] = {}

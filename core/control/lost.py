@@ -1,9 +1,9 @@
 """Servers that have gone lately. Names under their prefixes have no path, and are not unknown."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Generic, NamedTuple, TypeVar
 
-MISSED_SECONDS = 600.0
+KEEP_SECONDS = 3600.0
 _MOST = 100
 
 Prefix = TypeVar("Prefix", str, bytes)
@@ -16,11 +16,15 @@ class _Lost(NamedTuple, Generic[Prefix]):
 
 
 class LostServers(Generic[Prefix]):
-    def __init__(self) -> None:
+    def __init__(self, keep: float = KEEP_SECONDS) -> None:
+        self._keep = keep
         self._lost: dict[str, _Lost[Prefix]] = {}
 
     def prefixes(self) -> dict[str, list[Prefix]]:
         return {server: sorted(lost.prefixes) for server, lost in self._lost.items()}
+
+    def router_of(self, server: str) -> str | None:
+        return self._lost[server].router
 
     def on_lost(
         self, server: str, router: str | None, prefixes: Collection[Prefix], now: float
@@ -35,10 +39,14 @@ class LostServers(Generic[Prefix]):
         alike = (name for name, lost in self._lost.items() if lost[:2] == place)
         self._lost.pop(server if server in self._lost else next(alike, server), None)
 
-    def expire(self, now: float) -> bool:
+    def expire(
+        self, now: float, is_needed: Callable[[Collection[Prefix]], bool] = lambda prefixes: False
+    ) -> bool:
         """Says whether any were forgotten."""
         before = len(self._lost)
         self._lost = {
-            s: lost for s, lost in self._lost.items() if now - lost.since < MISSED_SECONDS
+            server: lost
+            for server, lost in self._lost.items()
+            if now - lost.since < self._keep or is_needed(lost.prefixes)
         }
         return len(self._lost) < before

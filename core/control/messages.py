@@ -70,6 +70,30 @@ class Report(Message):
     """Its worthiest unplanned contents, with a bit for each row's number."""
 
 
+class Stocked(Model):
+    version: Count
+    size: Count
+    chunks: Chunks
+    rows: Annotated[Hex, Field(max_length=64)]
+    """A bit for the number of each that is whole."""
+
+
+class KnownServer(Model):
+    router: RouterName | None
+    prefixes: Annotated[list[PrefixName], Field(max_length=1000)]
+
+
+class Inventory(Message):
+    TOPIC = "routers/+/inventory"
+
+    router: RouterName
+    session: Count
+    contents: dict[ContentName, Stocked]
+    """Its protected rows, where it has their description too."""
+    servers: dict[ServerName, KnownServer]
+    """Those that it knew last, also before a restart."""
+
+
 class CorruptGenerations(Message):
     RETAINED = False
 
@@ -83,6 +107,10 @@ class Complaint(CorruptGenerations):
     """A client at this router found that these generations do not match their digests."""
 
     TOPIC = "routers/+/complaint"
+
+    sequences: Annotated[list[Count], Field(max_length=256)] = []
+    holders: Annotated[list[RouterName], Field(max_length=256)] = []
+    """Whose symbols were wrong, if it could tell: by sequence number, and by cache."""
 
 
 class Drop(CorruptGenerations):
@@ -107,12 +135,14 @@ class Route(Model):
     """A next hop for each nearest server. The router's own name means its own server."""
     servers: list[ServerName] = []
     """Which of its own."""
+    distance: Cost = 0
 
 
 class PrefixRoute(Model):
     via: list[RouterName]
     servers: list[ServerName] = []
-    """Both as in `Route`."""
+    distance: Cost = 0
+    """All as in `Route`."""
     ask: bool = False
     """Whether each content needs a route of its own. `via` then leads to all who have any."""
 
@@ -121,6 +151,12 @@ class ServerRoute(Model):
     prefixes: list[PrefixName]
     via: list[RouterName]
     """One next hop, or none for a server that has gone or is cut off."""
+    router: RouterName | None = None
+
+
+class CacheRoute(Model):
+    via: RouterName
+    distance: Cost
 
 
 class FirstUseCaching(Model):
@@ -157,6 +193,10 @@ class Routing(Message):
     strategies: dict[PrefixName, StrategyName] = {}
     """The forwarding strategies that were chosen anywhere in the network."""
     first_use: FirstUseCaching | None = None
+    caches: dict[RouterName, CacheRoute] = {}
+    """The routers to ask for rows, nearest first."""
+    orphaned: list[PrefixName] = []
+    """The prefixes under which a content may have lost all its servers."""
 
 
 class RouterPlan(Message):
@@ -168,6 +208,8 @@ class RouterPlan(Message):
     phase: Literal["install", "active"]
     capacity: Count
     flows: list[Flow]
+    fill_rate: Annotated[float, Field(gt=0)] = 1e7
+    """Bytes a second, for protected rows."""
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
@@ -291,6 +333,12 @@ class ControllerPresence(Heartbeat):
     """Some of the contents that servers disagree about."""
     steps_back: list[StepBack] = []
     """The last contents to have gone back to an older version."""
+    protected: bool = False
+    """Every protected content has all its rows in place, and they are enough."""
+    losses: dict[ContentName, int] = {}
+    """How many more caches each protected content can lose; -1 if they cannot restore it."""
+    distrusted: list[RouterName] = []
+    """The caches that keep giving wrong symbols."""
 
 
 class Catalogue(Message):
@@ -312,6 +360,7 @@ class PlannedContent(Model):
     size: Count
     chunks: Chunks
     requesters: list[RouterName]
+    protect: Count | None = None
     placement: dict[RouterName, Count]
     gevs: dict[RouterName, list[Hex]]
     links: list[Load]
@@ -401,6 +450,7 @@ class Status(Message):
 MESSAGES: tuple[type[Message], ...] = (
     Presence,
     Report,
+    Inventory,
     Complaint,
     Drop,
     Withdrawn,

@@ -14,6 +14,10 @@ from ndnweave.terminal.tables import print_table
 
 _ANSWER_SECONDS = 3.0
 _LISTED = 8
+_CONTENTS = {
+    *("servers", "conflict_count", "conflicts", "steps_back"),
+    *("protected", "losses", "distrusted"),
+}
 
 
 async def snapshot(observer: Observer) -> dict[str, Any]:
@@ -32,7 +36,7 @@ async def snapshot(observer: Observer) -> dict[str, Any]:
         "plan": observer.placement.plan if observer.placement else None,
         "controller": {"alive": bool(controller and controller.alive)},
         "routers": routers,
-    } | contents.model_dump(include={"servers", "conflict_count", "conflicts", "steps_back"})
+    } | contents.model_dump(include=_CONTENTS)
 
 
 async def _ask(url: BrokerUrl) -> dict[str, Any]:
@@ -86,6 +90,20 @@ def _print_contents(status: dict[str, Any]) -> None:
             ["server", "router", ">files", ">refused"],
             [[name, s["router"] or "lost", s["files"], s["refused"]] for name, s in servers],
         )
+    if losses := status["losses"]:
+        state = (
+            "All protected rows are in place" if status["protected"] else "Protection is incomplete"
+        )
+        click.echo(f"\n{state}.")
+        print_table(
+            ["protected content", ">caches that it can lose"],
+            [
+                [name, "too few rows" if losses[name] < 0 else losses[name]]
+                for name in sorted(losses, key=losses.__getitem__)
+            ],
+        )
+    if status["distrusted"]:
+        click.echo(f"\nCaches that keep giving wrong symbols: {', '.join(status['distrusted'])}")
     if status["conflicts"]:
         click.echo(f"\nContents that servers disagree about: {status['conflict_count']}")
         print_table(

@@ -42,6 +42,16 @@ class Demands(Sequence[Demand]):
             np.array([demand.rate for demand in demands], np.float64),
         )
 
+    def plus(self, routers: NDArray[np.int64], contents: NDArray[np.int64]) -> "Demands":
+        """With more demands, at a rate of 0."""
+        return Demands(
+            self.router_names,
+            self.content_names,
+            np.append(self.routers, routers).astype(np.int32),
+            np.append(self.contents, contents).astype(np.int32),
+            np.append(self.rates, np.zeros(len(routers))),
+        )
+
     def where(self, chosen: NDArray[np.bool_] | slice) -> "Demands":
         columns = self.routers[chosen], self.contents[chosen], self.rates[chosen]
         return Demands(self.router_names, self.content_names, *columns)

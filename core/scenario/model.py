@@ -42,6 +42,8 @@ class Content:
     chunks: int | None = None
     """None leaves the number of chunks to follow the size."""
     file: Path | None = None
+    protect: int | None = None
+    """How many caches it must outlive, besides its servers."""
 
     @property
     def layout(self) -> Layout:
@@ -66,6 +68,8 @@ class Scenario:
     outages: tuple[Outage, ...] = ()
     warnings: tuple[str, ...] = field(default=(), compare=False)
     """What its files say that was left out, or had to be guessed."""
+    protect: int | None = None
+    """For the files that servers publish and the scenario does not list."""
 
     def indexed_demands(self) -> Demands:
         """With indices into `routers` and `contents`."""
@@ -103,10 +107,15 @@ class Scenario:
                 {"name": content.name, "servers": list(content.servers)}
                 | ({"file": str(content.file)} if content.file else {"size": content.size})
                 | ({"chunks": content.chunks} if content.chunks else {})
+                | (
+                    {"protect": content.protect is not None and content.protect}
+                    if content.protect != self.protect
+                    else {}
+                )
                 for content in self.contents
             ],
             "demand": [
                 {"router": demand.router, "content": demand.content, "rate": demand.rate}
                 for demand in self.demands
             ],
-        }
+        } | ({} if self.protect is None else {"protect": self.protect})

@@ -6,6 +6,7 @@ from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from random import Random
+from typing import TypeVar
 
 from ndnweave.errors import BadInput, cause_of
 from ndnweave.scenario.model import Content, Demand, Link, Outage, Router, Scenario
@@ -13,6 +14,7 @@ from ndnweave.scenario.network import Network, warn_of_lookalikes
 from ndnweave.scenario.network import known_router as known_router
 from ndnweave.scenario.schema import (
     MAX_CONTENTS,
+    CatalogueTable,
     Conditions,
     ContentTable,
     DemandTable,
@@ -25,6 +27,7 @@ from ndnweave.scenario.workload import generate
 from ndnweave.scenario.workload.classes import catalogue_tables, demand_classes, zipf_tables
 from ndnweave.wire import names
 
+_Listed = TypeVar("_Listed", ContentTable, CatalogueTable)
 _Entry = tuple[str, str, str, float]
 """A listed demand: its place, router, content and rate."""
 
@@ -56,6 +59,7 @@ def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
         _demands(tables, network, contents, folder, warnings),
         tuple(_outages(tables, routers, links)),
         tuple(warnings),
+        tables.protect,
     )
 
 
@@ -140,7 +144,10 @@ def _contents(tables: ScenarioFile, network: Network, folder: Path) -> dict[byte
     if (count := sum(table.count for table in catalogues.values())) > MAX_CONTENTS:
         raise BadInput(f"catalogue: {count} contents are past the limit of {MAX_CONTENTS}")
     placed = [
-        (place := f"content {index} ({table.name})", _content(table, folder, place))
+        (
+            place := f"content {index} ({table.name})",
+            _content(_protected(table, tables), folder, place),
+        )
         for index, table in enumerate(tables.content, 1)
     ]
     rng, prefixes = Random(f"catalogue {tables.seed}"), set()
@@ -148,7 +155,9 @@ def _contents(tables: ScenarioFile, network: Network, folder: Path) -> dict[byte
         if table.prefix in prefixes:
             raise BadInput(f"{place}: the prefix {table.prefix} is taken; give each class its own")
         prefixes.add(table.prefix)
-        made = generate.catalogue(table, place, network.hosts, network.matrix, rng)
+        made = generate.catalogue(
+            _protected(table, tables), place, network.hosts, network.matrix, rng
+        )
         placed += ((place, content) for content in made)
     contents: dict[bytes, Content] = {}
     for place, content in placed:
@@ -159,10 +168,17 @@ def _contents(tables: ScenarioFile, network: Network, folder: Path) -> dict[byte
     return contents
 
 
+def _protected(table: _Listed, tables: ScenarioFile) -> _Listed:
+    """With the scenario's `protect`, unless it has its own."""
+    if tables.protect is None or "protect" in table.model_fields_set:
+        return table
+    return table.model_copy(update={"protect": tables.protect})
+
+
 def _content(table: ContentTable, folder: Path, place: str) -> Content:
     servers = tuple(dict.fromkeys(table.servers))
     if table.file is None and table.size is not None:
-        return Content(table.name, servers, table.size, table.chunks)
+        return Content(table.name, servers, table.size, table.chunks, protect=table.protect)
     if table.file is None or table.size is not None:
         raise BadInput(f"{place}: give either 'file' or 'size'")
     file = folder / table.file
@@ -172,7 +188,7 @@ def _content(table: ContentTable, folder: Path, place: str) -> Content:
         raise BadInput(f"{place}: file {table.file}: {cause_of(error)}") from None
     if not stat.S_ISREG(found.st_mode) or not os.access(file, os.R_OK):
         raise BadInput(f"{place}: {table.file} is not a readable regular file")
-    return Content(table.name, servers, found.st_size, table.chunks, file)
+    return Content(table.name, servers, found.st_size, table.chunks, file, table.protect)
 
 
 def _demands(

@@ -47,6 +47,14 @@ def _bandwidth(value: Any) -> float:
     return 0.0 if value == "unlimited" else units.parse_bandwidth(value)
 
 
+def _protect(value: Any) -> int | None:
+    if value is False:
+        return None
+    if type(count := units.whole(value)) is not int or not 0 <= count < MAX_ROUTERS:
+        raise ValueError(f"{value!r} is not a number of caches to outlive; write 0, 1, 2 or false")
+    return count
+
+
 def _encoding(name: str) -> str:
     try:
         "a".encode(name)
@@ -65,6 +73,7 @@ Share = Annotated[float, BeforeValidator(units.parse_share), Field(ge=0, le=1)]
 Seconds = Annotated[float, BeforeValidator(units.parse_seconds)]
 Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT, allow_inf_nan=False)]
 Chunks = Annotated[Whole, Field(ge=1, le=1_000_000)]
+Protect = Annotated[int | None, BeforeValidator(_protect)]
 Routers = Annotated[list[str], Field(min_length=1)]
 RouterName = Annotated[str, AfterValidator(names.check_router)]
 ContentName = Annotated[str, AfterValidator(_content_name)]
@@ -100,6 +109,7 @@ class ContentTable(Table):
     file: str | None = None
     size: Size | None = None
     chunks: Chunks | None = None
+    protect: Protect = None
 
 
 class DemandTable(Table):
@@ -125,6 +135,7 @@ class CatalogueTable(Table):
     count: Annotated[Whole, Field(ge=1, le=MAX_CONTENTS)]
     size: Size
     chunks: Chunks | None = None
+    protect: Protect = None
     prefix: ContentName = "/c"
     servers: Annotated[
         Annotated[Routers, Tag("<list>")] | Annotated[Whole, Field(ge=1), Tag("<other>")],
@@ -164,6 +175,7 @@ class ScenarioFile(Table):
         Discriminator(_cache_form),
     ] = 0
     """An int is bytes; a float is a share of all contents."""
+    protect: Protect = None
     emulate: Conditions = Conditions()
     router: Annotated[list[RouterTable], Field(max_length=MAX_ROUTERS)] = []
     link: Annotated[list[LinkTable], Field(max_length=MAX_LINKS)] = []

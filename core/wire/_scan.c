@@ -108,12 +108,13 @@ static int is_scoped(const uint8_t *wire, Element name) {
 
 /* As names.is_symbol, for a stem whose components have been checked. */
 static int is_symbol(const uint8_t *wire, size_t at, size_t end) {
-    static const char *keywords[] = {"\40\5coded", "\40\6symbol", "\40\3gev", "\40\6random"};
+    static const char *keywords[] = {"\40\5coded", "\40\6symbol", "\40\3gev", "\40\6random",
+                                     "\40\4held"};
     Element part = {8, 0, at};
     if (end - at >= MAX_STEM) return 0;
     while (part.kind == 8)
         if (!element(wire, part.end, end, &part)) return 0;
-    for (int index = 0; part.kind == 54 && index < 4; index++)
+    for (int index = 0; part.kind == 54 && index < 5; index++)
         if (is_at(wire, part.end, end, keywords[index])) return 1;
     return 0;
 }

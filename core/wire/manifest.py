@@ -63,6 +63,11 @@ class Manifest:
         start = self._first_digest + generation * _DIGEST_BYTES
         return sha256(plain).digest() == self.wire[start : start + _DIGEST_BYTES]
 
+    def fits(self, generation: int, padded: bytes) -> bool:
+        """As `matches`, for a generation as it is decoded. Wrong padding would spoil new rows."""
+        size = self.layout.generation_bytes(generation)
+        return self.matches(generation, padded[:size]) and not any(padded[size:])
+
 
 class Manifests:
     """Those that were used last, by versioned name."""

@@ -29,6 +29,10 @@ CODED = element(KEYWORD, b"coded")
 SYMBOL = element(KEYWORD, b"symbol")
 GEV = element(KEYWORD, b"gev")
 RANDOM = element(KEYWORD, b"random")
+HOLDERS = element(KEYWORD, b"holders")
+HOLDING = element(KEYWORD, b"holding")
+DESCRIPTION = element(KEYWORD, b"description")
+HELD = element(KEYWORD, b"held")
 
 LISTING = element(GENERIC, b"/")
 """Follows a folder's name in that of its listing. No file can be called so."""
@@ -59,6 +63,16 @@ def coded(base: bytes, sequence: int) -> bytes:
 def of_row(base: bytes, gev: bytes) -> bytes:
     """What a router asks for to get the symbols with a GEV, less the generation."""
     return base + GEV + generic(gev)
+
+
+def addressed(subject: bytes, kind: bytes, cache: bytes) -> bytes:
+    """A question to one cache about a content or a version, less the segment."""
+    return subject + kind + generic(cache)
+
+
+def held(base: bytes, row: int, cache: bytes) -> bytes:
+    """A numbered row from one cache, less the generation."""
+    return addressed(base, HELD, bytes([row]) + cache)
 
 
 @lru_cache(maxsize=16384)
@@ -203,12 +217,17 @@ def request_of(stem: bytes) -> Request:
     return Request(stem[:content_end], version, kind, argument, base, sequence)
 
 
+def addressee(request: Request) -> str:
+    """The cache that a question is for."""
+    return request.argument[request.kind == HELD :].decode(errors="replace")
+
+
 def is_symbol(stem: bytes) -> bool:
     """Whether a name, less its generation, is that of a coded symbol."""
     if len(stem) >= MAX_STEM:
         return False
     request = request_of(stem)
-    return bool(request.base) and request.kind in (CODED, SYMBOL, GEV, RANDOM)
+    return bool(request.base) and request.kind in (CODED, SYMBOL, GEV, RANDOM, HELD)
 
 
 LOCALHOST = generic(b"localhost")

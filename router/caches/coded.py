@@ -1,7 +1,7 @@
 """The coded cache: the rows that the plan places here, and in the other room rows that passed."""
 
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from ndnweave.caching.first_use import FirstUse
 from ndnweave.coding import mds
@@ -46,7 +46,16 @@ class CodedCache:
     """A row is one coded symbol of each generation. Capacity counts the payload that is held, so a
     planned row takes its room only as it fills."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_gone: Callable[[bytes], None]) -> None:
+        """`on_gone` is told of each version that no longer has a row here."""
+        self._on_gone = on_gone
+        self.undescribed: dict[bytes, None] = {}
+        """Versions with a new whole row, which may lack their description."""
+        self.watched: dict[bytes, None] = {}
+        self.has_news = False
+        """Whether the whole rows of a watched version may have changed."""
+        self.damaged: set[bytes] = set()
+        """Watched versions that have lost a symbol."""
         self.policy: FirstUse[bytes] = FirstUse(self._shed)
         self.keeps_passing = False
         """Whether it caches on first use, and serves whoever passes."""
@@ -63,6 +72,7 @@ class CodedCache:
             base = names.request_of(row.stem).base
             self.holdings.setdefault(base, Holding(base, row.layout)).add(row)
             self._count(base, row, row.payload)
+            self.undescribed[base] = None
 
     def resize(self, capacity: int) -> None:
         self.policy.capacity = capacity
@@ -80,8 +90,7 @@ class CodedCache:
         for stem, row in before.items():
             if stem not in self._planned:
                 self._mark(base := names.request_of(stem).base, row, is_planned=False)
-                # A router that is down is planned around, so rows on disk are always worth keeping.
-                if not (row.payload and (self.keeps_passing or self._folder)):
+                if not row.payload:
                     self._discard(self.holdings[base], row)
         self.resize(capacity)
 
@@ -96,6 +105,16 @@ class CodedCache:
     def put(self, row: Symbol, generation: int, data: Data) -> None:
         if held := self._planned.get(row.stem):
             self._write(self.holdings[row.flow.base], held, generation, data)
+
+    def has(self, row: Symbol, generation: int) -> bool:
+        return row.stem in self._planned and self._planned[row.stem].has(generation)
+
+    def is_whole(self, row: Symbol) -> bool:
+        return row.stem in self._planned and self._planned[row.stem].is_whole
+
+    def watch(self, base: bytes) -> None:
+        if base in self.holdings and base not in self.watched:
+            self.watched[base], self.has_news = None, True
 
     # Any rows.
 
@@ -142,6 +161,7 @@ class CodedCache:
 
     def withdraw(self, base: bytes) -> None:
         """A version has been deleted or replaced. Planned rows go with the next plan."""
+        self._on_gone(base)
         if holding := self.holdings.get(base):
             self.drop(base, range(holding.layout.generations))
             for row in holding.unplanned():
@@ -204,13 +224,19 @@ class CodedCache:
         if data is None:
             if lost := row.drop(generation):  # it has failed its checksum
                 self._count(base, row, -lost)
+                self.damaged.update({base} & self.watched.keys())
         elif name and data.name != name:  # the next to ask will probably use this name too
             data = coded_data(name, data.content, data.chunks)
             row.rename(generation, data)
         return data
 
     def _write(self, holding: Holding, row: Row, generation: int, data: Data) -> None:
-        self._count(holding.base, row, row.put(generation, data))
+        gained = row.put(generation, data)
+        self._count(holding.base, row, gained)
+        if not gained:
+            self._decoded.clear()
+        elif row.is_whole:
+            self.undescribed[holding.base] = None
         if row.is_planned:
             if len(holding.rows) > holding.layout.chunks and row.is_whole:
                 whole = list(self.whole_rows(holding.base))
@@ -238,6 +264,8 @@ class CodedCache:
             self._count(base, row, row.payload)
 
     def _count(self, base: bytes, row: Row, change: int) -> None:
+        if base in self.watched and (change < 0 or row.is_whole):
+            self.has_news = True
         if row.is_planned:
             self.policy.planned += change
         elif change:
@@ -253,3 +281,6 @@ class CodedCache:
         row.erase()
         if not holding.rows:
             del self.holdings[holding.base]
+            self.undescribed.pop(holding.base, None)
+            self.watched.pop(holding.base, None)
+            self._on_gone(holding.base)

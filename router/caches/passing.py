@@ -2,12 +2,12 @@
 
 import struct
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ndnweave.coding.layout import SYMBOL_BYTES, Layout
 from ndnweave.router.caches.coded import CodedCache
-from ndnweave.router.tables.pit import Listener
+from ndnweave.router.errands import Express
 from ndnweave.wire import manifest, names
 from ndnweave.wire.packets import DEFAULT_LIFETIME, Data
 
@@ -15,8 +15,6 @@ _LAYOUTS_KEPT = 10_000
 _MOST_WAITING, _MOST_LOOKUPS = 256, 16
 """Symbols of one content, and contents, that wait for a manifest."""
 _DISTANCE = struct.Struct("!f")
-
-Express = Callable[[bytes, int, Listener, float], object]
 
 
 class Passing:

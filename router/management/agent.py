@@ -8,7 +8,6 @@ from ndnweave.coding import mds
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import (
-    Complaint,
     Drop,
     Emulation,
     Poll,
@@ -21,11 +20,13 @@ from ndnweave.control.messages import (
 )
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.emulation import emulate
+from ndnweave.router.management.complaints import Complaints
+from ndnweave.router.management.inventory import Stocktaker
 from ndnweave.router.management.status import status_of
+from ndnweave.router.survival.keeper import Keeper
 from ndnweave.wire import names
 
 MAX_REPORTED = 1_000
-_MOST_CORRUPT, _MOST_CORRUPT_CONTENTS = 10_000, 100
 _BURST = 8
 """Changes of presence published at once between two ticks. The rest wait for the next."""
 
@@ -47,7 +48,10 @@ class Agent(MqttEndpoint):
             ]
         )
         self._forwarder, self._tables = forwarder, tables
-        tables.on_corrupt = self._on_corrupt
+        self._complaints = Complaints(name, forwarder.dispatch.rescue.source_of)
+        tables.on_corrupt = self._complaints.add
+        self._keeper = Keeper(tables, forwarder.errands, forwarder.holders)
+        self.stocktaker = Stocktaker(tables)
         self.revisions: dict[type[Message], int] = dict.fromkeys(get_args(Configuration), 0)
         self.boot = tables.rng.getrandbits(48)
         self._routing: Routing | None = None
@@ -56,8 +60,6 @@ class Agent(MqttEndpoint):
         self._caching: Mapping[str, Any] = {}
         self._announced = 0
         self._burst = _BURST
-        self._corrupt: dict[tuple[bytes, int], set[int]] = {}
-        self._next_complaint = 0.0
         self._next_presence = self._next_expiry = 0.0
         self._last_report = 0.0
         self.uri: str | None = None
@@ -83,6 +85,7 @@ class Agent(MqttEndpoint):
         return Presence(router=self._tables.router, session=session, alive=False)
 
     def on_connect(self, now: float) -> None:
+        self.publish(self.stocktaker.inventory(self.session, now))
         self._announce()
 
     def on_change(self) -> None:
@@ -97,7 +100,7 @@ class Agent(MqttEndpoint):
             self.publish(self.status(message.token))
         elif isinstance(message, Drop):
             base = names.versioned(names.parse(message.content), message.version)
-            self._tables.cache.drop(base, message.generations)
+            self._keeper.on_doubt(base, message.generations)
         elif isinstance(message, Withdrawn):
             for name, version in message.contents:
                 self._tables.cache.withdraw(names.versioned(names.parse(name), version))
@@ -110,23 +113,14 @@ class Agent(MqttEndpoint):
                 self._apply(message, now)
                 self.on_change()
 
-    def _on_corrupt(self, base: bytes, generation: int) -> None:
-        request = names.request_of(base[: names.MAX_STEM])
-        key = request.content, request.version or 0
-        if (
-            request.base == base
-            and names.is_content(request.content)
-            and 0 <= min(generation, key[1]) <= max(generation, key[1]) < 1 << 53
-            and (key in self._corrupt or len(self._corrupt) < _MOST_CORRUPT_CONTENTS)
-            and sum(map(len, self._corrupt.values())) < _MOST_CORRUPT
-        ):
-            self._corrupt.setdefault(key, set()).add(generation)
-
     def tick(self, now: float) -> None:
         self._burst = _BURST
         tables, routing = self._tables, self._routing
-        if self._corrupt and now >= self._next_complaint:
-            self._complain(now)
+        for complaint in self._complaints.take(now):
+            self.publish(complaint)
+        self._keeper.tick(now)
+        if self.stocktaker.is_due(now):
+            self.publish(self.stocktaker.inventory(self.session, now))
         changed = tables.flows.expire(now)
         if routing:
             if now >= self._next_expiry:
@@ -145,6 +139,7 @@ class Agent(MqttEndpoint):
             if message.phase == "active":
                 tables.flows.switch(now)
                 tables.cache.place(message.capacity, tables.flows.active)
+                self._keeper.on_plan(message.fill_rate)
                 self.plan = message.plan
             log.info("plan %r, %s: %d flows", message.plan, message.phase, len(message.flows))
             return
@@ -157,6 +152,7 @@ class Agent(MqttEndpoint):
         else:
             self._routing = message
             tables.routes.replace(message)
+            self.stocktaker.on_routing(message)
             tables.cache.keeps_passing = bool(first_use := message.first_use)
             if first_use:
                 tables.passing.costs, tables.passing.takes_fills = first_use.costs, first_use.fills
@@ -179,15 +175,6 @@ class Agent(MqttEndpoint):
             log.warning("another router chose the strategy %r, which this one lacks", name)
         self._lacking = lacking
         return {names.parse_any(p): name for p, name in routing.strategies.items() if name in known}
-
-    def _complain(self, now: float) -> None:
-        found, self._corrupt, self._next_complaint = self._corrupt, {}, now + 0.5
-        router = self._tables.router
-        for (content, version), generations in found.items():
-            name, listed = names.uri(content), sorted(generations)
-            self.publish(
-                Complaint(router=router, content=name, version=version, generations=listed)
-            )
 
     def _report(self, now: float, period: float) -> None:
         self._last_report = max(self._last_report + period, now - period / 2)

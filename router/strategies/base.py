@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from typing import ClassVar, Protocol
 
 from ndnweave.faces.face import Face
+from ndnweave.router.errands import Errands
 from ndnweave.router.state import State
+from ndnweave.router.survival.holders import Holders
 from ndnweave.router.tables.pit import NEVER, Listener, PitEntry
 from ndnweave.wire.packets import Data, Interest, Reason
 from ndnweave.wire.published import form_of
@@ -17,6 +19,8 @@ class Pipelines(Protocol):
     """The forwarder, as a strategy sees it."""
 
     own_face: Face
+    errands: Errands
+    holders: Holders
 
     def express(
         self, stem: bytes, segment: int, listener: Listener, now: float

@@ -5,13 +5,16 @@ from collections.abc import Iterable
 from ndnweave.errors import BadInput
 from ndnweave.faces.face import Face
 from ndnweave.router.state import State
+from ndnweave.router.strategies.addressed import KINDS, Addressed
 from ndnweave.router.strategies.base import ForwardingStrategy, Pipelines
 from ndnweave.router.strategies.best_route import BestRoute
 from ndnweave.router.strategies.decoding import Decoding
 from ndnweave.router.strategies.multicast import Multicast
 from ndnweave.router.strategies.nearest import Nearest
 from ndnweave.router.strategies.planned import Planned
+from ndnweave.router.strategies.rescue import Rescue
 from ndnweave.router.tables.choices import DEFAULT
+from ndnweave.wire import names
 from ndnweave.wire.packets import Interest
 
 Kind = type[ForwardingStrategy]
@@ -23,7 +26,9 @@ class Dispatch:
 
     def __init__(self, pipelines: Pipelines, tables: State, more: Iterable[Kind]) -> None:
         self._flows, self._routes, self._choices = tables.flows, tables.routes, tables.choices
-        self._planned, self.nearest = Planned(pipelines, tables), Nearest(pipelines, tables)
+        self._planned, self._addressed = Planned(pipelines, tables), Addressed(pipelines, tables)
+        self.rescue = Rescue(pipelines, tables)
+        self.nearest = Nearest(pipelines, tables, self.rescue)
         self.decoding = Decoding(pipelines, tables, self.nearest)
         self.named: dict[str, ForwardingStrategy] = {}
         for kind in (*BUILT_IN, *more):
@@ -42,6 +47,12 @@ class Dispatch:
             return self._planned
         if self._routes.in_use and self.nearest.covers(interest):
             return self.decoding if self.decoding.covers(face, interest) else self.nearest
+        if self._routes.caches and interest.segment >= 0 and len(interest.stem) < names.MAX_STEM:
+            request = names.request_of(interest.stem)
+            if request.kind in KINDS and names.addressee(request) in self._routes.caches:
+                return self._addressed
+            if request.kind == names.HOLDERS and request.base and not face.neighbour:
+                return self.rescue
         if self._choices.effective:
             return self.named[self._choices.lookup(interest.name)]
         return self._default

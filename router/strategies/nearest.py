@@ -10,8 +10,11 @@ from itertools import chain
 
 from ndnweave.control.messages import Route
 from ndnweave.faces.face import Face
-from ndnweave.router.strategies.base import Entry, ForwardingStrategy
+from ndnweave.router.caches.descriptions import stem_of
+from ndnweave.router.state import State
+from ndnweave.router.strategies.base import Entry, ForwardingStrategy, Pipelines
 from ndnweave.router.strategies.content import ContentStrategy
+from ndnweave.router.strategies.rescue import Rescue
 from ndnweave.router.tables.flows import Quota
 from ndnweave.router.tables.routes import Hops
 from ndnweave.wire import names
@@ -28,6 +31,10 @@ class Nearest(ContentStrategy):
 
     SPREADS = True
     """Whether sequence numbers are shared out among equally near servers."""
+
+    def __init__(self, pipelines: Pipelines, tables: State, rescue: Rescue) -> None:
+        super().__init__(pipelines, tables)
+        self._rescue = rescue
 
     def covers(self, interest: Interest) -> bool:
         """Whether it has the form of a content's name, under a published prefix, and no
@@ -78,6 +85,9 @@ class Nearest(ContentStrategy):
         if hops is None or request.kind == names.SYMBOL:  # of a plan that this router does not have
             return self.reject(entry, Reason.NO_ROUTE, now)
         hops.used = now
+        is_rescued = request.sequence >= 0 and self._rescue.is_serving(request.base, now)
+        if is_rescued and self._rescue.takes(entry, Reason.NONE, now):
+            return None
         is_user = not (face.neighbour or face is self.pipelines.own_face)
         if hops.is_guess or (is_user and request.content in routes.wanted):
             routes.want(request.content, now)
@@ -105,6 +115,10 @@ class Nearest(ContentStrategy):
                 return self.on_interest(entry, *waiting, now)
         return super().on_nack(entry, face, now)
 
+    def reject(self, entry: Entry, reason: int, now: float) -> None:
+        if not self._rescue.takes(entry, reason, now):
+            super().reject(entry, reason, now)
+
     def _search(self, entry: Entry, content: bytes, interest: Interest, now: float) -> None:
         """Another server of the prefix may have what the controller has not told us of."""
         tables, entry.quota = self.tables, None
@@ -129,6 +143,8 @@ class Nearest(ContentStrategy):
         if not data.chunks:
             if request.kind == names.MANIFEST and not entry.interest.segment:
                 passing.on_manifest(request.base, data)
+            if self.tables.routes.caches:
+                self._describe(entry.interest, data)
             return ForwardingStrategy.on_data(self, entry, face, data, now)
         if entry.state and entry.state.chunks != data.chunks:
             entry.state.share_out(data.chunks)
@@ -139,6 +155,13 @@ class Nearest(ContentStrategy):
         if 0 <= request.sequence < data.chunks or (request.sequence < 0 and passing.takes_fills):
             self.offer(request.base, entry, face, data, now)
         return super().on_data(entry, face, data, now)
+
+    def _describe(self, interest: Interest, data: Data) -> None:
+        request, descriptions = _request(interest), self.tables.descriptions
+        if request.kind == names.METADATA and not data.no_cache:
+            descriptions.on_metadata(data)
+        elif interest.segment >= 0 and interest.stem == stem_of(request.base):
+            descriptions.on_segment(request.base, interest.segment, data)
 
     def on_alarm(self, entry: Entry, now: float) -> None:
         if entry.out_records:

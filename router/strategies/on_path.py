@@ -15,6 +15,7 @@ from ndnweave.router.caches.on_path import OnPathCache
 from ndnweave.router.state import State
 from ndnweave.router.strategies.base import Entry, Pipelines
 from ndnweave.router.strategies.nearest import Nearest
+from ndnweave.router.strategies.rescue import Rescue
 from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest
 
@@ -26,7 +27,7 @@ class OnPath(Nearest):
     SPREADS = False
 
     def __init__(self, pipelines: Pipelines, tables: State, cache: OnPathCache) -> None:
-        super().__init__(pipelines, tables)
+        super().__init__(pipelines, tables, Rescue(pipelines, tables))
         self._cache = cache
 
     def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:

@@ -1,9 +1,9 @@
 """Routes to the nearest servers: for manifests, cache fills, repair and non-popular content."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 from ndnweave.control.lost import LostServers
-from ndnweave.control.messages import PrefixRoute, Route, Routing
+from ndnweave.control.messages import CacheRoute, PrefixRoute, Route, Routing
 from ndnweave.faces.face import Face
 from ndnweave.router.tables.flows import Quota
 from ndnweave.router.tables.prefixes import PrefixIndex
@@ -56,6 +56,8 @@ class RouteTable:
         """Those at this router."""
         self.lost = LostServers[bytes]()
         """Those that were at this router, for when there is no controller to say."""
+        self.caches: Mapping[str, CacheRoute] = {}
+        self.orphaned: tuple[bytes, ...] = ()
         self.in_use = False
         self.active: dict[bytes, Hops] = {}
         """Of the contents that were asked for lately."""
@@ -81,6 +83,7 @@ class RouteTable:
             server: (tuple(map(names.parse_any, route.prefixes)), bool(route.via))
             for server, route in routing.servers.items()
         }
+        self.caches, self.orphaned = routing.caches, tuple(map(names.parse_any, routing.orphaned))
         self.in_use, self.unanswered = True, False
         for hops in self.active.values():
             hops.found = None

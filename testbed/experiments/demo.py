@@ -1,9 +1,18 @@
-"""The example of the paper's Fig. 1, in its three cases."""
+"""The example of the paper's Fig. 1, in its three cases, and a content that outlives its origin."""
 
+import io
+from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
-from ndnweave.scenario.model import Content, Demand, Router, Scenario
+from ndnweave.client.fetch import fetch
+from ndnweave.controller.options import Settings
+from ndnweave.errors import Failure
+from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
 from ndnweave.scenario.reader import load_scenario
+from ndnweave.testbed.processes.network import running
+
+_VICTIM = "v3"
 
 
 def cases() -> dict[str, Scenario]:
@@ -15,11 +24,41 @@ def cases() -> dict[str, Scenario]:
     }
 
 
+def protected() -> Scenario:
+    """The same routers, with a link between the servers', and a content that any cache can lose."""
+    coded = load_scenario("three-caches")
+    (content,) = coded.contents
+    links = *coded.links, Link(("s1", "s2"), 3)
+    return replace(coded, contents=(replace(content, protect=1),), links=links)
+
+
+async def outlive(out: Path, say: Callable[[str], None]) -> None:
+    """Kill every server and a cache, and fetch."""
+    async with running(protected(), out, Settings()) as network:
+        (content,), asker = network.scenario.contents, "v1"
+        cached = sum(status.cached_bytes for status in (await network.reading()).values())
+        say(f"{content.name} is protected by {cached / content.size:.2g} times its size in caches.")
+        network.kill_servers()
+        await network.kill_router(_VICTIM)
+        say(f"Killed both servers, and the cache {_VICTIM}.")
+        output = io.BytesIO()
+        fetched = await fetch(content.name, output, router=network.uris[asker], trust=network.trust)
+        if not (content.file and output.getvalue() == content.file.read_bytes()):
+            raise Failure(f"{content.name}: the bytes differ from the file's")
+        say(f"Fetched it at {asker}, whole and verified: {fetched.size:,} bytes.")
+
+
 def uncoded(scenario: Scenario) -> Scenario:
     """Each chunk as a content of its own, so that nothing can be combined."""
     parts = {
         content.name: [
-            Content(f"{content.name}/{chunk}", content.servers, content.layout.chunk_bytes, 1)
+            Content(
+                f"{content.name}/{chunk}",
+                content.servers,
+                content.layout.chunk_bytes,
+                1,
+                protect=content.protect,
+            )
             for chunk in range(content.layout.chunks)
         ]
         for content in scenario.contents

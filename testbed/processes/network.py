@@ -43,6 +43,7 @@ class Network:
         self._trial = trial
         self._emulation = 0
         self._routers: dict[str, Child] = {}
+        self._servers: list[Child] = []
         self._readings: dict[tuple[str, int], Status] = {}
         self.scenario = with_files(scenario, out / "contents")
         self.out = out
@@ -91,6 +92,17 @@ class Network:
         while any(s.emulation_revision != self._emulation for s in (await self.reading()).values()):
             await asyncio.sleep(0.1)
 
+    async def until_protected(self) -> None:
+        observer = self.observer
+        try:
+            async with asyncio.timeout(_START_SECONDS + self._filling_seconds()):
+                await observer.until(lambda: observer.controller and observer.controller.protected)
+        except TimeoutError:
+            raise Failure(f"protected rows were not filled; see {self.out / 'logs'}") from None
+
+    def _filling_seconds(self) -> float:
+        return max(router.cache for router in self.scenario.routers) / self.settings.fill_rate / 1e6
+
     def emulate(self, cut: set[frozenset[str]]) -> None:
         """Tell the routers what their links do to packets, and which are cut."""
         self._emulation = max(self._emulation + 1, self.observer.session)
@@ -129,6 +141,11 @@ class Network:
         await self.reading()  # its counters die with it
         self._routers[name].watched = False
         self._routers[name].signal(signal.SIGKILL)
+
+    def kill_servers(self) -> None:
+        for server in self._servers:
+            server.watched = False
+            server.signal(signal.SIGKILL)
 
     def restart_router(self, name: str) -> None:
         before, entry = self._routers[name], self.description["routers"][name]
@@ -179,6 +196,7 @@ class Network:
             server = self.children.start(
                 f"server at {name}", f"server-{slug}", "server", *arguments
             )
+            self._servers.append(server)
             self.description["servers"].append(
                 {"router": name, "folder": str(folder)} | _entry(server)
             )
@@ -213,6 +231,8 @@ async def running(
                             await network.start_daemons()
                     except TimeoutError:
                         raise Failure(f"the network did not start; see {out / 'logs'}") from None
+                    if not settings.routes_only:
+                        await network.until_protected()
                 yield network
         finally:
             with suppress(OSError):

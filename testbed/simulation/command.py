@@ -96,6 +96,10 @@ def _tasks(at: int, case: Case, chosen: Sequence[Strategy], flags: Flags) -> Ite
     scenario = case.scenario
     if scenario.outages or any(link.loss for link in scenario.links):
         case.notes.append("the simulation leaves out the scenario's outages and loss")
+    if any(content.protect is not None for content in scenario.contents):
+        case.notes.append(
+            "in the simulation only told plans protect, and only drawn rows are filled"
+        )
     for strategy in chosen:
         if not strategy.is_told(case.settings):
             yield from (Task(at, strategy, [seed]) for seed in flags.seeds)

@@ -23,7 +23,7 @@ class Learning:
     """All routers report at once, and a solve takes no time."""
 
     def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
-        bare = replace(case.scenario, contents=(), demands=())
+        bare = replace(case.scenario, contents=(), demands=(), protect=None)
         scenario, self._settings = strategy.set_up(bare, case.settings)
         self._catalogue, self._routers = case.catalogue, deliveries.routers
         self._network = (

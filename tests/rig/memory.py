@@ -11,7 +11,6 @@ from ndnweave.coding.layout import Layout, default_chunks
 from ndnweave.control.messages import ControllerPresence, Placement
 from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings
-from ndnweave.router.caches.rows import RowFolder
 from ndnweave.router.node import Router, ToNeighbour
 from ndnweave.server.node import Server
 from ndnweave.testbed.experiments.traffic import Traffic, cost_of
@@ -103,7 +102,7 @@ class MemoryNetwork:
         self.routers[name].agent.uri = "tcp://127.0.0.1:1"
         if self.disks:
             (self.disks / name).mkdir(exist_ok=True)
-            self.routers[name].tables.cache.keep_in(RowFolder(self.disks / name))
+            self.routers[name].keep_in(self.disks / name)
 
     def start_server(self, router):
         self.servers[router] = Server(f"at-{router}", [b""], self.rng, sign=self.sign)

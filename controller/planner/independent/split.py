@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from ndnweave.caching.first_use import SLICES
+from ndnweave.controller.planner import protection
 from ndnweave.controller.planner.arrays import Floats, Integers
 from ndnweave.controller.planner.independent.placing import margin, next_savings
 from ndnweave.controller.planner.problem import Problem
@@ -90,6 +91,10 @@ class Split:
             if not waiting or loss / price <= waiting[0][0]:
                 most = self._room.within_slice(router, size)
                 rows = min(alike, most, placement[number, router])
+                while rows and not self._may_lose(number, placement[number], router, rows):
+                    rows //= 2
+                if not rows:
+                    continue
                 placement[number, router] -= rows
                 used[router] -= rows * size
             if placement[number, router]:
@@ -119,6 +124,13 @@ class Split:
                 placement[number, router] += rows
                 used[router] += rows * size
             heapq.heappush(waiting, (-gain, number))
+
+    def _may_lose(self, number: int, placement: Integers, router: int, rows: int) -> bool:
+        if (protect := self._problem.protect[number]) < 0:
+            return True
+        left = placement.copy()
+        left[router] -= rows
+        return bool(protection.losses(left, self._problem.chunks[number]) >= protect)
 
     def _losses(self, number: int, placement: Integers) -> tuple[Floats, int]:
         losses, alike = margin(self._problem, number, placement[number], self._order, is_loss=True)

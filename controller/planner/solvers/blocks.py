@@ -1,11 +1,13 @@
 """One content's part of the linear program. Costs are in the content's own `unit`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ndnweave.controller.planner.problem import Integers, Item, Problem
 from ndnweave.controller.planner.solvers.linear import Program
+
+_NONE: Integers = np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,8 @@ class Block:
     placement: Integers
     caches: Integers
     """The router of each placement column."""
-
-
-_NONE = np.zeros(0, np.int64)
+    level: Integers = field(default_factory=lambda: _NONE)
+    """The column of t, if the content is protected."""
 
 
 def delivery(problem: Problem, item: Item) -> Block:
@@ -39,7 +40,9 @@ def with_placement(problem: Problem, item: Item) -> Block:
     """`delivery`, and constraints 7 and 8: nobody draws more than a cache holds."""
     block = delivery(problem, item)
     old = block.program
-    caches, cache_of_draw = np.unique(block.drawn_from, return_inverse=True)
+    usable = np.flatnonzero(problem.most_cached(item)) if item.protect >= 0 else block.drawn_from
+    caches = np.unique(usable)
+    cache_of_draw = caches.searchsorted(block.drawn_from)
     placement = len(old.cost) + np.arange(len(caches))
     rows = len(old.row_low) + np.arange(len(block.draws))
     ones = np.ones(len(rows))
@@ -52,7 +55,36 @@ def with_placement(problem: Problem, item: Item) -> Block:
         np.concatenate([old.row_low, -np.inf * ones]),
         np.concatenate([old.row_high, 0 * ones]),
     )
-    return replace(block, program=program, placement=placement, caches=caches)
+    block = replace(block, program=program, placement=placement, caches=caches)
+    return _protected(block, item) if item.protect >= 0 else block
+
+
+def _protected(block: Block, item: Item) -> Block:
+    """Σβ - f t - Σu >= m, with u >= β - t at each cache. So the f largest β may go."""
+    old, count = block.program, len(block.caches)
+    level = np.array([len(old.cost)])
+    excess, rows = level + 1 + np.arange(count), len(old.row_low) + np.arange(count)
+    last, ones = np.full(2 * count + 1, len(old.row_low) + count), np.ones(count)
+    program = Program(
+        np.pad(old.cost, (0, count + 1)),
+        np.concatenate([old.high, np.full(count + 1, item.chunks)]),
+        np.concatenate([old.rows, rows, rows, rows, last]),
+        np.concatenate(
+            [
+                old.columns,
+                excess,
+                block.placement,
+                level.repeat(count),
+                block.placement,
+                excess,
+                level,
+            ]
+        ),
+        np.concatenate([old.values, ones, -ones, ones, ones, -ones, [-item.protect]]),
+        np.concatenate([old.row_low, 0 * ones, [item.chunks]]),
+        np.concatenate([old.row_high, np.full(count + 1, np.inf)]),
+    )
+    return replace(block, program=program, level=level)
 
 
 def _nearest(problem: Problem, item: Item, supply: Integers) -> Block:

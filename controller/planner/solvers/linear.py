@@ -17,6 +17,10 @@ class OutOfTime(Exception):
     """Ends a solver. The best that it has offered stands."""
 
 
+class Infeasible(Failure):
+    """No solution meets the constraints."""
+
+
 @dataclass(frozen=True)
 class Program:
     """Minimise cost · x, with row_low <= A x <= row_high and 0 <= x <= high."""
@@ -126,4 +130,7 @@ def run(highs: Highs, deadline: float) -> Floats:
         return np.array(highs.getSolution().col_value)
     if status in (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kSolutionLimit):
         raise OutOfTime
-    raise Failure(f"the LP solver found no solution: {highs.modelStatusToString(status)}")
+    kinds = highspy.HighsModelStatus.kInfeasible, highspy.HighsModelStatus.kUnboundedOrInfeasible
+    raise (Infeasible if status in kinds else Failure)(
+        f"the LP solver found no solution: {highs.modelStatusToString(status)}"
+    )

@@ -1,12 +1,19 @@
 """The whole problem as one model: as an LP that is then rounded, or as an integer program."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from ndnweave.controller.planner.problem import Floats, Integers, Problem
 from ndnweave.controller.planner.solvers.blocks import with_placement
-from ndnweave.controller.planner.solvers.linear import TOLERANCE, Model, Program, is_whole
+from ndnweave.controller.planner.solvers.linear import (
+    TOLERANCE,
+    Infeasible,
+    Model,
+    Program,
+    is_whole,
+)
 from ndnweave.controller.planner.solvers.search import Search
 
 _ROUNDING_GAP = 1e-4
@@ -28,6 +35,7 @@ class Whole:
 
         self._loads = [block.loads + at for block, at in zip(blocks, columns, strict=False)]
         self._placement = shifted([block.placement for block in blocks], columns)
+        self._levels = shifted([block.level for block in blocks], columns)
         self._caches = np.concatenate([block.caches for block in blocks])
         self._owners = np.repeat(np.arange(len(blocks)), [len(block.caches) for block in blocks])
         size = problem.chunk_bytes.max()
@@ -59,15 +67,32 @@ class Whole:
     def round(self, search: Search) -> None:
         """Solve the LP. Where it caches a fraction, choose between the floor and the ceiling."""
         solution = self.relax(search)
+        if len(self._levels):
+            solution = self._fix_levels(search, solution)
         cached = solution[self._placement]
         if not is_whole(cached):
             floor, ceiling = np.floor(cached + TOLERANCE), np.ceil(cached - TOLERANCE)
-            self.model.set_limits(self._placement, floor, floor)
-            self._offer(search, self.model.solve(search.deadline))
+            if not len(self._levels):  # rounding down would break protection
+                self.model.set_limits(self._placement, floor, floor)
+                self._offer(search, self.model.solve(search.deadline))
             self.model.set_limits(self._placement, ceiling, floor)
             self.model.require_whole(self._placement, _ROUNDING_GAP, _ROUNDING_NODES)
             solution = self.model.solve(search.deadline)
         self._offer(search, solution)
+
+    def _fix_levels(self, search: Search, solution: Floats) -> Floats:
+        """With a whole t for each content, rounding its rows up or down can keep it protected."""
+        problem, relaxed = self._problem, solution[self._levels]
+        protected = np.flatnonzero(problem.protect >= 0)
+        caches = np.bincount(self._owners, minlength=len(problem.names))[protected]
+        least = np.ceil(
+            problem.chunks[protected] / np.maximum(caches - problem.protect[protected], 1)
+        )
+        for levels in (np.maximum(least, relaxed.round()), np.maximum(least, np.floor(relaxed))):
+            with suppress(Infeasible):
+                self.model.set_limits(self._levels, levels, levels)
+                return self.model.solve(search.deadline)
+        raise Infeasible("no whole levels fit")
 
     def branch(self, search: Search, gap: float = 0.0, nodes: int | None = None) -> None:
         """Solve the integer program, with whole chunks in caches (11) and on links."""

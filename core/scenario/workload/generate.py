@@ -44,7 +44,9 @@ def catalogue(
         if isinstance(servers, int):
             servers = matrix.draw_servers(servers, rng) if matrix else rng.sample(hosts, servers)
         name = f"{table.prefix.removesuffix('/')}/f{index}"
-        yield Content(name, tuple(dict.fromkeys(servers)), table.size, table.chunks)
+        yield Content(
+            name, tuple(dict.fromkeys(servers)), table.size, table.chunks, protect=table.protect
+        )
 
 
 def zipf_demand(

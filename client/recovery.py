@@ -1,0 +1,117 @@
+"""Where a generation's missing symbols come from, and which of its symbols were wrong."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from ndnweave.coding import mds
+from ndnweave.coding.codec import Decoder, Symbol
+from ndnweave.coding.honest import decode_honest, is_wrong
+from ndnweave.errors import Failure
+from ndnweave.wire import names
+from ndnweave.wire.holders import Holder, nearest_rows
+from ndnweave.wire.manifest import Manifest
+
+SERVER = Holder(b"", 0.0)
+_MISMATCHES_ALLOWED = 2
+_LIST_SECONDS = 5.0
+
+
+@dataclass(slots=True)
+class Generation:
+    index: int
+    decoder: Decoder
+    pending: int
+    """Requests that are out, or yet to be sent."""
+    received: list[tuple[bytes, Symbol]] = field(default_factory=list)
+    """Each symbol, with the name that it was asked by."""
+    asked: set[bytes] = field(default_factory=set)
+    """The stems of held rows."""
+    next_sequence: int = 0
+    mismatches: int = 0
+    is_from_server: bool = False
+    """Whether all of its decoder's symbols are."""
+
+
+class Sources:
+    """The holders of a version and its server, nearest first, as the client's router lists them."""
+
+    def __init__(self, base: bytes, described: Manifest) -> None:
+        self._base, self._manifest, self._chunks = base, described, described.layout.chunks
+        self._holders: list[Holder] = []
+        self._listed = -_LIST_SECONDS
+        self._liars: set[bytes] = set()
+        self.rows = 0
+        """How many different ones the caches had."""
+
+    def are_stale(self, now: float) -> bool:
+        return not 0 <= now - self._listed < _LIST_SECONDS
+
+    def on_list(self, holders: list[Holder], now: float) -> None:
+        self._holders, self._listed = holders, now
+        self.rows = len({row for holder in holders for row in holder.rows})
+
+    def on_failure(self, stem: bytes) -> None:
+        """A source is not asked again until it is listed anew."""
+        failed = self._giver(stem)
+        self._holders = [holder for holder in self._holders if holder.name != failed]
+
+    def next_for(self, generation: Generation) -> list[bytes]:
+        """The stems to ask for now. With none, the sources have been used up."""
+        holders = sorted(self._holders, key=lambda holder: holder.name in self._liars)
+        has_server = any(not holder.name for holder in holders)
+        if generation.mismatches and has_server:  # one bad symbol spoils them all
+            if not (generation.is_from_server and generation.decoder.missing):
+                generation.decoder, generation.is_from_server = Decoder(self._chunks), True
+            return list(self._from_server(generation, generation.decoder.missing))
+        generation.is_from_server = False
+        unasked = [
+            holder._replace(
+                rows=bytes(r for r in holder.rows if self._held(r, holder) not in generation.asked)
+            )
+            for holder in holders
+        ]
+        if generation.mismatches:
+            stems = [self._held(row, holder) for holder in unasked for row in holder.rows]
+        else:
+            numbers, missing = mds.numbers(self._chunks), generation.decoder.missing
+            had = (numbers[gev] for gev in generation.decoder.gevs if gev in numbers)
+            rows = list(nearest_rows(unasked, had).items())[:missing]
+            stems = [names.held(self._base, row, holder) for row, holder in rows]
+            stems += self._from_server(generation, (missing - len(stems)) * has_server)
+        generation.asked.update(stems)
+        return stems
+
+    def on_mismatch(self, generation: Generation) -> None:
+        generation.mismatches += generation.is_from_server or not generation.mismatches
+        if generation.mismatches > _MISMATCHES_ALLOWED:
+            raise Failure(
+                f"generation {generation.index} does not match its digest, even from a server"
+            )
+
+    def decode_honest(self, generation: Generation) -> bytes | None:
+        """From the symbols that caches gave when they were asked by name."""
+        given = [(self._giver(names.split(name)[0]), s) for name, s in generation.received]
+        return decode_honest(
+            [(giver, symbol) for giver, symbol in given if giver],
+            self._chunks,
+            lambda plain: self._manifest.fits(generation.index, plain),
+            self._liars,
+        )
+
+    def wrong(self, generation: Generation, plain: bytes) -> list[bytes]:
+        """The names that were answered with wrong symbols."""
+        found = [name for name, s in generation.received if is_wrong(s, plain, self._chunks)]
+        self._liars.update(filter(None, (self._giver(names.split(name)[0]) for name in found)))
+        return found
+
+    def _held(self, row: int, holder: Holder) -> bytes:
+        return names.held(self._base, row, holder.name)
+
+    def _from_server(self, generation: Generation, count: int) -> Iterator[bytes]:
+        for _ in range(count):
+            generation.next_sequence = max(generation.next_sequence, self._chunks) + 1
+            yield names.coded(self._base, generation.next_sequence - 1)
+
+    def _giver(self, stem: bytes) -> bytes:
+        request = names.request_of(stem)
+        return request.argument[1:] if request.kind == names.HELD else b""

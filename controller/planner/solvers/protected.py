@@ -1,0 +1,73 @@
+"""The `lp` and `exact` solvers, where some contents are protected."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ndnweave.controller.planner.contents import ContentPlans
+from ndnweave.controller.planner.independent.placing import fill
+from ndnweave.controller.planner.problem import Integers, Problem
+from ndnweave.controller.planner.solvers import lp
+from ndnweave.controller.planner.solvers.columns import GAP
+from ndnweave.controller.planner.solvers.flows import settle
+from ndnweave.controller.planner.solvers.linear import Infeasible, OutOfTime
+from ndnweave.controller.planner.solvers.search import Search
+from ndnweave.controller.planner.solvers.whole import Whole
+from ndnweave.errors import BadInput
+
+_LARGEST_WHOLE = {"independent": 60_000, "shared": 25_000}
+_TINY, _TINY_NODES = 3_000, 200
+
+
+def solve(problem: Problem, search: Search, *, exactly: bool) -> None:
+    """Raises `BadInput` if the caches are too small."""
+    least = problem.stock.healed(search.placement)
+    if is_easy := problem.stock.protects(least):
+        _offer(problem, search, least)
+    size = problem.size + len(problem.routers) * int((problem.protect >= 0).sum())
+    with suppress(OutOfTime, Infeasible):
+        if exactly or size <= _LARGEST_WHOLE[problem.objective]:
+            with suppress(Infeasible):
+                Whole(problem).round(search)
+            if exactly or (size <= _TINY and not search.is_within(GAP)):
+                settle(problem, search)
+                limits = () if exactly or np.isinf(search.cost) else (GAP / 5, _TINY_NODES)
+                Whole(problem).branch(search, *limits)
+        if is_easy and not exactly and not search.is_within(4 * GAP):
+            _in_layers(problem, search, least)
+    if np.isinf(search.cost):
+        raise BadInput(problem.stock.shortage())
+    if not problem.stock.protects(search.placement):  # an LP's tolerance has cost a row
+        search.placement = problem.stock.healed(search.placement)
+        search.loads = [None] * len(search.loads)
+
+
+def _in_layers(problem: Problem, search: Search, least: Integers) -> None:
+    """The least rows that protect, and an unprotected plan in the room that they leave. The best
+    unprotected plan for all the room gives the bound."""
+
+    def unprotected(capacity: Integers, share: float) -> Search:
+        part = problem.part(np.arange(len(problem.names)), capacity)
+        part.protect = np.full_like(part.protect, -1)
+        inner = Search(part, scheduler=search.scheduler)
+        inner.deadline = search.after(share)
+        with suppress(OutOfTime):
+            if part.size:
+                lp.solve(part, inner)
+        return inner
+
+    rest = unprotected(problem.capacity - problem.chunk_bytes @ least, 0.5).placement
+    _offer(problem, search, np.minimum(least + rest, problem.chunks[:, None]))
+    if not search.bound:
+        search.offer_bound(unprotected(problem.capacity, 1.0).bound)
+
+
+def _offer(problem: Problem, search: Search, placement: Integers) -> None:
+    """With the rows that neither serve nor protect given to others."""
+    if problem.objective == "independent":
+        for _ in range(2):
+            plans = ContentPlans(problem, placement)
+            placement = np.array([problem.vector(plan.placement) for plan in plans.values()])
+            fill(problem, placement)
+    cost = ContentPlans(problem, placement, deadline=search.deadline).cost
+    search.offer(placement, [None] * len(placement), cost)

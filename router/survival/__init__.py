@@ -1,0 +1,1 @@
+"""Serving and healing without the origin."""
