@@ -33,6 +33,8 @@ bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/forwarding.py
 	$(BIN)/python benchmarks/folders.py
 	$(BIN)/python benchmarks/simulation.py
+	$(BIN)/python benchmarks/workloads.py
+	$(BIN)/python benchmarks/protection.py
 	$(BIN)/python benchmarks/planner.py benchmarks/scenarios/*
 
 install: $(INSTALLED)

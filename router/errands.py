@@ -56,6 +56,7 @@ class _Run:
 
     def advance(self, answers: list[Data | None] | None) -> None:
         """In a loop, since the router's own caches may answer at once."""
+        self._waiting = set()
         while True:
             try:
                 self._need = next(self._errand) if answers is None else self._errand.send(answers)

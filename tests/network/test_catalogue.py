@@ -206,12 +206,16 @@ def test_a_lost_server_is_shown_until_another_takes_its_place_or_time_passes(two
         return [n for n, s in network.retained(ControllerPresence).servers.items() if not s.router]
 
     network = two_servers
+    network.kill_controller()
+    network.settings = replace(network.settings, keep=30.0)
+    network.start_controller()
+    network.clock.run(3)
     for router in ("west", "east"):
         network.kill_server(router)
     assert lost() == ["at-west", "at-east"]
     network.servers["east"] = Server("another", [b""], network.rng)
     assert lost() == ["at-west"]
-    network.clock.run(610)
+    network.clock.run(40)
     assert lost() == []
 
 

@@ -51,7 +51,7 @@ def test_after_a_restart_a_router_refetches_nothing(tmp_path, seed, coding):
 def test_a_damaged_file_costs_a_refill_and_never_a_wrong_byte(tmp_path, seed):
     network, rng = MemoryNetwork(shrunk("three-caches"), disks=tmp_path), Random(seed)
     network.round()
-    (file,) = (tmp_path / "v3").iterdir()
+    (file,) = (tmp_path / "v3").glob("*.row")
 
     def damage():
         content = bytearray(file.read_bytes())
@@ -97,11 +97,9 @@ def test_the_disk_is_held_to_the_capacity(tmp_path):
         network.offer("origin", network.files)
         network.until_ready()
         network.fetch("edge", "/file")
-        assert sorted(path.suffix for path in (tmp_path / "edge").iterdir()) == [
-            ".row",
-            ".row",
-            ".txt",
-        ]
+        network.clock.run(1)
+        suffixes = sorted(path.suffix for path in (tmp_path / "edge").iterdir())
+        assert suffixes == [".description", ".json", ".row", ".row", ".txt"]
 
 
 def test_format_1_stays_readable_and_a_later_one_is_left_alone(tmp_path, monkeypatch):

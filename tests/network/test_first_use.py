@@ -115,7 +115,7 @@ def test_a_scan_flushes_nothing_and_capacity_holds(tmp_path, on_disk):
     fetch_all(network, range(40, 340))
     assert fetch_all(network, range(40)) == 0
     assert network.statuses()["edge"].cached_bytes == 100_000
-    assert not on_disk or len([*(tmp_path / "edge").iterdir()]) == 100
+    assert not on_disk or len([*(tmp_path / "edge").glob("*.row")]) == 100
 
 
 def test_a_file_larger_than_the_cache_is_cached_in_part():
