@@ -26,7 +26,9 @@ def cost(scenario: Scenario, protect: int | None, chunks: int) -> str:
 def main() -> None:
     base, rows = load_scenario(SCENARIO), []
     for files in (4, 6, 9):
-        sized = replace(base, routers=tuple(replace(r, cache=files * 128_000) for r in base.routers))
+        sized = replace(
+            base, routers=tuple(replace(r, cache=files * 128_000) for r in base.routers)
+        )
         share = files * len(base.routers) / len(base.contents)
         protected = (cost(sized, protect, chunks) for protect in (1, 2) for chunks in (16, 1))
         rows.append([f"{share:.1f}", cost(sized, None, 16), *protected])

@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeVar
 
 from ndnweave.client.download import Download, Fetched
 from ndnweave.client.output import Sink
-from ndnweave.client.window import Window
+from ndnweave.client.transport.pipeline import Transport
 from ndnweave.daemon import lifecycle
 from ndnweave.errors import BadInput, Failure, cause_of
 from ndnweave.faces import sockets
@@ -34,15 +34,17 @@ class Transfer(Endpoint, Protocol[T]):
 
     def tick(self, now: float) -> None: ...
 
+    def resume(self, now: float) -> None: ...
+
 
 class Connection:
     """Transfers share one congestion window. Each is for another content."""
 
-    def __init__(
-        self, timeout: float, is_trusted: IsTrusted | None, *, lossless: bool = False
-    ) -> None:
+    def __init__(self, timeout: float, is_trusted: IsTrusted | None) -> None:
         self.timeout, self.is_trusted = check_timeout(timeout), is_trusted
-        self.rng, self.window = Random(), Window(lossless=lossless)
+        self.rng, self.transport = Random(), Transport()
+        self.transport.congestion.wake_at = self._wake_at
+        self._is_waking = False
         self._transfers: dict[bytes, Transfer[Any]] = {}
         self._face: Face | None = None
         self.has_last_known = False
@@ -72,7 +74,7 @@ class Connection:
     def download(self, content: bytes, sink: Sink, **options: Any) -> Download:
         now = time.monotonic()
         return Download(
-            content, sink, self.timeout, self.rng, now, self.is_trusted, self.window, **options
+            content, sink, self.timeout, self.rng, now, self.is_trusted, self.transport, **options
         )
 
     async def fetch(self, content: bytes, sink: Sink, **options: Any) -> Fetched:
@@ -84,14 +86,14 @@ class Connection:
         finished = asyncio.Event()
         transfer.on_outcome = finished.set
         self._transfers[transfer.content] = transfer
-        self.window.users = len(self._transfers)
+        self.transport.congestion.users = len(self._transfers)
         try:
             if self._face:
                 transfer.on_face_up(self._face, time.monotonic())
             await finished.wait()
         finally:
             del self._transfers[transfer.content]
-            self.window.users = len(self._transfers) or 1
+            self.transport.congestion.users = len(self._transfers) or 1
         if transfer.outcome is None or isinstance(transfer.outcome, Failure):
             raise transfer.outcome or AssertionError
         return transfer.outcome
@@ -112,11 +114,26 @@ class Connection:
         batches: dict[bytes, list[Packet]] = {}
         for packet in packets:
             name = packet.interest.name if isinstance(packet, Nack) else packet.name
-            batches.setdefault(names.content_of(name.removeprefix(names.CORRUPT)), []).append(packet)
+            batches.setdefault(names.content_of(name.removeprefix(names.CORRUPT)), []).append(
+                packet
+            )
         for content, batch in batches.items():
             if transfer := self._transfers.get(content):
                 transfer.on_packets(face, batch, now)
         return None
+
+    def _wake_at(self, when: float) -> None:
+        if not self._is_waking:
+            self._is_waking = True
+            asyncio.get_running_loop().call_later(when - time.monotonic(), self._resume)
+
+    def _resume(self) -> None:
+        """The transfer that goes first takes the turn, so it goes last next time."""
+        self._is_waking, now = False, time.monotonic()
+        for transfer in (waiting := list(self._transfers.values())):
+            transfer.resume(now)
+        if len(waiting) > 1:
+            self._transfers[waiting[0].content] = self._transfers.pop(waiting[0].content)
 
     def _tick(self, now: float) -> None:
         for transfer in self._transfers.values():

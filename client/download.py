@@ -6,16 +6,15 @@ from random import Random
 
 from ndnweave.client.generations import GenerationStage
 from ndnweave.client.output import Sink, WriteFailure
-from ndnweave.client.pipeline import Pipeline, Request
 from ndnweave.client.stages import RETRY_DELAY, ManifestStage, SegmentStage, Stage
-from ndnweave.client.window import Window
+from ndnweave.client.transport.pipeline import Pipeline, Request, Transport
 from ndnweave.errors import Failure, cause_of
 from ndnweave.faces.face import Face
 from ndnweave.wire import names
 from ndnweave.wire.listing import Listed, digest_of
 from ndnweave.wire.manifest import Manifest, Manifests
 from ndnweave.wire.packets import NAME, Data, Nack, Packet, Reason
-from ndnweave.wire.published import Form, form_of
+from ndnweave.wire.published import Form, form_of, manifest_in
 from ndnweave.wire.tlv import Malformed, fields
 
 UNKNOWN_SECONDS = 2.0
@@ -64,7 +63,7 @@ class Download:
         rng: Random,
         now: float,
         is_trusted: Callable[[bytes], bool] | None = None,
-        window: Window | None = None,
+        transport: Transport | None = None,
         *,
         patience: float = UNKNOWN_SECONDS,
         listed: Listed | None = None,
@@ -86,7 +85,7 @@ class Download:
         self.content = content
         self._sink = sink
         self._timeout = timeout
-        self._pipeline = Pipeline(rng, window or Window())
+        self._pipeline = Pipeline(rng, transport or Transport())
         self._discovery = content + names.METADATA
         self._base = b""
         self._stage: Stage | None = None
@@ -141,7 +140,7 @@ class Download:
             self._pipeline.postpone(gap)
             self._progressed = min(now, self._progressed + gap - _ASLEEP_SECONDS)
         if self._stage and self._pipeline.face and not self._pipeline.pending:
-            self._progressed = now  # the sink is full
+            self._progressed = now  # the sink is full, or it waits its turn
             self.resume(now)
         shortage = isinstance(self._stage, GenerationStage) and self._stage.shortage
         if shortage and now - self._progressed > self._timeout / 2:  # caches may have come back
@@ -174,7 +173,7 @@ class Download:
                 if self._listed:
                     raise Replaced("it is not the version that was listed")
                 self._is_last_known = data.no_cache
-                self._begin(base, form_of(data) is Form.METADATA, now)
+                self._begin(base, form_of(data) is Form.METADATA, now, manifest_in(data))
 
     def _verify(self, data: Data, what: str) -> None:
         if self._is_trusted and not self._is_trusted(data.wire):
@@ -209,7 +208,8 @@ class Download:
         if self._discovery not in self._pipeline.pending:
             self._pipeline.express(Request(self._discovery, discover=True), now)
 
-    def _begin(self, base: bytes, coded: bool, now: float) -> None:
+    def _begin(self, base: bytes, coded: bool, now: float, start: bytes = b"") -> None:
+        """`start` is what the metadata has of the manifest."""
         self._pipeline.pending.clear()
         self._base, self._progressed, self._refusal = base, now, None
         sink = self._sink
@@ -222,7 +222,9 @@ class Download:
         elif known:
             self._get_generations(known, now)
         else:
-            self._stage = ManifestStage(self._pipeline, base, sink)
+            self._stage = ManifestStage(self._pipeline, base, sink, start)
+            if self._stage.done:
+                self._advance(self._stage, now)
 
     def _get_generations(self, manifest: Manifest, now: float) -> None:
         self._stage = GenerationStage(self._pipeline, self._base, manifest, self._sink)

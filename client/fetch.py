@@ -19,7 +19,6 @@ async def fetch(
     trust: str | os.PathLike[str] | None = None,
     timeout: float = 10.0,
     progress: Progress | None = None,
-    _lossless: bool = False,  # for the testbed, which knows its links
 ) -> Fetched:
     """Fetch the latest version of a content into a path or an open binary file.
 
@@ -28,7 +27,7 @@ async def fetch(
     `Failure` after `timeout` seconds without progress, and `BadInput` for a bad name, URI or path.
     """
     content, uri = names.parse(name), router_uri(router)
-    connection = Connection(timeout, anchor(trust), lossless=_lossless)
+    connection = Connection(timeout, anchor(trust))
     with open_sink(output, progress) as sink:
         async with connection.to(uri):
             try:

@@ -1,16 +1,15 @@
 """Fetches a version's generations, checks each against the manifest, and writes them in order."""
 
 from ndnweave.client.output import Sink
-from ndnweave.client.pipeline import Pipeline, Request
 from ndnweave.client.recovery import SERVER, Generation, Sources
 from ndnweave.client.stages import RETRY_DELAY
+from ndnweave.client.transport.pipeline import Pipeline, Request
 from ndnweave.coding.codec import Decoder
 from ndnweave.wire import holders, names
 from ndnweave.wire.manifest import Manifest
-from ndnweave.wire.packets import Data
+from ndnweave.wire.packets import DEFAULT_LIFETIME, Data
 
-_TIMEOUTS_BEFORE_REPAIR = 2
-_LISTS_APART = 0.5
+_OVERDUE, _LISTS_APART = 1.0, 0.25
 _LIST, _COMPLAINT = -1, -2
 """The indices of the requests that are not for symbols."""
 
@@ -61,7 +60,9 @@ class GenerationStage:
         limit = min(self._end, self._written + self._sink.room // self._layout.stride) * chunks
         if self._stuck:
             limit = min(limit, -(-self._asked // chunks) * chunks)
-        for asked in range(self._asked, min(limit, self._asked + self._pipeline.room)):
+        for asked in range(
+            self._asked, self._asked + self._pipeline.take_room(limit - self._asked, now)
+        ):
             index, sequence = divmod(asked, chunks)
             if not sequence:
                 self._open[index] = Generation(index, Decoder(chunks, self._expected), chunks)
@@ -87,7 +88,7 @@ class GenerationStage:
     def on_missing(self, request: Request, refused: bool, now: float) -> None:
         if request.index == _COMPLAINT:
             self._complaints -= 1
-        elif not (refused or request.timeouts >= _TIMEOUTS_BEFORE_REPAIR):
+        elif not (refused or self._is_overdue(request, now)):
             self._pipeline.express(request, now)
         elif request.index == _LIST:  # a router of release 0.1, or a network with no caches
             self._on_list([SERVER], now)
@@ -98,6 +99,22 @@ class GenerationStage:
             generation.pending -= 1
             if not generation.pending:
                 self._settle(generation, now)
+
+    def _is_overdue(self, request: Request, now: float) -> bool:
+        """Whether to turn to another source. A server's symbol would only wait behind this one."""
+        waited = now - request.began
+        if request.timeouts < 2 or waited < _OVERDUE:
+            return False
+        if request.index == _LIST or waited > DEFAULT_LIFETIME:
+            return True
+        if self._sources.are_stale(now):
+            self._ask_for_list(now)
+            return False
+        return self._sources.has_spare(self._open[request.index])
+
+    def _ask_for_list(self, now: float, delay: float = 0) -> None:
+        if self._list_name not in self._pipeline.pending:
+            self._pipeline.express(Request(self._list_name, _LIST), now, delay)
 
     def _on_list(self, listed: list[holders.Holder], now: float) -> bool:
         self._sources.on_list(listed, now)
@@ -148,6 +165,4 @@ class GenerationStage:
             )
         if not stems:
             self._stuck[generation.index] = generation
-            if self._list_name not in self._pipeline.pending:
-                wait = 0 if is_stale else _LISTS_APART
-                self._pipeline.express(Request(self._list_name, _LIST), now, wait)
+            self._ask_for_list(now, 0 if is_stale else _LISTS_APART)

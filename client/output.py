@@ -31,7 +31,7 @@ class Sink:
     @property
     def room(self) -> int:
         """How many bytes past those written the client may ask for. This bounds its memory."""
-        return 24 << 20
+        return 40 << 20
 
     def start(self, manifest: Manifest | None) -> range:
         """Begin a version, and return the generations that are needed.

@@ -55,6 +55,12 @@ class Sources:
         failed = self._giver(stem)
         self._holders = [holder for holder in self._holders if holder.name != failed]
 
+    def has_spare(self, generation: Generation) -> bool:
+        """Whether a cache that answers has a row that a generation lacks."""
+        caches = (holder for holder in self._holders if holder.name)
+        rows = nearest_rows(caches, self._had(generation)).items()
+        return any(names.held(self._base, *source) not in generation.asked for source in rows)
+
     def next_for(self, generation: Generation) -> list[bytes]:
         """The stems to ask for now. With none, the sources have been used up."""
         holders = sorted(self._holders, key=lambda holder: holder.name in self._liars)
@@ -73,9 +79,8 @@ class Sources:
         if generation.mismatches:
             stems = [self._held(row, holder) for holder in unasked for row in holder.rows]
         else:
-            numbers, missing = mds.numbers(self._chunks), generation.decoder.missing
-            had = (numbers[gev] for gev in generation.decoder.gevs if gev in numbers)
-            rows = list(nearest_rows(unasked, had).items())[:missing]
+            missing = generation.decoder.missing
+            rows = list(nearest_rows(unasked, self._had(generation)).items())[:missing]
             stems = [names.held(self._base, row, holder) for row, holder in rows]
             stems += self._from_server(generation, (missing - len(stems)) * has_server)
         generation.asked.update(stems)
@@ -103,6 +108,10 @@ class Sources:
         found = [name for name, s in generation.received if is_wrong(s, plain, self._chunks)]
         self._liars.update(filter(None, (self._giver(names.split(name)[0]) for name in found)))
         return found
+
+    def _had(self, generation: Generation) -> Iterator[int]:
+        numbers = mds.numbers(self._chunks)
+        return (numbers[gev] for gev in generation.decoder.gevs if gev in numbers)
 
     def _held(self, row: int, holder: Holder) -> bytes:
         return names.held(self._base, row, holder.name)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ndnweave.client.output import Sink
-from ndnweave.client.pipeline import Pipeline, Request
+from ndnweave.client.transport.pipeline import Pipeline, Request
 from ndnweave.errors import Failure
 from ndnweave.wire import manifest, names
 from ndnweave.wire.manifest import Manifest
@@ -53,7 +53,9 @@ class SegmentStage:
 
     def fill(self, now: float) -> None:
         limit = min(self._count or self._written + 1, self._written + self._sink.room // MAX_PACKET)
-        for index in range(self._asked, min(limit, self._asked + self._pipeline.room)):
+        for index in range(
+            self._asked, self._asked + self._pipeline.take_room(limit - self._asked, now)
+        ):
             self._pipeline.express(Request(self._stem + names.segment(index), index), now)
             self._asked += 1
 
@@ -77,9 +79,15 @@ class SegmentStage:
 
 
 class ManifestStage(SegmentStage):
-    def __init__(self, pipeline: Pipeline, base: bytes, sink: Sink) -> None:
+    def __init__(self, pipeline: Pipeline, base: bytes, sink: Sink, start: bytes) -> None:
+        """`start` is the manifest, its first bytes, or empty."""
         self._wire = bytearray()
         super().__init__(pipeline, base + names.MANIFEST, self._append, self._check_size, sink)
+        if layout := manifest.layout_in(start):
+            self._count = -(-manifest.size_of(layout) // manifest.SEGMENT_BYTES)
+            if len(start) == manifest.size_of(layout):
+                self._wire += start
+                self._asked = self._written = self._count
 
     def _append(self, part: bytes) -> None:
         self._wire += part

@@ -71,7 +71,8 @@ class Controller(MqttEndpoint):
             ]
         )
         self._settings = settings = settings.for_scenario(scenario)
-        self._costs = scenario.link_costs()
+        self._costs, self._detour = scenario.link_costs(), scenario.detour
+        self._bandwidths = {e: k.bandwidth for k in scenario.links for e in (k.ends, k.ends[::-1])}
         self._capacity = {router.name: router.cache for router in scenario.routers}
         self._tokens: dict[str, dict[str, str]] = {router: {} for router in self._capacity}
         """For each router, its neighbours and the secret that it shares with each."""
@@ -200,9 +201,14 @@ class Controller(MqttEndpoint):
 
     def _send_routing(self, now: float) -> None:
         members, period = self._members, self._settings.period
-        if self._paths.topology != members.topology:
-            self._paths, self._prefix_paths = Paths(members.topology), PrefixPaths(members.topology)
         alive = members.presences
+        stalled = frozenset(
+            (router, peer) for router, told in alive.items() for peer in told.stalled
+        )
+        if self._paths.topology != members.topology:
+            self._prefix_paths = PrefixPaths(members.topology)
+        if (self._paths.topology, self._paths.stalled) != (members.topology, stalled):
+            self._paths = Paths(members.topology, stalled, self._detour)
         wants = {router: presence.wants for router, presence in alive.items()}
         served: dict[str, list[str]] = {}
         strategies: dict[str, str] = {}
@@ -229,6 +235,7 @@ class Controller(MqttEndpoint):
                 idle=IDLE_PERIODS * period,
                 neighbours=neighbours,
                 tokens=self._tokens[router],
+                bandwidths={p: limit for p in neighbours if (limit := self._bandwidths[router, p])},
                 routes=routes,
                 absent=[name for name in wants[router] if name not in contents.entries],
                 folders=self._paths.folders(router, cover, contents),

@@ -117,6 +117,10 @@ class Job:
         """Of the links that work."""
         return replace(self.scenario, links=self.topology.links).link_costs()
 
+    @cached_property
+    def _has_limits(self) -> bool:
+        return any(link.bandwidth for link in self.scenario.links)
+
     def _array(self, names: Sequence[str], placements: Placements) -> Integers:
         """Content by router."""
         rows = np.zeros((len(names), len(self._routers)), np.int64)
@@ -236,7 +240,17 @@ class Job:
             return replace(old, plan=replace(old.plan, cost=plan.cost))
         first_use = not (shared or self.rates is None or self.settings.plan_only)
         gevs, coding = self._gevs(name, plan), self.settings.coding
-        return wire(name, listed, plan, coding, gevs, shared, first_use=first_use, protect=protect)
+        return wire(
+            name,
+            listed,
+            plan,
+            coding,
+            gevs,
+            shared,
+            first_use=first_use,
+            protect=protect,
+            spreads=self._has_limits,
+        )
 
     def _gevs(self, name: str, plan: ContentPlan) -> dict[str, list[str]]:
         """The rows that each router has of a content, those to keep most first."""

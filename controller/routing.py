@@ -5,22 +5,39 @@ from decimal import Decimal
 
 import networkx as nx
 
-from ndnweave.control.messages import CacheRoute, PrefixRoute, Route, ServerRoute
+from ndnweave.control.messages import CacheRoute, PrefixRoute, Route, ServerRoute, Way
 from ndnweave.controller.catalogue import CatalogueEntry, Contents
 from ndnweave.controller.cover import Cover, Holders
 from ndnweave.controller.membership import Topology
+from ndnweave.controller.ways import Ways
 
 _FREE_LINK = Decimal("1e-12")
 """What a link of no cost counts as, so that every hop gets nearer and no route can loop."""
 
 
 class Paths:
-    def __init__(self, topology: Topology) -> None:
-        self.topology = topology
+    def __init__(
+        self,
+        topology: Topology,
+        stalled: frozenset[tuple[str, str]] = frozenset(),
+        detour: float = 1.0,
+    ) -> None:
+        """`stalled` has each router with a neighbour that does not answer it. Paths keep off that
+        link, and off that neighbour, where they can."""
+        self.topology, self.stalled, self._detour = topology, stalled, detour
+        self._has_limits = any(link.bandwidth for link in topology.links)
+        self._ways: dict[tuple[str, ...], Ways] = {}
+        far, silent = (
+            1 + Decimal(sum(link.cost for link in topology.links)).to_integral(),
+            {peer for _, peer in stalled},
+        )
         self._graph = nx.Graph()
         self._graph.add_nodes_from(topology.routers)
         for link in topology.links:  # in decimals, so that 0.1 + 0.2 is as near as 0.3
-            self._graph.add_edge(*link.ends, weight=Decimal(repr(link.cost)) or _FREE_LINK)
+            weight = Decimal(repr(link.cost)) or _FREE_LINK
+            if not silent.isdisjoint(link.ends):
+                weight += far * (1 if stalled.isdisjoint((link.ends, link.ends[::-1])) else 3)
+            self._graph.add_edge(*link.ends, weight=weight, bandwidth=link.bandwidth)
         self._trees: dict[str, tuple[dict[str, list[str]], dict[str, Decimal]]] = {}
         self._via: dict[tuple[str, tuple[str, ...], bool], list[str]] = {}
         self._caches: dict[tuple[str, tuple[str, ...], int], dict[str, CacheRoute]] = {}
@@ -44,6 +61,15 @@ class Paths:
             nearest = [hop for distance, hop in ways if distance == ways[0][0]]
             self._via[key] = list(dict.fromkeys(hop for _, hop in ways)) if to_all else nearest
         return self._via[key]
+
+    def ways(self, router: str, targets: tuple[str, ...]) -> list[Way]:
+        if not (self._has_limits and targets):
+            return []
+        if targets not in self._ways:
+            self._ways[targets] = Ways(
+                self._graph, targets, lambda at: self._tree(at)[1], self._detour
+            )
+        return self._ways[targets].of(router)
 
     def on_the_way(self, starts: Iterable[str], homes: tuple[str, ...]) -> set[str]:
         """The routers that routes from some pass, those included."""
@@ -74,8 +100,10 @@ class Paths:
                             via=self.via(router, listed.servers),
                             servers=_at(router, holders, contents),
                             distance=float(self.distance(router, listed.servers) or 0),
+                            ways=self.ways(router, listed.servers),
                         )
-                        stack += tables[router][name].via
+                        route = tables[router][name]
+                        stack += (*route.via, *(way.via for way in route.ways))
         return tables
 
     def folders(
@@ -88,6 +116,7 @@ class Paths:
                 via=self.via(router, homes, to_all=cover.ask),
                 servers=_at(router, cover.holders, contents),
                 distance=float(self.distance(router, homes) or 0),
+                ways=[] if cover.ask else self.ways(router, homes),
                 ask=cover.ask,
             )
         return {prefix: routes[cover] for prefix, cover in table.items()}
@@ -114,7 +143,9 @@ class Paths:
                 firsts[other] = other if towards[other][0] == router else firsts[towards[other][0]]
             near = sorted((distances[cache], cache) for cache in caches if cache in distances)
             self._caches[key] = {
-                cache: CacheRoute(via=firsts[cache], distance=float(far))
+                cache: CacheRoute(
+                    via=firsts[cache], distance=float(far), ways=self.ways(router, (cache,))
+                )
                 for far, cache in near[:most]
             }
         return self._caches[key]

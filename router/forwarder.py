@@ -23,7 +23,11 @@ from ndnweave.wire.packets import (
     make_interest,
     make_nack,
     on_link,
+    reminder,
 )
+
+MARKING_SECONDS, REFUSING_SECONDS = 0.08, 1.5
+"""On a link of known bandwidth, the queues past which Data is marked and Interests are refused."""
 
 
 class _OwnFace(Face):
@@ -46,11 +50,13 @@ class Forwarder:
         self.dispatch = Dispatch(self, tables, strategies)
         self.satisfied = self.unsatisfied = self.origin_bytes = self.miss_bytes = 0
         self._dead = nonces.DeadNonces()
+        self._now = 0.0
 
     # Incoming packets.
 
     def on_interest(self, face: Face, interest: Interest, now: float) -> None:
-        if face.congested:
+        self._now = now
+        if face.congested or face.busy_until > now + REFUSING_SECONDS:
             return self.send_nack(face, interest, Reason.CONGESTION)
         if self._dead.until and self._dead.has(interest.name, interest.nonce):
             return self.dispatch.strategy_for(face, interest).on_loop(face, interest)
@@ -64,6 +70,11 @@ class Forwarder:
         if not pit.admit(face, interest, now):
             return self.send_nack(face, interest, Reason.CONGESTION)
         return strategy.on_interest(pit.insert(face, interest, strategy), face, interest, now)
+
+    def on_reminder(self, face: Face, interest: Interest, now: float) -> None:
+        entry = self.pit.find(interest)
+        if entry and face in entry.in_records:
+            self._on_pending_interest(entry, face, interest, now)
 
     def _on_pending_interest(
         self, entry: Entry, face: Face, interest: Interest, now: float
@@ -167,6 +178,7 @@ class Forwarder:
         self, entry: Entry, source: Face, data: Data, now: float, served: set[Face] | None = None
     ) -> None:
         """`served` has the faces that this Data has gone to for other entries."""
+        self._now = now
         entry.strategy.on_data(entry, source, data, now)
         self.pit.remove(entry)
         self.satisfied += 1
@@ -211,6 +223,13 @@ class Forwarder:
     # Outgoing packets.
 
     def send_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
+        sent = entry.out_records.get(face) if entry.out_records else None
+        is_out = sent and sent.expiry > now and face not in entry.nacks
+        if sent and is_out and face.is_reliable and entry.strategy.ASKS_ONCE:
+            entry.sent = now
+            if face.neighbour:  # a link further on may have lost it
+                face.counters.out_interests += face.send(reminder(sent.wire))
+            return
         if interest.time != now:  # it has waited here, and its lifetime starts again upstream
             interest = replace(interest, time=now, expiry=now + interest.expiry - interest.time)
         entry.out_records[face], entry.sent = interest, now
@@ -222,10 +241,14 @@ class Forwarder:
         face.counters.out_interests += face.send(wire)
 
     def send_data(self, face: Face, interest: Interest, data: Data, purpose: str) -> None:
-        wire = data.wire
-        if interest.token or data.marked or data.no_cache or data.trail:
+        wire, marked = data.wire, data.marked
+        if face.seconds_per_byte:
+            queueing = max(0.0, face.busy_until - self._now)
+            marked |= queueing > MARKING_SECONDS + 2 * len(wire) * face.seconds_per_byte
+            face.busy_until = self._now + queueing + len(wire) * face.seconds_per_byte
+        if interest.token or marked or data.no_cache or data.trail:
             trail = data.trail if face.neighbour else b""
-            wire = on_link(wire, interest.token, data.marked, data.no_cache, trail)
+            wire = on_link(wire, interest.token, marked, data.no_cache, trail)
         if face.send(wire):
             counters = face.counters
             counters.out_data += 1

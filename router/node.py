@@ -92,7 +92,7 @@ class Router:
                     forwarder.on_interest(face, packet, now)
             elif type(packet) is Data:
                 if packet.scoped and packet.name.startswith(names.HELLO):
-                    self.tables.links.on_answer(face, packet)
+                    self.tables.links.on_answer(face, packet, now)
                 else:
                     forwarder.on_data(face, packet, now)
             elif type(packet) is Nack:
@@ -109,10 +109,12 @@ class Router:
         tables.fib.expire(now)
         tables.shared.expire(now)
         tables.faces.shed_backlog()
+        if tables.links.tick(now):
+            self.forwarder.on_routes(now)
         self.forwarder.tick(now)
         if now >= self._next_second:
             self._next_second = now + 1
-            tables.links.each_second()
+            tables.links.each_second(now)
             self._management.expire(now)
             tables.routes.lost.expire(now)
             if self._refused:
@@ -144,6 +146,8 @@ class Router:
                 return None
             interest.wire = b"%b%c%b" % (interest.wire[:at], hops - 1, interest.wire[at + 1 :])
             interest.local_only |= hops == 1
+        if interest.is_reminder:
+            return self.forwarder.on_reminder(face, interest, now)
         return self.forwarder.on_interest(face, interest, now)
 
 
@@ -157,4 +161,4 @@ class ToNeighbour:
     def on_face_up(self, face: Face, now: float) -> None:
         face.persistency = Persistency.PERMANENT
         self._router.on_face_up(face, now)
-        self._router.tables.links.on_dialled(face, self._neighbour)
+        self._router.tables.links.on_dialled(face, self._neighbour, now)

@@ -10,6 +10,7 @@ from ndnweave.router.caches.on_path import OnPathCache
 from ndnweave.router.caches.passing import Passing
 from ndnweave.router.caches.share import ShareBuffer
 from ndnweave.router.links.neighbours import Links
+from ndnweave.router.links.spreading import Spreading
 from ndnweave.router.tables.choices import StrategyChoices
 from ndnweave.router.tables.faces import FaceTable
 from ndnweave.router.tables.fib import Fib
@@ -34,6 +35,7 @@ class State:
         self.descriptions = Descriptions()
         self.cache = CodedCache(self.descriptions.forget)
         self.passing = Passing(self.cache)
+        self.spreading = Spreading()
         self.shared = ShareBuffer()
         self.on_path: OnPathCache | None = None
         self.hit_bytes = 0

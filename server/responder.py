@@ -12,7 +12,13 @@ from ndnweave.server.tree import Item, Tree
 from ndnweave.wire import manifest, names
 from ndnweave.wire.listing import Kind
 from ndnweave.wire.packets import NAME, Interest, make_coded, make_data
-from ndnweave.wire.published import METADATA_FRESHNESS, POINTER, last_segment, plain_segment
+from ndnweave.wire.published import (
+    METADATA_FRESHNESS,
+    POINTER,
+    last_segment,
+    metadata_content,
+    plain_segment,
+)
 from ndnweave.wire.tlv import element
 
 _RECENT_BYTES = 8 << 20
@@ -92,13 +98,14 @@ class Responder:
         base, first = names.versioned(content, version), names.segment(0)
         if interest.name == base or (interest.name == content and interest.must_be_fresh):
             return self._plain_segment(base + first, publication, 0)
+        latest = element(NAME, base)
         if interest.name == content:
             name, final = base + POINTER, names.segment(last_segment(publication.layout))
         elif interest.name == content + names.METADATA:
             name, final = names.versioned(interest.name, version) + first, first
+            latest = metadata_content(base, publication.manifest)
         else:
             return None
-        latest = element(NAME, base)
         return self._sign(make_data(name, latest, METADATA_FRESHNESS, final, ours=True))
 
     def _plain_segment(self, name: bytes, publication: Publication, index: int) -> bytes | None:

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Sequence
 from random import Random
 
-from ndnweave.client.pipeline import Pipeline, Request
-from ndnweave.client.window import Window
+from ndnweave.client.transport.pipeline import Pipeline, Request, Transport
 from ndnweave.errors import Failure
 from ndnweave.faces.face import Face
 from ndnweave.wire import names
@@ -18,7 +17,7 @@ class ServerQuery:
 
     def __init__(self, folder: bytes, timeout: float, rng: Random, now: float) -> None:
         self.content = names.SERVERS + folder
-        self._pipeline = Pipeline(rng, Window())
+        self._pipeline = Pipeline(rng, Transport())
         self._pipeline.express(Request(self.content), now)
         self._deadline = now + timeout
         self.outcome: dict[bytes, bool] | Failure | None = None
@@ -40,6 +39,9 @@ class ServerQuery:
             elif type(packet) is Nack and self._pipeline.refused(packet, now):
                 too_many = Failure("the router is congested, or too many servers share the folder")
                 self._end(too_many if packet.reason == Reason.CONGESTION else {})
+
+    def resume(self, now: float) -> None:
+        pass
 
     def tick(self, now: float) -> None:
         if self.outcome is None and now >= self._deadline:

@@ -74,9 +74,10 @@ def wire(
     *,
     first_use: bool = False,
     protect: int | None = None,
+    spreads: bool = False,
 ) -> Wiring:
     """`held` has the GEVs that each cache holds of this version now. With `first_use`, routers
-    may cache the symbols that they relay."""
+    may cache the symbols that they relay, and with `spreads` send them by other paths."""
     # A requester with a server of its own needs no entry: its route leads there.
     remote = {router: flow for router, flow in plan.flows.items() if router not in listed.servers}
     graph = SymbolGraph(replace(plan, flows=remote), listed.servers, listed.chunks, shared)
@@ -106,8 +107,13 @@ def wire(
     for (symbol, router), sender in graph.senders.items():
         parts[router]["get"].setdefault(sender, []).append(symbol.name)
         parts[sender]["give"].setdefault(router, []).append(symbol.name)
-        if first_use and code and (gev := code.gevs[symbol]) in mds.numbers(listed.chunks):
-            parts[router].setdefault("rows", {})[symbol.name] = mds.numbers(listed.chunks)[gev]
+        row = mds.numbers(listed.chunks).get(code.gevs[symbol]) if code else None
+        if first_use and row is not None:
+            parts[router].setdefault("rows", {})[symbol.name] = row
+        is_alone = spreads and (not shared or len(remote) == 1)  # or it would undo the sharing
+        if is_alone and row is not None and (symbol.source == "cache" or row < listed.chunks):
+            holder = symbol.router * (symbol.source == "cache")
+            parts[router].setdefault("spread", {})[symbol.name] = holder, row
     for requester, chains in graph.paths.items():
         parts[requester]["deliver"] = [symbols[-1].name for symbols in chains]
 

@@ -53,6 +53,11 @@ class Flow(Model):
     """The symbols to get from each neighbour."""
     rows: dict[SymbolName, Annotated[int, Field(ge=0, le=255)]] = {}
     """The row numbers of those that may be cached on first use."""
+    spread: dict[
+        SymbolName,
+        tuple[Annotated[str, Field(max_length=100)], Annotated[int, Field(ge=0, le=255)]],
+    ] = {}
+    """Those that may take other paths: each with its cache, or "" for a server, and its row."""
     make: list[Made] = []
     """In an order that puts each mix after its inputs."""
     give: dict[RouterName, list[SymbolName]] = {}

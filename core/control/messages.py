@@ -42,6 +42,8 @@ class Presence(Heartbeat):
     uri: Uri | None = None
     links: list[RouterName] = []
     """The neighbours that it is connected to."""
+    stalled: list[RouterName] = []
+    """Those of them that have stopped answering."""
     wants: list[ContentName] = []
     """The contents that it needs a route for."""
     prefixes: list[PrefixName] = []
@@ -128,6 +130,15 @@ class Withdrawn(Message):
     contents: list[tuple[ContentName, Count]]
 
 
+class Way(Model):
+    """A next hop over which symbols may spread."""
+
+    via: RouterName
+    bandwidth: Cost
+    """Bits a second, of all that lies behind it; 0 if no limit is known."""
+    is_detour: bool = False
+
+
 class Route(Model):
     version: Count
     chunks: Chunks
@@ -136,12 +147,14 @@ class Route(Model):
     servers: list[ServerName] = []
     """Which of its own."""
     distance: Cost = 0
+    ways: list[Way] = []
 
 
 class PrefixRoute(Model):
     via: list[RouterName]
     servers: list[ServerName] = []
     distance: Cost = 0
+    ways: list[Way] = []
     """All as in `Route`."""
     ask: bool = False
     """Whether each content needs a route of its own. `via` then leads to all who have any."""
@@ -157,6 +170,7 @@ class ServerRoute(Model):
 class CacheRoute(Model):
     via: RouterName
     distance: Cost
+    ways: list[Way] = []
 
 
 class FirstUseCaching(Model):
@@ -180,6 +194,8 @@ class Routing(Message):
     """With an address where this router is the one to dial."""
     tokens: dict[RouterName, Annotated[Hex, Field(max_length=64)]] = {}
     """A secret for each link, which only its two ends are told."""
+    bandwidths: dict[RouterName, Cost] = {}
+    """Of the links where it is known, in bits a second."""
     routes: dict[ContentName, Route]
     absent: list[ContentName] = []
     """The names that it wants, and no server has."""

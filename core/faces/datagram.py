@@ -1,7 +1,6 @@
 """Faces over UDP."""
 
 import asyncio
-import secrets
 import socket
 import time
 from contextlib import suppress
@@ -9,16 +8,20 @@ from typing import Any, cast
 
 from ndnweave.faces.face import Endpoint, Face, Persistency, deliver
 from ndnweave.faces.uri import FaceUri
-from ndnweave.wire.fragments import Fragmenter, Reassembler
+from ndnweave.wire.fragments import Reassembler
 from ndnweave.wire.tlv import Malformed
 
 DEFAULT_MTU = 1452
 """The UDP payload that fits in an Ethernet frame, over IPv6 too."""
 IDLE_SECONDS = 600.0
 _BUFFER_BYTES = 4 << 20
+_REPAIR_SECONDS = 3.0
+"""For which a packet waits for its lost fragments."""
 
 
 class DatagramFace(Face):
+    REPAIRS_DATAGRAMS = True
+
     def __init__(self, channel: "Channel", peer: Any) -> None:
         super().__init__(str(FaceUri(host=peer[0], port=peer[1], udp=True)), local=False)
         self.local_uri = channel.uri
@@ -27,17 +30,29 @@ class DatagramFace(Face):
         self.reassembler = Reassembler()
         self.closed = asyncio.Event()
         self._channel, self._peer = channel, peer
-        self._fragmenter = Fragmenter(channel.mtu, secrets.randbits(63))
+        self._repair = self.start_repair(asyncio.get_running_loop())
 
     def send(self, wire: bytes) -> bool:
-        transport = self._channel.transport
-        if not self.up or transport.get_write_buffer_size() > _BUFFER_BYTES:
+        if not self.up or self._channel.transport.get_write_buffer_size() > _BUFFER_BYTES:
             self.counters.dropped += self.up
             return False
-        for datagram in self._fragmenter.datagrams(wire):
-            self.counters.out_bytes += len(datagram)
-            transport.sendto(datagram, None if self._channel.dialled else self._peer)
-        return True
+        return self._repair.send(wire)
+
+    def transmit(self, wire: bytes) -> bool:
+        if self.up:
+            self.counters.out_bytes += len(wire)
+            self._channel.transport.sendto(wire, None if self._channel.dialled else self._peer)
+        return self.up
+
+    def on_datagram(self, datagram: bytes, now: float) -> bytes | None:
+        """The packet that it is or completes."""
+        if self._repair.is_on and self.reassembler.timeout < _REPAIR_SECONDS:
+            is_wanted = self.neighbour or self._channel.dialled
+            self.reassembler.most, self.reassembler.timeout = (
+                1024 if is_wanted else 32,
+                _REPAIR_SECONDS,
+            )
+        return self.reassembler.add(datagram, now) if self._repair.receive(datagram) else None
 
     def close(self) -> None:
         if self.up:
@@ -83,7 +98,7 @@ class Channel(asyncio.DatagramProtocol):
         face.heard = now
         face.counters.in_bytes += len(data)
         try:
-            if face.up and (wire := face.reassembler.add(data, now)):
+            if face.up and (wire := face.on_datagram(data, now)):
                 deliver(self.endpoint, face, [wire], now)
         except Malformed as error:
             face.on_malformed(error)

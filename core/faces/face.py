@@ -1,14 +1,17 @@
 """What a state machine knows of a face, whether a socket or a test is behind it."""
 
 import logging
+import secrets
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
-from typing import Protocol, cast
+from typing import ClassVar, Protocol, cast
 
+from ndnweave.faces.repair import LinkRepair, Timers
 from ndnweave.wire.decoding import decode
+from ndnweave.wire.fragments import Fragmenter
 from ndnweave.wire.packets import MAX_PACKET, Packet
 from ndnweave.wire.tlv import Malformed
 
@@ -32,6 +35,8 @@ class Counters:
     """Of `out_bytes`, the whole Data packets that were forwarded."""
     malformed: int = 0
     dropped: int = 0
+    resent_bytes: int = 0
+    """Of `out_bytes`, what link repair sent again."""
     out_payload: Counter[str] = field(default_factory=Counter)
     """Symbol payload sent, without GEVs or headers, by what it was sent for."""
 
@@ -52,6 +57,11 @@ class Persistency(IntEnum):
 
 
 class Face(ABC):
+    LOSES: ClassVar[bool] = True
+    """Whether packets can be lost while it is up."""
+    REPAIRS_DATAGRAMS: ClassVar[bool] = False
+    """Whether repair sees what arrives before it is reassembled, and so before `deliver`."""
+
     def __init__(self, uri: str, *, local: bool) -> None:
         self.uri = uri
         self.local_uri = ""
@@ -72,6 +82,36 @@ class Face(ABC):
         """Whether more is queued than the other end is taking."""
         self.may_pause = True
         """Whether to stop reading while congested. Two ends that both do so would deadlock."""
+        self.repair: LinkRepair | None = None
+        self.seconds_per_byte = self.busy_until = 0.0
+        """Where the link's bandwidth is known: when it will have carried the Data sent so far."""
+        self.is_stalled = False
+        """Whether the other end has stopped answering, perhaps only for a moment."""
+
+    @property
+    def is_reliable(self) -> bool:
+        return self.repair.is_on if self.repair else not self.LOSES
+
+    def use_wire(self, transmit: Callable[[bytes], bool], timers: Timers | None) -> None:
+        """Send through an emulated wire. With `timers`, it loses packets and is repaired."""
+        vars(self)["transmit"] = transmit
+        if timers and not self.repair:
+            vars(self)["send"] = self.start_repair(timers).send
+        elif not self.repair:
+            vars(self)["send"] = transmit
+
+    def start_repair(self, timers: Timers) -> LinkRepair:
+        def count(size: int) -> None:
+            self.counters.resent_bytes += size
+
+        fragmenter = Fragmenter(self.mtu, secrets.randbits(63))
+        self.repair = LinkRepair(fragmenter, lambda wire: self.transmit(wire), timers)
+        self.repair.on_resent = count
+        return self.repair
+
+    def transmit(self, wire: bytes) -> bool:
+        """Put bytes on the wire, below any repair."""
+        return type(self).send(self, wire)
 
     @property
     def backlog(self) -> int:
@@ -107,9 +147,11 @@ def deliver(endpoint: Endpoint, face: Face, scanned: Sequence[Packet | bytes], n
     """Hand packets to an endpoint, decoding those that are still bytes."""
     if bytes not in map(type, scanned):
         return endpoint.on_packets(face, cast(Sequence[Packet], scanned), now)
-    packets = []
+    packets, repair = [], None if face.REPAIRS_DATAGRAMS else face.repair
     for item in scanned:
         try:
+            if repair and isinstance(item, bytes) and not repair.receive(item):
+                continue
             if packet := decode(item) if isinstance(item, bytes) else item:
                 packets.append(packet)
         except Malformed as error:

@@ -40,6 +40,7 @@ class _Thread(threading.local):
 class StreamFace(Face, asyncio.Protocol):
     """Writes once for each batch of packets that any face reads."""
 
+    LOSES = False
     _thread = _Thread()
     _transport: asyncio.Transport
 

@@ -70,6 +70,8 @@ class Scenario:
     """What its files say that was left out, or had to be guessed."""
     protect: int | None = None
     """For the files that servers publish and the scenario does not list."""
+    detour: float = 1.0
+    """How many times the cost of the shortest path a way round a bottleneck may have."""
 
     def indexed_demands(self) -> Demands:
         """With indices into `routers` and `contents`."""
@@ -79,11 +81,6 @@ class Scenario:
     def link_costs(self) -> dict[tuple[str, str], float]:
         """The cost of each directed link."""
         return {ends: link.cost for link in self.links for ends in (link.ends, link.ends[::-1])}
-
-    @property
-    def is_lossless(self) -> bool:
-        """Whether every packet that is sent will arrive."""
-        return not self.outages and not any(link.loss or link.bandwidth for link in self.links)
 
     def check_runnable(self) -> None:
         """The planner takes any number of chunks, but packets do not."""
@@ -96,26 +93,34 @@ class Scenario:
 
     def to_json(self) -> dict[str, Any]:
         """What a controller needs of the scenario, as a file holds it, with absolute paths."""
-        return {
-            "router": [
-                {"name": router.name, "cache": router.cache}
-                | ({"position": router.position} if router.position else {})
-                for router in self.routers
-            ],
-            "link": [{"ends": list(link.ends), "cost": link.cost} for link in self.links],
-            "content": [
-                {"name": content.name, "servers": list(content.servers)}
-                | ({"file": str(content.file)} if content.file else {"size": content.size})
-                | ({"chunks": content.chunks} if content.chunks else {})
-                | (
-                    {"protect": content.protect is not None and content.protect}
-                    if content.protect != self.protect
-                    else {}
-                )
-                for content in self.contents
-            ],
-            "demand": [
-                {"router": demand.router, "content": demand.content, "rate": demand.rate}
-                for demand in self.demands
-            ],
-        } | ({} if self.protect is None else {"protect": self.protect})
+        return (
+            {
+                "router": [
+                    {"name": router.name, "cache": router.cache}
+                    | ({"position": router.position} if router.position else {})
+                    for router in self.routers
+                ],
+                "link": [
+                    {"ends": list(link.ends), "cost": link.cost}
+                    | ({"bandwidth": f"{link.bandwidth:f}bps"} if link.bandwidth else {})
+                    for link in self.links
+                ],
+                "content": [
+                    {"name": content.name, "servers": list(content.servers)}
+                    | ({"file": str(content.file)} if content.file else {"size": content.size})
+                    | ({"chunks": content.chunks} if content.chunks else {})
+                    | (
+                        {"protect": content.protect is not None and content.protect}
+                        if content.protect != self.protect
+                        else {}
+                    )
+                    for content in self.contents
+                ],
+                "demand": [
+                    {"router": demand.router, "content": demand.content, "rate": demand.rate}
+                    for demand in self.demands
+                ],
+            }
+            | ({} if self.protect is None else {"protect": self.protect})
+            | ({} if self.detour == 1 else {"detour": self.detour})
+        )

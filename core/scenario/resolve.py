@@ -60,6 +60,7 @@ def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
         tuple(_outages(tables, routers, links)),
         tuple(warnings),
         tables.protect,
+        tables.detour,
     )
 
 

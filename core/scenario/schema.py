@@ -176,6 +176,7 @@ class ScenarioFile(Table):
     ] = 0
     """An int is bytes; a float is a share of all contents."""
     protect: Protect = None
+    detour: Annotated[float, Field(ge=1, le=1e6)] = 1.0
     emulate: Conditions = Conditions()
     router: Annotated[list[RouterTable], Field(max_length=MAX_ROUTERS)] = []
     link: Annotated[list[LinkTable], Field(max_length=MAX_LINKS)] = []

@@ -15,12 +15,13 @@ typedef struct { uint64_t kind; size_t start, end; } Element;
 
 /* The fields of Interest, then those of Data. Both classes have slots, which are written directly. */
 enum { I_WIRE, I_NAME, STEM, SEGMENT, NONCE, LIFETIME, SELECTORS, HINTS, HOP_LIMIT_AT, TOKEN,
-       I_MARKED, UNUSUAL, LOCAL_ONLY, TIME, EXPIRY, WEIGHT, I_TRAIL,
+       I_MARKED, UNUSUAL, LOCAL_ONLY, TIME, EXPIRY, WEIGHT, I_TRAIL, IS_REMINDER,
        D_WIRE, D_NAME, START, END, CHUNKS, TAGGED, FRESHNESS, D_MARKED, NO_CACHE, SCOPED, D_TRAIL,
        FIELDS };
 static const char *field_names[FIELDS] = {
     "wire", "name", "stem", "segment", "nonce", "lifetime", "selectors", "hints", "hop_limit_at",
     "token", "marked", "unusual", "local_only", "time", "expiry", "weight", "trail",
+    "is_reminder",
     "wire", "name", "start", "end", "chunks", "tagged", "freshness", "marked", "no_cache",
     "scoped", "trail"};
 static Py_ssize_t offsets[FIELDS];
@@ -160,6 +161,7 @@ static PyObject *interest(const uint8_t *wire, size_t size, Element name, size_t
     set(&packet, EXPIRY, Py_NewRef(no_time));
     set(&packet, WEIGHT, PyLong_FromLong(0));
     set(&packet, I_TRAIL, Py_NewRef(no_bytes));
+    set(&packet, IS_REMINDER, Py_NewRef(Py_False));
     return packet;
 }
 

@@ -157,6 +157,13 @@ def _data(wire: bytes, at: int) -> Data:
     return data
 
 
+def _carried(fragment: bytes) -> Packet | None:
+    found, end = scan(fragment, 0, 1) if len(fragment) <= types.MAX_PACKET else ([], 0)
+    return (
+        found[0] if end == len(fragment) and not isinstance(found[0], bytes) else decode(fragment)
+    )
+
+
 def _link_packet(headers: dict[int, bytes]) -> Packet | None:
     for kind in headers:
         if not (kind in _LINK_HEADERS or (800 <= kind <= 959 and kind % 4 == 0)):
@@ -165,7 +172,7 @@ def _link_packet(headers: dict[int, bytes]) -> Packet | None:
         raise Malformed("a fragment on a stream")
     if not (fragment := headers.get(types.FRAGMENT)):
         return None
-    packet = decode(fragment) if fragment[0] in (types.INTEREST, types.DATA) else None
+    packet = _carried(fragment) if fragment[0] in (types.INTEREST, types.DATA) else None
     if not isinstance(packet, Interest | Data):
         raise Malformed("a link packet must carry an Interest or Data")
     packet.marked = any(headers.get(types.CONGESTION_MARK, b""))
@@ -177,6 +184,8 @@ def _link_packet(headers: dict[int, bytes]) -> Packet | None:
         return packet
     if types.NACK in headers:
         return Nack(packet, read_number(fields(headers[types.NACK]).get(types.NACK_REASON, b"\0")))
+    packet.is_reminder = types.REMINDER in headers
+    packet.unusual |= packet.is_reminder
     packet.token = headers.get(types.PIT_TOKEN, b"")
     if len(packet.token) > 32:
         raise Malformed("a PIT token of more than 32 bytes")

@@ -10,6 +10,7 @@ MAX_FRAGMENTS = 400
 MAX_PARTIAL = 8
 """Packets in reassembly on one face. One more pushes out the oldest."""
 TIMEOUT = 0.5
+_NUMBER_BYTES = 4 + 10 + 4
 _OVERHEAD = 4 + 10 + 4 + 4 + 4  # the link packet, Sequence, FragIndex, FragCount and Fragment
 
 
@@ -29,14 +30,19 @@ def _split(wire: bytes) -> tuple[bytes, bytes]:
 
 class Fragmenter:
     def __init__(self, mtu: int, sequence: int) -> None:
-        self._mtu, self._sequence = mtu, sequence
+        self.mtu, self.next = mtu, sequence
 
-    def datagrams(self, wire: bytes) -> list[bytes]:
-        """The first fragment has the packet's link headers."""
-        if len(wire) <= self._mtu:
+    def datagrams(self, wire: bytes, *, numbered: bool = False) -> list[bytes]:
+        """The first fragment has the packet's link headers. With `numbered`, a packet that fits has
+        a Sequence too, and an empty one makes a datagram with nothing else."""
+        if numbered and len(wire) <= self.mtu - _NUMBER_BYTES:
+            is_bare = wire and wire[0] != LP_PACKET
+            rest = element(FRAGMENT, wire) if is_bare else wire and wire[header(wire, 0)[1] :]
+            return [element(LP_PACKET, self._number() + rest)]
+        if len(wire) <= self.mtu and not (numbered and self.mtu < MAX_PACKET):
             return [wire]
         headers, carried = _split(wire)
-        room = self._mtu - _OVERHEAD
+        room = self.mtu - _OVERHEAD
         first = room - len(headers)
         parts = [
             carried[:first],
@@ -44,13 +50,24 @@ class Fragmenter:
         ]
         datagrams = []
         for index, part in enumerate(parts):
-            self._sequence = (self._sequence + 1) % (1 << 64)
-            place = element(SEQUENCE, self._sequence.to_bytes(8)) + number(FRAG_INDEX, index)
+            place = self._number() + number(FRAG_INDEX, index)
             place += number(FRAG_COUNT, len(parts))
             datagrams.append(
                 element(LP_PACKET, place + headers * (not index) + element(FRAGMENT, part))
             )
         return datagrams
+
+    def _number(self) -> bytes:
+        self.next += 1
+        return b"\x51\x08" + ((self.next - 1) % (1 << 64)).to_bytes(8)
+
+
+def sequence_of(datagram: bytes) -> int | None:
+    """Of a link packet that starts with one."""
+    at = 2 if datagram[1:2] < b"\xfd" else 4
+    return (
+        int.from_bytes(datagram[at + 2 : at + 10]) if datagram[at : at + 2] == b"\x51\x08" else None
+    )
 
 
 @dataclass
@@ -64,6 +81,7 @@ class _Partial:
 class Reassembler:
     def __init__(self) -> None:
         self._partial: dict[int, _Partial] = {}
+        self.most, self.timeout = MAX_PARTIAL, TIMEOUT
 
     def add(self, datagram: bytes, now: float) -> bytes | None:
         """The packet that a datagram is or completes."""
@@ -82,9 +100,9 @@ class Reassembler:
             raise Malformed("a fragment that does not say where it belongs")
         key = (int.from_bytes(found[SEQUENCE]) - index) % (1 << 64)
         partial = self._partial.get(key)
-        if partial is None or partial.count != count or now - partial.since > TIMEOUT:
+        if partial is None or partial.count != count or now - partial.since > self.timeout:
             partial = self._partial[key] = _Partial(count, now)
-            if len(self._partial) > MAX_PARTIAL:
+            if len(self._partial) > self.most:
                 del self._partial[next(iter(self._partial))]
         headers, partial.parts[index] = _split(datagram)
         if index == 0:

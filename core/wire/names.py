@@ -60,6 +60,11 @@ def coded(base: bytes, sequence: int) -> bytes:
     return base + CODED + number(SEQUENCE, sequence)
 
 
+def source(base: bytes, sequence: int) -> bytes:
+    """As `coded`, with the number in two bytes, so that a router can ask past its flow entry."""
+    return base + CODED + element(SEQUENCE, sequence.to_bytes(2))
+
+
 def of_row(base: bytes, gev: bytes) -> bytes:
     """What a router asks for to get the symbols with a GEV, less the generation."""
     return base + GEV + generic(gev)

@@ -22,6 +22,8 @@ applications may use this type too, so it counts only under the names that our s
 
 LP_PACKET, FRAGMENT, SEQUENCE, FRAG_INDEX, FRAG_COUNT, PIT_TOKEN = 100, 80, 81, 82, 83, 98
 NACK, NACK_REASON, CACHE_POLICY, CONGESTION_MARK = 800, 801, 820, 832
+REMINDER, MISSING = 944, 948
+"""Link headers of our own, which others ignore: see `reminder`, and `faces/repair.py`."""
 TRAIL = 952
 """A link header of our own, which others ignore. It tells caches of the path so far."""
 
@@ -67,7 +69,7 @@ class Interest:
     token: bytes = b""
     marked: bool = False
     unusual: bool = False
-    """Whether it has a scoped name, hints, a HopLimit or no nonce."""
+    """Whether it has a scoped name, hints, a HopLimit or no nonce, or is a reminder."""
 
     # A router fills these in, and then keeps the Interest as a record in its PIT.
     local_only: bool = False
@@ -77,6 +79,7 @@ class Interest:
     weight: int = 0
     """Its share of the PIT's limits."""
     trail: bytes = b""
+    is_reminder: bool = False
 
     @property
     def can_be_prefix(self) -> bool:
@@ -199,6 +202,12 @@ def make_nack(interest: bytes, reason: int, token: bytes = b"") -> bytes:
     """Encode the refusal of an Interest."""
     refusal = element(NACK, number(NACK_REASON, reason) if reason else b"")
     return _link_packet(token, refusal, interest)
+
+
+def reminder(interest: bytes) -> bytes:
+    """An Interest again, on a link that has lost neither it nor its answer. If it is no longer
+    pending at the other end, the answer is on its way."""
+    return _link_packet(b"", element(REMINDER, b""), interest)
 
 
 def on_link(

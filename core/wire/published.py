@@ -10,15 +10,18 @@ for C with CanBePrefix. But a consumer takes what it gets for what it expected:
   from which a fetcher takes only the version.
 """
 
+from contextlib import suppress
 from enum import Enum, auto
 
 from ndnweave.coding.layout import SYMBOL_BYTES, Layout
 from ndnweave.wire import names
-from ndnweave.wire.packets import Data, Interest, make_data
-from ndnweave.wire.tlv import elements
+from ndnweave.wire.manifest import Manifest
+from ndnweave.wire.packets import NAME, Data, Interest, make_data
+from ndnweave.wire.tlv import Malformed, element, elements, fields
 
 METADATA_FRESHNESS = 0.01
 SEGMENT_FRESHNESS = 10.0
+_MANIFEST, _MOST_EMBEDDED = 136, 6000
 POINTER = names.segment(0xFFFF_FFFF)
 
 
@@ -36,6 +39,19 @@ _FORMS = {  # by whether a version follows the content's name, the keyword, and 
     (True, names.MANIFEST, 0.0): Form.MANIFEST,
     (True, b"", SEGMENT_FRESHNESS): Form.SEGMENT,
 }
+
+
+def metadata_content(base: bytes, described: Manifest) -> bytes:
+    """The versioned name, and to spare a round trip the manifest, or else the layout in it."""
+    is_small = len(described.wire) <= _MOST_EMBEDDED
+    return element(NAME, base) + element(_MANIFEST, described.wire[: None if is_small else 32])
+
+
+def manifest_in(metadata: Data) -> bytes:
+    """Empty from a server of release 0.1."""
+    with suppress(Malformed):
+        return fields(bytes(metadata.content)).get(_MANIFEST, b"")
+    return b""
 
 
 def last_segment(layout: Layout) -> int:

@@ -20,6 +20,7 @@ from ndnweave.wire import manifest, names
 from ndnweave.wire.decoding import decode_data
 from ndnweave.wire.manifest import Manifest
 from ndnweave.wire.packets import NAME, Data
+from ndnweave.wire.published import manifest_in
 from ndnweave.wire.tlv import Malformed, elements, fields
 
 FORMAT = 1
@@ -46,7 +47,7 @@ class Description:
         with suppress(Malformed, IndexError, KeyError):
             metadata, *segments = _packets(wire)
             base = announced(metadata)
-            request, body = names.request_of(base), b"".join(data.content for data in segments)
+            request, body = names.request_of(base), _body(metadata, segments)
             expected = [stem_of(base) + names.segment(at) for at in range(len(segments))]
             if (
                 [data.name for data in segments] == expected
@@ -57,7 +58,13 @@ class Description:
         return None
 
     def packets(self) -> list[Data]:
-        return _packets(self.wire)
+        """A manifest that came in the metadata is given an unsigned segment."""
+        metadata, *segments = _packets(self.wire)
+        if not segments:
+            name = stem_of(self.base) + names.segment(0)
+            made = manifest.segment(name, manifest_in(metadata), 0, 0, ours=True)
+            segments = [decode_data(made)] if made else []
+        return [metadata, *segments]
 
     def manifest(self) -> Manifest | None:
         with suppress(Malformed):
@@ -130,6 +137,9 @@ class Descriptions:
         with suppress(Malformed, KeyError):
             base = announced(data)
             if names.request_of(base).base == base and not self.get(base):
+                if whole := Description.of(data.wire, time.time_ns() // 1000):
+                    self.put(whole)
+                    return
                 self._under_way.setdefault(base, _UnderWay(data.wire))
                 if len(self._under_way) > _UNDER_WAY:
                     self._under_way.popitem(last=False)
@@ -206,6 +216,10 @@ def announced(metadata: Data) -> bytes:
 def stem_of(base: bytes) -> bytes:
     """Of the segments that describe a version."""
     return base if names.LISTING in names.content_of(base) else base + names.MANIFEST
+
+
+def _body(metadata: Data, segments: list[Data]) -> bytes:
+    return b"".join(data.content for data in segments) or manifest_in(metadata)
 
 
 def _packets(wire: bytes) -> list[Data]:

@@ -3,13 +3,17 @@
 import struct
 from collections import OrderedDict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from ndnweave.coding.layout import SYMBOL_BYTES, Layout
 from ndnweave.router.caches.coded import CodedCache
+from ndnweave.router.caches.descriptions import announced
 from ndnweave.router.errands import Express
 from ndnweave.wire import manifest, names
 from ndnweave.wire.packets import DEFAULT_LIFETIME, Data
+from ndnweave.wire.published import manifest_in
+from ndnweave.wire.tlv import Malformed
 
 _LAYOUTS_KEPT = 10_000
 _MOST_WAITING, _MOST_LOOKUPS = 256, 16
@@ -33,6 +37,11 @@ class Passing:
     def on_manifest(self, base: bytes, first_segment: Data) -> None:
         if layout := manifest.layout_in(bytes(first_segment.content)):
             self.on_layout(base, layout)
+
+    def on_metadata(self, metadata: Data) -> None:
+        with suppress(Malformed, KeyError):
+            if layout := manifest.layout_in(manifest_in(metadata)):
+                self.on_layout(announced(metadata), layout)
 
     def on_layout(self, base: bytes, layout: Layout) -> None:
         self._layouts[base] = layout

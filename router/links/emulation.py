@@ -6,31 +6,26 @@ from random import Random
 
 from ndnweave.control.messages import Conditions, Emulation
 from ndnweave.faces.face import Face
+from ndnweave.faces.repair import Timers
 from ndnweave.router.state import State
-from ndnweave.wire.packets import LP_PACKET, on_link
 
-MARK_SECONDS = 0.05
-"""A packet that has to queue for longer gets a congestion mark, once in twice that time."""
-DROP_SECONDS = 0.4
+_QUEUE_SECONDS = {True: 0.4, False: 8.0}
+"""Past which a packet is dropped: on a link with loss, and on one that stands for a stream."""
 
 
 class Shaper:
-    """Stands in for a face's `send`. A lost packet counts as sent: the link carried it."""
+    """Stands for the wire below a face. A lost packet counts as sent: the link carried it."""
 
-    def __init__(self, face: Face, conditions: Conditions, rng: Random) -> None:
-        self._face, self._conditions, self._rng = face, conditions, rng
-        self._loop = asyncio.get_running_loop()
+    def __init__(self, face: Face, conditions: Conditions, rng: Random, timers: Timers) -> None:
+        self._face, self._conditions, self._rng, self._timers = face, conditions, rng, timers
         self._in_flight: deque[tuple[float, bytes]] = deque()
-        self._free_at = self._next_mark = 0.0
+        self._free_at = 0.0
 
     def send(self, wire: bytes) -> bool:
-        conditions, now = self._conditions, self._loop.time()
-        queueing = self._free_at - now
-        if not self._face.up or queueing > DROP_SECONDS:
+        conditions, now = self._conditions, self._timers.time()
+        if not self._face.up or self._free_at - now > _QUEUE_SECONDS[bool(conditions.loss)]:
             self._face.counters.dropped += 1
             return False
-        if queueing > MARK_SECONDS and now >= self._next_mark and wire[0] != LP_PACKET:
-            wire, self._next_mark = on_link(wire, marked=True), now + 2 * MARK_SECONDS
         sending = 8 * len(wire) / conditions.bandwidth if conditions.bandwidth else 0
         self._free_at = max(now, self._free_at) + sending
         if self._rng.random() < conditions.loss:
@@ -38,24 +33,26 @@ class Shaper:
             return True
         self._in_flight.append((self._free_at + conditions.delay, wire))
         if len(self._in_flight) == 1:
-            self._loop.call_at(self._in_flight[0][0], self._arrive)
+            self._timers.call_at(self._in_flight[0][0], self._arrive)
         return True
 
     def _arrive(self) -> None:
-        due = max(self._loop.time(), self._in_flight[0][0])
+        due = max(self._timers.time(), self._in_flight[0][0])
         while self._in_flight and self._in_flight[0][0] <= due:
-            type(self._face).send(self._face, self._in_flight.popleft()[1])
+            type(self._face).transmit(self._face, self._in_flight.popleft()[1])
         if self._in_flight:
-            self._loop.call_at(self._in_flight[0][0], self._arrive)
+            self._timers.call_at(self._in_flight[0][0], self._arrive)
 
 
-def emulate(tables: State, message: Emulation) -> None:
+def emulate(tables: State, message: Emulation, timers: Timers | None = None) -> None:
     links, rng = tables.links, Random(f"{message.seed} {tables.router}")
 
     def shape(face: Face) -> None:
-        vars(face).pop("send", None)
         if conditions := message.links.get(face.neighbour or ""):
-            vars(face)["send"] = Shaper(face, conditions, rng).send
+            loop = timers or asyncio.get_running_loop()
+            face.use_wire(
+                Shaper(face, conditions, rng, loop).send, loop if conditions.loss else None
+            )
 
     tables.shared.enabled = message.share
     links.on_adopted, links.cut = shape, set(message.cut)

@@ -1,7 +1,8 @@
 """Which faces lead to which neighbours.
 
 The router that dials sends a hello Interest with its name and the link's token, and the answer
-carries the other's name. It repeats that every second, so that both ends notice a silent link.
+carries the other's name. Both ends repeat that every second, and sooner while they wait for Data,
+so that they notice a silent link.
 """
 
 import logging
@@ -15,15 +16,25 @@ from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest, make_data, make_interest
 
 SILENT_SECONDS = 5
+PROBE_SECONDS, STALL_SECONDS = 0.15, 0.35
+"""A link that is silent for the first is sent a hello. With no answer in the second, and twice its
+RTT, it is stalled."""
 log = logging.getLogger(__name__)
 
 
 @dataclass
 class _Watch:
     neighbour: str
-    dialled: bool
     bytes_in: int = 0
     silent: int = 0
+    """In seconds."""
+    bytes_seen: int = 0
+    interests_seen: int = 0
+    waiting: float | None = None
+    """Since when Interests have gone out and nothing has come in."""
+    greeted: float | None = None
+    """When the first hello that has no answer left."""
+    rtt: float = 0.5
 
 
 class Links:
@@ -37,12 +48,21 @@ class Links:
         self.faces: dict[str, Face] = {}
         self.counters: dict[str, Counters] = {}
         """For each neighbour, over all the faces that have led to it."""
+        self._bandwidths: Mapping[str, float] = {}
+        self._ticked = 0.0
         self.cut: set[str] = set()
         """Neighbours that an experiment has cut off."""
         self.on_adopted: Callable[[Face], None] = lambda face: None
 
-    def configure(self, neighbours: Mapping[str, str | None], tokens: Mapping[str, str]) -> None:
-        self._tokens = tokens
+    def configure(
+        self,
+        neighbours: Mapping[str, str | None],
+        tokens: Mapping[str, str],
+        bandwidths: Mapping[str, float],
+    ) -> None:
+        self._tokens, self._bandwidths = tokens, bandwidths
+        for face in self.faces.values():
+            self._set_bandwidth(face)
         # An address stays until another replaces it: a controller that has just restarted
         # may not have heard from the neighbour yet.
         self.neighbours = {n: uri or self.neighbours.get(n) for n, uri in neighbours.items()}
@@ -50,9 +70,9 @@ class Links:
             if watch.neighbour not in neighbours:
                 face.close()
 
-    def on_dialled(self, face: Face, neighbour: str) -> None:
-        self._watched[face] = _Watch(neighbour, dialled=True)
-        self._greet(face)
+    def on_dialled(self, face: Face, neighbour: str, now: float) -> None:
+        self._watched[face] = _Watch(neighbour)
+        self._greet(face, now)
 
     def on_hello(self, face: Face, interest: Interest) -> None:
         """Applications send the bare hello name, to learn which router this is."""
@@ -66,12 +86,14 @@ class Links:
             ):  # perhaps our routing is still on its way; it will dial again
                 face.close()
                 return
-            self._watched[face] = _Watch(caller, dialled=False)
+            self._watched[face] = _Watch(caller)
             self._adopt(face, caller)
         face.counters.out_data += face.send(make_data(interest.name, self._router.encode()))
 
-    def on_answer(self, face: Face, data: Data) -> None:
+    def on_answer(self, face: Face, data: Data, now: float) -> None:
         watch = self._watched.get(face)
+        if watch and watch.greeted is not None:
+            watch.rtt, watch.greeted = max(now - watch.greeted, watch.rtt / 8), None
         if watch is None or face.neighbour or watch.neighbour in self.cut:
             return
         if data.content == watch.neighbour.encode():
@@ -86,20 +108,51 @@ class Links:
             log.info("the link to %r is down", face.neighbour)
             self._on_change()
 
-    def each_second(self) -> None:
+    def tick(self, now: float) -> bool:
+        """Says whether a link has stalled, or come back."""
+        was_asleep, self._ticked, is_changed = now - self._ticked > 2 * PROBE_SECONDS, now, False
+        for face in self.faces.values():
+            watch, counters = self._watched[face], face.counters
+            is_heard, has_asked = (
+                counters.in_bytes != watch.bytes_seen,
+                counters.out_interests != watch.interests_seen,
+            )
+            watch.bytes_seen, watch.interests_seen = counters.in_bytes, counters.out_interests
+            if is_heard or was_asleep:
+                watch.waiting = now if has_asked or was_asleep else None
+            elif watch.waiting is None and has_asked:
+                watch.waiting = now
+            waited = 0 if watch.waiting is None else now - watch.waiting
+            if waited >= PROBE_SECONDS and watch.greeted is None:
+                self._greet(face, now)
+            is_stalled = not is_heard and (
+                face.is_stalled or waited > PROBE_SECONDS + STALL_SECONDS + 2 * watch.rtt
+            )
+            is_changed |= is_stalled != face.is_stalled
+            face.is_stalled = is_stalled
+        if is_changed:
+            self._on_change()
+        return is_changed
+
+    def each_second(self, now: float) -> None:
         for face, watch in list(self._watched.items()):
             watch.silent = watch.silent + 1 if face.counters.in_bytes == watch.bytes_in else 0
             watch.bytes_in = face.counters.in_bytes
             if watch.silent >= SILENT_SECONDS:
                 face.close()
-            elif watch.dialled:
-                self._greet(face)
+            else:
+                self._greet(face, now)
 
-    def _greet(self, face: Face) -> None:
-        hello = make_interest(
-            self._hello(self._router, self._watched[face].neighbour), self._rng.randbytes(4)
-        )
-        face.counters.out_interests += face.send(hello)
+    def _greet(self, face: Face, now: float) -> None:
+        watch = self._watched[face]
+        hello = make_interest(self._hello(self._router, watch.neighbour), self._rng.randbytes(4))
+        watch.greeted = now if watch.greeted is None else watch.greeted
+        watch.interests_seen += (sent := face.send(hello))
+        face.counters.out_interests += sent
+
+    def _set_bandwidth(self, face: Face) -> None:
+        bandwidth = self._bandwidths.get(face.neighbour or "")
+        face.seconds_per_byte = 8 / bandwidth if bandwidth else 0.0
 
     def _adopt(self, face: Face, neighbour: str) -> None:
         earlier = self.faces.get(neighbour)
@@ -108,6 +161,7 @@ class Links:
         face.neighbour, face.counters, face.may_pause = neighbour, total, False
         face.local = False
         self.faces[neighbour] = face
+        self._set_bandwidth(face)
         self.on_adopted(face)
         if earlier:
             earlier.close()

@@ -18,6 +18,7 @@ from ndnweave.control.messages import (
     Status,
     Withdrawn,
 )
+from ndnweave.faces.repair import Timers
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.emulation import emulate
 from ndnweave.router.management.complaints import Complaints
@@ -58,6 +59,7 @@ class Agent(MqttEndpoint):
         self.plan: str | None = None
         self._lacking: set[str] = set()
         self._caching: Mapping[str, Any] = {}
+        self._timers: Timers | None = None
         self._announced = 0
         self._burst = _BURST
         self._next_presence = self._next_expiry = 0.0
@@ -66,9 +68,9 @@ class Agent(MqttEndpoint):
         """Where neighbours dial this router."""
         self.on_neighbours: Callable[[], None] = lambda: None
 
-    def accept_emulation(self, caching: Mapping[str, Any]) -> None:
+    def accept_emulation(self, caching: Mapping[str, Any], timers: Timers | None = None) -> None:
         """`caching` has the user's own strategies and eviction policies."""
-        self._caching = caching
+        self._caching, self._timers = caching, timers
         self.subscriptions += (Emulation.topic_for(self._tables.router),)
 
     def status(self, token: str = "") -> Status:
@@ -144,7 +146,7 @@ class Agent(MqttEndpoint):
             log.info("plan %r, %s: %d flows", message.plan, message.phase, len(message.flows))
             return
         if isinstance(message, Emulation):
-            emulate(tables, message)
+            emulate(tables, message, self._timers)
             if message.caching and tables.on_path is None:
                 from ndnweave.router.management.baselines import start_caching  # seldom needed
 
@@ -164,7 +166,7 @@ class Agent(MqttEndpoint):
                 }
             )
             tables.choices.set_remote(self._known_strategies(message))
-            tables.links.configure(message.neighbours, message.tokens)
+            tables.links.configure(message.neighbours, message.tokens, message.bandwidths)
             self.on_neighbours()
         self._forwarder.on_routes(now)
 
@@ -208,6 +210,9 @@ class Agent(MqttEndpoint):
                 revision=self._announced,
                 uri=self.uri,
                 links=sorted(tables.links.faces),
+                stalled=sorted(
+                    peer for peer, face in tables.links.faces.items() if face.is_stalled
+                ),
                 wants=sorted(wants.union(map(names.uri, tables.routes.wanted))),
                 prefixes=list(map(names.exact_uri, tables.fib.advertised)),
                 strategies={names.exact_uri(p): n for p, n in tables.choices.advertised.items()},

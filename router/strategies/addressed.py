@@ -7,7 +7,7 @@ from ndnweave.router.strategies.content import ContentStrategy
 from ndnweave.wire import manifest, names
 from ndnweave.wire.decoding import decode_data
 from ndnweave.wire.holders import Holding
-from ndnweave.wire.packets import Data, Interest, make_data
+from ndnweave.wire.packets import Data, Interest, Reason, make_data
 
 KINDS = names.HOLDING, names.DESCRIPTION, names.HELD
 
@@ -47,7 +47,13 @@ class Addressed(ContentStrategy):
         route = self.tables.routes.caches.get(names.addressee(names.request_of(interest.stem)))
         hop = self.tables.links.faces.get(route.via) if route else None
         entry.purpose = "repair"
-        self.forward(entry, None if hop is face else hop, interest, now)
+        if route and hop and route.ways:
+            hop = self.spread(entry, route.ways, hop, now)
+        self.forward(entry, None if hop is face or (hop and hop.is_stalled) else hop, interest, now)
+
+    def on_routes(self, entry: Entry, now: float) -> None:
+        if any(face.is_stalled for face in entry.upstreams(now)):
+            self.reject(entry, Reason.NO_ROUTE, now)
 
     def _row(self, request: names.Request, interest: Interest) -> Data | None:
         cache = self.tables.cache

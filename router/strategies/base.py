@@ -44,6 +44,8 @@ class ForwardingStrategy(ABC):
     """It is chosen as /localhost/nfd/strategy/NAME. One with no name cannot be chosen."""
     VERSION: ClassVar[int] = 1
     TAKES_UNASKED_DATA: ClassVar[bool] = True
+    ASKS_ONCE: ClassVar[bool] = False
+    """Whether a link that loses nothing is spared an Interest that it has carried."""
     FLOODS: ClassVar[bool] = False
     """Whether copies of an Interest may still arrive after it has been answered."""
 

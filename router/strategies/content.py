@@ -1,5 +1,8 @@
 """What the strategies for published contents share: requesters share one transfer."""
 
+from collections.abc import Sequence
+
+from ndnweave.control.messages import Way
 from ndnweave.faces.face import Face
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy
 from ndnweave.wire import names
@@ -15,6 +18,7 @@ MAX_COUNTED = 10_000
 
 class ContentStrategy(ForwardingStrategy):
     TAKES_UNASKED_DATA = False
+    ASKS_ONCE = True
 
     def on_repeat(
         self, entry: Entry, face: Face, interest: Interest, is_retransmission: bool, now: float
@@ -35,6 +39,25 @@ class ContentStrategy(ForwardingStrategy):
     def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
         if entry.quota and data.chunks:
             entry.quota.obtained += 1
+
+    def spread(self, entry: Entry, ways: Sequence[Way], first: Face, now: float) -> Face:
+        """The face for a symbol: the first, or while that is full another of the ways."""
+        faces = self.tables.links.faces
+        came_by = next(iter(entry.in_records)).neighbour
+        has_detoured = any(way.via == came_by for way in ways)
+
+        def is_open(way: Way) -> bool:
+            face = faces.get(way.via)
+            is_free = face and not (
+                face.is_stalled or face in entry.in_records or face in entry.nacks
+            )
+            return bool(is_free) and not (way.is_detour and has_detoured)
+
+        if entry.out_records:  # it stays with the face that it has
+            return next(iter(entry.upstreams(now)), first)
+        return faces.get(
+            self.tables.spreading.choose(ways, first.neighbour or "", is_open, now), first
+        )
 
     def offer(self, base: bytes, entry: Entry, face: Face, data: Data, now: float) -> None:
         """A symbol may be cached on first use."""

@@ -101,6 +101,8 @@ class Nearest(ContentStrategy):
             if _is_untried(entry, hop):
                 if request.sequence >= 0:
                     entry.quota = quota
+                if hops.spec.ways and request.base and interest.segment >= 0:
+                    hop = self.spread(entry, hops.spec.ways, hop, now)
                 return self._send(entry, hop, interest, now)
         if not (ways or entry.nacks):
             return self._send(entry, None, interest, now)
@@ -114,6 +116,20 @@ class Nearest(ContentStrategy):
             for waiting in entry.downstreams(now)[:1]:
                 return self.on_interest(entry, *waiting, now)
         return super().on_nack(entry, face, now)
+
+    def on_routes(self, entry: Entry, now: float) -> None:
+        """What waits for a stalled neighbour goes by the new route too, once there is one."""
+        super().on_routes(entry, now)
+        waiting = entry.upstreams(now) if entry.open else []
+        if waiting and all(face.is_stalled for face in waiting):
+            request = _request(entry.interest)
+            hops = self.tables.routes.lookup(request.content)
+            others = (
+                (hop for _, hop in self._ways(request, hops) if not hop.is_stalled) if hops else ()
+            )
+            hop = next((hop for hop in others if _is_untried(entry, hop)), None)
+            for _, interest in entry.downstreams(now)[: hop is not None]:
+                self._send(entry, hop, interest, now)
 
     def reject(self, entry: Entry, reason: int, now: float) -> None:
         if not self._rescue.takes(entry, reason, now):
@@ -143,6 +159,8 @@ class Nearest(ContentStrategy):
         if not data.chunks:
             if request.kind == names.MANIFEST and not entry.interest.segment:
                 passing.on_manifest(request.base, data)
+            elif entry.interest.can_be_prefix:
+                passing.on_metadata(data)
             if self.tables.routes.caches:
                 self._describe(entry.interest, data)
             return ForwardingStrategy.on_data(self, entry, face, data, now)

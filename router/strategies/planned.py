@@ -6,7 +6,7 @@ from ndnweave.coding.codec import nonzero, recode
 from ndnweave.faces.face import Face
 from ndnweave.router.strategies.base import Entry
 from ndnweave.router.strategies.content import ContentStrategy
-from ndnweave.router.tables.flows import Symbol
+from ndnweave.router.tables.flows import Quota, Symbol
 from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest, Reason, coded_data
 
@@ -41,11 +41,38 @@ class Planned(ContentStrategy):
         symbol, arrived = entry.state
         entry.sent = symbol.flow.used = now
         if symbol.relay:  # step 4
-            entry.quota = symbol.relay
-            self.forward(entry, self.tables.links.faces.get(symbol.relay.face), interest, now)
+            self._relay(entry, symbol, symbol.relay, interest, now)
         for index, source in enumerate(symbol.inputs):
             if entry.open and arrived[index] is None:
                 self._get(_Input(self, entry, index), source, now)
+
+    def on_routes(self, entry: Entry, now: float) -> None:
+        super().on_routes(entry, now)
+        if entry.state and any(
+            self._is_avoided(entry.state[0], face) for face in entry.upstreams(now)
+        ):
+            self.reject(entry, Reason.NO_ROUTE, now)
+
+    def _relay(
+        self, entry: Entry, symbol: Symbol, relay: Quota, interest: Interest, now: float
+    ) -> None:
+        tables, hop = self.tables, self.tables.links.faces.get(relay.face)
+        if symbol.alias and hop and not entry.out_records:
+            route = tables.routes.caches.get(symbol.holder) if symbol.holder else None
+            hops = None if symbol.holder else tables.routes.lookup(symbol.flow.content)
+            ways = route.ways if route else hops.spec.ways if hops else []
+            if entry.state[1] or tables.spreading.is_full(ways, relay.face, now):
+                entry.state[1][:] = entry.state[1] or [_Aliased(self, entry)]
+                self.pipelines.express(symbol.alias, interest.segment, entry.state[1][0], now)
+                return
+            tables.spreading.choose(ways, relay.face, lambda way: way.via == relay.face, now)
+        entry.quota = relay
+        self.forward(entry, None if hop and self._is_avoided(symbol, hop) else hop, interest, now)
+
+    def _is_avoided(self, symbol: Symbol, face: Face) -> bool:
+        """A stalled neighbour is waited for, unless the route to a server goes round it."""
+        hops = self.tables.routes.lookup(symbol.flow.content) if face.is_stalled else None
+        return bool(hops and hops.quotas.keys() - {face.neighbour})
 
     def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
         super().on_data(entry, face, data, now)
@@ -110,6 +137,26 @@ class _Input:
     def on_nack(self, reason: int, now: float) -> None:
         if self.mix.open:
             self.strategy.reject(self.mix, reason, now)
+
+
+@dataclass(slots=True)
+class _Aliased:
+    """Waits for a relayed symbol that has been asked for by another name, and so by other paths."""
+
+    strategy: Planned
+    entry: Entry
+
+    def on_data(self, data: Data, now: float) -> None:
+        if self.entry.open:
+            named, pipelines = (
+                coded_data(self.entry.interest.name, data.content, data.chunks),
+                self.strategy.pipelines,
+            )
+            named.marked = data.marked
+            pipelines.satisfy(self.entry, pipelines.own_face, named, now)
+
+    def on_nack(self, reason: int, now: float) -> None:
+        self.strategy.reject(self.entry, reason, now)
 
 
 def _fits(data: Data, symbol: Symbol, generation: int) -> bool:

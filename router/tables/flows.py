@@ -45,6 +45,10 @@ class Symbol:
     for_clients: bool = False
     gev: bytes = b""
     """Of a relayed symbol that may be cached on first use."""
+    alias: bytes = b""
+    """Of a relayed symbol that may take other paths: a name that needs no flow entry."""
+    holder: str = ""
+    """The cache that the alias names; empty for a server."""
     takers: set["str | Symbol"] = field(default_factory=set)
     """The neighbours and local symbols that share one copy of it."""
 
@@ -70,6 +74,13 @@ class FlowEntry:
                 self.symbols[name] = Symbol(self._stem(name), self, relay=quota)
                 if name in spec.rows:
                     self.symbols[name].gev = mds.gevs(spec.chunks)[spec.rows[name]]
+        for name, (holder, row) in spec.spread.items():
+            if symbol := self.symbols.get(name):
+                held = names.held(self.base, row, holder.encode())
+                symbol.alias, symbol.holder = (
+                    held if holder else names.source(self.base, row),
+                    holder,
+                )
         for made in spec.make:
             self.symbols[made.symbol] = self._make(made)
         self.streams = [

@@ -48,7 +48,7 @@ async def drive(
         share = [(start + r.at, network.uris[r.router], r.content) for r in requests[number::count]]
         job.write_text(json.dumps(share))
         name = f"clients-{label}-{number}"
-        arguments = "drive", str(job), str(network.trust), str(network.scenario.is_lossless)
+        arguments = "drive", str(job), str(network.trust)
         started.append((job, network.children.start(name, name, *arguments, watched=False)))
     while any(child.status is None for _, child in started):
         on_time(max(0, time.time() - start))
@@ -63,14 +63,14 @@ async def drive(
     return outcomes
 
 
-async def _work(job: Path, trust: str, lossless: bool) -> None:
+async def _work(job: Path, trust: str) -> None:
     load_anchor(Path(trust))  # now, so that the first request does not wait for it
     turns = asyncio.Semaphore(_MOST_AT_ONCE)
 
     async def one(due: float, uri: str, name: str) -> Outcome:
         try:
             async with turns:
-                await fetch(name, nowhere, router=uri, trust=trust, _lossless=lossless)
+                await fetch(name, nowhere, router=uri, trust=trust)
         except Failure as error:
             return Outcome(time.time() - due, str(error))
         return Outcome(time.time() - due, None)
@@ -86,8 +86,7 @@ async def _work(job: Path, trust: str, lossless: bool) -> None:
 @click.command(hidden=True)
 @click.argument("job", type=click.Path(path_type=Path))
 @click.argument("trust")
-@click.argument("lossless", type=bool)
-def command(job: Path, trust: str, lossless: bool) -> None:
+def command(job: Path, trust: str) -> None:
     """Make the requests in JOB, and replace them with their outcomes."""
     lifecycle.follow_parent()
-    lifecycle.run(_work(job, trust, lossless))
+    lifecycle.run(_work(job, trust))

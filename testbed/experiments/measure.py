@@ -95,7 +95,6 @@ async def _fetch(network: Network, router: str, name: str, expected: str) -> dic
             cast(BinaryIO, output),
             router=network.uris[router],
             trust=network.trust,
-            _lossless=network.scenario.is_lossless,
         )
         if output.sha256.hexdigest() != expected:
             error = f"{name}: the bytes differ from the file's"

@@ -107,23 +107,16 @@ class Network:
         """Tell the routers what their links do to packets, and which are cut."""
         self._emulation = max(self._emulation + 1, self.observer.session)
         for router in self.scenario.routers:
-            links = {
-                next(end for end in link.ends if end != router.name): link
-                for link in self.scenario.links
-                if router.name in link.ends
-            }
             self.observer.publish(
                 Emulation(
                     router=router.name,
                     revision=self._emulation,
                     seed=self._trial.seed,
                     share=self._trial.share,
-                    links={
-                        peer: Conditions(delay=link.delay, loss=link.loss, bandwidth=link.bandwidth)
-                        for peer, link in links.items()
-                        if link.delay or link.loss or link.bandwidth
-                    },
-                    cut=[peer for peer, link in links.items() if frozenset(link.ends) in cut],
+                    links=conditions_at(self.scenario, router.name),
+                    cut=[
+                        peer for ends in cut if router.name in ends for peer in ends - {router.name}
+                    ],
                     caching=self._trial.caching.get(router.name),
                 )
             )
@@ -200,6 +193,17 @@ class Network:
             self.description["servers"].append(
                 {"router": name, "folder": str(folder)} | _entry(server)
             )
+
+
+def conditions_at(scenario: Scenario, router: str) -> dict[str, Conditions]:
+    """Of a router's links that have any, by neighbour."""
+    return {
+        link.ends[link.ends[0] == router]: Conditions(
+            delay=link.delay, loss=link.loss, bandwidth=link.bandwidth
+        )
+        for link in scenario.links
+        if router in link.ends and (link.delay or link.loss or link.bandwidth)
+    }
 
 
 def _entry(child: Child, free_port: str = "", same_port: str = "") -> dict[str, Any]:

@@ -4,9 +4,7 @@ import os
 import pytest
 
 from ndnweave import BadInput, Failure
-from ndnweave.client import window
 from ndnweave.client.output import open_sink
-from ndnweave.client.window import Window
 from ndnweave.wire import names
 from ndnweave.wire.decoding import decode
 from ndnweave.wire.packets import Data, make_coded
@@ -63,18 +61,6 @@ def test_an_unknown_name_fails_within_five_seconds(network):
     client = network.begin("edge", "/nothing")
     network.clock.until(lambda: client.outcome, limit=4)
     assert str(client.outcome).startswith("/nothing: unknown name")
-
-
-def test_the_window_doubles_then_halves_once_for_each_flight():
-    pipeline = Window()
-    for _ in range(window.INITIAL):
-        pipeline.on_data()
-    assert pipeline.size == 2 * window.INITIAL
-    pipeline.on_congestion(sent=1, now=2)
-    pipeline.on_congestion(sent=1.5, now=2.1)
-    assert pipeline.size == window.INITIAL
-    pipeline.on_data()
-    assert pipeline.size == window.INITIAL + 1 / window.INITIAL
 
 
 def test_a_file_is_replaced_only_when_whole(tmp_path):

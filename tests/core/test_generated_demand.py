@@ -113,7 +113,8 @@ def test_a_matrix_that_shapes_nothing_is_reported(load):
 
 def test_topohub_gives_its_matrix_only_when_asked():
     plain = load_scenario("geant")
-    assert (len(plain.demands), plain.warnings, plain.is_lossless) == (22 * 200, (), True)
+    assert (len(plain.demands), plain.warnings) == (22 * 200, ())
+    assert not any(link.loss or link.bandwidth for link in plain.links)
     assert len({demand.rate for demand in plain.demands}) == 200
     shaped = load_changed("geant", {"matrix": True}).indexed_demands()
     assert (shaped.rates.sum(), len(shaped)) == (pytest.approx(22), 21 * 200)

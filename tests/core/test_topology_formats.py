@@ -74,7 +74,9 @@ def test_the_scenario_chooses_the_cost_and_may_lift_bandwidths(read):
     text = "source,target,weight,Length (m),Price (EUR),bw\na,b,2,1500,7,10\n"
     for cost, expected in {"distance": 1.5, "price (eur)": 7, "hops": 1}.items():
         assert costs(read(text, keys=f'cost = "{cost}"')) == {"a-b": expected}
-    assert read(text, keys='emulate = { bandwidth = "unlimited" }').is_lossless
+    assert not any(
+        k.bandwidth for k in read(text, keys='emulate = { bandwidth = "unlimited" }').links
+    )
 
 
 @pytest.mark.parametrize(

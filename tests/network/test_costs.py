@@ -90,16 +90,3 @@ def test_independent_requests_each_cost_what_the_plan_says(seed):
     assert network.tallies() - start == planned_bytes(network.placement)
     assert weighted == pytest.approx(plan(scenario, objective="independent").cost, abs=1e-7)
     assert weighted == pytest.approx(network.placement.cost, abs=1e-7)
-
-
-@pytest.mark.parametrize("lossless", [True, False])
-def test_a_pause_costs_nothing_where_clients_know_that_no_packet_is_lost(lossless):
-    network = MemoryNetwork(line("edge", "origin", size=4_000_000))
-    client = network.begin("edge", "/file", lossless=lossless)
-    network.clock.until(lambda: client.output.tell())
-    network.weather.delay, usual = 2.0, network.weather.delay
-    network.clock.run(0.1)
-    network.weather.delay = usual
-    network.finish([client])
-    network.clock.run(5)
-    assert (network.tallies() == {("origin", "edge"): 4_000_000}) == lossless

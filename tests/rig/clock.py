@@ -13,6 +13,12 @@ class Clock:
     def after(self, delay, action):
         heapq.heappush(self._events, (self.now + delay, next(self._order), action))
 
+    def time(self):
+        return self.now
+
+    def call_at(self, when, action):
+        heapq.heappush(self._events, (max(when, self.now), next(self._order), action))
+
     def every(self, interval, action, while_=lambda: True):
         def fire():
             if while_():

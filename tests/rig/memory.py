@@ -6,14 +6,15 @@ from random import Random
 
 from ndnweave.client.download import Download, Fetched
 from ndnweave.client.output import Sink
-from ndnweave.client.window import Window
+from ndnweave.client.transport.pipeline import Transport
 from ndnweave.coding.layout import Layout, default_chunks
-from ndnweave.control.messages import ControllerPresence, Placement
+from ndnweave.control.messages import ControllerPresence, Emulation, Placement
 from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings
 from ndnweave.router.node import Router, ToNeighbour
 from ndnweave.server.node import Server
 from ndnweave.testbed.experiments.traffic import Traffic, cost_of
+from ndnweave.testbed.processes.network import conditions_at
 from ndnweave.wire import names
 from ndnweave.wire.manifest import Manifest, Manifests
 
@@ -34,12 +35,13 @@ class MemoryFile:
 
 
 class Client:
-    def __init__(self, network, router, name, timeout, is_trusted, lossless, manifest):
+    def __init__(self, network, router, name, timeout, is_trusted, manifest):
         self.output = io.BytesIO()
         self.longest_stall = 0.0
         self._clock, self._last = network.clock, network.clock.now
         sink = Sink(self.output, self._on_progress, rewind=True)
-        manifests = Manifests()
+        manifests, transport, self._is_waking = Manifests(), Transport(), False
+        transport.congestion.wake_at = self._wake_at
         if manifest:
             manifests.put(names.versioned(names.parse(name), manifest.version), manifest)
         self.download = Download(
@@ -49,10 +51,19 @@ class Client:
             network.rng,
             self._clock.now,
             is_trusted,
-            Window(lossless=lossless),
+            transport,
             manifests=manifests,
         )
         self.name, self.face = name, None
+
+    def _wake_at(self, when):
+        def resume():
+            self._is_waking = False
+            self.download.resume(self._clock.now)
+
+        if not self._is_waking:
+            self._is_waking = True
+            self._clock.call_at(when, resume)
 
     def _on_progress(self, written, size):
         self.longest_stall = max(self.longest_stall, self._clock.now - self._last)
@@ -119,6 +130,33 @@ class MemoryNetwork:
     def server_face(self, router):
         return self._attached[router].peer
 
+    def emulate(self, seed=0):
+        """Give the links the scenario's delay, loss and bandwidth."""
+        self.weather.delay = 0.0
+        for name, router in self.routers.items():
+            links = conditions_at(self.scenario, name)
+            router.agent.accept_emulation({}, self.clock)
+            told = Emulation(router=name, revision=1, seed=seed, links=links, cut=[], caching=None)
+            router.agent.on_message(told, self.clock.now)
+        self.clock.run(3)
+        return self
+
+    def freeze(self, name):
+        """As SIGSTOP does. Returns the function that lets it go on."""
+        router, held = self.routers.pop(name), []
+        router.on_packets = lambda *arrived: held.append(arrived[:2])
+        for face in router.tables.faces:
+            face.endpoint = router
+        router.agent.receive = lambda *message: None
+
+        def thaw():
+            del router.on_packets, router.agent.receive
+            self.routers[name] = router
+            for arrived in held:
+                router.on_packets(*arrived, self.clock.now)
+
+        return thaw
+
     def kill_router(self, name):
         router = self.routers.pop(name)
         self.broker.drop(router.agent)
@@ -166,8 +204,8 @@ class MemoryNetwork:
 
     # Clients.
 
-    def begin(self, router, name, timeout=10.0, is_trusted=None, lossless=False, manifest=None):
-        client = Client(self, router, name, timeout, is_trusted, lossless, manifest)
+    def begin(self, router, name, timeout=10.0, is_trusted=None, manifest=None):
+        client = Client(self, router, name, timeout, is_trusted, manifest)
 
         def tick(now):
             if router in self.routers and not (client.face and client.face.up):

@@ -35,12 +35,16 @@ class MemoryFace(Face):
         self.peer = None
         self.tally = Counter()
 
+    @property
+    def LOSES(self):
+        return bool(self.weather.loss or self.weather.tamper)
+
     def send(self, wire):
         assert len(wire) <= MAX_PACKET
         if not self.up:
             return False
         self.counters.out_bytes += len(wire)
-        if wire[0] == 6 and isinstance(data := decode(wire), Data) and data.chunks:
+        if wire[0] != 5 and isinstance(data := decode(wire), Data) and data.chunks:
             self.tally["payload"] += len(data.content) - data.chunks
         weather = self.weather
         if weather.tamper:

@@ -193,9 +193,7 @@ async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
         assert checked
 
     async def whole_fetch():
-        fetched = await fetch(
-            "/file", output := io.BytesIO(), router=edge, timeout=60, _lossless=True
-        )
+        fetched = await fetch("/file", output := io.BytesIO(), router=edge, timeout=60)
         assert (output.getvalue() == plain, fetched.repairs) == (True, 0)
         return (await observer.poll(30, ["edge"]))["edge"]
 

@@ -32,7 +32,7 @@ async def test_one_router_and_one_server_need_no_broker(daemons, socket_path):
     daemons.start("router", "--name", "alone", "--listen", uri)
     server = publish(daemons, uri)
     wait_for(lambda: all(w in server.log.read_text() for w in ("publishing", "connected")))
-    fetched = await ndnweave.fetch("/file", output := io.BytesIO(), router=uri, _lossless=True)
+    fetched = await ndnweave.fetch("/file", output := io.BytesIO(), router=uri)
     assert (output.getvalue(), fetched.size, fetched.repairs) == (PLAIN, len(PLAIN), 0)
 
 
@@ -102,9 +102,7 @@ async def test_counters_equal_the_bytes_counted_outside_the_routers(daemons):
             writer.write(make_interest(names.HELLO + names.generic(b"edge"), b"1234"))
             assert await reader.read() == b""
         for _ in range(2):
-            await ndnweave.fetch(
-                "/file", io.BytesIO(), router=f"tcp://127.0.0.1:{edge}", _lossless=True
-            )
+            await ndnweave.fetch("/file", io.BytesIO(), router=f"tcp://127.0.0.1:{edge}")
         tap.ways.remove("up")  # no more hellos, so the counters come to rest
         readings = []
         while len(readings) < 2 or readings[-1] != readings[-2]:

@@ -42,9 +42,7 @@ class Periods(MqttEndpoint):
 
 
 async def together(testbed, name):
-    await asyncio.gather(
-        *(fetch(name, io.BytesIO(), router=testbed.uri(at), _lossless=True) for at in EDGES)
-    )
+    await asyncio.gather(*(fetch(name, io.BytesIO(), router=testbed.uri(at)) for at in EDGES))
 
 
 async def test_a_cold_network_learns_and_follows_demand(daemons, broker):
@@ -127,10 +125,7 @@ class Victims:
 
         uri = self.testbed.uri("edge")
         # With the data plane whole, nothing may be lost, so no retransmission is to make up for it.
-        lossless = set(doomed) <= {"controller", "broker"}
-        fetched = await fetch(
-            "/file", output, router=uri, timeout=3, progress=on_progress, _lossless=lossless
-        )
+        fetched = await fetch("/file", output, router=uri, timeout=3, progress=on_progress)
         assert hashlib.sha256(output.getvalue()).hexdigest() == self.digest
         return fetched
 

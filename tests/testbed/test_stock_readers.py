@@ -33,7 +33,7 @@ def testbed(tmp_path_factory):
         testbed = daemons.testbed(SCENARIO)
         for router in REQUESTERS:
             copy = daemons.folder / "copy"
-            asyncio.run(fetch(FILE, copy, router=testbed.uri(router), _lossless=True))
+            asyncio.run(fetch(FILE, copy, router=testbed.uri(router)))
         testbed.plain = copy.read_bytes()
         wait_for(lambda: not any(status.shared_packets for status in statuses(testbed).values()))
         yield testbed

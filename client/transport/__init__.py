@@ -1,0 +1,1 @@
+"""How a client sends Interests: the timer, loss detection and congestion control."""

@@ -1,0 +1,148 @@
+"""Congestion control by delay and by marks. Loss alone is no sign of congestion.
+
+Each fetch keeps a short queue at the bottleneck, shorter the faster it goes, as FAST TCP does. All
+see the same queue, so all get the same rate, whatever their RTTs. The queue is the least RTT of a
+round less the least of all, so symbols that a link had to repair do not count.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from math import inf, sqrt
+
+LEAST_INITIAL, MOST_INITIAL, _INITIAL_RATE = 16, 96, 800
+"""The first window is what that many Interests a second would make on the path."""
+LEAST, MOST = 0.1, 4096.0
+_QUEUE, _LEAST_QUEUE = 0.45, 0.006
+"""The queue to aim for, in seconds: the first over the square root of the rate."""
+_TRAIN, _MOST_JUMP = 8, 8
+_BURST_SECONDS, _LONGEST_PAUSE = 0.005, 2.0
+_FIRST_DIP, _LAST_DIP = 0.5, 4.0
+"""Seconds between the rounds that drain the queue, to see the path without it."""
+
+
+class Congestion:
+    def __init__(self) -> None:
+        self.window: float = LEAST_INITIAL
+        self.users = 1
+        """The transfers that share it."""
+        self.wake_at: Callable[[float], None] = lambda when: None
+        """Is told when pacing will allow the next Interest."""
+        self._base = self._next_base = inf
+        """The least RTT of the farthest holders, and the least since the last dip."""
+        self._smoothed = self._heard = self._decreased = 0.0
+        self._is_starting, self._is_full = True, False
+        self._train: deque[tuple[float, float]] = deque(maxlen=4 * _TRAIN)
+        self._rates: deque[float] = deque(maxlen=8)
+        self._step = self._dip = 0.0
+        self._next_dip, self._dips_apart = inf, _FIRST_DIP
+        self._credit, self._credited = float(MOST_INITIAL), 0.0
+        self._round = self._least = self._sum = 0.0
+        self._count = self._marks = 0
+
+    def room(self, pending: int, now: float) -> int:
+        """How many Interests a transfer may send now, beside those that it has out."""
+        free = max(1, int(self.window - self._dip) // self.users) - pending
+        self._is_full |= free <= 1 or 2 * pending * self.users >= self.window
+        if not self._smoothed or free <= 0:
+            return free
+        rate = self.window / self._smoothed * (2 if self._is_starting else 1.25)
+        rate = max(rate, 1 / _LONGEST_PAUSE)
+        most = max(self._credit, min(2.0, max(1.0, self.window)), rate * _BURST_SECONDS)
+        self._credit = min(most, self._credit + (now - self._credited) * rate)
+        self._credited = now
+        if self._credit < free:
+            self.wake_at(now + max(0.001, (1 - self._credit % 1) / rate))
+            self._is_full = True
+        return min(free, int(self._credit))
+
+    def on_sent(self, count: int) -> None:
+        self._credit -= count
+
+    def on_answer(self, sent: float, marked: bool, now: float) -> None:
+        rtt = now - sent or 1e-6
+        if rtt < self._base:
+            if rtt < self._base / 2 - 0.001 and now - self._heard < 2 * self._smoothed:
+                self._credit += not marked  # a cache on the way says nothing of the far path
+                self._marks += marked
+                return
+            self._on_shorter(rtt, marked, now)
+        self._heard = now
+        self._count += 1
+        self._sum += rtt
+        self._marks += marked
+        if rtt < self._least:
+            self._least = rtt
+        if self._is_starting:
+            self._start_up(rtt, marked, now)
+        if sent >= self._round:
+            self._end_round(now)
+
+    def on_congestion(self, sent: float, now: float) -> None:
+        """A Nack, or silence. Halves the window once for the Interests that were out together."""
+        if sent > self._decreased:
+            self.window, self._decreased = max(LEAST, self.window / 2), now
+            self._credit, self._is_starting = min(self._credit, 1), False
+
+    def _on_shorter(self, rtt: float, marked: bool, now: float) -> None:
+        if self._base == inf:
+            initial = min(MOST_INITIAL, max(LEAST_INITIAL, rtt * _INITIAL_RATE))
+            self.window = self._credit = 1 if marked else initial
+            self._smoothed, self._least, self._next_dip = rtt, rtt, now + _FIRST_DIP + 4 * rtt
+        self._base = rtt
+
+    def _start_up(self, rtt: float, marked: bool, now: float) -> None:
+        """Double in each round. Once answers queue, their spacing is the bottleneck's."""
+        self.window = min(MOST, self.window + self._is_full)
+        train = self._train
+        if train and now - train[-1][0] > self._base / 2 + _LEAST_QUEUE:
+            train.clear()
+        train.append((now, rtt))
+        if len(train) > _TRAIN and now > train[0][0]:
+            rate = (len(train) - 1) / (now - train[0][0])
+            queue = min(train[-at][1] for at in range(1, _TRAIN + 1)) - self._base
+            if queue > _target(rate):
+                full = rate * (self._base + _target(rate))
+                self._is_starting = full > _MOST_JUMP * self.window
+                self.window = min(full, _MOST_JUMP * self.window, MOST)
+                self._rates.append(min(rate, self.window / self._base))
+                self._smoothed, self._round, self._credit = self._base + _target(rate), now, 0
+                self._least, self._sum, self._count, self._marks = inf, 0, 0, 0
+                train.clear()
+        elif marked and self.window <= 2:
+            self._is_starting = False
+
+    def _end_round(self, now: float) -> None:
+        self._next_base, self._smoothed = min(self._next_base, self._least), self._sum / self._count
+        queue, share = self._least - self._base, min(1, self._marks / self._count)
+        self._rates.append(self._count / max(now - self._round, self._least))
+        if self._dip:
+            self._dip = 0
+        elif not self._is_starting or share > 0.5:
+            self._is_starting = False
+            self._adjust(queue, share, now)
+        self.window = min(
+            self.window, 2.5 * max(self._rates) * self._least + MOST_INITIAL * 2, MOST
+        )
+        self._round, self._least, self._sum, self._count, self._marks = now, inf, 0, 0, 0
+        self._is_full = False
+
+    def _adjust(self, queue: float, marked_share: float, now: float) -> None:
+        rate = self.window / self._smoothed
+        aim = rate * _target(rate)
+        if queue < _target(rate) / 4 and not marked_share:  # there is room: find how much
+            self._step = min(max(2 * self._step, aim, self.window / 16), self.window / 2)
+            self.window += self._step * self._is_full
+        else:
+            self._step, change = 0, (aim - rate * queue) / 2
+            self.window += change if change < 0 else change * self._is_full * (not marked_share)
+            self.window = max(LEAST, self.window * (1 - marked_share / 4))
+        if now >= self._next_dip:
+            if self._dips_apart == _LAST_DIP:  # the route may have become longer
+                self._base, self._next_base = self._next_base, inf
+            self._dip = min(3 * aim, self.window / 2) if self._base > _LEAST_QUEUE / 2 else 0
+            self._dips_apart = min(_LAST_DIP, 2 * self._dips_apart)
+            self._next_dip = now + self._dips_apart
+
+
+def _target(rate: float) -> float:
+    return max(_LEAST_QUEUE, _QUEUE / sqrt(rate))
