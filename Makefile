@@ -31,6 +31,8 @@ lint: $(INSTALLED) $(VENV)/extra-lint
 bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/kernel.py
 	$(BIN)/python benchmarks/forwarding.py
+	$(BIN)/python benchmarks/paths.py
+	$(BIN)/python benchmarks/redundancy.py
 	$(BIN)/python benchmarks/folders.py
 	$(BIN)/python benchmarks/simulation.py
 	$(BIN)/python benchmarks/workloads.py

@@ -125,6 +125,16 @@ def against_nfd(file: Path) -> None:
     )
 
 
+def against_release(file: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        programs = NDNWEAVE, release.install(Path(folder))
+        runs = [[coded(program, file) for program in programs] for _ in range(RUNS)]
+    ratios = (statistics.median(a[k] / b[k] for a, b in runs) for k in ("server", "cache"))
+    print_table(
+        ["goodput over the release's", ">server", ">cache"], [["", *(f"{r:.2f}" for r in ratios)]]
+    )
+
+
 def fetch_all(uri: str, names: list[str], at_once: int = 1) -> float:
     async def client(share: list[str]) -> None:
         for name in share:
@@ -190,44 +200,6 @@ def by_load() -> None:
     )
 
 
-def lossy() -> None:
-    """Three links, each with 2% loss and 20 ms both ways. Half of the file is cached midway."""
-    size, names = 8_000_000, ["edge", "a", "b", "origin"]
-    tables = Scenario(
-        "lossy",
-        tuple(Router(name, size // 2 * (name == "a")) for name in names),
-        tuple(map(Link, pairwise(names))),
-        (Content("/file", ("origin",), size),),
-        (Demand("edge", "/file"),),
-    ).to_json() | {"emulate": {"delay": "20ms", "loss": "2%"}}
-    bare = tables | {"router": [{"name": name} for name in names]}
-    seconds: dict[str, list[float]] = {}
-    for _ in range(3):
-        for label, scenario in (("coded", bare), ("coded, half cached", tables), ("plain", bare)):
-            with scratch() as daemons:
-                testbed = daemons.testbed(scenario)
-                uri = testbed.uri("edge")
-                if label == "plain":
-                    serve_plain(
-                        daemons, testbed.uri("origin"), next((testbed.out / "contents").iterdir())
-                    )
-                elif scenario is tables:
-                    fetch_all(uri, ["/file"])
-                took = fetch_all(uri, ["/plain" if label == "plain" else "/file"])
-            seconds.setdefault(label, []).append(took)
-    rows = [
-        [label, f"{size / statistics.median(runs) / 1e6:.2f}"] for label, runs in seconds.items()
-    ]
-    print_table(["ndnweave fetch, lossy links", ">MB/s"], rows)
-
-
-def serve_plain(daemons: Daemons, uri: str, file: Path) -> None:
-    tools, env = Path(sys.executable).parent, peers.environment(daemons.folder, uri)
-    daemons.spawn([tools / "pyndntools", "serve-rdrcontent", "/plain", file], env=env)
-    wait_for(lambda: b"/plain" in subprocess.check_output([tools / "pynfdc", "Get-Route"], env=env))
-    time.sleep(0.5)  # for the prefix to reach the other routers
-
-
 def fifty() -> None:
     scenario = {
         "topology": "sndlib/germany50",
@@ -257,7 +229,7 @@ def idle() -> None:
 
 
 def main() -> None:
-    """Arguments choose among the parts: nfd, hops, load, lossy, fifty, idle."""
+    """Arguments choose among the parts: nfd, loopback, hops, load, fifty, idle."""
     with tempfile.NamedTemporaryFile() as file:
         rng = Random(0)
         file.writelines(rng.randbytes(SIZE // 100) for _ in range(100))
@@ -265,9 +237,9 @@ def main() -> None:
         path = Path(file.name)
         parts = {
             "nfd": lambda: against_nfd(path),
+            "loopback": lambda: against_release(path),
             "hops": lambda: by_hops(path),
             "load": by_load,
-            "lossy": lossy,
             "fifty": fifty,
             "idle": idle,
         }

@@ -166,9 +166,10 @@ class Download:
             if self._stage.done:
                 self._advance(self._stage, now)
         elif data.name.startswith(self._discovery) and self._pipeline.answered(
-            self._discovery, False, now
+            self._discovery, data.marked, now
         ):
             self._verify(data, "metadata")
+            self._pipeline.on_offer(data.trail)
             if (base := _announced(data)) != self._base:
                 if self._listed:
                     raise Replaced("it is not the version that was listed")
@@ -198,7 +199,7 @@ class Download:
                 raise Failure(self._cause_of_stall())
             self._pipeline.express(request, now, RETRY_DELAY)
         elif nack.reason == Reason.CONGESTION:
-            self._pipeline.express(request, now, RETRY_DELAY)
+            self._pipeline.express(request, now, self._pipeline.back_off())
         else:
             self._stage.on_missing(request, True, now)
             if now - self._progressed > 2 * RETRY_DELAY:  # perhaps the file has been replaced

@@ -114,15 +114,17 @@ class Contents:
             return
         if source.prefixes != changes.prefixes:
             source.prefixes, self._cover = changes.prefixes, None
-            if source.home:
-                self.missed.on_found(changes.server, source.home, source.prefixes)
+            self._on_found(changes.server)
         source.refused = changes.refused
         if changes.first:
             source.unconfirmed, source.asked = set(source.copies), None
             self.resend.pop(changes.server, None)
         elif (not follows) if source.asked is None else (now - source.asked >= _ASK_AGAIN):
             self._ask(changes.server, now)
+        was_empty = not source.copies
         self._apply(source, changes.contents, now)
+        if was_empty and source.copies:
+            self._on_found(changes.server)
         if source.unconfirmed is not None:
             source.unconfirmed.difference_update(changes.contents)
             if changes.complete:
@@ -148,9 +150,8 @@ class Contents:
             if server not in self._ever:
                 self._ever.add(server)
                 self.missed.on_lost(server, known.router, known.prefixes, now)
-                for other, source in self.sources.items():
-                    if source.home and source.prefixes and other not in inventory.servers:
-                        self.missed.on_found(other, source.home, source.prefixes)
+                for other in self.sources.keys() - inventory.servers.keys():
+                    self._on_found(other)
                 self._cover = None
         lost = self._lost_prefixes()
         for name, stocked in inventory.contents.items():
@@ -167,12 +168,12 @@ class Contents:
 
     def sweep(self, now: float) -> bool:
         """Withdraw the orphans whose time is up, or whose server is back without them."""
-        settled: dict[str, bool] = {}
-        for source in self.sources.values() if self.orphans.since else ():
-            if source.home and self.is_whole and now - source.changed >= SETTLE_SECONDS:
-                settled |= {
-                    p: settled.get(p, False) or bool(source.copies) for p in source.prefixes
-                }
+        settled = {
+            prefix
+            for source in (self.sources.values() if self.orphans.since and self.is_whole else ())
+            if source.home and now - source.changed >= SETTLE_SECONDS
+            for prefix in source.prefixes
+        }
         doomed = {*self.orphans.expired(now), *self.orphans.deleted(self._lost_prefixes(), settled)}
         for name in sorted(doomed):
             self._withdraw(name, self.entries.pop(name).version)
@@ -235,6 +236,17 @@ class Contents:
         self._settle(message.server, now)
         return source
 
+    def _on_found(self, server: str) -> None:
+        """An empty server does not take the place of one whose protected contents are orphans."""
+        source = self.sources[server]
+        if (
+            source.home
+            and source.prefixes
+            and (source.copies or not self.orphans.protects(source.prefixes))
+        ):
+            self.missed.on_found(server, source.home, source.prefixes)
+            self._cover = None
+
     def _ask(self, server: str, now: float) -> None:
         self._requests += 1
         self.resend[server] = self._requests
@@ -252,9 +264,8 @@ class Contents:
         if home != source.home:
             if home is None and source.prefixes:
                 self.missed.on_lost(server, source.home, source.prefixes, now)
-            elif source.prefixes:
-                self.missed.on_found(server, home, source.prefixes)
             source.home, source.changed, self._cover = home, now, None
+            self._on_found(server)
             self._refresh(source.copies, source, now)
 
     def _apply(self, source: Source, changes: Mapping[str, Copy | None], now: float) -> None:

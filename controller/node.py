@@ -355,9 +355,12 @@ class Controller(MqttEndpoint):
             "plan": self._in_force.plan if self._in_force else None,
             "ready": ready,
             "resend": dict(contents.resend),
-            "servers": dict.fromkeys(
-                contents.missed.prefixes(), ServerState(router=None, files=0, refused=0)
-            )
+            "servers": {
+                server: ServerState(
+                    router=None, files=0, refused=0, last_router=contents.missed.router_of(server)
+                )
+                for server in contents.missed.prefixes()
+            }
             | {
                 server: ServerState(router=s.home, files=len(s.copies), refused=s.refused)
                 for server, s in contents.sources.items()

@@ -35,25 +35,19 @@ class Orphans:
             if not self.is_protected(name):
                 yield name
 
-    def deleted(self, lost: Collection[str], settled: dict[str, bool]) -> list[str]:
-        """Those that a server would have by now, had they not been deleted.
-
-        `settled` has the prefixes of the servers that have told all, and whether that was anything.
-        An empty server may have lost its disk, so it deletes nothing that is protected.
-        """
-        roots = {
-            root: any(has_files for prefix, has_files in settled.items() if is_under(root, prefix))
+    def deleted(self, lost: Collection[str], settled: Collection[str]) -> list[str]:
+        """Those that a server would have by now. `settled` has the prefixes of the servers that
+        have told all, and `lost` those of the ones that are still missed."""
+        roots = [
+            root
             for root in self.roots
-            if any(is_under(root, prefix) for prefix in settled)
-        }
+            if root not in lost and any(is_under(root, p) for p in settled)
+        ]
         return [
             name
             for name in (self.since if roots else ())
-            if not any(is_under(name, prefix) for prefix in lost)
-            and any(
-                is_under(name, root) and (has_files or not self.is_protected(name))
-                for root, has_files in roots.items()
-            )
+            if any(is_under(name, root) for root in roots)
+            and not any(is_under(name, p) for p in lost)
         ]
 
     def prune(self) -> bool:

@@ -123,7 +123,12 @@ class Paths:
 
     def servers(self, router: str, contents: Contents) -> dict[str, ServerRoute]:
         missed = {
-            s: ServerRoute(prefixes=prefixes, via=[], router=contents.missed.router_of(s))
+            s: ServerRoute(
+                prefixes=prefixes,
+                via=[],
+                router=contents.missed.router_of(s),
+                is_empty=s in contents.sources and bool(contents.sources[s].home),
+            )
             for s, prefixes in contents.missed.prefixes().items()
         }
         return missed | {
@@ -131,7 +136,7 @@ class Paths:
                 prefixes=source.prefixes, via=self.via(router, (source.home,)), router=source.home
             )
             for server, source in contents.sources.items()
-            if source.home and source.prefixes
+            if source.home and source.prefixes and server not in missed
         }
 
     def caches(self, router: str, caches: tuple[str, ...], most: int) -> dict[str, CacheRoute]:

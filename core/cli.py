@@ -1,6 +1,7 @@
 """The `ndnweave` command. A role is imported only when its command runs."""
 
 import gc
+import io
 import logging
 import os
 import sys
@@ -62,6 +63,9 @@ def main() -> None:
             setattr(
                 sys, stream, os.fdopen(os.open(os.devnull, mode), "r" if stream == "stdin" else "w")
             )
+    if isinstance(getattr(sys.stdout, "buffer", None), io.RawIOBase):
+        # Under PYTHONUNBUFFERED, what a short write to a pipe leaves over would be lost.
+        sys.stdout = os.fdopen(sys.stdout.fileno(), "w", 1, sys.stdout.encoding, closefd=False)
     # Our matrices are sparse. OpenBLAS's threads would only spin, for 0.2 s of CPU at each start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

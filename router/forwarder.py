@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ndnweave.faces.face import Face
 from ndnweave.router.errands import DISCOVERY, Errands
+from ndnweave.router.links import load
 from ndnweave.router.state import State
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy
 from ndnweave.router.strategies.dispatch import Dispatch, Kind
@@ -25,9 +26,6 @@ from ndnweave.wire.packets import (
     on_link,
     reminder,
 )
-
-MARKING_SECONDS, REFUSING_SECONDS = 0.08, 1.5
-"""On a link of known bandwidth, the queues past which Data is marked and Interests are refused."""
 
 
 class _OwnFace(Face):
@@ -56,7 +54,7 @@ class Forwarder:
 
     def on_interest(self, face: Face, interest: Interest, now: float) -> None:
         self._now = now
-        if face.congested or face.busy_until > now + REFUSING_SECONDS:
+        if face.congested or face.busy_until > now + load.REFUSING_SECONDS:
             return self.send_nack(face, interest, Reason.CONGESTION)
         if self._dead.until and self._dead.has(interest.name, interest.nonce):
             return self.dispatch.strategy_for(face, interest).on_loop(face, interest)
@@ -241,13 +239,13 @@ class Forwarder:
         face.counters.out_interests += face.send(wire)
 
     def send_data(self, face: Face, interest: Interest, data: Data, purpose: str) -> None:
-        wire, marked = data.wire, data.marked
+        wire, marked, trail = data.wire, data.marked, data.trail
+        if trail:
+            is_offer = not data.chunks
+            trail = load.offer(face, data, self._now) if is_offer else trail * bool(face.neighbour)
         if face.seconds_per_byte:
-            queueing = max(0.0, face.busy_until - self._now)
-            marked |= queueing > MARKING_SECONDS + 2 * len(wire) * face.seconds_per_byte
-            face.busy_until = self._now + queueing + len(wire) * face.seconds_per_byte
-        if interest.token or marked or data.no_cache or data.trail:
-            trail = data.trail if face.neighbour else b""
+            marked |= load.is_crowded(face, len(wire), self._now)
+        if interest.token or marked or data.no_cache or trail:
             wire = on_link(wire, interest.token, marked, data.no_cache, trail)
         if face.send(wire):
             counters = face.counters

@@ -9,20 +9,24 @@ from collections import deque
 from collections.abc import Callable
 from math import inf, sqrt
 
-LEAST_INITIAL, MOST_INITIAL, _INITIAL_RATE = 16, 96, 800
-"""The first window is what that many Interests a second would make on the path."""
+INITIAL, _MOST_OFFERED = 16, 2048
 LEAST, MOST = 0.1, 4096.0
-_QUEUE, _LEAST_QUEUE = 0.45, 0.006
+_QUEUE, _LEAST_QUEUE = 0.55, 0.012
 """The queue to aim for, in seconds: the first over the square root of the rate."""
-_TRAIN, _MOST_JUMP = 8, 8
+_MOST_SCATTER = 0.025
+_TRAIN, _MOST_JUMP = 8, 12
 _BURST_SECONDS, _LONGEST_PAUSE = 0.005, 2.0
+_CROWDED, _CROWDED_SECONDS, _CROWDED_STEP = 0.25, 1.0, 2.0
+"""For a second after such a share of marks, a round adds only so many Interests a second."""
+_ROOMY_SECONDS = 0.2
+"""With no queue for less long, another fetch may only be making its dip."""
 _FIRST_DIP, _LAST_DIP = 0.5, 4.0
 """Seconds between the rounds that drain the queue, to see the path without it."""
 
 
 class Congestion:
     def __init__(self) -> None:
-        self.window: float = LEAST_INITIAL
+        self.window: float = INITIAL
         self.users = 1
         """The transfers that share it."""
         self.wake_at: Callable[[float], None] = lambda when: None
@@ -31,11 +35,14 @@ class Congestion:
         """The least RTT of the farthest holders, and the least since the last dip."""
         self._smoothed = self._heard = self._decreased = 0.0
         self._is_starting, self._is_full = True, False
+        self._is_stale = False
+        """Whether this round's answers are to Interests from before a large change."""
         self._train: deque[tuple[float, float]] = deque(maxlen=4 * _TRAIN)
         self._rates: deque[float] = deque(maxlen=8)
         self._step = self._dip = 0.0
+        self._crowded = self._queued = -inf
         self._next_dip, self._dips_apart = inf, _FIRST_DIP
-        self._credit, self._credited = float(MOST_INITIAL), 0.0
+        self._credit, self._credited = float(INITIAL), 0.0
         self._round = self._least = self._sum = 0.0
         self._count = self._marks = 0
 
@@ -65,7 +72,7 @@ class Congestion:
                 self._credit += not marked  # a cache on the way says nothing of the far path
                 self._marks += marked
                 return
-            self._on_shorter(rtt, marked, now)
+            self._on_shorter(rtt, now)
         self._heard = now
         self._count += 1
         self._sum += rtt
@@ -77,22 +84,28 @@ class Congestion:
         if sent >= self._round:
             self._end_round(now)
 
+    def on_offer(self, rate: float) -> None:
+        """Routers have said how many symbols a second the path has free."""
+        window = min(_MOST_OFFERED, rate * (1.125 * self._base + _target(rate)))
+        if self._is_starting and window > 2 * self.window:
+            self.window, self._smoothed = window, window / rate
+            self._is_starting, self._is_stale = False, True
+            self._rates.append(rate)
+
     def on_congestion(self, sent: float, now: float) -> None:
         """A Nack, or silence. Halves the window once for the Interests that were out together."""
         if sent > self._decreased:
             self.window, self._decreased = max(LEAST, self.window / 2), now
             self._credit, self._is_starting = min(self._credit, 1), False
 
-    def _on_shorter(self, rtt: float, marked: bool, now: float) -> None:
+    def _on_shorter(self, rtt: float, now: float) -> None:
         if self._base == inf:
-            initial = min(MOST_INITIAL, max(LEAST_INITIAL, rtt * _INITIAL_RATE))
-            self.window = self._credit = 1 if marked else initial
-            self._smoothed, self._least, self._next_dip = rtt, rtt, now + _FIRST_DIP + 4 * rtt
+            self._smoothed, self._least, self._next_dip = rtt, rtt, now + _FIRST_DIP + 12 * rtt
         self._base = rtt
 
     def _start_up(self, rtt: float, marked: bool, now: float) -> None:
         """Double in each round. Once answers queue, their spacing is the bottleneck's."""
-        self.window = min(MOST, self.window + self._is_full)
+        self.window = min(MOST, self.window + (self._is_full and not marked))
         train = self._train
         if train and now - train[-1][0] > self._base / 2 + _LEAST_QUEUE:
             train.clear()
@@ -101,27 +114,32 @@ class Congestion:
             rate = (len(train) - 1) / (now - train[0][0])
             queue = min(train[-at][1] for at in range(1, _TRAIN + 1)) - self._base
             if queue > _target(rate):
-                full = rate * (self._base + _target(rate))
+                full = rate * (1.125 * self._base + _target(rate))
                 self._is_starting = full > _MOST_JUMP * self.window
-                self.window = min(full, _MOST_JUMP * self.window, MOST)
+                self.window = min(
+                    max(full, min(self.window, 1.5 * full)), _MOST_JUMP * self.window, MOST
+                )
+                self._step, self._is_stale = self.window / 8, True
                 self._rates.append(min(rate, self.window / self._base))
                 self._smoothed, self._round, self._credit = self._base + _target(rate), now, 0
                 self._least, self._sum, self._count, self._marks = inf, 0, 0, 0
                 train.clear()
-        elif marked and self.window <= 2:
-            self._is_starting = False
 
     def _end_round(self, now: float) -> None:
         self._next_base, self._smoothed = min(self._next_base, self._least), self._sum / self._count
-        queue, share = self._least - self._base, min(1, self._marks / self._count)
+        # Where RTTs scatter, even the least has been held up by something that is no queue.
+        scatter = min(_MOST_SCATTER, (self._smoothed - self._least) / 2)
+        queue = max(0.0, self._least - self._base - scatter)
+        share = min(1, self._marks / self._count)
         self._rates.append(self._count / max(now - self._round, self._least))
-        if self._dip:
-            self._dip = 0
-        elif not self._is_starting or share > 0.5:
+        if self._dip or self._is_stale:
+            self._dip, self._is_stale = 0, False
+        elif not self._is_starting or share > _CROWDED:
             self._is_starting = False
+            self._queued = now if self._least - self._base > _LEAST_QUEUE else self._queued
             self._adjust(queue, share, now)
         self.window = min(
-            self.window, 2.5 * max(self._rates) * self._least + MOST_INITIAL * 2, MOST
+            self.window, 2.5 * max(self._rates) * self._least + _MOST_JUMP * INITIAL, MOST
         )
         self._round, self._least, self._sum, self._count, self._marks = now, inf, 0, 0, 0
         self._is_full = False
@@ -129,13 +147,24 @@ class Congestion:
     def _adjust(self, queue: float, marked_share: float, now: float) -> None:
         rate = self.window / self._smoothed
         aim = rate * _target(rate)
-        if queue < _target(rate) / 4 and not marked_share:  # there is room: find how much
-            self._step = min(max(2 * self._step, aim, self.window / 16), self.window / 2)
+        if queue > _target(rate) / 2:
+            self._queued = now
+        if marked_share > _CROWDED:
+            self._crowded = now
+        if (
+            now < self._crowded + _CROWDED_SECONDS
+        ):  # the queue stood before we came, so delay says little
+            self.window += self._smoothed * _CROWDED_STEP * self._is_full * (1 - marked_share)
+        elif now - self._queued > _ROOMY_SECONDS:  # there is room: find how much
+            self._step = min(max(2 * self._step, aim, self.window / 16), self.window / 4)
             self.window += self._step * self._is_full
         else:
             self._step, change = 0, (aim - rate * queue) / 2
-            self.window += change if change < 0 else change * self._is_full * (not marked_share)
-            self.window = max(LEAST, self.window * (1 - marked_share / 4))
+            self.window += change if change < 0 else change * self._is_full
+        if marked_share:  # where the queue shows in the delay too, the path's own window is known
+            enough = self._rates[-1] * self._base * (queue > self._base / 4)
+            self.window = max(LEAST, self.window * (1 - marked_share / 2), min(self.window, enough))
+            self._is_stale = marked_share > _CROWDED and self.window > INITIAL
         if now >= self._next_dip:
             if self._dips_apart == _LAST_DIP:  # the route may have become longer
                 self._base, self._next_base = self._next_base, inf

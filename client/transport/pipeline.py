@@ -7,7 +7,16 @@ from ndnweave.client.transport.congestion import Congestion
 from ndnweave.client.transport.loss import LossDetection
 from ndnweave.client.transport.timer import MOST, Timer
 from ndnweave.faces.face import Face
-from ndnweave.wire.packets import DEFAULT_LIFETIME, Nack, Reason, make_interest, reminder
+from ndnweave.wire.packets import (
+    DEFAULT_LIFETIME,
+    Nack,
+    Reason,
+    make_interest,
+    read_measure,
+    reminder,
+)
+
+_SYMBOL_ON_WIRE = 8120
 
 
 @dataclass(slots=True)
@@ -84,6 +93,10 @@ class Pipeline:
             self._congestion.on_answer(sent, marked, now)
         return request
 
+    def on_offer(self, trail: bytes) -> None:
+        if rate := read_measure(trail):
+            self._congestion.on_offer(min(rate, 1e12) / _SYMBOL_ON_WIRE)
+
     def refused(self, nack: Nack, now: float) -> Request | None:
         request = self.pending.get(nack.interest.name)
         if request is None or request.nonce != nack.interest.nonce:
@@ -108,6 +121,10 @@ class Pipeline:
             request.timeouts += 1
             lost.append(self.pending.pop(request.name))
         return lost
+
+    def back_off(self) -> float:
+        """How long a refused Interest waits. At random, so that a crowd does not return at once."""
+        return self._timer.timeout * self._rng.uniform(0.2, 1)
 
     def postpone(self, seconds: float) -> None:
         for request in self.pending.values():

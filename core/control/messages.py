@@ -165,6 +165,8 @@ class ServerRoute(Model):
     via: list[RouterName]
     """One next hop, or none for a server that has gone or is cut off."""
     router: RouterName | None = None
+    is_empty: bool = False
+    """Whether it is back with no files, so that caches answer for its listings too."""
 
 
 class CacheRoute(Model):
@@ -316,6 +318,8 @@ class ServerState(Model):
     router: RouterName | None
     files: Count
     refused: Count
+    last_router: RouterName | None = None
+    """Of one that is lost."""
 
 
 class Conflict(Model):

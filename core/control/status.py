@@ -88,7 +88,10 @@ def _print_contents(status: dict[str, Any]) -> None:
         click.echo()
         print_table(
             ["server", "router", ">files", ">refused"],
-            [[name, s["router"] or "lost", s["files"], s["refused"]] for name, s in servers],
+            [
+                [name, s["router"] or f"lost at {s['last_router']}", s["files"], s["refused"]]
+                for name, s in servers
+            ],
         )
     if losses := status["losses"]:
         state = (

@@ -85,6 +85,8 @@ class Face(ABC):
         self.repair: LinkRepair | None = None
         self.seconds_per_byte = self.busy_until = 0.0
         """Where the link's bandwidth is known: when it will have carried the Data sent so far."""
+        self.starts = self.started = 0.0
+        """And how many fetches have begun over it lately, and when the last did."""
         self.is_stalled = False
         """Whether the other end has stopped answering, perhaps only for a moment."""
 

@@ -3,6 +3,8 @@
 A name is the value of its Name element, as bytes, so that it is a dictionary key as it stands.
 """
 
+import math
+import struct
 from dataclasses import dataclass
 from enum import IntEnum
 from hashlib import sha256
@@ -25,7 +27,7 @@ NACK, NACK_REASON, CACHE_POLICY, CONGESTION_MARK = 800, 801, 820, 832
 REMINDER, MISSING = 944, 948
 """Link headers of our own, which others ignore: see `reminder`, and `faces/repair.py`."""
 TRAIL = 952
-"""A link header of our own, which others ignore. It tells caches of the path so far."""
+"""A link header of our own, which others ignore. It tells of the path so far."""
 
 _DIGEST_INFO = bytes.fromhex("16031b0100")  # SignatureInfo: DigestSha256
 _DIGEST_HEADER = bytes((SIGNATURE_VALUE, 32))
@@ -202,6 +204,17 @@ def make_nack(interest: bytes, reason: int, token: bytes = b"") -> bytes:
     """Encode the refusal of an Interest."""
     refusal = element(NACK, number(NACK_REASON, reason) if reason else b"")
     return _link_packet(token, refusal, interest)
+
+
+def write_measure(value: float) -> bytes:
+    """For the header `TRAIL`."""
+    return struct.pack("!f", min(value, 1e30) if value < math.inf else value)
+
+
+def read_measure(trail: bytes) -> float:
+    """0 if there is none."""
+    value: float = struct.unpack("!f", trail)[0] if len(trail) == 4 else 0.0
+    return value if value > 0 else 0.0
 
 
 def reminder(interest: bytes) -> bytes:

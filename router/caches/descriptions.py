@@ -16,12 +16,13 @@ from itertools import pairwise
 from pathlib import Path
 
 from ndnweave.errors import BadInput, cause_of
-from ndnweave.wire import manifest, names
+from ndnweave.wire import listing, manifest, names
 from ndnweave.wire.decoding import decode_data
+from ndnweave.wire.listing import Listed
 from ndnweave.wire.manifest import Manifest
 from ndnweave.wire.packets import NAME, Data
 from ndnweave.wire.published import manifest_in
-from ndnweave.wire.tlv import Malformed, elements, fields
+from ndnweave.wire.tlv import Malformed, elements, fields, header
 
 FORMAT = 1
 MOST_SEGMENTS = 2_400
@@ -66,6 +67,18 @@ class Description:
             segments = [decode_data(made)] if made else []
         return [metadata, *segments]
 
+    def entries(self) -> list[Listed]:
+        """Of a listing."""
+        with suppress(Malformed):
+            return listing.decode(b"".join(data.content for data in self.packets()[1:]))[1]
+        return []
+
+    @property
+    def has_rows(self) -> bool:
+        """Not so a listing, or an empty file."""
+        layout = manifest.layout_in(manifest_in(decode_data(self.wire[: header(self.wire, 0)[2]])))
+        return names.LISTING not in names.content_of(self.base) and not (layout and not layout.size)
+
     def manifest(self) -> Manifest | None:
         with suppress(Malformed):
             return Manifest.decode(b"".join(data.content for data in self.packets()[1:]))
@@ -103,7 +116,7 @@ class _Shelf:
 
 
 class Descriptions:
-    """Those of contents with rows here, and listings, are kept. Others stay a while in memory."""
+    """Those of listings, empty files and contents with rows here are kept. Others stay a while."""
 
     def __init__(self) -> None:
         self._kept, self._listings = _Shelf(float("inf")), _Shelf(_LISTING_BYTES)
@@ -115,7 +128,7 @@ class Descriptions:
         for file in sorted(folder.glob("*.description"), key=lambda file: file.stat().st_mtime):
             if found := _load(file):
                 content = names.content_of(found.base)
-                (self._listings if names.LISTING in content else self._kept).put(content, found)
+                (self._kept if found.has_rows else self._listings).put(content, found)
             else:
                 log.warning("removing the damaged %s", file)
                 with suppress(OSError):
@@ -162,7 +175,7 @@ class Descriptions:
 
     def put(self, description: Description) -> None:
         content = names.content_of(description.base)
-        if names.LISTING not in content:
+        if description.has_rows:
             self._loose.put(content, description)
             return
         self._save(content, description)
@@ -184,10 +197,10 @@ class Descriptions:
 
     def forget(self, base: bytes) -> None:
         content = names.content_of(base)
-        for shelf in (self._loose, self._kept):
+        for shelf in (self._loose, self._kept, self._listings):
             if (found := shelf.held.get(content)) and found.base == base:
                 shelf.pop(content)
-                if shelf is self._kept:
+                if shelf is not self._loose:
                     self._save(content, None)
 
     def _save(self, content: bytes, description: Description | None) -> None:

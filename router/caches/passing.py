@@ -1,6 +1,5 @@
 """Offers the cache the symbols that pass, with their layout and how far they have come."""
 
-import struct
 from collections import OrderedDict
 from collections.abc import Mapping
 from contextlib import suppress
@@ -11,14 +10,13 @@ from ndnweave.router.caches.coded import CodedCache
 from ndnweave.router.caches.descriptions import announced
 from ndnweave.router.errands import Express
 from ndnweave.wire import manifest, names
-from ndnweave.wire.packets import DEFAULT_LIFETIME, Data
+from ndnweave.wire.packets import DEFAULT_LIFETIME, Data, read_measure, write_measure
 from ndnweave.wire.published import manifest_in
 from ndnweave.wire.tlv import Malformed
 
 _LAYOUTS_KEPT = 10_000
 _MOST_WAITING, _MOST_LOOKUPS = 256, 16
 """Symbols of one content, and contents, that wait for a manifest."""
-_DISTANCE = struct.Struct("!f")
 
 
 class Passing:
@@ -58,9 +56,8 @@ class Passing:
         """In generation 0, a link header sums the costs of the links that a symbol has crossed."""
         distance = 0.0
         if not generation:
-            before = _DISTANCE.unpack(data.trail)[0] if len(data.trail) == _DISTANCE.size else 0
-            distance = min(1e30, self.costs.get(neighbour, 1) + (before if before > 0 else 0))
-            data.trail = _DISTANCE.pack(distance)
+            distance = min(1e30, self.costs.get(neighbour, 1) + read_measure(data.trail))
+            data.trail = write_measure(distance)
         if not self._cache.policy.capacity:
             return
         layout = self.layout_of(base)

@@ -34,6 +34,7 @@ def _servers(tables: State, folder: bytes) -> dict[bytes, bool]:
     local = {
         server: (tuple(tables.fib.prefixes_of(face)), True)
         for server, face in tables.routes.servers.items()
+        if server not in tables.routes.empty_servers
     }
     lost = {s: (tuple(prefixes), False) for s, prefixes in tables.routes.lost.prefixes().items()}
     known = tables.routes.remote_servers or lost

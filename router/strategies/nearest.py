@@ -7,6 +7,7 @@ servers have a content, it asks the controller, as in the paper's Fig. 3.
 
 from collections.abc import Iterator
 from itertools import chain
+from math import inf
 
 from ndnweave.control.messages import Route
 from ndnweave.faces.face import Face
@@ -18,7 +19,7 @@ from ndnweave.router.strategies.rescue import Rescue
 from ndnweave.router.tables.flows import Quota
 from ndnweave.router.tables.routes import Hops
 from ndnweave.wire import names
-from ndnweave.wire.packets import Data, Interest, Reason
+from ndnweave.wire.packets import Data, Interest, Reason, write_measure
 
 ROUTE_WAIT = 1.0
 """How long an Interest waits for the controller, before each server is tried in turn."""
@@ -161,6 +162,8 @@ class Nearest(ContentStrategy):
                 passing.on_manifest(request.base, data)
             elif entry.interest.can_be_prefix:
                 passing.on_metadata(data)
+                if face.server:  # each link on the way back lowers it
+                    data.trail = write_measure(inf)
             if self.tables.routes.caches:
                 self._describe(entry.interest, data)
             return ForwardingStrategy.on_data(self, entry, face, data, now)

@@ -156,7 +156,12 @@ class _Aliased:
             pipelines.satisfy(self.entry, pipelines.own_face, named, now)
 
     def on_nack(self, reason: int, now: float) -> None:
-        self.strategy.reject(self.entry, reason, now)
+        """A cache may lack its row yet, which only the planned name makes it fetch."""
+        hop = self.strategy.tables.links.faces.get(self.entry.state[0].relay.face)
+        for _, interest in self.entry.downstreams(now)[: self.entry.open]:
+            self.strategy.forward(
+                self.entry, None if hop and hop.is_stalled else hop, interest, now
+            )
 
 
 def _fits(data: Data, symbol: Symbol, generation: int) -> bool:

@@ -123,6 +123,20 @@ class Keeper:
             for folder in islice(own, _MOST_LISTINGS * is_up):
                 listing = folder + names.LISTING + names.generic(server.encode())
                 yield from self._fetch_description(listing)
+                yield from self._describe_empty_files(folder, listing)
+
+    def _describe_empty_files(self, folder: bytes, listing: bytes) -> Errand[None]:
+        """They have no rows to keep their descriptions by."""
+        descriptions = self._tables.descriptions
+        found = descriptions.get(listing)
+        for entry in found.entries() if found else ():
+            content = folder + names.generic(entry.name)
+            if (
+                entry.is_file
+                and not entry.size
+                and not descriptions.get(base := names.versioned(content, entry.version))
+            ):
+                yield from self._fetch_description(content, base)
 
     # Protected rows.
 

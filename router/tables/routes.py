@@ -57,6 +57,7 @@ class RouteTable:
         self.lost = LostServers[bytes]()
         """Those that were at this router, for when there is no controller to say."""
         self.caches: Mapping[str, CacheRoute] = {}
+        self.empty_servers: set[str] = set()
         self.orphaned: tuple[bytes, ...] = ()
         self.in_use = False
         self.active: dict[bytes, Hops] = {}
@@ -84,6 +85,7 @@ class RouteTable:
             for server, route in routing.servers.items()
         }
         self.caches, self.orphaned = routing.caches, tuple(map(names.parse_any, routing.orphaned))
+        self.empty_servers = {server for server, route in routing.servers.items() if route.is_empty}
         self.in_use, self.unanswered = True, False
         for hops in self.active.values():
             hops.found = None
@@ -143,7 +145,11 @@ class RouteTable:
         if content in self._told:
             return self._told[content], len(content)
         _, is_listing, server = content.rpartition(names.LISTING)
-        if is_listing and (name := server[2:].decode(errors="replace")) in self.servers:
+        if (
+            is_listing
+            and (name := server[2:].decode(errors="replace"))
+            in self.servers.keys() - self.empty_servers
+        ):
             return PrefixRoute(via=[self._router], servers=[name]), len(content)
         if is_listing and server in self._to_server:
             return self._to_server[server], len(content)

@@ -11,7 +11,7 @@ from ndnweave import load_scenario
 from ndnweave.coding.codec import encode, split
 from ndnweave.control.messages import Catalogue, Complaint, Drop
 from ndnweave.testbed.experiments.traffic import Traffic
-from ndnweave.wire import names
+from ndnweave.wire import listing, names
 from ndnweave.wire.packets import coded_data
 
 from rig.memory import MemoryFile, MemoryNetwork
@@ -111,6 +111,27 @@ def test_protected_rows_are_filled_unasked_and_outlive_any_two_caches(objective,
         for router in lost:
             network.kill_router(router)
         network.finish([network.begin(router, FILE) for router in network.routers])
+
+
+def test_empty_files_and_listings_are_kept_too_also_beside_an_empty_server():
+    network = MemoryNetwork(mesh(), objective="independent")
+    network.files["/d/empty"] = MemoryFile(b"")
+    network.offer("r0", network.files)
+    network.clock.run(31)
+    kill_servers(network)
+    network.clock.run(1)
+    network.start_server("r0")
+    network.offer("r0", {})
+    network.clock.run(40)
+    for router in ("r0", "r2"):
+        network.fetch(router, "/d/empty")
+        client = network.begin(router, "/d/%2F/at-r0")
+        network.clock.until(lambda client=client: client.outcome)
+        entries = listing.decode(client.output.getvalue())[1]
+        assert ([entry.name for entry in entries], client.outcome.last_known) == (
+            [b"empty", b"f0"],
+            True,
+        )
 
 
 def test_with_protection_measured_cost_still_equals_the_plan():

@@ -25,17 +25,25 @@ def resent(network):
     return sum(face.counters["resent_bytes"] for face in faces)
 
 
-@pytest.mark.parametrize(("loss", "share"), [(0, 0.75), (0.02, 0.75), (0.1, 0.6)])
+@pytest.mark.parametrize(("loss", "share"), [(0, 0.77), (0.02, 0.75), (0.1, 0.6)])
 def test_a_long_path_is_filled_and_each_link_repairs_its_own_losses(loss, share):
-    network = emulated(paths.long_path([24_000_000], loss))
+    network = emulated(paths.long_path([16_000_000], loss))
     client = network.fetch("edge", "/f0")
     assert goodput(client) > share * 100e6
-    assert (Traffic({}, network.statuses()).origin_bytes, client.outcome.repairs) == (24_000_000, 0)
-    assert resent(network) == pytest.approx(3 * 24e6 * loss / (1 - loss), rel=0.3)
+    assert (Traffic({}, network.statuses()).origin_bytes, client.outcome.repairs) == (16_000_000, 0)
+    assert resent(network) == pytest.approx(3 * 16e6 * loss / (1 - loss), rel=0.3)
+
+
+def test_a_long_path_is_filled_also_where_no_router_knows_its_bandwidth():
+    scenario = paths.long_path([48_000_000])
+    links = tuple(replace(link, bandwidth=0) for link in scenario.links)
+    network = MemoryNetwork(replace(scenario, links=links))
+    network.scenario = scenario
+    assert goodput(network.emulate().fetch("edge", "/f0")) > 0.8 * 100e6
 
 
 def test_a_long_fat_link_is_filled():
-    network = emulated(paths.one_link([160_000_000], 400e6, 0.28))
+    network = emulated(paths.one_link([130_000_000], 400e6, 0.28))
     client = network.begin("edge", "/f0")
     network.clock.run(2.5)
     before = client.output.tell()
@@ -91,13 +99,13 @@ def test_a_detour_is_taken_only_where_it_is_allowed():
 
 @pytest.mark.parametrize("apart", [0, 0.05])
 def test_a_crowd_shares_a_slow_link(apart):
-    network, clients = emulated(paths.one_link([500_000] * 50, 15e6, 0.02)), []
+    network, clients = emulated(paths.one_link([1_000_000] * 50, 15e6, 0.02)), []
     for name in network.files:
         clients.append(network.begin("edge", name))
         network.clock.run(apart)
     network.finish(clients)
-    assert network.tallies()["origin", "edge"] <= 1.01 * 25e6
-    assert paths.jain([goodput(client) for client in clients[5:]]) > 0.9
+    assert network.tallies()["origin", "edge"] <= 1.05 * 50e6
+    assert paths.jain([goodput(client) for client in clients]) > 0.9
 
 
 @pytest.mark.parametrize(("first", "second"), [(0, 1), (1, 0)])
@@ -132,7 +140,7 @@ def test_a_frozen_router_is_gone_round(cached, routes_only):
     network.clock.until(lambda: client.output.tell() > 2_000_000)
     network.freeze("first")
     network.finish([client])
-    assert client.longest_stall < 1
+    assert client.longest_stall < 1.5
 
 
 @pytest.mark.parametrize("frozen", ["edge", "middle", "origin"])

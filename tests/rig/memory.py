@@ -31,7 +31,7 @@ class MemoryFile:
         self.manifest = Manifest.of(self.layout, map(self.read, range(self.layout.generations)))
 
     def read(self, generation):
-        return self.data[generation * self.layout.stride :][: self.layout.stride]
+        return self.data[generation * self.layout.stride : (generation + 1) * self.layout.stride]
 
 
 class Client:

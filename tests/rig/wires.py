@@ -7,7 +7,7 @@ from random import Random
 
 from ndnweave.control.endpoint import matches
 from ndnweave.faces.face import Face, deliver
-from ndnweave.wire.decoding import decode, scan
+from ndnweave.wire.decoding import decode, decode_data, scan
 from ndnweave.wire.packets import MAX_PACKET, Data
 
 
@@ -44,7 +44,11 @@ class MemoryFace(Face):
         if not self.up:
             return False
         self.counters.out_bytes += len(wire)
-        if wire[0] != 5 and isinstance(data := decode(wire), Data) and data.chunks:
+        if (
+            wire[0] != 5
+            and isinstance(data := decode_data(wire) if wire[0] == 6 else decode(wire), Data)
+            and data.chunks
+        ):
             self.tally["payload"] += len(data.content) - data.chunks
         weather = self.weather
         if weather.tamper:
