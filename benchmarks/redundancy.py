@@ -31,10 +31,8 @@ class Parity:
         if len(wire) > 1000:  # Interests are left to retransmission
             self._block.append(wire)
             block, count = self._block, len(self._block)
-            self._face.clock.after(
-                FLUSH_SECONDS * (count < BLOCK),
-                lambda: len(block) >= min(count + 1, BLOCK + 1) or self._flush(block),
-            )
+            pause = FLUSH_SECONDS * (count < BLOCK)
+            self._face.clock.after(pause, lambda: len(block) > count or self._flush(block))
             if count == BLOCK:
                 self._block = []
         return self._send(wire)

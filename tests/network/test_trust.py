@@ -61,8 +61,9 @@ def test_another_signer_or_none_is_refused(folder, signer):
 
 @pytest.mark.parametrize("forgery", ["signed by another", "changed", "appended"])
 def test_a_forged_manifest_is_refused_and_does_not_linger(folder, forgery):
-    network = MemoryNetwork(line("edge", "origin"), sign=Key.load(folder / "honest.key").sign)
-    false = MemoryFile(bytes(100_000)).manifest.wire
+    scenario = line("edge", "origin", size=1_600_000, chunks=1)  # too long for the metadata
+    network = MemoryNetwork(scenario, sign=Key.load(folder / "honest.key").sign)
+    false = MemoryFile(bytes(1_600_000), 1).manifest.wire
 
     def forge(face, wire):
         data = decode(wire)

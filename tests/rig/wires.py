@@ -7,8 +7,9 @@ from random import Random
 
 from ndnweave.control.endpoint import matches
 from ndnweave.faces.face import Face, deliver
+from ndnweave.wire import names
 from ndnweave.wire.decoding import decode, decode_data, scan
-from ndnweave.wire.packets import MAX_PACKET, Data
+from ndnweave.wire.packets import MAX_PACKET, Data, Interest
 
 
 def feed(endpoint, face, wire, now):
@@ -86,7 +87,9 @@ class Probe(Face):
         self._sent = []
 
     def send(self, wire):
-        self._sent.append(decode(wire))
+        packet = decode(wire)
+        if not (isinstance(packet, Interest) and packet.name.startswith(names.HELLO) and self.neighbour):
+            self._sent.append(packet)
         return True
 
     def close(self):

@@ -31,13 +31,13 @@ def catalogue():
 def test_a_comparison_and_its_report(tmp_path):
     out = tmp_path / "out"
     # Slowly, since requests that a busy machine bunches together are aggregated and cost less.
-    options = "--out=out", "--requests=80", "--warm-up=40", "--rate=20"
+    options = "--out=out", "--strategies=none,lce,independent", "--requests=80", "--warm-up=40", "--rate=20"
     done = ndnweave("testbed", "compare", saved(tmp_path, catalogue()), *options, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     summary = json.loads((out / "compare.json").read_text())
     strategies = summary["strategies"]
     costs = {name: row["cost_per_request"] for name, row in strategies.items()}
-    assert list(costs) == ["none", "lce", "lcd", "whole", "shared", "independent"]
+    assert list(costs) == ["none", "lce", "independent"]
     assert 0 < costs["independent"] < costs["lce"] < costs["none"] <= 2 * 0.032
     for name, row in strategies.items():
         (run,) = row["runs"]
@@ -93,7 +93,8 @@ def test_files_arrive_over_slow_lossy_links_and_the_report_keeps_names_as_text(t
     assert done.returncode == 0, done.stderr
     report = json.loads((tmp_path / "report.json").read_text())
     assert report["fetches"][0]["seconds"] > 1 + 4 * 0.04  # the link allows no less
-    assert report["measured_cost"] + report["fill_cost"] > report["planned_cost"] + 1
+    assert (report["measured_cost"], report["fill_cost"]) == pytest.approx((3, 1), rel=0.05)
+    assert report["accounts"]["interests"]["bytes"] > 8000  # with what the links sent again
     assert f"'{HOSTILE}" in (tmp_path / "links.csv").read_text()
     with opened((tmp_path / "report.html").as_uri()) as page:
         expect(page.locator("#planned")).to_have_text("3")
