@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 class Healing:
-    def __init__(self, publish: Callable[[Message], None]) -> None:
+    def __init__(self, publish: Callable[[Drop], None]) -> None:
         self._publish = publish
         self._waiting: dict[str, dict[tuple[str, int, int], None]] = {}
         """For each cache, in order: content, version and generation."""

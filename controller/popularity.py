@@ -95,6 +95,10 @@ class Popularity:
             self.end_period()
         self._reports[router] = requests, savings
 
+    @property
+    def knows_any(self) -> bool:
+        return bool(self._forecasts)
+
     def has_heard(self, routers: Collection[str]) -> bool:
         return bool(self._reports) and self._reports.keys() >= set(routers)
 

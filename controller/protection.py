@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import accumulate
 
 from ndnweave.coding import mds
@@ -20,19 +20,27 @@ log = logging.getLogger(__name__)
 
 
 class Protection:
-    def __init__(self, scenario: Scenario) -> None:
-        self._usual = scenario.protect
-        is_any = self._usual is not None or any(c.protect is not None for c in scenario.contents)
-        self._listed = {names.canonical(c.name): c.protect for c in scenario.contents if is_any}
+    def __init__(self, scenario: Scenario, is_own: Callable[[str], bool]) -> None:
+        """`is_own` says whether this controller plans a content."""
         self._inventories: dict[str, Inventory] = {}
         self._has_warned = False
-        self.is_used = is_any
         self.levels: dict[str, int] = {}
-        """For each protected content in the catalogue."""
-        self.unseen = {c for c in self._listed if self.is_protected(c)}
-        """Those of the scenario that no server or cache has had."""
+        """For each protected content in the catalogue that this controller plans."""
         self.rows: dict[str, Rows] = {}
         """That are whole and described, at routers that are alive."""
+        self._seen: set[str] = set()
+        self.follow(scenario, is_own)
+
+    def follow(self, scenario: Scenario, is_own: Callable[[str], bool]) -> None:
+        self._usual, self._is_own, contents = scenario.protect, is_own, scenario.contents
+        self.is_used = self._usual is not None or any(c.protect is not None for c in contents)
+        self._listed = {names.canonical(c.name): c.protect for c in contents if self.is_used}
+        self.unseen = {n for n in self._listed.keys() - self._seen if self.is_protected(n) and is_own(n)}
+        """Those of the scenario that no server or cache has had."""
+        self.levels, self.rows = {}, {}
+
+    def has(self, inventory: Inventory) -> bool:
+        return self._inventories.get(inventory.router) == inventory
 
     def is_protected(self, name: str) -> bool:
         return self._listed.get(name, self._usual) is not None
@@ -57,7 +65,8 @@ class Protection:
                 self._has_warned = True
                 log.warning("only %d of %d files are protected", MOST_PROTECTED, len(others))
             listed |= dict.fromkeys(others[:MOST_PROTECTED], self._usual)
-        self.levels = {name: level for name, level in listed.items() if catalogue[name].size}
+        self.levels = {name: level for name, level in listed.items() if catalogue[name].size and self._is_own(name)}
+        self._seen |= self.unseen & listed.keys()
         self.unseen -= listed.keys()
         self.rows = {name: {} for name in self.levels}
         for inventory in inventories:

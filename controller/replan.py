@@ -45,8 +45,13 @@ class Compiled:
     wirings: dict[str, Wiring] = field(default_factory=dict)
     """Empty for a plan that an earlier controller made."""
 
-    def flows(self, router: str) -> list[Flow]:
-        return [wiring.flows[router] for wiring in self.wirings.values() if router in wiring.flows]
+    @cached_property
+    def by_router(self) -> dict[str, list[Flow]]:
+        flows: dict[str, list[Flow]] = {}
+        for wiring in self.wirings.values():
+            for router, flow in wiring.flows.items():
+                flows.setdefault(router, []).append(flow)
+        return flows
 
 
 @dataclass(frozen=True)
@@ -69,10 +74,12 @@ class Job:
     protect: Mapping[str, int] = field(default_factory=dict)
     stocked: Mapping[str, Rows] = field(default_factory=dict)
     """The protected rows that routers have whole."""
+    kept: Mapping[str, Wiring] = field(default_factory=dict)
+    """Contents that stay as they are, and are in none of the above."""
 
     def run(self) -> Compiled:
         plans, bound = self.choose()
-        return self._compile({name: self._wire(name, plan) for name, plan in plans.items()}, bound)
+        return self._compile({name: self._wire(name, plan) for name, plan in plans.items()} | dict(self.kept), bound)
 
     def choose(self) -> tuple[Mapping[str, ContentPlan], float]:
         """The plans to put in force, and a lower bound on the cost of any."""
@@ -103,6 +110,16 @@ class Job:
         for name, rows in held.items() if chosen is not solved.contents else ():
             plans[name] = replace(plans.get(name, _UNUSED), placement=rows)  # drawn or not
         return plans, solved.lower_bound
+
+    def problem_for_bids(self) -> tuple[Problem, Integers]:
+        """And the bytes of each cache that orphans have."""
+        orphans = {n: rows for n, rows in self._protected()[0].items() if not self.catalogue[n].servers}
+        return self._problem(Paths(self.topology), self.protect, {}), self._bytes_of(orphans)
+
+    def _bytes_of(self, placements: Placements) -> Integers:
+        sizes = np.array([self.catalogue[name].chunk_bytes for name in placements], np.int64)
+        taken: Integers = sizes @ self._array(list(placements), placements)
+        return taken
 
     def _solve(self, problem: Problem) -> Plan:
         return solve(problem, self.settings.solver, Search(problem, self.settings.time_limit))
@@ -177,8 +194,7 @@ class Job:
             askers += map(index.__getitem__, requesters)
             rates += requesters.values()
             counts.append(len(requesters))
-        sizes = np.array([self.catalogue[name].chunk_bytes for name in orphans], np.int64)
-        taken = (sizes @ self._array(list(orphans), orphans)).tolist()
+        taken = self._bytes_of(orphans).tolist()
         scenario = replace(
             self.scenario,
             routers=tuple(
@@ -285,7 +301,7 @@ class Job:
 
     def _compile(self, wirings: dict[str, Wiring], bound: float) -> Compiled:
         if self.settings.objective == "shared":
-            costs = self._link_costs
+            costs = self.scenario.link_costs()
             cost = sum(
                 costs[load.sender, load.receiver] * load.chunks * wiring.listed.chunk_bytes / 1e6
                 for wiring in wirings.values()

@@ -22,6 +22,7 @@ from ndnweave.faces.moderation import Moderator
 from ndnweave.faces.uri import FaceUri
 from ndnweave.router.links.outgoing import OutgoingFace
 from ndnweave.router.management.status import samples
+from ndnweave.router.management.twin import refuse_twin
 from ndnweave.router.node import Router, ToNeighbour
 from ndnweave.router.strategies import own
 from ndnweave.scenario.units import parse_size
@@ -84,6 +85,7 @@ async def _serve(router: Router, where: _Sockets) -> None:
             router.add_static_routes(uri, prefixes)
         tasks.create_task(lifecycle.keep_ticking(router.tick))
         if where.broker:
+            await refuse_twin(where.broker, router.tables.router)
             tasks.create_task(mqtt.stay_connected(where.broker, router.agent))
 
 

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import islice
 
+from ndnweave.control.domains import DomainPresence
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import Changes, ControllerPresence, Copy, Offer, Published
@@ -25,7 +26,7 @@ class Announcer(MqttEndpoint):
     def __init__(
         self, server: str, prefixes: Sequence[bytes], publications: Mapping[bytes, Publication]
     ) -> None:
-        super().__init__([ControllerPresence.TOPIC])
+        super().__init__([ControllerPresence.TOPIC, DomainPresence.TOPIC])
         self._server, self._publications = server, publications
         self._prefixes = list(map(names.uri, prefixes))
         self._backlog: deque[bytes] = deque()
@@ -33,7 +34,8 @@ class Announcer(MqttEndpoint):
         """How much of the backlog belongs to the whole list."""
         self._is_first = False
         self._number = 0
-        self._request: int | None = None
+        self._requests: dict[str, int] = {}
+        """The last request for the list, from each domain."""
         self._asked = math.inf
         """Since when the controller has been waiting for the list to start."""
         self._is_heard = True
@@ -56,8 +58,9 @@ class Announcer(MqttEndpoint):
     def on_message(self, message: Message, now: float) -> None:
         if isinstance(message, ControllerPresence) and message.alive:
             self.on_plan({names.parse(name): m for name, m in message.chunks.items()})
-            if (request := message.resend.get(self._server, self._request)) != self._request:
-                self._request = request
+            before = self._requests.get(message.topic, -1)
+            if (request := message.resend.get(self._server, before)) != before:
+                self._requests[message.topic] = request
                 self._start_list()
             self._asked = min(self._asked, now) if self._server in message.resend else math.inf
             was_heard, self._is_heard = self._is_heard, now - self._asked < _UNHEARD_SECONDS

@@ -29,6 +29,9 @@ class View:
         self._one_poll = asyncio.Lock()
         self._latest, self._polled = b"", 0.0
 
+    def follow(self, scenario: Scenario) -> None:
+        self._scenario, self._places = scenario, {}
+
     def pages(self) -> dict[str, "Page"]:
         def static(name: str, media_type: str) -> "Page":
             async def page() -> tuple[str, bytes]:
@@ -44,15 +47,17 @@ class View:
 
     async def _state(self) -> tuple[str, bytes]:
         async with self._one_poll:
-            self._places = self._places or await asyncio.to_thread(positions, self._scenario)
+            scenario = self._scenario
+            places = self._places or await asyncio.to_thread(positions, scenario)
+            self._places = places if scenario is self._scenario else {}
             if time.monotonic() > self._polled + _FRESH_SECONDS:
                 self._latest, self._polled = (
-                    json.dumps(await self._read()).encode(),
+                    json.dumps(await self._read(scenario, places)).encode(),
                     time.monotonic(),
                 )
         return "application/json", self._latest
 
-    async def _read(self) -> dict[str, Any]:
+    async def _read(self, scenario: Scenario, places: dict[str, tuple[float, float]]) -> dict[str, Any]:
         statuses, placement = await self._observer.poll(_POLL_SECONDS), self._observer.placement
         faces = {(name, face.neighbour): face for name, s in statuses.items() for face in s.faces}
         contents = placement.contents if placement else {}
@@ -67,6 +72,8 @@ class View:
         return {
             "time": time.monotonic(),
             "broker": self._observer.connected,
+            "domains": [[d, d in self._observer.domains and self._observer.domains[d].alive] for d in scenario.domains],
+            "scenario_error": controller.scenario_error,
             "plan": placement and placement.model_dump(exclude={"contents"}),
             "contents": [
                 [
@@ -79,8 +86,9 @@ class View:
             "routers": [
                 {
                     "name": router.name,
-                    "at": self._places[router.name],
+                    "at": places[router.name],
                     "alive": (status := statuses.get(router.name)) is not None,
+                    "domain": router.domain,
                     "serves": router.name in homes,
                     "capacity": router.cache,
                     "cached_bytes": status.cached_bytes if status else 0,
@@ -89,7 +97,7 @@ class View:
                     "chunks": sum(status.cached.values()) if status else 0,
                     "pending": status.pending_interests if status else 0,
                 }
-                for router in self._scenario.routers
+                for router in scenario.routers
             ],
             "links": [
                 {
@@ -98,7 +106,7 @@ class View:
                     "up": all(face and face.up for face in sides),
                     "bytes": sum(sum(face.payload.values()) for face in sides if face),
                 }
-                for link in self._scenario.links
+                for link in scenario.links
                 for sides in [[faces.get(link.ends), faces.get(link.ends[::-1])]]
             ],
         }

@@ -30,7 +30,9 @@ function scale(values, from, to) {
   return (value) => from + (range ? (value - least) / range : 0.5) * (to - from);
 }
 
-function drawMap({ routers, links }) {
+const TINTS = ["#cfe5f5", "#d5efdf", "#fbeec1", "#eed9ea", "#e1e1e1", "#d2f1f1"];
+
+function drawMap({ routers, links, domains }) {
   const x = scale(routers.map((router) => router.at[0]), MARGIN, WIDTH - MARGIN);
   const y = scale(routers.map((router) => router.at[1]), HEIGHT - MARGIN, MARGIN);
   const places = new Map(routers.map(({ name, at }) => [name, [x(at[0]), y(at[1])]]));
@@ -44,8 +46,12 @@ function drawMap({ routers, links }) {
     return shape("line", { x1, y1, x2, y2, stroke, "stroke-width": width, "stroke-dasharray": dashes });
   });
   const labels = [];
-  for (const { name, alive, serves, capacity, cached_bytes: held } of routers) {
+  for (const { name, domain, alive, serves, capacity, cached_bytes: held } of routers) {
     const [cx, cy] = places.get(name), colour = alive ? INK : RED;
+    if (domain) {
+      const fill = TINTS[domains.findIndex(([each]) => each === domain) % TINTS.length];
+      drawn.unshift(shape("circle", { cx, cy, r: 2.4 * radius, fill }));
+    }
     if (serves) {
       const half = radius + 3, box = { x: cx - half, y: cy - half, width: 2 * half, height: 2 * half };
       drawn.push(shape("rect", { ...box, fill: "white", stroke: INK, "stroke-width": 2 }));
@@ -70,10 +76,11 @@ function show(state) {
     `${alive} of ${routers.length} routers alive. ` +
     (plan
       ? `Plan ${plan.plan}: cost ${+plan.cost.toPrecision(6)}, ${plan.objective}, ${plan.coding} coding.`
-      : "No plan yet.");
+      : "No plan yet.") +
+    state.domains.map(([domain, up]) => ` The controller of ${domain} is ${up ? "alive" : "down"}.`).join("");
   drawMap(state);
   fill("routers", routers.toSorted((a, b) => a.alive - b.alive).map((router) => [
-    router.name,
+    router.domain ? `${router.name} (${router.domain})` : router.name,
     router.alive ? "alive" : "down",
     `${megabytes(router.cached_bytes)} of ${megabytes(router.capacity)}`,
     megabytes(router.cached_bytes - router.unplanned_bytes),
@@ -97,7 +104,7 @@ async function refresh() {
   try {
     const state = await (await fetch("state.json")).json();
     if (state.time !== earlier?.time) show(state);
-    byId("problem").textContent = state.broker ? "" : "The broker does not answer.";
+    byId("problem").textContent = state.broker ? state.scenario_error ?? "" : "The broker does not answer.";
   } catch {
     byId("problem").textContent = "The controller does not answer. This is the last that it said.";
   }

@@ -3,9 +3,11 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 from pydantic import ValidationError
 
+from ndnweave.control import domains
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import MESSAGES
 
@@ -18,12 +20,17 @@ class MqttEndpoint(ABC):
     """A user of the control plane. What it publishes while disconnected is lost, so it
     publishes its whole state again in `on_connect`."""
 
+    WAITS_FOR_RETAINED = False
+    """Whether the broker must have sent its retained messages before `on_connect`."""
+
     def __init__(self, subscriptions: Iterable[str]) -> None:
         self.subscriptions = tuple(subscriptions)
         self.session = 0
         self.bytes = 0
         """Of topics and payloads, both ways, less those of status polls."""
         self._send: Callable[[Message], None] | None = None
+        self.on_subscribed: Callable[[list[str]], object] = lambda topics: None
+        """The connection's way to subscribe."""
 
     @property
     def connected(self) -> bool:
@@ -32,6 +39,13 @@ class MqttEndpoint(ABC):
     def attach(self, send: Callable[[Message], None], session: int, now: float) -> None:
         self._send, self.session = send, session
         self.on_connect(now)
+
+    def subscribe(self, subscriptions: Iterable[str]) -> None:
+        """To these too, on this connection and on later ones."""
+        if fresh := [topic for topic in subscriptions if topic not in self.subscriptions]:
+            self.subscriptions += tuple(fresh)
+            if self.connected:
+                self.on_subscribed(fresh)
 
     def detach(self) -> None:
         self._send = None
@@ -44,13 +58,13 @@ class MqttEndpoint(ABC):
         """Check a message and hand it on. A bad one is logged and changes nothing."""
         if not payload:  # someone cleared a retained message
             return
-        if not any(matches(wanted, topic) for wanted in self.subscriptions):
+        if not is_subscribed(self.subscriptions, topic):
             log.warning("ignored a message on %r: not subscribed to it", topic)
             return
         if len(payload) > MAX_MESSAGE:
             log.warning("ignored a message on %r: it has more than %d bytes", topic, MAX_MESSAGE)
             return
-        kind = next(kind for kind in MESSAGES if matches(kind.TOPIC, topic))
+        kind = _kind_of(topic)
         try:
             message = kind.model_validate_json(payload)
         except ValidationError as error:
@@ -72,6 +86,16 @@ class MqttEndpoint(ABC):
 
     @abstractmethod
     def on_message(self, message: Message, now: float) -> None: ...
+
+
+@lru_cache(maxsize=16384)
+def is_subscribed(subscriptions: tuple[str, ...], topic: str) -> bool:
+    return topic in subscriptions or any(matches(wanted, topic) for wanted in subscriptions)
+
+
+@lru_cache(maxsize=16384)
+def _kind_of(topic: str) -> type[Message]:
+    return next(kind for kind in (*MESSAGES, *domains.MESSAGES) if matches(kind.TOPIC, topic))
 
 
 def matches(pattern: str, topic: str) -> bool:

@@ -337,6 +337,10 @@ class StepBack(Model):
 class ControllerPresence(Heartbeat):
     TOPIC = "controller"
 
+    term: Count = 0
+    """Rises each time that a controller takes charge."""
+    scenario_error: str | None = None
+    """Why it keeps to an earlier state of its scenario file."""
     routers: list[RouterName] = []
     chunks: dict[ContentName, Chunks] = {}
     """The contents whose number of chunks the scenario fixes."""

@@ -9,6 +9,7 @@ import logging
 import secrets
 import socket
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, NoReturn
 
@@ -119,12 +120,20 @@ async def _exchange(
             await client.publish(topic, payload, retain=message.RETAINED)
             _stop_if_cancelled()
 
-    await client.subscribe([(f"{url.root}/{topic}", 0) for topic in endpoint.subscriptions])
-    _stop_if_cancelled()
+    async def subscribe(topics: Iterable[str]) -> None:
+        await client.subscribe([(f"{url.root}/{topic}", 0) for topic in topics])
+        _stop_if_cancelled()
+
+    await subscribe(subscribed := endpoint.subscriptions)
+    if endpoint.WAITS_FOR_RETAINED:  # a broker answers in order
+        await subscribe(subscribed[:1])
     log.info("connected to the broker at %s", url)
     endpoint.attach(outbox.put_nowait, session, time.monotonic())
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(send())
+        endpoint.on_subscribed = lambda topics: tasks.create_task(subscribe(topics))
+        if late := endpoint.subscriptions[len(subscribed) :]:
+            tasks.create_task(subscribe(late))
         async for received in client.messages:
             topic = received.topic.value.removeprefix(f"{url.root}/")
             endpoint.bytes += (

@@ -5,7 +5,8 @@ import secrets
 from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager, suppress
 
-from ndnweave.control import mqtt
+from ndnweave.control import joint, mqtt
+from ndnweave.control.domains import DomainPlacement, DomainPresence
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import ControllerPresence, Placement, Poll, Presence, Status
@@ -18,10 +19,13 @@ _POLL_AGAIN = 1.0
 class Observer(MqttEndpoint):
     def __init__(self) -> None:
         super().__init__(
-            [ControllerPresence.TOPIC, Placement.TOPIC, Presence.TOPIC, Status.TOPIC, Poll.TOPIC]
+            kind.TOPIC for kind in (ControllerPresence, Placement, DomainPresence, DomainPlacement, Presence, Status, Poll)
         )
         self.controller: ControllerPresence | None = None
         self.placement: Placement | None = None
+        """With domains, both are made of what all their controllers say."""
+        self.domains: dict[str, DomainPresence] = {}
+        self._placements: dict[str, DomainPlacement] = {}
         self.presences: dict[str, Presence] = {}
         self._answers: dict[str, dict[str, Status]] = {}
         self._echoed: set[str] = set()
@@ -31,8 +35,17 @@ class Observer(MqttEndpoint):
         self._wake()
 
     def on_message(self, message: Message, now: float) -> None:
-        if isinstance(message, ControllerPresence):
-            self.controller = message
+        if isinstance(message, DomainPresence):
+            if _supersedes(message, self.domains.get(message.domain)):
+                known = self.domains | {message.domain: message}
+                self.domains = {d: p for d, p in known.items() if d in message.domains or not message.alive}
+                self.controller = joint.presence(self.domains)
+        elif isinstance(message, DomainPlacement):
+            self._placements[message.domain] = message
+            self.placement = joint.placement(self._placements)
+        elif isinstance(message, ControllerPresence):
+            if _supersedes(message, self.controller):
+                self.controller = message
         elif isinstance(message, Placement):
             self.placement = message
         elif isinstance(message, Presence):
@@ -76,6 +89,11 @@ class Observer(MqttEndpoint):
     def _wake(self) -> None:
         self._news.set()
         self._news = asyncio.Event()
+
+
+def _supersedes(presence: ControllerPresence, known: ControllerPresence | None) -> bool:
+    """The will of a standby says nothing of the controller in charge."""
+    return presence.alive or not (known and known.alive) or presence.session == known.session
 
 
 @asynccontextmanager

@@ -16,7 +16,7 @@ _ANSWER_SECONDS = 3.0
 _LISTED = 8
 _CONTENTS = {
     *("servers", "conflict_count", "conflicts", "steps_back"),
-    *("protected", "losses", "distrusted"),
+    *("protected", "losses", "distrusted", "scenario_error"),
 }
 
 
@@ -35,6 +35,10 @@ async def snapshot(observer: Observer) -> dict[str, Any]:
     return {
         "plan": observer.placement.plan if observer.placement else None,
         "controller": {"alive": bool(controller and controller.alive)},
+        "controllers": {
+            domain: told.model_dump(include={"alive", "plan", "ready", "routers"})
+            for domain, told in sorted(observer.domains.items())
+        },
         "routers": routers,
     } | contents.model_dump(include=_CONTENTS)
 
@@ -54,7 +58,19 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
         click.echo(json.dumps(status))
         return
     alive = "alive" if status["controller"]["alive"] else "not running"
-    click.echo(f"controller {alive}; plan {status['plan'] or 'none yet'}\n")
+    if status["controllers"]:
+        print_table(
+            ["domain", "controller", "plan", "routers"],
+            [
+                [domain, "alive" if c["alive"] else "not running", c["plan"] or "", ", ".join(c["routers"])]
+                for domain, c in status["controllers"].items()
+            ],
+        )
+        click.echo()
+    else:
+        click.echo(f"controller {alive}; plan {status['plan'] or 'none yet'}\n")
+    if status["scenario_error"]:
+        click.echo(f"The last good scenario stays, because of {status['scenario_error']!r}\n")
     routers = status["routers"].items()
     print_table(
         [

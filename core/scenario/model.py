@@ -20,6 +20,8 @@ class Router:
     """Where to draw it."""
     share: float = field(default=0.0, compare=False)
     """If its cache was given as a share of all contents."""
+    domain: str | None = None
+    """Whose controller configures it."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,10 @@ class Scenario:
     detour: float = 1.0
     """How many times the cost of the shortest path a way round a bottleneck may have."""
 
+    @property
+    def domains(self) -> list[str]:
+        return sorted({router.domain for router in self.routers if router.domain})
+
     def indexed_demands(self) -> Demands:
         """With indices into `routers` and `contents`."""
         routers = tuple(router.name for router in self.routers)
@@ -98,6 +104,7 @@ class Scenario:
                 "router": [
                     {"name": router.name, "cache": router.cache}
                     | ({"position": router.position} if router.position else {})
+                    | ({"domain": router.domain} if router.domain else {})
                     for router in self.routers
                 ],
                 "link": [

@@ -12,6 +12,7 @@ from ndnweave.errors import BadInput, cause_of
 from ndnweave.scenario.model import Content, Demand, Link, Outage, Router, Scenario
 from ndnweave.scenario.network import Network, warn_of_lookalikes
 from ndnweave.scenario.network import known_router as known_router
+from ndnweave.scenario.partition import partition
 from ndnweave.scenario.schema import (
     MAX_CONTENTS,
     CatalogueTable,
@@ -47,11 +48,12 @@ def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
     own = {table.name: table.cache for table in tables.router if table.cache is not None}
     shares = dict.fromkeys(caches.keys() - own, tables.cache * isinstance(tables.cache, float))
     caches |= own
+    domains = _domains(tables, network)
 
     return Scenario(
         label,
         tuple(
-            replace(router, cache=caches.get(name, 0), share=shares.get(name, 0))
+            replace(router, cache=caches.get(name, 0), share=shares.get(name, 0), domain=domains.get(name))
             for name, router in routers.items()
         ),
         tuple(links.values()),
@@ -62,6 +64,19 @@ def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
         tables.protect,
         tables.detour,
     )
+
+
+def _domains(tables: ScenarioFile, network: Network) -> dict[str, str]:
+    named, routers = {t.name: t.domain for t in tables.router if t.domain}, list(network.routers)
+    if tables.domains is None:
+        if named and (without := [name for name in routers if name not in named]):
+            raise BadInput(f"the router {without[0]!r} has no domain, though others have one")
+        return named
+    if named:
+        raise BadInput("give either 'domains', or a 'domain' for each router")
+    if tables.domains > len(routers):
+        raise BadInput(f"domains: there are only {len(routers)} routers")
+    return partition(routers, (link.ends for link in network.links.values()), tables.domains)
 
 
 def known_content(name: str, contents: dict[bytes, Content], place: str) -> Content:

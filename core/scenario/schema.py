@@ -47,6 +47,12 @@ def _bandwidth(value: Any) -> float:
     return 0.0 if value == "unlimited" else units.parse_bandwidth(value)
 
 
+def _domain(name: str) -> str:
+    if not (name.isprintable() and 0 < len(name.encode()) <= 64) or name == "-":
+        raise ValueError(f"the domain {name!r} must be 1 to 64 bytes of printable text, and not -")
+    return name
+
+
 def _protect(value: Any) -> int | None:
     if value is False:
         return None
@@ -87,6 +93,7 @@ class Table(BaseModel):
 class RouterTable(Table):
     name: RouterName
     cache: Size | None = None
+    domain: Annotated[str, AfterValidator(_domain)] | None = None
     position: Annotated[list[FiniteFloat], Field(min_length=2, max_length=2)] | None = None
 
 
@@ -176,6 +183,7 @@ class ScenarioFile(Table):
     ] = 0
     """An int is bytes; a float is a share of all contents."""
     protect: Protect = None
+    domains: Annotated[Whole, Field(ge=1, le=MAX_ROUTERS)] | None = None
     detour: Annotated[float, Field(ge=1, le=1e6)] = 1.0
     emulate: Conditions = Conditions()
     router: Annotated[list[RouterTable], Field(max_length=MAX_ROUTERS)] = []

@@ -80,10 +80,7 @@ class Network:
             raise Failure(f"a network runs on {self.broker}; add a path to the URL for another")
         self.emulate(set())
         write_json(path := self.out / "testbed-scenario.json", self.scenario.to_json())
-        controller = self.children.start(
-            "the controller", "controller", "controller", str(path), broker, *self.settings.flags()
-        )
-        self.description["controller"] = _entry(controller)
+        self._start_controllers("controller", str(path), broker, *self.settings.flags())
         async with asyncio.TaskGroup() as tasks:
             for router in self.scenario.routers:
                 tasks.create_task(self._start_router(router.name, broker))
@@ -91,6 +88,19 @@ class Network:
         self.description["view"] = observer.controller and observer.controller.view
         while any(s.emulation_revision != self._emulation for s in (await self.reading()).values()):
             await asyncio.sleep(0.1)
+
+    def _start_controllers(self, *arguments: str) -> None:
+        """The first serves the live view."""
+        domains, entries = self.scenario.domains, {}
+        for domain in domains:
+            flags = f"--domain={domain}", *["--view=off"] * bool(entries)
+            label, log = f"the controller of {domain}", f"controller-{file_name(domain)}"
+            entries[domain] = _entry(self.children.start(label, log, *arguments, *flags))
+        if domains:
+            self.description |= {"controllers": entries, "controller": entries[domains[0]]}
+        else:
+            only = self.children.start("the controller", "controller", *arguments)
+            self.description["controller"] = _entry(only)
 
     async def until_protected(self) -> None:
         observer = self.observer

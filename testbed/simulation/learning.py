@@ -7,7 +7,7 @@ import numpy as np
 
 from ndnweave.control.messages import Report
 from ndnweave.controller.membership import Membership
-from ndnweave.controller.replan import Job
+from ndnweave.controller.work import Work
 from ndnweave.controller.schedule import Schedule
 from ndnweave.router.management.agent import MAX_REPORTED
 from ndnweave.testbed.comparison.cases import Case
@@ -23,7 +23,7 @@ class Learning:
     """All routers report at once, and a solve takes no time."""
 
     def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
-        bare = replace(case.scenario, contents=(), demands=(), protect=None)
+        bare = replace(case.scenario, routers=tuple(replace(r, domain=None) for r in case.scenario.routers), contents=(), demands=(), protect=None)
         scenario, self._settings = strategy.set_up(bare, case.settings)
         self._catalogue, self._routers = case.catalogue, deliveries.routers
         self._network = (
@@ -32,7 +32,7 @@ class Learning:
             else Adaptive(case, deliveries)
         )
         self.fills, self.cached = self._network.fills, self._network.cached
-        self._members, self._jobs = Membership(scenario), list[Job]()
+        self._members, self._jobs = Membership(scenario), list[Work]()
         self._members.topology = deliveries.paths.topology
         self._schedule = Schedule(scenario, self._settings, self._jobs.append)
         self._names: dict[int, str] = {}

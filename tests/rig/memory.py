@@ -1,6 +1,7 @@
 """A whole network in memory: the real state machines, on a simulated clock."""
 
 import io
+import time
 from collections import Counter
 from random import Random
 
@@ -8,6 +9,8 @@ from ndnweave.client.download import Download, Fetched
 from ndnweave.client.output import Sink
 from ndnweave.client.transport.pipeline import Transport
 from ndnweave.coding.layout import Layout, default_chunks
+from ndnweave.control import joint
+from ndnweave.control.domains import DomainPlacement, DomainPresence
 from ndnweave.control.messages import ControllerPresence, Emulation, Placement
 from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings
@@ -83,6 +86,7 @@ class MemoryNetwork:
         self.local_weather = Weather(self.rng, delay=0.0001)
         self.broker = MemoryBroker(self.clock)
         self.routers, self.servers, self.controller = {}, {}, None
+        self.controllers = []
         self.cut = set()
         self.link_faces = {}
         self.files = {
@@ -91,7 +95,7 @@ class MemoryNetwork:
         }
         self._dialled, self._attached = {}, {}
         self.clock.every(0.1, self._tick)
-        self.clock.every(0.02, lambda now: self.controller and self.controller.tick(now))
+        self.clock.every(0.02, self._tick_controllers)
         if start:
             self.start_controller()
             for router in scenario.routers:
@@ -102,11 +106,32 @@ class MemoryNetwork:
 
     # Daemons.
 
-    def start_controller(self):
-        def solve(job):
-            self.clock.after(0.05, lambda: controller.schedule.on_result(job.run()))
+    def start_controller(self, domain=None):
+        """With domains and none named, one for each."""
+        if self.scenario.domains and domain is None:
+            return [self.start_controller(domain) for domain in self.scenario.domains]
 
-        self.controller = controller = Controller(self.scenario, self.settings, solve)
+        def solve(work):
+            self.clock.after(0.05, lambda: self._timed(controller, lambda: work.done(work.run())))
+
+        self.controller = controller = Controller(self.scenario, self.settings, solve, domain)
+        self.controllers.append(controller)
+        return controller
+
+    def follow(self, scenario):
+        self.scenario = scenario
+        for controller in self.controllers:
+            controller.follow(scenario)
+
+    def _timed(self, controller, action):
+        if controller in self.controllers:
+            started = time.process_time()
+            action()
+            self.broker.seconds[controller] += time.process_time() - started
+
+    def _tick_controllers(self, now):
+        for controller in list(self.controllers):
+            self._timed(controller, lambda controller=controller: controller.tick(now))
 
     def start_router(self, name):
         self.routers[name] = Router(name, self.rng)
@@ -167,9 +192,9 @@ class MemoryNetwork:
         self.broker.drop(self.servers.pop(router).announcer)
         self._attached.pop(router).close()
 
-    def kill_controller(self):
-        self.broker.drop(self.controller)
-        self.controller = None
+    def kill_controller(self, controller=None):
+        self.controllers.remove(controller := controller or self.controller)
+        self.broker.drop(controller)
 
     def cut_link(self, one, other):
         self.cut.add(frozenset((one, other)))
@@ -179,7 +204,7 @@ class MemoryNetwork:
         endpoints = [r.agent for r in self.routers.values()] + [
             s.announcer for s in self.servers.values()
         ]
-        for endpoint in filter(None, [self.controller, *endpoints]):
+        for endpoint in [*self.controllers, *endpoints]:
             if self.broker.up and not endpoint.connected:
                 self.broker.connect(endpoint)
         for name, router in self.routers.items():
@@ -249,11 +274,27 @@ class MemoryNetwork:
 
     @property
     def placement(self):
-        return self.retained(Placement)
+        if not self.scenario.domains:
+            return self.retained(Placement)
+        parts = {domain: self.retained(DomainPlacement, domain) for domain in self.scenario.domains}
+        parts = {domain: part for domain, part in parts.items() if part}
+        return joint.placement(parts) if parts else None
+
+    @property
+    def state(self):
+        """What the controllers say."""
+        if not self.scenario.domains:
+            return self.retained(ControllerPresence)
+        parts = {domain: self.retained(DomainPresence, domain) for domain in self.scenario.domains}
+        return joint.presence(parts) if all(parts.values()) else None
 
     def until_ready(self):
         self.clock.run(0.3)
-        self.clock.until(lambda: (beat := self.retained(ControllerPresence)) and beat.ready)
+        for _ in range(3000):
+            if (state := self.state) and state.ready:
+                return
+            self.clock.run(0.02)
+        raise AssertionError("the network is not ready after a minute")
 
     def statuses(self):
         return {n: r.agent.status() for n, r in self.routers.items()}

@@ -23,13 +23,16 @@ def mesh(count=6, protect=2, cache=200_000, size=192_000, chunks=4, files=1, tol
 
 
 def state(network):
-    return network.retained(ControllerPresence)
+    return network.state
 
 
 def until_protected(network, limit=30):
     network.clock.run(0.3)
-    network.clock.until(lambda: state(network).protected, limit)
-    return network
+    for _ in range(10 * limit):
+        if network.state.protected:
+            return network
+        network.clock.run(0.1)
+    raise AssertionError(f"not protected after {limit} s")
 
 
 def protected(scenario, **settings):

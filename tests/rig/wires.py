@@ -1,11 +1,12 @@
 """Faces and a broker in memory."""
 
+import time
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache
 from random import Random
 
-from ndnweave.control.endpoint import matches
+from ndnweave.control.endpoint import is_subscribed, matches
 from ndnweave.faces.face import Face, deliver
 from ndnweave.wire import names
 from ndnweave.wire.decoding import decode, decode_data, scan
@@ -100,11 +101,6 @@ class Probe(Face):
         return sent
 
 
-@cache
-def _subscribed(subscriptions, topic):
-    return any(matches(wanted, topic) for wanted in subscriptions)
-
-
 class MemoryBroker:
     """Retained messages and wills. Messages travel as JSON, as they do over MQTT."""
 
@@ -114,12 +110,24 @@ class MemoryBroker:
         self.endpoints = []
         self.retained = {}
         self.log = []
+        self.seconds, self.messages = Counter(), Counter()
+        """Of CPU time, and sent or received, for each endpoint."""
 
     def connect(self, endpoint):
         self.endpoints.append(endpoint)
         for topic, payload in self.retained.items():
             self._deliver(endpoint, topic, payload)
-        endpoint.attach(self.publish, int(self.clock.now * 1e6), self.clock.now)
+        endpoint.on_subscribed = lambda fresh: [
+            self._deliver(endpoint, topic, payload)
+            for topic, payload in self.retained.items()
+            if any(matches(wanted, topic) for wanted in fresh)
+        ]
+        session = int(self.clock.now * 1e6) + len(self.endpoints)
+        endpoint.attach(lambda message: self._send(endpoint, message), session, self.clock.now)
+
+    def _send(self, endpoint, message):
+        self.messages[endpoint] += 1
+        self.publish(message)
 
     def drop(self, endpoint):
         if endpoint in self.endpoints:
@@ -146,7 +154,10 @@ class MemoryBroker:
     def _deliver(self, endpoint, topic, payload):
         def arrive():
             if endpoint in self.endpoints:
+                started = time.process_time()
                 endpoint.receive(topic, payload, self.clock.now)
+                self.seconds[endpoint] += time.process_time() - started
+                self.messages[endpoint] += 1
 
-        if _subscribed(endpoint.subscriptions, topic):
+        if is_subscribed(endpoint.subscriptions, topic):
             self.clock.after(0.002, arrive)

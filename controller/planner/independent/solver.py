@@ -118,7 +118,7 @@ def _round(
 
 def _mixtures(part: Problem, choices: list[Floats]) -> list[Mixture]:
     """The best mix of each content's own patterns, in which at most one for each cache is split."""
-    master = PatternMaster(part)
+    master = PatternMaster(part, part.capacity)
     for number, (item, patterns) in enumerate(zip(part.items, choices, strict=True)):
         distance = part.distance[item.requesters]
         order = np.argsort(distance, axis=1)

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from ndnweave.controller.planner.problem import Floats, Problem
+from ndnweave.controller.planner.problem import Floats, Integers, Problem
 from ndnweave.controller.planner.solvers.master import PatternMaster
 from ndnweave.controller.planner.solvers.patterns import greedy
 from ndnweave.controller.planner.solvers.pricing import pricing
@@ -23,15 +23,26 @@ _ROUNDING_SHARE = 0.15
 
 def solve(problem: Problem, search: Search) -> None:
     """Greedy patterns bring the prices close, and then exact ones prove the bound."""
-    master = PatternMaster(problem)
-    deadline = search.after(1 - _ROUNDING_SHARE)
-    for number, item in enumerate(problem.items):
-        master.add(number, greedy(problem, item, np.full(len(problem.routers), np.inf)))
+    master, deadline = _master(problem, problem.capacity), search.after(1 - _ROUNDING_SHARE)
     try:
-        best = _approach(problem, master, deadline)
+        best = _approach(problem, master, problem.capacity / 1e6, deadline)
         _close_in(problem, master, search, best, deadline)
     finally:
         round_patterns(problem, master.solution(), search, GAP)
+
+
+def greedy_prices(problem: Problem, space: Integers) -> tuple[float, Floats]:
+    """About the least cost with so many bytes of each cache, and the prices of a megabyte."""
+    master = _master(problem, space)
+    prices = _approach(problem, master, space / 1e6, np.inf)
+    return master.solve(np.inf)[0], prices
+
+
+def _master(problem: Problem, space: Integers) -> PatternMaster:
+    master = PatternMaster(problem, space)
+    for number, item in enumerate(problem.items):
+        master.add(number, greedy(problem, item, np.full(len(problem.routers), np.inf)))
+    return master
 
 
 def _greedy_round(
@@ -52,8 +63,8 @@ def _greedy_round(
     return total
 
 
-def _approach(problem: Problem, master: PatternMaster, deadline: float) -> Floats:
-    everything, space = list(range(len(problem.items))), problem.capacity / 1e6
+def _approach(problem: Problem, master: PatternMaster, space: Floats, deadline: float) -> Floats:
+    everything = list(range(len(problem.items)))
     cost, best = master.solve(deadline)
     wanted = sum(item.chunks * item.chunk_bytes * len(item.requesters) for item in problem.items)
     trial = best = np.full(len(best), cost / max(wanted / 1e6, 1e-9))

@@ -83,6 +83,14 @@ class Model:
         limits = self._low[columns], self._high[columns]
         self.highs.changeColsBounds(len(columns), columns.astype(np.int32), *limits)
 
+    def set_row_limits(self, rows: Integers, high: Floats) -> None:
+        self._row_high[rows] = high
+        for row in rows.tolist():
+            self.highs.changeRowBounds(row, self._row_low[row], self._row_high[row])
+
+    def duals(self) -> Floats:
+        return np.array(self.highs.getSolution().row_dual) * self._scale
+
     def require_whole(self, columns: Integers, gap: float, nodes: int | None = None) -> None:
         """A limit in nodes, unlike one in seconds, gives the same plan each time."""
         kinds = np.ones(len(columns), np.uint8)
@@ -106,7 +114,7 @@ class Model:
         """A lower bound from the last LP's duals, which holds whatever its tolerances were."""
         if not len(self._cost):
             return 0.0
-        duals = np.array(self.highs.getSolution().row_dual) * self._scale
+        duals = self.duals()
         sides = np.where(duals > 0, self._row_low, self._row_high)
         usable = np.isfinite(sides)
         reduced = self._cost - self._matrix.T @ (duals * usable)

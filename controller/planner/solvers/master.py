@@ -63,7 +63,7 @@ class Master:
 class PatternMaster:
     """How many of each content's m chunks follow each of its patterns."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, space: Integers) -> None:
         self._problem = problem
         self._columns: list[tuple[int, Pattern]] = []
         self._added = 0
@@ -72,7 +72,7 @@ class PatternMaster:
         dearest = max(max(item.rates, default=0) * item.unit for item in problem.items)
         self._master = Master(
             problem.chunks.astype(np.float64),
-            problem.capacity / 1e6,
+            space / 1e6,
             dearest * float(problem.costs.max(initial=0)) or 1.0,
             float(problem.chunk_bytes.max()) / 1e6,
         )

@@ -38,6 +38,7 @@ class Whole:
         self._levels = shifted([block.level for block in blocks], columns)
         self._caches = np.concatenate([block.caches for block in blocks])
         self._owners = np.repeat(np.arange(len(blocks)), [len(block.caches) for block in blocks])
+        self._capacities = rows[-1] + np.arange(len(problem.routers))
         size = problem.chunk_bytes.max()
         units = np.repeat([item.unit for item in problem.items], np.diff(columns))
         self.model = Model(
@@ -63,6 +64,13 @@ class Whole:
         solution = self.model.solve(search.deadline)
         search.offer_bound(self.model.bound())
         return solution
+
+    def prices(self, space: Integers) -> tuple[float, Floats]:
+        """The LP's cost with so many bytes of each cache, and what a megabyte more would save."""
+        size = self._problem.chunk_bytes.max()
+        self.model.set_row_limits(self._capacities, space / size)
+        cost = self.model.cost_of(self.model.solve(np.inf))
+        return cost, np.maximum(-self.model.duals()[self._capacities], 0) / size * 1e6
 
     def round(self, search: Search) -> None:
         """Solve the LP. Where it caches a fraction, choose between the floor and the ceiling."""

@@ -1,0 +1,1 @@
+"""Several controllers: what they tell each other, and how they share out the caches."""

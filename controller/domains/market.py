@@ -1,0 +1,106 @@
+"""Takes a domain through the rounds in which all domains share out the caches.
+
+Any domain may open a new epoch. In it each says what it needs. Then, in step, each offers a trial
+of its caches, and bids on the others' trials.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from ndnweave.control.domains import Bid, Market
+from ndnweave.controller.domains.bids import Bidder
+from ndnweave.controller.domains.leases import ROUNDS, Auction, Leases
+from ndnweave.controller.replan import Job
+from ndnweave.controller.work import Start, Work
+
+
+class Negotiation:
+    def __init__(self, domain: str, start: Start) -> None:
+        self._domain, self._start = domain, start
+        self.leases: Leases = {}
+        """Of this domain's caches."""
+        self.epoch = 0
+        self._open(0)
+        self._is_settled = True
+        self.has_news = False
+
+    def open(self, others: Mapping[str, Market]) -> None:
+        if self._is_settled or self._bidder:
+            self._open(max((self.epoch, *(market.epoch for market in others.values()))) + 1)
+
+    def inherit(self, market: Market) -> None:
+        self.leases, self.epoch = market.leases, market.epoch
+
+    def is_settled(self, others: Mapping[str, Market]) -> bool:
+        """Everywhere, so that the leases will stay."""
+        return self._is_settled and all(m.epoch == self.epoch and m.round == ROUNDS for m in others.values())
+
+    def fields(self) -> dict[str, Any]:
+        """Of its `Market`."""
+        auction = None if self._is_settled else self._auction
+        return {
+            "epoch": self.epoch,
+            "need": self._bidder.need if self._bidder else None,
+            "bid": self._bid,
+            "round": ROUNDS if self._is_settled else auction.round if auction else -1,
+            "trial": auction.trial() if auction else {},
+            "leases": self.leases,
+        }
+
+    def step(
+        self,
+        others: Mapping[str, Market],
+        silent: Mapping[str, Market],
+        capacity: Mapping[str, int],
+        job: Callable[[], Job],
+    ) -> None:
+        """`others` are the domains whose controllers are alive."""
+        if (latest := max((market.epoch for market in others.values()), default=0)) > self.epoch:
+            self._open(latest)
+        if self._is_settled or self._is_working:
+            return
+        if self._bidder is None:
+            self._work(partial(Bidder, job()), self._on_bidder)
+            return
+        needs = {d: m.need for d, m in others.items() if m.epoch == self.epoch and m.need}
+        if len(needs) < len(others):
+            return
+        if self._auction is None:
+            self._auction = Auction(capacity, needs | {self._domain: self._bidder.need}, self.leases)
+            self.has_news = True
+        auction, bids = self._auction, {d: m.bid for d, m in others.items()} | {self._domain: self._bid}
+        if all(len(bid.costs) > auction.round for bid in bids.values()):
+            self.has_news = True
+            if auction.round == ROUNDS - 1:
+                self.leases, self._is_settled = auction.outcome(bids), True
+                return
+            auction.on_bids(bids)
+        turn = len(self._bid.costs)
+        if turn == auction.round and all(market.round >= turn for market in others.values()):
+            offers = *(m.leases for m in silent.values()), *(m.trial or m.leases for m in others.values()), auction.trial()
+            leases = {r: n for offer in offers for r, n in offer.get(self._domain, {}).items()}
+            self._work(partial(self._bidder.bid, leases), self._on_bid)
+
+    def _open(self, epoch: int) -> None:
+        self.epoch, self._is_settled, self._is_working, self.has_news = epoch, False, False, True
+        self._bidder: Bidder | None = None
+        self._auction: Auction | None = None
+        self._bid = Bid(costs=[], prices={})
+
+    def _work(self, run: Callable[[], Any], done: Callable[[Any], None]) -> None:
+        def finish(result: Any) -> None:
+            if epoch == self.epoch:
+                self._is_working, self.has_news = False, True
+                done(result)
+
+        self._is_working, epoch = True, self.epoch
+        self._start(Work(run, finish))
+
+    def _on_bidder(self, bidder: Bidder | None) -> None:
+        self._bidder = bidder
+
+    def _on_bid(self, result: tuple[float, dict[str, float]] | None) -> None:
+        """One that has failed asks for nothing, so that the others can go on."""
+        cost, prices = result or (0.0, {})
+        self._bid = Bid(costs=[*self._bid.costs, cost], prices=prices)

@@ -1,0 +1,23 @@
+"""Which domain plans a content."""
+
+from zlib import crc32
+
+from ndnweave.scenario.model import Scenario
+from ndnweave.wire import names
+
+
+class Owners:
+    """That of its first server. A file that the scenario does not list goes by a hash of its name,
+    which stays the same while servers come and go."""
+
+    def __init__(self, scenario: Scenario, domain: str | None) -> None:
+        self.domain, self.domains = domain, scenario.domains
+        self.of_router = {router.name: str(router.domain) for router in scenario.routers}
+        contents = scenario.contents if domain else ()
+        self._listed = {names.canonical(c.name): self.of_router[c.servers[0]] for c in contents}
+
+    def of(self, content: str) -> str:
+        return self._listed.get(content) or self.domains[crc32(content.encode()) % len(self.domains)]
+
+    def is_own(self, content: str) -> bool:
+        return self.domain is None or self.of(content) == self.domain

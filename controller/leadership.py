@@ -1,0 +1,86 @@
+"""Which of a domain's controllers is in charge. The others wait as standbys."""
+
+import logging
+import math
+from dataclasses import dataclass
+
+from ndnweave.control.domains import Lead
+from ndnweave.control.messages import ControllerPresence, Heartbeat
+
+BEAT_SECONDS, SILENT_SECONDS = 1.0, 4.0
+_LISTENING, _CLAIMING = 0.15, 0.1
+_STANDBY_LISTENING = 2 * BEAT_SECONDS
+"""After the broker has restarted, so that the leader is heard first."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Rival:
+    session: int
+    dead_at: float
+
+
+class Leadership:
+    def __init__(self) -> None:
+        self.is_leading = False
+        self.term = 0
+        self._sessions: list[int] = []
+        self._rival: _Rival | None = None
+        self._claim_at = self._lead_at = math.inf
+        self._beat = self._ticked = -math.inf
+
+    def on_connect(self, session: int, now: float) -> None:
+        self._sessions = [*self._sessions[-10:], session]
+        self._listen(now + (_STANDBY_LISTENING if self._rival else _LISTENING))
+        self._rival, self._ticked = None, now
+
+    def on_presence(self, presence: ControllerPresence, now: float) -> None:
+        """The retained one says at once that someone is in charge, and its will that it is gone."""
+        rival = self._rival
+        if presence.session in self._sessions or self._lead_at < math.inf:
+            return
+        if presence.alive:  # one of release 0.1 sends nothing else
+            patience = SILENT_SECONDS if presence.term else 2.5 * Heartbeat.REPEAT_SECONDS
+            self._follow(presence.session, presence.term, now + patience)
+        elif rival and rival.session == presence.session:
+            rival.dead_at = now
+
+    def on_lead(self, lead: Lead, now: float) -> None:
+        if lead.session in self._sessions:
+            return
+        if self._lead_at < math.inf and (lead.term, -lead.session) < (self.term, -self._sessions[-1]):
+            return
+        self._listen(now)
+        self._follow(lead.session, lead.term, now + SILENT_SECONDS)
+
+    def tick(self, now: float) -> bool:
+        """Says whether it is time to send a `Lead`."""
+        gap, self._ticked = now - self._ticked, now
+        if gap > SILENT_SECONDS - 1.5 * BEAT_SECONDS:  # held up: learn first what has happened
+            if self._rival:
+                self._rival.dead_at = max(self._rival.dead_at, now + SILENT_SECONDS / 2)
+            self._claim_at = max(self._claim_at, now + _LISTENING)
+            self._lead_at += now + 1.2 * BEAT_SECONDS - self._lead_at if self._lead_at < math.inf else 0
+        is_vacant = self._rival is None or now >= self._rival.dead_at
+        if self._lead_at == math.inf and is_vacant and now >= self._claim_at:
+            if self._rival:
+                log.warning("the controller in charge is gone; taking over")
+            self.term += 1
+            self._rival, self._lead_at, self._beat = None, now + _CLAIMING, -math.inf
+        self.is_leading = now >= self._lead_at
+        if is_due := self._lead_at < math.inf and now >= self._beat + BEAT_SECONDS:
+            self._beat = now
+        return is_due
+
+    @property
+    def is_standby(self) -> bool:
+        return self._rival is not None
+
+    def _listen(self, until: float) -> None:
+        self.is_leading, self._claim_at, self._lead_at = False, until, math.inf
+
+    def _follow(self, session: int, term: int, dead_at: float) -> None:
+        if self._rival is None:
+            log.info("another controller is in charge; waiting as its standby")
+        self._rival, self.term = _Rival(session, dead_at), max(self.term, term)

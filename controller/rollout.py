@@ -1,0 +1,117 @@
+"""Puts plans in force at a controller's routers: install, wait for the acknowledgements, switch.
+
+Each domain's plan is one part. With no domains there is only the controller's own.
+"""
+
+from collections.abc import Mapping
+from hashlib import sha256
+from typing import NamedTuple
+
+from ndnweave.control.domains import Phase
+from ndnweave.control.flow import Flow
+from ndnweave.control.messages import Presence, RouterPlan
+from ndnweave.controller.reliable import ReliableSender
+
+Leases = Mapping[str, Mapping[str, int]]
+"""For each domain, its bytes at each router."""
+
+
+class Part(NamedTuple):
+    plan: str
+    flows: Mapping[str, list[Flow]]
+    """By router."""
+
+
+class Rollout:
+    def __init__(self, sender: ReliableSender, fill_rate: float) -> None:
+        self._sender, self._fill_rate = sender, fill_rate
+        self._active: dict[str, Part] = {}
+        self._pending: dict[str, Part] = {}
+        self._stage: tuple[Phase, dict[str, Part]] | None = None
+        """What has been sent, and is not acknowledged yet."""
+        self._switched: dict[str, str] = {}
+        """For each domain, the plan that the routers have switched to."""
+        self.acknowledged: dict[str, tuple[str, Phase]] = {}
+
+    @property
+    def is_idle(self) -> bool:
+        return self._stage is None and self._due() is None
+
+    def offer(self, domain: str, part: Part, phase: Phase) -> None:
+        self._pending.pop(domain, None)
+        if phase == "active" or (domain in self._active and self._active[domain].plan == part.plan):
+            self._active[domain] = part
+        else:
+            self._pending[domain] = part
+
+    def keep_only(self, domains: set[str]) -> None:
+        for parts in (self._active, self._pending):
+            for domain in parts.keys() - domains:
+                parts[domain] = Part("", {})
+
+    def again(self) -> None:
+        """The broker may have lost everything, or the routers have changed."""
+        self._stage, self._switched, self.acknowledged = None, {}, {}
+
+    def step(
+        self, capacity: Mapping[str, int], leases: Leases, alive: Mapping[str, Presence], now: float
+    ) -> None:
+        """`capacity` has this controller's routers."""
+        while True:
+            if self._stage:
+                phase, parts = self._stage
+                involved = {router for part in parts.values() for router in part.flows}
+                if not all(self._sender.has_plan(alive[r]) for r in involved & alive.keys() & capacity.keys()):
+                    return
+                if phase == "active":
+                    self._switched = {domain: part.plan for domain, part in parts.items()}
+                self.acknowledged = {
+                    domain: (part.plan, "active" if self._switched.get(domain) == part.plan else phase)
+                    for domain, part in parts.items()
+                }
+            self._stage = self._due()
+            if self._stage is None:
+                return
+            self._send(*self._stage, capacity, leases, now)
+
+    def _due(self) -> tuple[Phase, dict[str, Part]] | None:
+        if any(
+            self._switched.get(d) != part.plan or (d not in self._pending and self.acknowledged.get(d) != (part.plan, "active"))
+            for d, part in self._active.items()
+        ):
+            return "active", dict(self._active)
+        if any(self.acknowledged.get(d, ("",))[0] != part.plan for d, part in self._pending.items()):
+            return "install", self._active | self._pending
+        return None
+
+    def _send(
+        self, phase: Phase, parts: dict[str, Part], capacity: Mapping[str, int], leases: Leases, now: float
+    ) -> None:
+        plans = sorted(part.plan for part in parts.values())
+        plan = plans[0] if len(plans) == 1 else sha256(repr(plans).encode()).hexdigest()[:12]
+        for router, room in capacity.items():
+            self._sender.send(
+                RouterPlan,
+                now,
+                router=router,
+                plan=plan,
+                phase=phase,
+                capacity=room,
+                flows=_merged(router, parts, room, leases),
+                fill_rate=self._fill_rate,
+            )
+
+
+def cached_bytes(flows: list[Flow]) -> int:
+    return sum(flow.cached * flow.layout.chunk_bytes for flow in flows)
+
+
+def _merged(router: str, parts: Mapping[str, Part], room: int, leases: Leases) -> list[Flow]:
+    """While leases or capacities change, an earlier plan may not fit. It makes way."""
+    own = {domain: part.flows.get(router, []) for domain, part in sorted(parts.items())}
+    merged: dict[str, Flow] = {}
+    for domain in sorted(own, key=lambda d: cached_bytes(own[d]) > leases.get(d, {}).get(router, 0)):
+        for flow in own[domain]:
+            if flow.content not in merged and (size := cached_bytes([flow])) <= room:
+                merged[flow.content], room = flow, room - size
+    return list(merged.values())

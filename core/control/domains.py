@@ -1,0 +1,149 @@
+"""The messages of a network with several controllers. docs/domains.md says what each is for."""
+
+from collections.abc import Iterable
+from typing import ClassVar, Literal
+from urllib.parse import quote
+
+from ndnweave.control import messages
+from ndnweave.control.fields import Cost, Count, Hex, Message, Model, RouterName
+from ndnweave.control.flow import Flow
+from ndnweave.control.messages import Complaint, Drop, Inventory, Presence, Report
+
+Phase = Literal["install", "active"]
+Bytes = dict[RouterName, Count]
+"""For each router."""
+
+
+class OfDomain(Message):
+    SUBJECT = "domain"
+
+    domain: RouterName
+
+
+class Lead(OfDomain):
+    """Each second, from the controller that is in charge. With no domains, the domain is `-`."""
+
+    TOPIC = "domains/+/lead"
+    RETAINED = False
+    NO_DOMAIN: ClassVar[str] = "-"
+
+    session: Count
+    term: Count
+    """Rises with each takeover."""
+
+
+class DomainPresence(OfDomain, messages.ControllerPresence):
+    TOPIC = "domains/+/controller"
+
+    domains: list[RouterName] = []
+
+
+class DomainPlacement(OfDomain, messages.Placement):
+    TOPIC = "domains/+/plan"
+
+
+class Numbered(OfDomain):
+    revision: Count
+    """From the time at which its sender took charge, so that it rises across controllers."""
+
+
+class Members(Numbered):
+    TOPIC = "domains/+/members"
+
+    presences: list[Presence]
+    inventories: list[Inventory]
+    tokens: dict[RouterName, dict[RouterName, Hex]]
+    """Of the links that its routers dial into other domains."""
+    acknowledged: dict[RouterName, tuple[str, Phase]]
+    """For each other domain, the plan that its routers have."""
+
+
+class Need(Model):
+    weight: Cost
+    """How much traffic it plans, which sets its first share."""
+    grain: Count
+    """The usual size of its chunks."""
+    floors: Bytes
+    """What its protected contents need."""
+
+
+class Bid(Model):
+    costs: list[Cost]
+    """Of its plan, under the trial leases of each round so far."""
+    prices: dict[RouterName, Cost]
+    """What a megabyte more would have saved in the last."""
+
+
+class Market(Numbered):
+    TOPIC = "domains/+/market"
+
+    epoch: Count
+    need: Need | None
+    bid: Bid
+    round: int
+    trial: dict[RouterName, Bytes]
+    """Of its caches, for each domain, in this round."""
+    leases: dict[RouterName, Bytes]
+    """And those in force."""
+
+
+class ToDomain(OfDomain):
+    recipient: RouterName
+
+    @classmethod
+    def between(cls, sender: str | None, recipient: str | None) -> str:
+        """None stands for any."""
+        first, middle, _ = cls.TOPIC.split("+")
+        one, other = ("+" if end is None else quote(end, safe="") for end in (sender, recipient))
+        return first + one + middle + other
+
+    @property
+    def topic(self) -> str:
+        return self.between(self.domain, self.recipient)
+
+
+class Flows(ToDomain, Numbered):
+    """The sender's plan, as far as the recipient's routers have a part in it."""
+
+    TOPIC = "domains/+/flows/+"
+
+    plan: str
+    phase: Phase
+    flows: dict[RouterName, list[Flow]]
+
+
+class Relay(ToDomain):
+    """Routers' messages about the recipient's contents, and orders for its routers."""
+
+    TOPIC = "domains/+/relay/+"
+    RETAINED = False
+
+    reports: list[Report] = []
+    complaints: list[Complaint] = []
+    drops: list[Drop] = []
+
+
+MESSAGES: tuple[type[Message], ...] = (
+    *(Lead, DomainPresence, DomainPlacement),
+    *(Members, Market, Flows, Relay),
+)
+FROM_ROUTERS: tuple[type[Message], ...] = Presence, Report, Inventory, Complaint
+TO_ROUTERS: tuple[type[Message], ...] = messages.Routing, messages.RouterPlan, Drop
+
+
+def controller_topics(domain: str | None, routers: Iterable[str]) -> tuple[list[str], list[str]]:
+    """What a controller reads and writes. `routers` are those of its domain."""
+    reads = [messages.Offer.TOPIC, messages.Changes.TOPIC]
+    writes = [messages.Catalogue.TOPIC, messages.Withdrawn.TOPIC]
+    if domain is None:
+        own = [messages.Placement.TOPIC, messages.ControllerPresence.TOPIC]
+        own.append(Lead.topic_for(Lead.NO_DOMAIN))
+        reads += (kind.TOPIC for kind in FROM_ROUTERS)
+        return reads + own, writes + [kind.TOPIC for kind in TO_ROUTERS] + own
+    for router in routers:
+        reads += (kind.topic_for(router) for kind in FROM_ROUTERS)
+        writes += (kind.topic_for(router) for kind in TO_ROUTERS)
+    reads += (kind.TOPIC for kind in (Lead, DomainPresence, Members, Market))
+    reads += DomainPlacement.topic_for(domain), *(k.between(None, domain) for k in (Flows, Relay))
+    writes += (k.topic_for(domain) for k in (Lead, DomainPresence, DomainPlacement, Members, Market))
+    return reads, writes + [kind.between(domain, None) for kind in (Flows, Relay)]

@@ -1,0 +1,40 @@
+"""What the controllers of several domains say, as if one controller had said it."""
+
+from collections.abc import Mapping
+from hashlib import sha256
+
+from ndnweave.control.domains import DomainPlacement, DomainPresence
+from ndnweave.control.messages import ControllerPresence, Placement
+
+
+def presence(parts: Mapping[str, DomainPresence]) -> ControllerPresence:
+    """Alive, ready and protected only if every domain is."""
+    each = [parts[domain] for domain in sorted(parts)]
+    lead = next((part for part in each if part.alive), each[0])
+    is_whole = parts.keys() >= set(lead.domains)
+    return lead.model_copy(
+        update={
+            **{
+                key: is_whole and all(getattr(part, key) for part in each)
+                for key in ("alive", "ready", "protected")
+            },
+            "routers": [router for part in each for router in part.routers],
+            "view": next((part.view for part in each if part.view), None),
+            "scenario_error": next((p.scenario_error for p in each if p.scenario_error), None),
+            "losses": {name: n for part in each for name, n in part.losses.items()},
+            "distrusted": sorted({router for part in each for router in part.distrusted}),
+        }
+    )
+
+
+def placement(parts: Mapping[str, DomainPlacement]) -> Placement:
+    each = [parts[domain] for domain in sorted(parts)]
+    return Placement(
+        plan=sha256(repr([part.plan for part in each]).encode()).hexdigest()[:12],
+        solver=each[0].solver,
+        objective=each[0].objective,
+        coding=each[0].coding,
+        cost=round(sum(part.cost for part in each), 9),
+        lower_bound=None,  # each domain's holds only for its leases
+        contents={name: content for part in each for name, content in part.contents.items()},
+    )
