@@ -10,7 +10,8 @@ RUN python -m venv /opt/ndnweave \
 FROM python:3.12-slim
 COPY --from=build /opt/ndnweave /opt/ndnweave
 ENV PATH=/opt/ndnweave/bin:$PATH
-RUN useradd --system --uid 10001 ndnweave \
- && install -d -o ndnweave /var/lib/ndnweave /run/ndnweave /srv/ndnweave
-USER 10001
+RUN groupadd --gid 10001 ndnweave \
+ && useradd --uid 10001 --gid 10001 --create-home ndnweave \
+ && install -d -o ndnweave -g ndnweave /var/lib/ndnweave /run/ndnweave /srv/ndnweave
+USER 10001:10001
 ENTRYPOINT ["ndnweave"]
