@@ -13,7 +13,7 @@ import yaml
 from ndnweave import outputs
 from ndnweave.controller.options import Settings, option
 from ndnweave.deploy import credentials, manifests
-from ndnweave.deploy.daemons import BROKER, Daemon, daemons_of
+from ndnweave.deploy.daemons import BROKER, SCENARIO, Daemon, daemons_of, gateways_of
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
@@ -25,9 +25,29 @@ class _Plain(yaml.SafeDumper):
         return True
 
 
+def _folder(path: Path, mode: int) -> Path:
+    path.mkdir(exist_ok=True)
+    if not path.is_symlink():  # a link leads to a folder of the user's own
+        path.chmod(mode)
+    return path
+
+
+def _write(path: Path, text: str, mode: int) -> None:
+    """A running daemon sees the whole file, with its mode, or the one before."""
+    partial = path.with_name(f".{path.name}.part")
+    partial.write_text(text, "utf-8", "replace")
+    partial.chmod(mode)
+    partial.replace(path)
+
+
+def _toml(value: Any) -> str:
+    """JSON's strings, numbers and lists are TOML's too, except for infinity."""
+    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+
+
 def _kept(folder: Path, accounts: list[str]) -> dict[str, str]:
     """Secrets are made once, so that writing the deployment again locks nobody out."""
-    folder.mkdir(exist_ok=True)
+    _folder(folder, 0o700)
     if not (folder / "ca.crt").exists():
         for name, text in credentials.broker_certificates(BROKER).items():
             outputs.write_text(folder / name, text)
@@ -36,12 +56,14 @@ def _kept(folder: Path, accounts: list[str]) -> dict[str, str]:
     for account in accounts:
         if not (folder / f"{account}.password").exists():
             outputs.write_text(folder / f"{account}.password", secrets.token_urlsafe(24) + "\n")
+    for path in folder.iterdir():
+        path.chmod(0o600)
     return {path.name: path.read_text() for path in folder.iterdir()}
 
 
 def _files(scenario: Scenario, daemons: list[Daemon], out: Path) -> dict[str, dict[str, str]]:
     """What each daemon finds in /etc/ndnweave: its own secrets, and nobody else's."""
-    accounts = [*(daemon.name for daemon in daemons), credentials.OBSERVER]
+    accounts = [*(daemon.name for daemon in daemons if daemon.has_account), credentials.OBSERVER]
     kept = _kept(out / "secrets", accounts)
     folders = {
         BROKER: {
@@ -57,19 +79,17 @@ def _files(scenario: Scenario, daemons: list[Daemon], out: Path) -> dict[str, di
     }
     sized = replace(scenario, contents=tuple(replace(c, file=None) for c in scenario.contents))
     extras = {
-        "controller": {"scenario.json": json.dumps(sized.to_json()) + "\n"},
+        "controller": {SCENARIO: json.dumps(sized.to_json(), separators=(",", ":")) + "\n"},
         "server": {name: kept[name] for name in ("publisher.key", "publisher.cert")},
+        "gateway": {"publisher.cert": kept["publisher.cert"]},
     }
     for daemon in daemons:
-        # JSON's strings, numbers and lists are TOML's too.
-        lines = (
-            f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in daemon.configuration.items()
-        )
-        folders[daemon.name] = {
-            f"{daemon.role}.toml": "".join(lines),
-            f"{daemon.role}.password": kept[f"{daemon.name}.password"],
-            "ca.crt": kept["ca.crt"],
-        } | extras.get(daemon.role, {})
+        lines = (f"{key} = {_toml(value)}\n" for key, value in daemon.configuration.items())
+        own = {f"{daemon.role}.toml": "".join(lines)} | extras.get(daemon.role, {})
+        if daemon.has_account:
+            own[f"{daemon.role}.password"] = kept[f"{daemon.name}.password"]
+            own["ca.crt"] = kept["ca.crt"]
+        folders[daemon.name] = own
     return folders
 
 
@@ -79,43 +99,49 @@ def _files(scenario: Scenario, daemons: list[Daemon], out: Path) -> dict[str, di
 @click.option(
     "--image", default="ndnweave", show_default=True, help="Built from deploy/Dockerfile."
 )
+@click.option(
+    "--gateway",
+    "gateways",
+    metavar="ROUTER",
+    multiple=True,
+    help="Put an HTTP gateway at this router. May be repeated.  [default: the first router]",
+)
 @option()
-def command(scenario: str, out: Path, image: str, **chosen: Any) -> None:
+def command(scenario: str, out: Path, image: str, gateways: tuple[str, ...], **chosen: Any) -> None:
     """Write configuration, credentials, and Compose and Kubernetes manifests for SCENARIO."""
     loaded = load_scenario(scenario)
     loaded.check_runnable()
     settings = {
         k.replace("_", "-"): v for k, v in asdict(Settings(**chosen)).items() if v is not None
     }
-    daemons = daemons_of(loaded, settings)
+    daemons = daemons_of(loaded, settings) + gateways_of(loaded, gateways)
     if out.is_dir() and any(out.iterdir()) and not (out / "secrets").is_dir():
         raise BadInput(f"{out} has other files in it; give a new folder")
     with outputs.claim(out):
         out.chmod(0o700)  # the files below must be readable by the containers' users
         folders = _files(loaded, daemons, out)
         for name, contents in folders.items():
-            (out / name).mkdir(exist_ok=True)
+            _folder(out / name, 0o755)
             for file, text in contents.items():
-                outputs.write_text(out / name / file, text)
+                _write(out / name / file, text, 0o644)
         sizes = {content.name: content.size for content in loaded.contents}
         caches = {router.name: router.cache for router in loaded.routers}
-        pods = manifests.kubernetes(
-            daemons,
-            image,
-            {d.name: caches[d.settings["name"]] for d in daemons if d.role == "router"},
-            {d.name: sum(sizes[name] for name in d.contents) for d in daemons},
-        )
-        for file, documents in (
-            ("compose.yaml", [manifests.compose(daemons, image)]),
-            ("kubernetes.yaml", list(pods)),
-            ("kubernetes-secrets.yaml", list(manifests.secrets(folders))),
+        stored = {d.name: sum(sizes[name] for name in d.contents) for d in daemons}
+        stored |= {d.name: caches[d.settings["name"]] for d in daemons if d.role == "router"}
+        objects = manifests.kubernetes(daemons, image, folders, stored)
+        for file, documents, mode in (
+            ("compose.yaml", [manifests.compose(daemons, image, folders)], 0o644),
+            ("kubernetes.yaml", [o for o in objects if o["kind"] != "Secret"], 0o644),
+            ("kubernetes-secrets.yaml", [o for o in objects if o["kind"] == "Secret"], 0o600),
         ):
-            outputs.write_text(out / file, yaml.dump_all(documents, Dumper=_Plain, sort_keys=False))
+            _write(out / file, yaml.dump_all(documents, Dumper=_Plain, sort_keys=False), mode)
         click.echo(f"Wrote a broker and {len(daemons)} daemons to {out}")
+        for line in manifests.advice(objects):
+            click.echo(line)
         for old in sorted(out.glob("*/*.toml")):
             if old.parent.name not in folders:
-                click.echo(f"{old.parent} is no longer used, and its account is closed")
+                click.echo(f"{old.parent} is no longer used, and has no account")
         for server in (daemon for daemon in daemons if daemon.role == "server"):
-            (folder := out / "content" / server.name).mkdir(parents=True, exist_ok=True)
+            folder = _folder(_folder(out / "content", 0o755) / server.name, 0o755)
             more = f" and {len(server.contents) - 1} more" if len(server.contents) > 1 else ""
-            click.echo(f"Put {server.contents[0]}{more} in {folder}")
+            click.echo(f"Put {server.contents[0]}{more} in {folder}, readable by all")

@@ -18,7 +18,7 @@ from ndnweave.deploy.daemons import Daemon
 OBSERVER = "observer"
 """The account for `ndnweave status`."""
 _YEARS = 5
-_ROUNDS = 101  # Mosquitto's own number; the passwords are random, so they need no stretching
+_ROUNDS = 101  # as in Mosquitto 2.0; the passwords are random, so they need no stretching
 
 
 def password_file(passwords: Mapping[str, str]) -> str:
@@ -34,7 +34,9 @@ def password_file(passwords: Mapping[str, str]) -> str:
 
 
 def acl_file(daemons: Iterable[Daemon]) -> str:
-    accounts = [(daemon.name, daemon.reads, daemon.writes) for daemon in daemons]
+    accounts = [
+        (daemon.name, daemon.reads, daemon.writes) for daemon in daemons if daemon.has_account
+    ]
     accounts.append((OBSERVER, list(Observer().subscriptions), [Poll.TOPIC]))
     lines = []
     for user, reads, writes in accounts:

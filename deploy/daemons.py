@@ -1,12 +1,14 @@
 """The daemons of a scenario, each with its account at the broker and its configuration."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from hashlib import sha256
 from typing import Any
 
 from ndnweave.control import messages
 from ndnweave.control.fields import Message
+from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 
 CONFIG, STATE, SOCKETS, CONTENT = (
@@ -15,8 +17,10 @@ CONFIG, STATE, SOCKETS, CONTENT = (
     "/run/ndnweave",
     "/srv/ndnweave",
 )
-BROKER, BROKER_PORT, NDN_PORT = "broker", 8883, 6363
-METRICS_PORTS = {"router": 9363, "server": 9364, "controller": 9365}
+BROKER, BROKER_PORT, NDN_PORT, HTTP_PORT = "broker", 8883, 6363, 8080
+METRICS_PORTS = {"router": 9363, "server": 9364, "controller": 9365, "gateway": 9366}
+SCENARIO = "scenario.json"
+_SOCKET = f"unix://{SOCKETS}/router.sock"
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,12 @@ class Daemon:
     writes: list[str]
     """Topics."""
     beside: str | None = None
-    """For a server, the router whose socket it uses."""
+    """For a server or a gateway, the router whose socket it uses."""
     contents: list[str] = field(default_factory=list)
+
+    @property
+    def has_account(self) -> bool:
+        return bool(self.reads or self.writes)
 
     @property
     def arguments(self) -> list[str]:
@@ -38,14 +46,14 @@ class Daemon:
 
     @property
     def configuration(self) -> dict[str, Any]:
-        return self.settings | {
+        account = {
             "broker": f"mqtts://{BROKER}:{BROKER_PORT}",
             "broker-user": self.name,
             "broker-password-file": f"{CONFIG}/{self.role}.password",
             "broker-ca": f"{CONFIG}/ca.crt",
-            "metrics": f"0.0.0.0:{METRICS_PORTS[self.role]}",
-            "log-format": "json",
         }
+        monitoring = {"metrics": f"0.0.0.0:{METRICS_PORTS[self.role]}", "log-format": "json"}
+        return self.settings | (account if self.has_account else {}) | monitoring
 
 
 def host_label(router: str) -> str:
@@ -68,17 +76,16 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
         Daemon(
             "controller",
             "controller",
-            {"scenario": f"{CONFIG}/scenario.json", "view": "8363"} | controller,
+            {"scenario": f"{CONFIG}/{SCENARIO}", "view": "8363"} | controller,
             [*(kind.TOPIC for kind in reports), m.Offer.TOPIC, m.Changes.TOPIC, *own],
             [*(kind.TOPIC for kind in orders), m.Catalogue.TOPIC, m.Withdrawn.TOPIC, *own],
         )
     ]
-    socket = f"unix://{SOCKETS}/router.sock"
     for router in scenario.routers:
         host, server = (f"{role}-{host_label(router.name)}" for role in ("router", "server"))
         settings = {
             "name": router.name,
-            "listen": [f"tcp://0.0.0.0:{NDN_PORT}", socket],
+            "listen": [f"tcp://0.0.0.0:{NDN_PORT}", _SOCKET],
             "advertise": f"tcp://{host}:{NDN_PORT}",
             "cache-dir": f"{STATE}/cache",
         }
@@ -97,8 +104,9 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
                 "folder": CONTENT,
                 "prefix": "/",
                 "name": server,
-                "router": socket,
+                "router": _SOCKET,
                 "key": key,
+                "state-dir": f"{STATE}/server",
             }
             topics = (
                 [m.ControllerPresence.TOPIC],
@@ -106,3 +114,19 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
             )
             daemons.append(Daemon(server, "server", settings, *topics, host, contents))
     return daemons
+
+
+def gateways_of(scenario: Scenario, routers: Sequence[str]) -> list[Daemon]:
+    """One at each of `routers`. With none named, one at the scenario's first router."""
+    known = [router.name for router in scenario.routers]
+    if unknown := [name for name in routers if name not in known]:
+        raise BadInput(f"--gateway: the scenario has no router {unknown[0]!r}")
+    settings = {
+        "listen": f"0.0.0.0:{HTTP_PORT}",
+        "router": _SOCKET,
+        "trust": f"{CONFIG}/publisher.cert",
+    }
+    return [
+        Daemon(f"gateway-{label}", "gateway", settings, [], [], f"router-{label}")
+        for label in map(host_label, dict.fromkeys(routers or known[:1]))
+    ]

@@ -1,12 +1,15 @@
 """What `ndnweave deploy` writes: checked against schemas, a real Mosquitto, and real networks."""
 
 import asyncio
+import base64
 import json
 import os
 import shlex
 import ssl
 import subprocess
 import sys
+import tomllib
+from dataclasses import replace
 from pathlib import Path
 from random import Random
 
@@ -15,7 +18,13 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from ndnweave import load_scenario
 from ndnweave.control import messages
+from ndnweave.deploy import command as deploy
+from ndnweave.deploy import manifests, packing
+from ndnweave.deploy.daemons import daemons_of
+from ndnweave.errors import BadInput
+from ndnweave.scenario.model import Demand
 
 from rig.brokers import program
 from rig.hosts import hosts
@@ -30,13 +39,55 @@ ODD = 'Zürich "+/#" $x'
 def out(tmp_path):
     scenario = line("edge", ODD, "origin", size=3_000_000, caches={ODD: 1_500_000})
     (tmp_path / "s.json").write_text(json.dumps(scenario.to_json()))
-    done = ndnweave("deploy", tmp_path / "s.json", "--out", tmp_path / "out")
+    done = ndnweave("deploy", tmp_path / "s.json", "--out", tmp_path / "out", umask=0o027)
     assert done.returncode == 0, done.stderr
     return tmp_path / "out"
 
 
 def services(out):
     return yaml.safe_load((out / "compose.yaml").read_text())["services"]
+
+
+def written(out, scenario, *flags, umask=0o022):
+    """Deploys in this process, and returns the Kubernetes objects."""
+    if not isinstance(scenario, str):
+        (path := out.with_suffix(".json")).write_text(json.dumps(scenario.to_json()))
+        scenario = str(path)
+    before = os.umask(umask)
+    try:
+        deploy.command.main([scenario, f"--out={out}", *flags], standalone_mode=False)
+    finally:
+        os.umask(before)
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    return {
+        (found["kind"], found["metadata"]["name"]): found
+        for file in out.glob("kubernetes*.yaml")
+        for found in yaml.load_all(file.read_text(), loader)
+    }
+
+
+def pod_of(objects, name):
+    return objects["StatefulSet", name]["spec"]["template"]["spec"]
+
+
+def project(folder, files):
+    """As the kubelet does: each file is a link through ..data, which is swapped in one step."""
+    folder.mkdir(exist_ok=True)
+    (version := folder / f"..{len(list(folder.iterdir()))}").mkdir()
+    for name, content in files.items():
+        (version / name).write_bytes(content)
+        if not (folder / name).is_symlink():
+            (folder / name).symlink_to(f"..data/{name}")
+    (folder / "..next").symlink_to(version.name)
+    (folder / "..next").replace(folder / "..data")
+
+
+def here(container, words, root):
+    """A container's words, with each of its mounts as a folder in `root`."""
+    for mount in container["volumeMounts"]:
+        (root / mount["name"]).mkdir(exist_ok=True)
+        words = [word.replace(mount["mountPath"], str(root / mount["name"])) for word in words]
+    return [sys.executable if word == "python" else word for word in words]
 
 
 def test_manifests_are_valid_and_agree_on_the_commands(out):
@@ -60,6 +111,152 @@ def test_manifests_are_valid_and_agree_on_the_commands(out):
         if name != "broker":
             unit = (DEPLOY / f"systemd/ndnweave-{service['command'][0]}.service").read_text()
             assert f"/ndnweave {shlex.join(service['command'])}\n" in unit
+            settings = tomllib.loads(secrets[name][f"{service['command'][0]}.toml"])
+            if state := settings.get("state-dir") or settings.get("cache-dir"):
+                assert Path(state).parent == Path("/var/lib/ndnweave")
+                assert "\nStateDirectory=ndnweave\n" in unit
+                mount = {"name": f"{name}-state", "mountPath": "/var/lib/ndnweave"}
+                assert mount in containers[name]["volumeMounts"]
+    assert "$" not in (out / "compose.yaml").read_text()
+
+
+def test_pods_have_what_they_mount_and_may_run_in_a_restricted_namespace(tmp_path, monkeypatch):
+    def with_two_controllers(*arguments):
+        found = daemons_of(*arguments)
+        one = next(d for d in found if d.role == "controller")
+        others = [d for d in found if d.role != "controller"]
+        return [*(replace(one, name=f"controller-{domain}") for domain in "ab"), *others]
+
+    monkeypatch.setattr(deploy, "daemons_of", with_two_controllers)
+    far = "x" * 80
+    scenario = line("a", far, caches={"a": 5 << 30})
+    objects = written(tmp_path / "out", scenario, f"--gateway={far}", "--time-limit=inf")
+    for name in ("controller-a", "controller-b"):
+        files = objects["Secret", name]["stringData"]
+        assert "scenario.json" in files
+        assert tomllib.loads(files["controller.toml"])["time-limit"] == float("inf")
+    claim = objects["PersistentVolumeClaim", "router-a-state"]
+    assert claim["spec"]["resources"]["requests"]["storage"] == "8Gi"
+    http = []
+    for name in (name for kind, name in objects if kind == "StatefulSet"):
+        assert len(name) <= 52  # a label holds it, with a hash
+        pod, service = pod_of(objects, name), objects["Service", name]["spec"]
+        assert "volumeClaimTemplates" not in objects["StatefulSet", name]["spec"]
+        assert service["publishNotReadyAddresses"]
+        http += [name[:8] for port in service["ports"] if port["port"] == 8080]
+        security = pod["securityContext"]
+        user = f"USER {security['runAsUser']}:{security['runAsGroup']}\n"
+        assert user in (DEPLOY / "Dockerfile").read_text()
+        assert security["fsGroupChangePolicy"] == "OnRootMismatch"
+        assert security["seccompProfile"] == {"type": "RuntimeDefault"}
+        mounts = [mount for c in pod["containers"] for mount in c["volumeMounts"]]
+        assert {m["name"] for m in mounts} == {volume["name"] for volume in pod["volumes"]}
+        assert all("subPath" not in mount and len(mount["name"]) <= 63 for mount in mounts)
+        for volume in pod["volumes"]:
+            if claim := volume.get("persistentVolumeClaim"):
+                assert ("PersistentVolumeClaim", claim["claimName"]) in objects
+        for container in pod["containers"]:
+            assert container["securityContext"]["allowPrivilegeEscalation"] is False
+            assert container["securityContext"]["capabilities"] == {"drop": ["ALL"]}
+    assert http == ["router-x"]
+    with pytest.raises(BadInput, match="no router 'b'"):
+        written(tmp_path / "out", scenario, "--gateway=b")
+
+
+@pytest.mark.parametrize("umask", [0, 0o027, 0o077])
+def test_modes_do_not_depend_on_the_umask(tmp_path, umask):
+    written(out := tmp_path / "out", line("a", "b"), umask=umask)
+    assert out.stat().st_mode & 0o777 == 0o700
+    for path in out.rglob("[!.]*"):
+        private = "secrets" in str(path.relative_to(out))
+        mode = (0o755 if path.is_dir() else 0o644) & (0o700 if private else 0o777)
+        assert path.stat().st_mode & 0o777 == mode, path
+
+
+def test_only_daemons_whose_configuration_changed_are_replaced(tmp_path):
+    def state(*routers):
+        objects = written(tmp_path / "out", line(*routers))
+        pods = {name: o for (kind, name), o in objects.items() if kind == "StatefulSet"}
+        return pods, services(tmp_path / "out")
+
+    first, again, grown = state("a", "c"), state("a", "c"), state("a", "b", "c")
+    assert again == first
+    for before, after in zip(first, grown, strict=True):
+        assert [name for name in before if before[name] != after[name]] == ["broker"]
+
+
+def test_the_broker_gets_private_copies_of_a_mounted_secret(tmp_path):
+    objects = written(tmp_path / "out", line("a", "b"))
+    files = {name: t.encode() for name, t in objects["Secret", "broker"]["stringData"].items()}
+    project(tmp_path / "broker", files)
+    (container,) = pod_of(objects, "broker")["containers"]
+    (tmp_path / "mosquitto").symlink_to("/bin/echo")
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    for _ in ("start", "restart"):
+        said = subprocess.check_output(here(container, container["command"], tmp_path), env=env)
+        assert said.decode() == f"-c {tmp_path}/copies/mosquitto.conf\n"
+    copies = list((tmp_path / "copies").iterdir())
+    assert {copy.name: copy.read_bytes() for copy in copies} == files
+    assert {copy.lstat().st_mode for copy in copies} == {0o100600}
+
+
+def test_large_scenarios_fit_kubectl_and_their_changes_arrive(tmp_path, daemons):
+    def deployed(scenario):
+        objects = written(tmp_path / "out", scenario)
+        assert max(len(json.dumps(found)) for found in objects.values()) < 255 * 1024
+        name = next((tmp_path / "out").glob("*/scenario.json")).parent.name
+        pod = pod_of(objects, name)
+        (volume,) = (volume for volume in pod["volumes"] if "projected" in volume)
+        secrets = [objects["Secret", s["secret"]["name"]] for s in volume["projected"]["sources"]]
+        if scenario == "geant":
+            for found in (objects["StatefulSet", name], secrets[0]):
+                kubernetes_validate.validate(found, "1.32", strict=True)
+        pieces = {k: base64.b64decode(v) for secret in secrets for k, v in secret["data"].items()}
+        return pod, pieces, (tmp_path / "out" / name / "scenario.json").read_text()
+
+    pod, pieces, text = deployed("geant")
+    (first,), (follower, controller) = pod["initContainers"], pod["containers"]
+    project(tmp_path / "packed", pieces)
+    subprocess.run(here(first, first["command"], tmp_path), check=True)
+    scenario = Path(here(controller, controller["args"], tmp_path)[-1])
+    assert scenario.read_text() == text
+    following = daemons.spawn(here(follower, follower["command"], tmp_path))
+
+    geant, rng = load_scenario("geant"), Random(0)
+    contents = tuple(replace(c, name=f"{c.name}-{n}") for c in geant.contents for n in range(10))
+    demands = [Demand(r.name, c.name, rng.random()) for r in geant.routers for c in contents]
+    _, larger, larger_text = deployed(replace(geant, contents=contents, demands=demands))
+    assert len(larger) > 1
+    project(tmp_path / "packed", {"piece-0000": larger["piece-0000"]})
+    wait_for(lambda: "cannot unpack" in following.log.read_text())
+    assert scenario.read_text() == text
+    project(tmp_path / "packed", larger)
+    wait_for(lambda: scenario.read_text() == larger_text)
+    following.terminate()
+    assert following.wait(30) == 0
+
+
+def test_a_scenario_on_the_command_line_wins_over_the_configured_one(tmp_path):
+    (tmp_path / "c.toml").write_text('scenario = "configured.json"\n')
+    done = ndnweave("controller", "--config", tmp_path / "c.toml", "unpacked.json")
+    assert "unpacked.json: no such file" in done.stderr
+
+
+def test_unchanged_pieces_leave_the_scenario_alone(tmp_path):
+    project(tmp_path / "packed", packing.pack("{}"))
+    packed = packing.unpack(tmp_path / "packed", target := tmp_path / "s.json")
+    inode = target.stat().st_ino
+    packing.unpack(tmp_path / "packed", target, packed)
+    assert target.stat().st_ino == inode
+
+
+@pytest.mark.parametrize(
+    ("text", "size", "said"),
+    [("x", 250_000, None), ("&", 50_000, "--server-side"), ("x", 1_100_000, "1 MiB")],
+)
+def test_advice_for_an_object_that_is_too_large(text, size, said):
+    objects = manifests.kubernetes([], "image", {"broker": {"mosquitto.acl": text * size}}, {})
+    assert [said in line for line in manifests.advice(objects)] == ([True] if said else [])
 
 
 def test_secrets_are_private_and_survive_a_second_run(out):
@@ -114,8 +311,9 @@ async def test_mosquitto_with_the_shipped_configuration(out, daemons):
 
         async with asyncio.timeout(30):
             assert await heard(origin) == []
-            assert await heard(boss) == [
-                f"routers/edge/{t}" for t in ("presence", "report", "complaint", "status")
+            assert sorted(await heard(boss)) == [
+                f"routers/edge/{t}"
+                for t in ("complaint", "inventory", "presence", "report", "status")
             ]
 
     access = {
@@ -137,17 +335,13 @@ def test_the_shipped_commands_on_separate_hosts_across_a_partition(out, daemons)
     plain, described = Random(0).randbytes(3_000_000), services(out)
     (out / "content/server-origin/file").write_bytes(plain)
     middle = next(name for name in described if name.startswith("router-z"))
-    for folder in out.iterdir():  # Mosquitto gives up root, as in its container
-        folder.chmod(0o755)
+    env = os.environ | {"PATH": f"{Path(program('mosquitto')).parent}:{os.environ['PATH']}"}
     with hosts(out, described) as network:
         started = {}
         for name, service in described.items():
-            first = (
-                [program("mosquitto")] if name == "broker" else [sys.executable, "-m", "ndnweave"]
-            )
-            started[name] = daemons.spawn(
-                network.command(name, *first, *service["command"][name == "broker" :])
-            )
+            first = [] if name == "broker" else [sys.executable, "-m", "ndnweave"]
+            command = network.command(name, *first, *service["command"])
+            started[name] = daemons.spawn(command, env=env)
 
         def logged(name):
             return [
@@ -180,6 +374,11 @@ def test_the_shipped_commands_on_separate_hosts_across_a_partition(out, daemons)
         wait_for(lambda: any("active: 1" in message for message in logged("router-edge")))
         arrived(fetch())
         assert len(list((out / f"{middle}-state/cache").glob("*.row"))) == 8
+        assert (out / "server-origin-state/server/digests.sqlite").exists()
+        get = "import sys, urllib.request as r; r.urlretrieve(*sys.argv[1:])"
+        where = "http://gateway-edge:8080/file", daemons.folder / "copy"
+        command = network.command("router-origin", sys.executable, "-c", get, *where)
+        arrived(daemons.spawn(command, env={"PATH": os.environ["PATH"]}))
         for name, service in described.items():
             check = [
                 sys.executable if word == "python" else word

@@ -70,6 +70,12 @@ class Hosts:
         for source, target, *_ in (volume.split(":") for volume in self._services[name]["volumes"]):
             (self._out / source).mkdir(exist_ok=True)
             steps += [["mkdir", "-p", target], ["mount", "--bind", self._out / source, target]]
+        for mount in self._services[name].get("tmpfs", ()):
+            target, options = mount.split(":")
+            steps.append(["mount", "-t", "tmpfs", "-o", options, "none", target])
+        if user := self._services[name].get("user"):
+            uid, gid = user.split(":")
+            arguments = "setpriv", f"--reuid={uid}", f"--regid={gid}", "--clear-groups", *arguments
         script = " && ".join(shlex.join(map(str, step)) for step in steps) + ' && exec "$@"'
         # `ip netns exec` gives the command a mount namespace of its own.
         return [
