@@ -7,7 +7,6 @@ from random import Random
 
 from ndnweave.coding.codec import Decoder, encode, nonzero, unit_gev
 from ndnweave.terminal.tables import print_table
-from ndnweave.wire.packets import MAX_PACKET
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from rig import paths
@@ -15,6 +14,8 @@ from rig.memory import MemoryNetwork
 from rig.wires import MemoryFace, feed
 
 BLOCK, FLUSH_SECONDS = 16, 0.002
+MARK = b"\5\0"
+"""An empty Interest, which no router sends, and which the rig's wires do not look into."""
 
 
 class Parity:
@@ -43,17 +44,17 @@ class Parity:
         rows = [(len(wire).to_bytes(2) + wire).ljust(size, b"\0") for wire in block]
         for _ in range(-(-self._extra * len(block) // BLOCK)):
             symbol = encode(nonzero(self._rng.randbytes(len(block))), rows)
-            self._coded[wire := b"\0" + symbol[: MAX_PACKET - 1]] = block, decoder, rows
+            self._coded[wire := MARK + symbol] = block, decoder, rows
             self._send(wire)
 
     def deliver(self, wire: bytes) -> None:
         peer, found = self._face.peer, [wire]
         peer.counters.in_bytes += len(wire)
-        if not wire[0]:
+        if wire.startswith(MARK):
             (block, decoder, rows), found = self._coded.pop(wire), []
             for at in (at for at, packet in enumerate(block) if packet in self._arrived):
                 decoder.add(unit_gev(at, len(block)) + rows[at])
-            if decoder.missing and decoder.add(wire[1:]) and not decoder.missing:
+            if decoder.missing and decoder.add(wire[len(MARK) :]) and not decoder.missing:
                 plain, size = decoder.decode(), len(rows[0])
                 rows = [plain[at : at + size] for at in range(0, len(plain), size)]
                 found = [row[2 : 2 + int.from_bytes(row[:2])] for row in rows]

@@ -91,7 +91,12 @@ async def _serve(source: ScenarioSource, where: _Sockets) -> None:
 @metrics_option
 @daemon_options
 def command(
-    scenario: str, broker: BrokerUrl, domain: str | None, view: str, metrics: str | None, **settings: Any
+    scenario: str,
+    broker: BrokerUrl,
+    domain: str | None,
+    view: str,
+    metrics: str | None,
+    **settings: Any,
 ) -> None:
     """Plan placement and routes for the network of SCENARIO, and follow changes of that file.
 

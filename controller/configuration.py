@@ -41,12 +41,17 @@ class Configuration:
                 token = before.get(one, {}).get(other) or secrets.token_hex(16)
                 self.tokens.setdefault(one, {})[other] = token
         is_told = bool(scenario.demands) and not self._settings.cold
-        self.caches_plans = not (is_told or self._settings.objective == "shared" or self._settings.plan_only)
+        self.caches_plans = not (
+            is_told or self._settings.objective == "shared" or self._settings.plan_only
+        )
         """Whether planned traffic is cached on first use too."""
         self.paths, self._prefix_paths = Paths(Topology()), PrefixPaths(Topology())
 
     def border_tokens(self) -> dict[str, dict[str, str]]:
-        found = ((r, {p: t for p, t in told.items() if p not in self.own}) for r, told in self.tokens.items())
+        found = (
+            (r, {p: t for p, t in told.items() if p not in self.own})
+            for r, told in self.tokens.items()
+        )
         return {router: tokens for router, tokens in found if tokens}
 
     def routings(
@@ -81,7 +86,9 @@ class Configuration:
                 "router": router,
                 "period": settings.period,
                 "idle": IDLE_PERIODS * settings.period,
-                "neighbours": {p: alive[p].uri if router < p and p in alive else None for p in links},
+                "neighbours": {
+                    p: alive[p].uri if router < p and p in alive else None for p in links
+                },
                 # Until the other domain has given a link's secret, nobody can guess this one.
                 "tokens": {p: token or self._unknown for p, token in secret.items()},
                 "bandwidths": {p: link.bandwidth for p, link in links.items() if link.bandwidth},
@@ -92,7 +99,9 @@ class Configuration:
                 "prefixes": {prefix: faces[0] for prefix, faces in hops.items()},
                 "alternates": {prefix: faces[1:] for prefix, faces in hops.items() if faces[1:]},
                 "strategies": strategies,
-                "first_use": self._first_use(router) if has_first_use and router not in distrusted else None,
+                "first_use": self._first_use(router)
+                if has_first_use and router not in distrusted
+                else None,
                 "caches": paths.caches(router, caches, most),
                 "orphaned": orphaned,
             }

@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import islice
 
-from ndnweave.control.fields import Message
 from ndnweave.control.messages import Complaint, Drop
 from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.routing import Paths

@@ -24,7 +24,9 @@ class Topology:
 
 
 class Membership:
-    def __init__(self, scenario: Scenario, keep: float = KEEP_SECONDS, owners: Owners | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, keep: float = KEEP_SECONDS, owners: Owners | None = None
+    ) -> None:
         self._scenario, self._keep = scenario, keep
         self._owners = owners or Owners(scenario, None)
         self.protection = Protection(scenario, self._owners.is_own)
@@ -48,7 +50,9 @@ class Membership:
         self._scenario, self._owners = scenario, owners
         self._names = {router.name for router in scenario.routers}
         self.protection.follow(scenario, owners.is_own)
-        self._early |= {n: (p, self._heard[n]) for n, p in self.presences.items() if n in self._heard}
+        self._early |= {
+            n: (p, self._heard[n]) for n, p in self.presences.items() if n in self._heard
+        }
         self.presences, self._heard, self._refreshed = {}, {}, None
         early, self._early = self._early, {}
         for presence, heard in early.values():
@@ -94,7 +98,9 @@ class Membership:
     def expire(self, now: float) -> bool:
         """Drop those whose heartbeats have stopped, and say whether there were any."""
         oldest, before = now - 3.5 * Heartbeat.REPEAT_SECONDS, len(self.presences)
-        self.presences = {n: s for n, s in self.presences.items() if self._heard.get(n, now) > oldest}
+        self.presences = {
+            n: s for n, s in self.presences.items() if self._heard.get(n, now) > oldest
+        }
         return self.contents.expire(oldest, now) | (len(self.presences) < before)
 
     def refresh(self, now: float) -> None:

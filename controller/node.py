@@ -84,7 +84,9 @@ class Controller(MqttEndpoint):
         """With no plan of its own. It starts from the one that it hears of."""
         self.schedule = Schedule(self._scenario, self._settings, self._start, self._owners)
         self._rollout = Rollout(self._sender, self._settings.fill_rate * 1e6)
-        self._federation = Federation(self._domain, self._peers, self._start) if self._domain else None
+        self._federation = (
+            Federation(self._domain, self._peers, self._start) if self._domain else None
+        )
         self._peers.unjudged = set(self._peers.flows)
         self._rolled_out: Compiled | None = None
         self._phase: Phase | None = None
@@ -172,7 +174,9 @@ class Controller(MqttEndpoint):
     def _on_complaint(self, complaint: Complaint, now: float) -> None:
         listed, known = self._members.catalogue.get(complaint.content), self._configuration
         is_current = listed and listed.version == complaint.version
-        if not (listed and is_current and complaint.router in known.capacity and self._is_in_charge):
+        if not (
+            listed and is_current and complaint.router in known.capacity and self._is_in_charge
+        ):
             return
         if not self._owners.is_own(complaint.content):
             self._peers.relay(complaint)
@@ -280,7 +284,9 @@ class Controller(MqttEndpoint):
         self._pacer.on_changes(contents.renamed, now)
         contents.renamed, count = 0, len(contents.entries)
         is_first = self._domain is None or self._domain == self._owners.domains[0]
-        if is_first and self._pacer.is_due(count, now, is_needed=not all(r.by_prefix for r in routers)):
+        if is_first and self._pacer.is_due(
+            count, now, is_needed=not all(r.by_prefix for r in routers)
+        ):
             self._pacer.on_sent(count, now)
             listed = sorted(islice(contents.entries, MOST_NAMES))
             self._sender.send(Catalogue, now, contents=listed, partial=count > MOST_NAMES)
@@ -295,8 +301,11 @@ class Controller(MqttEndpoint):
             self._phase = "install"
         while True:
             if compiled and self._phase:
-                self._rollout.offer(own, Part(compiled.placement.plan, compiled.by_router), self._phase)
+                self._rollout.offer(
+                    own, Part(compiled.placement.plan, compiled.by_router), self._phase
+                )
                 self._peers.tell_plan(compiled, self._phase)
+            self._rollout.may_switch = self._in_force is not None or self._phase != "install"
             leases = self._federation.negotiation.leases if self._federation else {}
             self._rollout.step(self._configuration.own, leases, self._members.presences, now)
             if not (compiled and self._phase and self._is_acknowledged(compiled, self._phase, now)):
@@ -314,7 +323,9 @@ class Controller(MqttEndpoint):
 
     def _protection(self) -> dict[str, Any]:
         if self._protected is None:
-            self._protected = report.protection_of(self._members, self._in_force, self._healing.distrusted)
+            self._protected = report.protection_of(
+                self._members, self._in_force, self._healing.distrusted
+            )
         return self._protected
 
     def _presence(self, **fields: Any) -> ControllerPresence:
@@ -330,6 +341,10 @@ class Controller(MqttEndpoint):
         if state != self._announced:
             self._announced = state
             self._revision += 1
-            chunks = {names.canonical(c.name): c.chunks for c in self._scenario.contents if c.chunks}
+            chunks = {
+                names.canonical(c.name): c.chunks for c in self._scenario.contents if c.chunks
+            }
             more = {"term": self._leadership.term, "chunks": chunks, "view": self.view}
-            self.publish(self._presence(session=self.session, revision=self._revision, **more, **state))
+            self.publish(
+                self._presence(session=self.session, revision=self._revision, **more, **state)
+            )

@@ -35,7 +35,9 @@ class Protection:
         self._usual, self._is_own, contents = scenario.protect, is_own, scenario.contents
         self.is_used = self._usual is not None or any(c.protect is not None for c in contents)
         self._listed = {names.canonical(c.name): c.protect for c in contents if self.is_used}
-        self.unseen = {n for n in self._listed.keys() - self._seen if self.is_protected(n) and is_own(n)}
+        self.unseen = {
+            n for n in self._listed.keys() - self._seen if self.is_protected(n) and is_own(n)
+        }
         """Those of the scenario that no server or cache has had."""
         self.levels, self.rows = {}, {}
 
@@ -65,7 +67,11 @@ class Protection:
                 self._has_warned = True
                 log.warning("only %d of %d files are protected", MOST_PROTECTED, len(others))
             listed |= dict.fromkeys(others[:MOST_PROTECTED], self._usual)
-        self.levels = {name: level for name, level in listed.items() if catalogue[name].size and self._is_own(name)}
+        self.levels = {
+            name: level
+            for name, level in listed.items()
+            if catalogue[name].size and self._is_own(name)
+        }
         self._seen |= self.unseen & listed.keys()
         self.unseen -= listed.keys()
         self.rows = {name: {} for name in self.levels}

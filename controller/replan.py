@@ -79,7 +79,9 @@ class Job:
 
     def run(self) -> Compiled:
         plans, bound = self.choose()
-        return self._compile({name: self._wire(name, plan) for name, plan in plans.items()} | dict(self.kept), bound)
+        return self._compile(
+            {name: self._wire(name, plan) for name, plan in plans.items()} | dict(self.kept), bound
+        )
 
     def choose(self) -> tuple[Mapping[str, ContentPlan], float]:
         """The plans to put in force, and a lower bound on the cost of any."""
@@ -113,7 +115,9 @@ class Job:
 
     def problem_for_bids(self) -> tuple[Problem, Integers]:
         """And the bytes of each cache that orphans have."""
-        orphans = {n: rows for n, rows in self._protected()[0].items() if not self.catalogue[n].servers}
+        orphans = {
+            n: rows for n, rows in self._protected()[0].items() if not self.catalogue[n].servers
+        }
         return self._problem(Paths(self.topology), self.protect, {}), self._bytes_of(orphans)
 
     def _bytes_of(self, placements: Placements) -> Integers:

@@ -11,13 +11,17 @@ if TYPE_CHECKING:
     from ndnweave.daemon.web import Sample
 
 
-def protection_of(members: Membership, plan: Placement | None, distrusted: Collection[str]) -> dict[str, Any]:
+def protection_of(
+    members: Membership, plan: Placement | None, distrusted: Collection[str]
+) -> dict[str, Any]:
     protection, planned = members.protection, plan.contents if plan else {}
     losses = protection.losses(members.catalogue, distrusted)
     is_protected = not protection.unseen and all(
         losses.get(name, -1) >= level
         and name in planned
-        and all(len(protection.rows[name].get(at, ())) >= n for at, n in planned[name].placement.items())
+        and all(
+            len(protection.rows[name].get(at, ())) >= n for at, n in planned[name].placement.items()
+        )
         for name, level in protection.levels.items()
     )
     losses |= dict.fromkeys(protection.unseen, -1)
@@ -26,7 +30,9 @@ def protection_of(members: Membership, plan: Placement | None, distrusted: Colle
 
 def servers_of(contents: Contents) -> dict[str, Any]:
     lost = {
-        server: ServerState(router=None, files=0, refused=0, last_router=contents.missed.router_of(server))
+        server: ServerState(
+            router=None, files=0, refused=0, last_router=contents.missed.router_of(server)
+        )
         for server in contents.missed.prefixes()
     }
     return {
@@ -42,7 +48,9 @@ def servers_of(contents: Contents) -> dict[str, Any]:
     }
 
 
-def samples(members: Membership, plan: Placement | None, protection: dict[str, Any]) -> Iterator["Sample"]:
+def samples(
+    members: Membership, plan: Placement | None, protection: dict[str, Any]
+) -> Iterator["Sample"]:
     yield "routers_alive", "Routers that are alive.", {}, len(members.topology.routers)
     yield "links_up", "Links that work.", {}, len(members.topology.links)
     yield "contents", "Contents on offer.", {}, len(members.catalogue)

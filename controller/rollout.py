@@ -32,6 +32,8 @@ class Rollout:
         self._switched: dict[str, str] = {}
         """For each domain, the plan that the routers have switched to."""
         self.acknowledged: dict[str, tuple[str, Phase]] = {}
+        self.may_switch = True
+        """Not while the routers may hold a predecessor's plan that a switch would leave out."""
 
     @property
     def is_idle(self) -> bool:
@@ -61,12 +63,18 @@ class Rollout:
             if self._stage:
                 phase, parts = self._stage
                 involved = {router for part in parts.values() for router in part.flows}
-                if not all(self._sender.has_plan(alive[r]) for r in involved & alive.keys() & capacity.keys()):
+                if not all(
+                    self._sender.has_plan(alive[r])
+                    for r in involved & alive.keys() & capacity.keys()
+                ):
                     return
                 if phase == "active":
                     self._switched = {domain: part.plan for domain, part in parts.items()}
                 self.acknowledged = {
-                    domain: (part.plan, "active" if self._switched.get(domain) == part.plan else phase)
+                    domain: (
+                        part.plan,
+                        "active" if self._switched.get(domain) == part.plan else phase,
+                    )
                     for domain, part in parts.items()
                 }
             self._stage = self._due()
@@ -75,17 +83,25 @@ class Rollout:
             self._send(*self._stage, capacity, leases, now)
 
     def _due(self) -> tuple[Phase, dict[str, Part]] | None:
-        if any(
-            self._switched.get(d) != part.plan or (d not in self._pending and self.acknowledged.get(d) != (part.plan, "active"))
+        if self.may_switch and any(
+            self._switched.get(d) != part.plan
+            or (d not in self._pending and self.acknowledged.get(d) != (part.plan, "active"))
             for d, part in self._active.items()
         ):
             return "active", dict(self._active)
-        if any(self.acknowledged.get(d, ("",))[0] != part.plan for d, part in self._pending.items()):
+        if any(
+            self.acknowledged.get(d, ("",))[0] != part.plan for d, part in self._pending.items()
+        ):
             return "install", self._active | self._pending
         return None
 
     def _send(
-        self, phase: Phase, parts: dict[str, Part], capacity: Mapping[str, int], leases: Leases, now: float
+        self,
+        phase: Phase,
+        parts: dict[str, Part],
+        capacity: Mapping[str, int],
+        leases: Leases,
+        now: float,
     ) -> None:
         plans = sorted(part.plan for part in parts.values())
         plan = plans[0] if len(plans) == 1 else sha256(repr(plans).encode()).hexdigest()[:12]
@@ -110,7 +126,9 @@ def _merged(router: str, parts: Mapping[str, Part], room: int, leases: Leases) -
     """While leases or capacities change, an earlier plan may not fit. It makes way."""
     own = {domain: part.flows.get(router, []) for domain, part in sorted(parts.items())}
     merged: dict[str, Flow] = {}
-    for domain in sorted(own, key=lambda d: cached_bytes(own[d]) > leases.get(d, {}).get(router, 0)):
+    for domain in sorted(
+        own, key=lambda d: cached_bytes(own[d]) > leases.get(d, {}).get(router, 0)
+    ):
         for flow in own[domain]:
             if flow.content not in merged and (size := cached_bytes([flow])) <= room:
                 merged[flow.content], room = flow, room - size

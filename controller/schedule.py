@@ -1,22 +1,21 @@
 """Decides when to plan, and for what."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from ndnweave.coding import mds
 from ndnweave.control.messages import Placement, Report
 from ndnweave.controller.catalogue import CatalogueEntry
-from collections.abc import Mapping
-from typing import NamedTuple
 from ndnweave.controller.domains.absence import around
 from ndnweave.controller.domains.owners import Owners
-from ndnweave.controller.work import Start, Work
-from ndnweave.controller.membership import Membership
+from ndnweave.controller.membership import Membership, Topology
 from ndnweave.controller.options import Settings
 from ndnweave.controller.popularity import Popularity, Rate, Wanted
 from ndnweave.controller.protection import Rows
 from ndnweave.controller.replan import Compiled, Job
+from ndnweave.controller.work import Start, Work
 from ndnweave.scenario.model import Scenario
 from ndnweave.wire import names
 
@@ -46,7 +45,9 @@ class Terms(NamedTuple):
 
 
 class Schedule:
-    def __init__(self, scenario: Scenario, settings: Settings, start: Start, owners: Owners | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, settings: Settings, start: Start, owners: Owners | None = None
+    ) -> None:
         self._settings, self._start = settings, start
         self._edition = 0
         self.follow(scenario, owners or Owners(scenario, None))
@@ -78,7 +79,9 @@ class Schedule:
         self._is_told = bool(scenario.demands) and not self._settings.cold
         self.told: Wanted = {}
         order = {content.name: place for place, content in enumerate(scenario.contents)}
-        for demand in sorted(scenario.demands if self._is_told else (), key=lambda d: order[d.content]):
+        for demand in sorted(
+            scenario.demands if self._is_told else (), key=lambda d: order[d.content]
+        ):
             if owners.is_own(name := names.canonical(demand.content)):
                 self.told.setdefault(name, {})[demand.router] = demand.rate
 
@@ -88,7 +91,9 @@ class Schedule:
 
     def on_report(self, report: Report) -> None:
         self.popularity.on_report(report.router, report.requests, report.savings or ())
-        self._unplanned[report.router] = {name: mds.from_hex(rows) for name, rows in report.held.items()}
+        self._unplanned[report.router] = {
+            name: mds.from_hex(rows) for name, rows in report.held.items()
+        }
 
     def replan(self, now: float) -> None:
         """Plan again, as soon as the network has settled."""
@@ -118,7 +123,10 @@ class Schedule:
         self._note_changes(members, now)
         requests, before = self.popularity.requests, self._requests_leased
         has_grown = not self._is_told and requests - before > min(before / 2, _REQUESTS_PER_LEASE)
-        is_new = (self._seen.topology, self._seen.state) != (self._leased.topology, self._leased.state)
+        is_new = (self._seen.topology, self._seen.state) != (
+            self._leased.topology,
+            self._leased.state,
+        )
         if not self._is_told:  # the contents that are followed change with each plan
             is_new |= members.protection.levels.keys() - self._leased.listings.keys() != set()
         else:
@@ -134,14 +142,18 @@ class Schedule:
         self._is_running = False
         if compiled:
             if self.compiled is None or compiled.placement.plan != self.compiled.placement.plan:
-                log.info("new plan %s, of cost %.6g", compiled.placement.plan, compiled.placement.cost)
+                log.info(
+                    "new plan %s, of cost %.6g", compiled.placement.plan, compiled.placement.cost
+                )
             self.compiled = compiled
         elif self._inherited:
             self._inherited = self._last = None
             self.replan(self._changed)
 
     def _has_settled(self, members: Membership, now: float) -> bool:
-        is_overdue = self._unplanned_since is not None and now - self._unplanned_since >= LONGEST_WAIT
+        is_overdue = (
+            self._unplanned_since is not None and now - self._unplanned_since >= LONGEST_WAIT
+        )
         settle = SETTLE if self._last else FIRST_SETTLE
         return is_overdue or now - self._changed >= settle or members.is_complete()
 
@@ -164,7 +176,9 @@ class Schedule:
             for name, rows in members.protection.rows.items()
             if name in catalogue and not catalogue[name].servers
         }
-        listings = {name: catalogue.get(name) for name in (*planned, *cached, *members.protection.levels)}
+        listings = {
+            name: catalogue.get(name) for name in (*planned, *cached, *members.protection.levels)
+        }
         return _Basis(members.topology, listings, (self._edition, self.distrusted, restorable))
 
     def _plan(self, members: Membership, terms: Terms, *, network_changed: bool) -> None:
@@ -181,17 +195,26 @@ class Schedule:
         current, protection = self.compiled or self._inherited, members.protection
         wanted, rates = self._demand(members)
         earlier = filter(self._owners.is_own, current.placement.contents if current else ())
-        catalogue = {n: members.catalogue[n] for n in (*wanted, *protection.levels, *earlier) if n in members.catalogue}
+        catalogue = {
+            n: members.catalogue[n]
+            for n in (*wanted, *protection.levels, *earlier)
+            if n in members.catalogue
+        }
         unplanned: dict[str, Rows] = {}
         for router, contents in self._unplanned.items():
             for name in contents.keys() & wanted.keys():
                 unplanned.setdefault(name, {})[router] = contents[name]
         whole = {router.name: router.cache for router in self._scenario.routers}
         leases = whole if terms.leases is None else terms.leases
-        room = {r: min(leases.get(r, 0), size) * (r not in self.distrusted) for r, size in whole.items()}
+        room = {
+            r: min(leases.get(r, 0), size) * (r not in self.distrusted) for r, size in whole.items()
+        }
         savings = self.popularity.savings()
         job = Job(
-            replace(self._scenario, routers=tuple(replace(r, cache=room[r.name]) for r in self._scenario.routers)),
+            replace(
+                self._scenario,
+                routers=tuple(replace(r, cache=room[r.name]) for r in self._scenario.routers),
+            ),
             self._settings,
             members.topology,
             catalogue,
@@ -211,16 +234,22 @@ class Schedule:
         routers, catalogue = set(members.topology.routers), members.catalogue
         if self._is_told:
             told = ((name, rates) for name, rates in self.told.items() if name in catalogue)
-            return {name: {r: n for r, n in rates.items() if r in routers} for name, rates in told}, None
+            return {
+                name: {r: n for r, n in rates.items() if r in routers} for name, rates in told
+            }, None
         if self._inherited and self._last is None and not self.popularity.knows_any:
             contents = self._inherited.placement.contents
-            self.popularity.assume((k, name) for name in contents for k in contents[name].requesters)
+            self.popularity.assume(
+                (k, name) for name in contents for k in contents[name].requesters
+            )
         wanted, rates = self.popularity.popular(routers, catalogue)
         wanted = {name: asked for name, asked in wanted.items() if self._owners.is_own(name)}
         if wanted and self._settings.objective != "shared" and not self._settings.plan_only:
             # Demand that lasts less long than caches remember it by themselves is left to them.
             size = sum(catalogue[name].size for name in wanted) / len(wanted) or 1
-            self.popularity.lead = _TURNOVERS * self._capacity / size / (len(self._owners.domains) or 1)
+            self.popularity.lead = (
+                _TURNOVERS * self._capacity / size / (len(self._owners.domains) or 1)
+            )
         return wanted, rates
 
 

@@ -52,8 +52,10 @@ class ScenarioSource:
 
     def _check(self, scenario: Scenario) -> None:
         domains, settings = scenario.domains, self.settings
-        if self.domain not in (domains or [None]):
-            cause = f"give --domain, one of {', '.join(domains)}" if domains else "leave out --domain"
+        if self.domain not in domains and (domains or self.domain is not None):
+            cause = (
+                f"give --domain, one of {', '.join(domains)}" if domains else "leave out --domain"
+            )
             raise BadInput(f"{self._label} has {len(domains) or 'no'} domains: {cause}")
         scenario.check_runnable()
         problem = Problem(scenario, str(settings.objective))
@@ -63,7 +65,9 @@ class ScenarioSource:
             return
         check_protects(settings.solver)
         if settings.coding != "deterministic":
-            raise BadInput("only --coding deterministic can promise that any m rows restore a content")
+            raise BadInput(
+                "only --coding deterministic can promise that any m rows restore a content"
+            )
         nothing = np.zeros((len(problem.names), len(problem.routers)), np.int64)
         if not problem.stock.protects(problem.stock.healed(nothing)):
             raise BadInput(problem.stock.shortage())

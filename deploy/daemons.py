@@ -7,7 +7,8 @@ from hashlib import sha256
 from typing import Any
 
 from ndnweave.control import messages
-from ndnweave.control.fields import Message
+from ndnweave.control.domains import FROM_ROUTERS, TO_ROUTERS, DomainPresence, controller_topics
+from ndnweave.control.observer import Observer
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 
@@ -66,21 +67,27 @@ def host_label(router: str) -> str:
     )
 
 
+def _controller(scenario: Scenario, domain: str | None, settings: dict[str, Any]) -> Daemon:
+    """It may configure only the routers of its domain. Its live view watches them all."""
+    own = [router.name for router in scenario.routers if router.domain == domain]
+    reads, writes = controller_topics(domain, own)
+    return Daemon(
+        f"controller-{host_label(domain)}" if domain else "controller",
+        "controller",
+        {"scenario": f"{CONFIG}/{SCENARIO}", "view": "8363"}
+        | ({"domain": domain} if domain else {})
+        | settings,
+        list(dict.fromkeys([*reads, *Observer().subscriptions, messages.Poll.TOPIC])),
+        [*writes, messages.Poll.TOPIC],
+    )
+
+
 def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
-    """Only the controller may write configuration, and each other daemon only its own reports."""
+    """Only controllers may write configuration, and each other daemon only its own reports."""
     m = messages
-    reports: list[type[Message]] = [m.Presence, m.Report, m.Inventory, m.Status, m.Complaint]
-    orders: list[type[Message]] = [m.Routing, m.RouterPlan, m.Drop]
-    own = [m.Placement.TOPIC, m.ControllerPresence.TOPIC, m.Poll.TOPIC]
-    daemons = [
-        Daemon(
-            "controller",
-            "controller",
-            {"scenario": f"{CONFIG}/{SCENARIO}", "view": "8363"} | controller,
-            [*(kind.TOPIC for kind in reports), m.Offer.TOPIC, m.Changes.TOPIC, *own],
-            [*(kind.TOPIC for kind in orders), m.Catalogue.TOPIC, m.Withdrawn.TOPIC, *own],
-        )
-    ]
+    reports = *FROM_ROUTERS, m.Status
+    daemons = [_controller(scenario, domain, controller) for domain in scenario.domains]
+    daemons = daemons or [_controller(scenario, None, controller)]
     for router in scenario.routers:
         host, server = (f"{role}-{host_label(router.name)}" for role in ("router", "server"))
         settings = {
@@ -90,7 +97,7 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
             "cache-dir": f"{STATE}/cache",
         }
         reads = [
-            *(kind.topic_for(router.name) for kind in orders),
+            *(kind.topic_for(router.name) for kind in (*TO_ROUTERS, m.Presence)),
             m.Catalogue.TOPIC,
             m.Withdrawn.TOPIC,
             m.Poll.TOPIC,
@@ -109,7 +116,7 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
                 "state-dir": f"{STATE}/server",
             }
             topics = (
-                [m.ControllerPresence.TOPIC],
+                [m.ControllerPresence.TOPIC, DomainPresence.TOPIC],
                 [k.topic_for(server) for k in (m.Offer, m.Changes)],
             )
             daemons.append(Daemon(server, "server", settings, *topics, host, contents))

@@ -49,6 +49,6 @@ def field():
     return galois.GF(2**8, irreducible_poly=0x11D)
 
 
-@pytest.fixture(params=["embedded", "mosquitto"])
+@pytest.fixture(params=["embedded", pytest.param("mosquitto", marks=pytest.mark.exhaustive)])
 def broker(request, daemons):
     return Broker(daemons, request.param)

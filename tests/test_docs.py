@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from ndnweave.control import domains
 from ndnweave.control.messages import MESSAGES, Heartbeat
 
 ROOT = Path(__file__).parents[1]
@@ -19,6 +20,11 @@ def test_every_topic_is_listed_with_its_fields(kind):
     assert [
         name for name in kind.model_fields if name not in shared and f"`{name}`" not in row
     ] == []
+
+
+def test_every_topic_between_controllers_is_listed():
+    listed = re.findall(r"^\| `(domains/\S+)` ", (ROOT / "docs/domains.md").read_text(), re.M)
+    assert [re.sub("[DE]", "+", t) for t in listed] == [kind.TOPIC for kind in domains.MESSAGES]
 
 
 def test_the_map_of_the_paper_points_at_real_code():

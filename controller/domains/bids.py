@@ -1,18 +1,24 @@
 """A domain's side as a lessee. These run outside the event loop, as plans do."""
 
+import time
 from collections.abc import Mapping
 
 import numpy as np
 
 from ndnweave.control.domains import Need
+from ndnweave.controller.domains.leases import ROUNDS
 from ndnweave.controller.planner.prices import Prices
 from ndnweave.controller.replan import Job
+
+_SHARE_OF_TIME = 0.1
+"""Of the time limit, for all rounds together. A rough price serves, since more rounds follow."""
 
 
 class Bidder:
     def __init__(self, job: Job) -> None:
         """The job's routers have their whole capacities."""
         problem, self._fixed = job.problem_for_bids()
+        self._seconds = job.settings.time_limit * _SHARE_OF_TIME / ROUNDS
         self._routers, self._prices = problem.routers, Prices(problem)
         floors = zip(problem.routers, (self._prices.floors + self._fixed).tolist(), strict=True)
         self.need = Need(
@@ -23,6 +29,8 @@ class Bidder:
 
     def bid(self, leases: Mapping[str, int]) -> tuple[float, dict[str, float]]:
         space = np.array([leases.get(router, 0) for router in self._routers]) - self._fixed
-        cost, prices = self._prices.at(np.maximum(space, 0))
+        cost, prices = self._prices.at(np.maximum(space, 0), time.monotonic() + self._seconds)
         priced = zip(self._routers, prices.tolist(), strict=True)
-        return max(cost, 0.0), {router: float(f"{price:.5g}") for router, price in priced if price > 0}
+        return max(cost, 0.0), {
+            router: float(f"{price:.5g}") for router, price in priced if price > 0
+        }

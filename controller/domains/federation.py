@@ -24,7 +24,9 @@ class Federation:
                 if self.peers.owners.of_router.get(inventory.router) == domain:
                     members.on_inventory(inventory)
 
-    def negotiate(self, members: Membership, schedule: Schedule, own: dict[str, int], now: float) -> None:
+    def negotiate(
+        self, members: Membership, schedule: Schedule, own: dict[str, int], now: float
+    ) -> None:
         """And give the schedule the terms on which it may plan."""
         peers, negotiation, alive = self.peers, self.negotiation, self.peers.alive(now)
         others = {domain: market for domain, market in peers.markets.items() if domain in alive}

@@ -20,10 +20,16 @@ Leases = dict[str, Bytes]
 
 
 class Auction:
-    def __init__(self, capacity: Mapping[str, int], needs: Mapping[str, Need], before: Leases) -> None:
+    def __init__(
+        self, capacity: Mapping[str, int], needs: Mapping[str, Need], before: Leases
+    ) -> None:
         """A domain that has leases and no need is silent, and keeps them."""
         self._routers, self._domains = list(capacity), sorted(needs)
-        self._silent = {d: {r: min(n, capacity[r]) for r, n in held.items() if r in capacity} for d, held in before.items() if d not in needs}
+        self._silent = {
+            d: {r: min(n, capacity[r]) for r, n in held.items() if r in capacity}
+            for d, held in before.items()
+            if d not in needs
+        }
         taken = sum((self._vector(held) for held in self._silent.values()), np.zeros(len(capacity)))
         self._room = np.maximum(self._vector(capacity) - taken, 0)
         self._grains = np.array([max(1, needs[domain].grain) for domain in self._domains])
@@ -32,7 +38,9 @@ class Auction:
         weights = np.array([needs[domain].weight for domain in self._domains]) ** 0.5
         self._even = np.outer(weights / (weights.sum() or 1), self._room)
         held = np.array([self._vector(before.get(domain, {})) for domain in self._domains])
-        is_sound = (held.sum(axis=0) <= self._room) & (held >= self._floors).all(axis=0) & held.any(axis=0)
+        is_sound = (
+            (held.sum(axis=0) <= self._room) & (held >= self._floors).all(axis=0) & held.any(axis=0)
+        )
         self._in_force = np.where(is_sound, held, self._whole(self._within(self._even)))
         self._is_new = not before
         self._trials = [self._in_force]
@@ -49,9 +57,13 @@ class Auction:
         shares = self._trials[-1]
         if not self.round:
             shares = (1 - _FRESH) * shares + _FRESH * self._even
-        prices = np.array([self._vector(bids[d].prices if d in bids else {}) for d in self._domains])
+        prices = np.array(
+            [self._vector(bids[d].prices if d in bids else {}) for d in self._domains]
+        )
         mean = (prices * shares).sum(axis=0) / np.maximum(shares.sum(axis=0), 1)
-        ratios = np.where(mean > 0, prices / np.maximum(mean, 1e-300), 1 + _MOST_STEP * (prices > 0))
+        ratios = np.where(
+            mean > 0, prices / np.maximum(mean, 1e-300), 1 + _MOST_STEP * (prices > 0)
+        )
         steps = ratios.clip(1 / _MOST_STEP, _MOST_STEP) ** (2.5 / (2.5 + self.round))
         self._trials.append(self._within(shares * steps))
 
@@ -67,7 +79,11 @@ class Auction:
 
     def _named(self, shares: Floats) -> Leases:
         return self._silent | {
-            domain: {r: int(size) for r, size in zip(self._routers, row.tolist(), strict=True) if size >= 1}
+            domain: {
+                r: int(size)
+                for r, size in zip(self._routers, row.tolist(), strict=True)
+                if size >= 1
+            }
             for domain, row in zip(self._domains, shares, strict=True)
         }
 
@@ -79,12 +95,16 @@ class Auction:
         return shares
 
     def _whole(self, shares: Floats) -> Floats:
-        """In whole chunks, by the largest remainder. What is then left goes to the largest share."""
+        """In whole chunks, by the largest remainder. The rest goes to the largest share."""
         grains = self._grains[:, None]
-        whole: Floats = np.maximum(np.floor(shares / grains + 1e-9) * grains, np.floor(self._floors))
+        whole: Floats = np.maximum(
+            np.floor(shares / grains + 1e-9) * grains, np.floor(self._floors)
+        )
         left, each = self._room - whole.sum(axis=0), np.arange(len(self._routers))
         for domains in np.argsort((whole - shares) / grains, axis=0, kind="stable"):
-            more = self._grains[domains] * ((self._grains[domains] <= left) & (shares[domains, each] > 0))
+            more = self._grains[domains] * (
+                (self._grains[domains] <= left) & (shares[domains, each] > 0)
+            )
             whole[domains, each] += more
             left -= more
         whole[shares.argmax(axis=0), each] += left

@@ -16,6 +16,10 @@ from ndnweave.controller.work import Start, Work
 
 
 class Negotiation:
+    _bidder: Bidder | None
+    _auction: Auction | None
+    _bid: Bid
+
     def __init__(self, domain: str, start: Start) -> None:
         self._domain, self._start = domain, start
         self.leases: Leases = {}
@@ -34,7 +38,9 @@ class Negotiation:
 
     def is_settled(self, others: Mapping[str, Market]) -> bool:
         """Everywhere, so that the leases will stay."""
-        return self._is_settled and all(m.epoch == self.epoch and m.round == ROUNDS for m in others.values())
+        return self._is_settled and all(
+            m.epoch == self.epoch and m.round == ROUNDS for m in others.values()
+        )
 
     def fields(self) -> dict[str, Any]:
         """Of its `Market`."""
@@ -67,9 +73,14 @@ class Negotiation:
         if len(needs) < len(others):
             return
         if self._auction is None:
-            self._auction = Auction(capacity, needs | {self._domain: self._bidder.need}, self.leases)
+            self._auction = Auction(
+                capacity, needs | {self._domain: self._bidder.need}, self.leases
+            )
             self.has_news = True
-        auction, bids = self._auction, {d: m.bid for d, m in others.items()} | {self._domain: self._bid}
+        auction, bids = (
+            self._auction,
+            {d: m.bid for d, m in others.items()} | {self._domain: self._bid},
+        )
         if all(len(bid.costs) > auction.round for bid in bids.values()):
             self.has_news = True
             if auction.round == ROUNDS - 1:
@@ -78,14 +89,17 @@ class Negotiation:
             auction.on_bids(bids)
         turn = len(self._bid.costs)
         if turn == auction.round and all(market.round >= turn for market in others.values()):
-            offers = *(m.leases for m in silent.values()), *(m.trial or m.leases for m in others.values()), auction.trial()
+            offers = (
+                *(m.leases for m in silent.values()),
+                *(m.trial or m.leases for m in others.values()),
+                auction.trial(),
+            )
             leases = {r: n for offer in offers for r, n in offer.get(self._domain, {}).items()}
             self._work(partial(self._bidder.bid, leases), self._on_bid)
 
     def _open(self, epoch: int) -> None:
         self.epoch, self._is_settled, self._is_working, self.has_news = epoch, False, False, True
-        self._bidder: Bidder | None = None
-        self._auction: Auction | None = None
+        self._bidder = self._auction = None
         self._bid = Bid(costs=[], prices={})
 
     def _work(self, run: Callable[[], Any], done: Callable[[Any], None]) -> None:

@@ -5,7 +5,16 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from ndnweave.control.domains import DomainPresence, Flows, Lead, Market, Members, Numbered, Phase, Relay
+from ndnweave.control.domains import (
+    DomainPresence,
+    Flows,
+    Lead,
+    Market,
+    Members,
+    Numbered,
+    Phase,
+    Relay,
+)
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import Complaint, Drop, Presence, Report
 from ndnweave.controller.domains.owners import Owners
@@ -13,7 +22,9 @@ from ndnweave.controller.leadership import SILENT_SECONDS
 from ndnweave.controller.replan import Compiled
 from ndnweave.controller.rollout import cached_bytes
 
-_UNSHARED = dict.fromkeys(("revision", "routing_revision", "plan_revision", "catalogue_revision"), 0)
+_UNSHARED = dict.fromkeys(
+    ("revision", "routing_revision", "plan_revision", "catalogue_revision"), 0
+)
 _RELAYS_APART = 0.1
 
 N = TypeVar("N", bound=Numbered)
@@ -39,7 +50,9 @@ class Peers:
         return [domain for domain in self.owners.domains if domain != self.owners.domain]
 
     def alive(self, now: float) -> set[str]:
-        return {d for d in self.others if now - self._heard.get(d, (0, -math.inf))[1] < SILENT_SECONDS}
+        return {
+            d for d in self.others if now - self._heard.get(d, (0, -math.inf))[1] < SILENT_SECONDS
+        }
 
     def start(self, revision: int) -> None:
         self._said, self._revision = {}, max(self._revision, revision)
@@ -48,7 +61,9 @@ class Peers:
         """This controller was held up, so the others' silence says nothing."""
         self._heard = {domain: (who, at + seconds) for domain, (who, at) in self._heard.items()}
 
-    def on_message(self, message: Lead | DomainPresence | Members | Market | Flows, now: float) -> None:
+    def on_message(
+        self, message: Lead | DomainPresence | Members | Market | Flows, now: float
+    ) -> None:
         if message.domain not in self.others:
             log.warning("ignored a message on %r: the scenario has no such domain", message.topic)
         elif isinstance(message, Members):
@@ -69,7 +84,9 @@ class Peers:
             yield from (p for p in members.presences if domains.get(p.router) == domain and p.alive)
 
     def tokens(self) -> dict[str, dict[str, str]]:
-        found = ((d, router, told) for d, m in self.members.items() for router, told in m.tokens.items())
+        found = (
+            (d, router, told) for d, m in self.members.items() for router, told in m.tokens.items()
+        )
         return {router: told for d, router, told in found if self.owners.of_router.get(router) == d}
 
     def accepted(self, leases: dict[str, dict[str, int]], *, may_grow: bool) -> Iterator[Flows]:
@@ -77,13 +94,22 @@ class Peers:
         for domain in sorted(self.unjudged):
             told, leased = self.flows[domain], leases.get(domain, {})
             over = [r for r, flows in told.flows.items() if cached_bytes(flows) > leased.get(r, 0)]
-            strange = [f.content for fs in told.flows.values() for f in fs if self.owners.of(f.content) != domain]
+            strange = [
+                f.content
+                for fs in told.flows.values()
+                for f in fs
+                if self.owners.of(f.content) != domain
+            ]
             if not (over or strange):
                 self.unjudged.remove(domain)
                 yield told
             elif not may_grow and self._refused.get(domain) != told.revision:
                 self._refused[domain] = told.revision
-                cause = f"they exceed its lease at {over[0]!r}" if over else f"{strange[0]} is not its own"
+                cause = (
+                    f"they exceed its lease at {over[0]!r}"
+                    if over
+                    else f"{strange[0]} is not its own"
+                )
                 log.warning("refused the flow entries of the domain %r: %s", domain, cause)
 
     def have(self, plan: str, phase: Phase, now: float) -> bool:
@@ -103,8 +129,14 @@ class Peers:
 
     def tell_plan(self, compiled: Compiled, phase: Phase) -> None:
         for domain in self.others:
-            flows = {r: f for r, f in compiled.by_router.items() if self.owners.of_router.get(r) == domain}
-            self.tell(Flows, recipient=domain, plan=compiled.placement.plan, phase=phase, flows=flows)
+            flows = {
+                r: f
+                for r, f in compiled.by_router.items()
+                if self.owners.of_router.get(r) == domain
+            }
+            self.tell(
+                Flows, recipient=domain, plan=compiled.placement.plan, phase=phase, flows=flows
+            )
 
     def relay(self, message: Report | Complaint | Drop) -> None:
         """To the domain that plans its content, or has its router."""
@@ -127,7 +159,11 @@ class Peers:
         if now >= self._next_relay:
             relays, self._relays, self._next_relay = self._relays, {}, now + _RELAYS_APART
             for recipient, parts in relays.items():
-                self._publish(Relay.model_validate(parts | {"domain": self.owners.domain, "recipient": recipient}))
+                self._publish(
+                    Relay.model_validate(
+                        parts | {"domain": self.owners.domain, "recipient": recipient}
+                    )
+                )
 
     def _queue(self, domain: str, key: str, message: Message) -> None:
         self._relays.setdefault(domain, {}).setdefault(key, []).append(message)

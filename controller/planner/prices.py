@@ -25,12 +25,14 @@ class Prices:
         """The bytes of each cache that protection needs."""
         is_small = problem.size <= (_LARGEST_PROTECTED if self.floors.any() else lp.SMALL)
         self._whole = Whole(problem) if is_small and problem.size else None
-        self._sites: Sites | None = None
+        self._kinds: Kinds | None = None
         servers = problem.nearest_server[problem.each_demand(problem.served_by), problem.askers]
         volumes = problem.each_demand(problem.chunks * problem.chunk_bytes * problem.weights)
-        self.uncached = float(problem.rates * volumes @ problem.distance[problem.askers, servers]) / 1e6
+        self.uncached = (
+            float(problem.rates * volumes @ problem.distance[problem.askers, servers]) / 1e6
+        )
 
-    def at(self, space: Integers) -> tuple[float, Floats]:
+    def at(self, space: Integers, deadline: float) -> tuple[float, Floats]:
         """The cost with fractions of chunks allowed, and the prices. `space` is in bytes."""
         problem = self._problem
         if not problem.size:
@@ -43,9 +45,9 @@ class Prices:
         space = np.maximum(space - self.floors, 0)
         if problem.objective == "shared":
             return columns.greedy_prices(problem, space)
-        self._sites = self._sites or Sites(problem, Kinds(problem))
-        market = Market(self._sites, np.maximum(space, 1) / 1e6)
-        return market.settle(columns.GAP / 2, np.inf), market.prices
+        self._kinds = self._kinds or Kinds(problem)
+        market = Market(Sites(problem, self._kinds), np.maximum(space, 1) / 1e6)
+        return market.settle(columns.GAP / 2, deadline), market.prices
 
 
 def _floors(problem: Problem) -> Integers:

@@ -57,7 +57,9 @@ class View:
                 )
         return "application/json", self._latest
 
-    async def _read(self, scenario: Scenario, places: dict[str, tuple[float, float]]) -> dict[str, Any]:
+    async def _read(
+        self, scenario: Scenario, places: dict[str, tuple[float, float]]
+    ) -> dict[str, Any]:
         statuses, placement = await self._observer.poll(_POLL_SECONDS), self._observer.placement
         faces = {(name, face.neighbour): face for name, s in statuses.items() for face in s.faces}
         contents = placement.contents if placement else {}
@@ -72,7 +74,10 @@ class View:
         return {
             "time": time.monotonic(),
             "broker": self._observer.connected,
-            "domains": [[d, d in self._observer.domains and self._observer.domains[d].alive] for d in scenario.domains],
+            "domains": [
+                [d, d in self._observer.domains and self._observer.domains[d].alive]
+                for d in scenario.domains
+            ],
             "scenario_error": controller.scenario_error,
             "plan": placement and placement.model_dump(exclude={"contents"}),
             "contents": [

@@ -145,5 +145,7 @@ def controller_topics(domain: str | None, routers: Iterable[str]) -> tuple[list[
         writes += (kind.topic_for(router) for kind in TO_ROUTERS)
     reads += (kind.TOPIC for kind in (Lead, DomainPresence, Members, Market))
     reads += DomainPlacement.topic_for(domain), *(k.between(None, domain) for k in (Flows, Relay))
-    writes += (k.topic_for(domain) for k in (Lead, DomainPresence, DomainPlacement, Members, Market))
+    writes += (
+        k.topic_for(domain) for k in (Lead, DomainPresence, DomainPlacement, Members, Market)
+    )
     return reads, writes + [kind.between(domain, None) for kind in (Flows, Relay)]

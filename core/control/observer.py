@@ -19,7 +19,16 @@ _POLL_AGAIN = 1.0
 class Observer(MqttEndpoint):
     def __init__(self) -> None:
         super().__init__(
-            kind.TOPIC for kind in (ControllerPresence, Placement, DomainPresence, DomainPlacement, Presence, Status, Poll)
+            kind.TOPIC
+            for kind in (
+                ControllerPresence,
+                Placement,
+                DomainPresence,
+                DomainPlacement,
+                Presence,
+                Status,
+                Poll,
+            )
         )
         self.controller: ControllerPresence | None = None
         self.placement: Placement | None = None
@@ -38,7 +47,9 @@ class Observer(MqttEndpoint):
         if isinstance(message, DomainPresence):
             if _supersedes(message, self.domains.get(message.domain)):
                 known = self.domains | {message.domain: message}
-                self.domains = {d: p for d, p in known.items() if d in message.domains or not message.alive}
+                self.domains = {
+                    d: p for d, p in known.items() if d in message.domains or not message.alive
+                }
                 self.controller = joint.presence(self.domains)
         elif isinstance(message, DomainPlacement):
             self._placements[message.domain] = message

@@ -62,7 +62,12 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
         print_table(
             ["domain", "controller", "plan", "routers"],
             [
-                [domain, "alive" if c["alive"] else "not running", c["plan"] or "", ", ".join(c["routers"])]
+                [
+                    domain,
+                    "alive" if c["alive"] else "not running",
+                    c["plan"] or "",
+                    ", ".join(c["routers"]),
+                ]
                 for domain, c in status["controllers"].items()
             ],
         )

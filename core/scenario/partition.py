@@ -4,7 +4,9 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 
 
-def partition(routers: Sequence[str], links: Iterable[tuple[str, str]], count: int) -> dict[str, str]:
+def partition(
+    routers: Sequence[str], links: Iterable[tuple[str, str]], count: int
+) -> dict[str, str]:
     """Each router's domain, d1 and up. Domains grow in turn from routers that are far apart."""
     neighbours: dict[str, list[str]] = {router: [] for router in routers}
     for one, other in links:

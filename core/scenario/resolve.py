@@ -53,7 +53,12 @@ def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
     return Scenario(
         label,
         tuple(
-            replace(router, cache=caches.get(name, 0), share=shares.get(name, 0), domain=domains.get(name))
+            replace(
+                router,
+                cache=caches.get(name, 0),
+                share=shares.get(name, 0),
+                domain=domains.get(name),
+            )
             for name, router in routers.items()
         ),
         tuple(links.values()),

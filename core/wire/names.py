@@ -161,6 +161,7 @@ def parse_any(text: str) -> bytes:
         raise BadInput(f"{text!r} is not a name: {error}") from None
 
 
+@lru_cache(maxsize=4096)
 def exact_uri(name: bytes) -> str:
     """Text from which `parse_any` gives the same bytes again."""
     return str(Name.to_canonical_uri(element(NAME, name)))

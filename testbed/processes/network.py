@@ -91,7 +91,8 @@ class Network:
 
     def _start_controllers(self, *arguments: str) -> None:
         """The first serves the live view."""
-        domains, entries = self.scenario.domains, {}
+        domains = self.scenario.domains
+        entries: dict[str, Any] = {}
         for domain in domains:
             flags = f"--domain={domain}", *["--view=off"] * bool(entries)
             label, log = f"the controller of {domain}", f"controller-{file_name(domain)}"

@@ -7,8 +7,8 @@ import numpy as np
 
 from ndnweave.control.messages import Report
 from ndnweave.controller.membership import Membership
-from ndnweave.controller.work import Work
 from ndnweave.controller.schedule import Schedule
+from ndnweave.controller.work import Work
 from ndnweave.router.management.agent import MAX_REPORTED
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Integers
@@ -23,7 +23,13 @@ class Learning:
     """All routers report at once, and a solve takes no time."""
 
     def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
-        bare = replace(case.scenario, routers=tuple(replace(r, domain=None) for r in case.scenario.routers), contents=(), demands=(), protect=None)
+        bare = replace(
+            case.scenario,
+            routers=tuple(replace(r, domain=None) for r in case.scenario.routers),
+            contents=(),
+            demands=(),
+            protect=None,
+        )
         scenario, self._settings = strategy.set_up(bare, case.settings)
         self._catalogue, self._routers = case.catalogue, deliveries.routers
         self._network = (

@@ -63,6 +63,7 @@ def rank(rows):
     return [of(matrix) for matrix in rows]
 
 
+@pytest.mark.exhaustive
 def test_geant_is_protected_cheaply_and_any_two_losses_leave_rank_m():
     scenario = load_scenario(CASES / "protected.toml")
     result = plan(scenario, objective="independent")

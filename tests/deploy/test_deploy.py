@@ -22,7 +22,6 @@ from ndnweave import load_scenario
 from ndnweave.control import messages
 from ndnweave.deploy import command as deploy
 from ndnweave.deploy import manifests, packing
-from ndnweave.deploy.daemons import daemons_of
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Demand
 
@@ -120,16 +119,11 @@ def test_manifests_are_valid_and_agree_on_the_commands(out):
     assert "$" not in (out / "compose.yaml").read_text()
 
 
-def test_pods_have_what_they_mount_and_may_run_in_a_restricted_namespace(tmp_path, monkeypatch):
-    def with_two_controllers(*arguments):
-        found = daemons_of(*arguments)
-        one = next(d for d in found if d.role == "controller")
-        others = [d for d in found if d.role != "controller"]
-        return [*(replace(one, name=f"controller-{domain}") for domain in "ab"), *others]
-
-    monkeypatch.setattr(deploy, "daemons_of", with_two_controllers)
+def test_pods_have_what_they_mount_and_may_run_in_a_restricted_namespace(tmp_path):
     far = "x" * 80
     scenario = line("a", far, caches={"a": 5 << 30})
+    routers = (replace(r, domain=domain) for r, domain in zip(scenario.routers, "ab", strict=True))
+    scenario = replace(scenario, routers=tuple(routers))
     objects = written(tmp_path / "out", scenario, f"--gateway={far}", "--time-limit=inf")
     for name in ("controller-a", "controller-b"):
         files = objects["Secret", name]["stringData"]
@@ -268,7 +262,8 @@ def test_secrets_are_private_and_survive_a_second_run(out):
     assert ndnweave("deploy", "crossing", "--out", out.parent).returncode == 2
 
 
-async def test_mosquitto_with_the_shipped_configuration(out, daemons):
+def mosquitto(out, daemons):
+    """Returns its port, and a function that makes a client."""
     port, shipped = free_port(), (DEPLOY / "mosquitto/mosquitto.conf").read_text()
     here = shipped.replace("/etc/ndnweave", str(out / "broker")).replace(
         "8883", f"{port} 127.0.0.1"
@@ -282,6 +277,32 @@ async def test_mosquitto_with_the_shipped_configuration(out, daemons):
         tls = ssl.create_default_context(cafile=out / "secrets/ca.crt")
         return aiomqtt.Client("localhost", port, username=user, password=password, tls_context=tls)
 
+    return port, client
+
+
+async def test_a_controller_cannot_configure_another_domain_or_speak_for_it(tmp_path, daemons):
+    scenario = line("a", "b")
+    routers = tuple(replace(router, domain=router.name) for router in scenario.routers)
+    written(tmp_path / "out", replace(scenario, routers=routers))
+    _, client = mosquitto(tmp_path / "out", daemons)
+    async with (
+        client("controller-a") as rogue,
+        client("router-b") as router,
+        client("controller-b") as owner,
+    ):
+        async with asyncio.timeout(30):
+            for listener in (router, owner):
+                await listener.subscribe("ndnweave/#")
+            refused = [f"routers/b/{kind}" for kind in ("plan", "routing", "drop")]
+            for topic in (*refused, "domains/b/lead", "domains/b/market", "domains/a/flows/b"):
+                await rogue.publish(f"ndnweave/{topic}", b"from a", qos=1)
+            await owner.publish("ndnweave/routers/b/plan", b"from b", qos=1)
+            assert (await anext(router.messages)).payload == b"from b"
+            assert (await anext(owner.messages)).topic.value == "ndnweave/domains/a/flows/b"
+
+
+async def test_mosquitto_with_the_shipped_configuration(out, daemons):
+    port, client = mosquitto(out, daemons)
     for refused in (client(), client("controller", "wrong")):
         with pytest.raises(aiomqtt.MqttCodeError, match="Not authorized"):
             await refused.__aenter__()
@@ -331,6 +352,7 @@ async def test_mosquitto_with_the_shipped_configuration(out, daemons):
         )
 
 
+@pytest.mark.exhaustive
 def test_the_shipped_commands_on_separate_hosts_across_a_partition(out, daemons):
     plain, described = Random(0).randbytes(3_000_000), services(out)
     (out / "content/server-origin/file").write_bytes(plain)

@@ -33,6 +33,7 @@ def test_random_networks_carry_exactly_the_plan_and_survive_bad_links(seed):
     network.round(timeout=60)
 
 
+@pytest.mark.exhaustive
 def test_random_coding_is_within_three_percent_on_random_networks():
     planned = measured = 0
     for seed in range(100):

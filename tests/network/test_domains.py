@@ -33,7 +33,9 @@ def in_domains(scenario, count):
 
 
 def rows(network):
-    return {name: content.gevs for name, content in network.placement.contents.items() if content.gevs}
+    return {
+        name: content.gevs for name, content in network.placement.contents.items() if content.gevs
+    }
 
 
 def moved_since(network, start, before):
@@ -74,7 +76,8 @@ def freeze(network, controller):
 
 @pytest.mark.parametrize("objective", ["shared", "independent"])
 def test_the_joint_plan_is_nearly_as_cheap_and_the_links_carry_it(tmp_path, objective):
-    scenario = generated(tmp_path, "geant", count=40)
+    catalogue = {"count": 200, "size": 160, "chunks": 16}
+    scenario = generated(tmp_path, "geant", cache="1%", catalogue=catalogue)
     network = MemoryNetwork(scenario, objective=objective)
     assert network.placement.cost <= 1.03 * plan(scenario, objective=objective).cost
     network.round()
@@ -102,7 +105,10 @@ def test_under_steady_learnt_demand_the_leases_settle_and_no_chunk_moves(objecti
     scenario = in_domains(mesh(5, None, cache=800, size=800, files=4), 3)
     contents = (replace(c, servers=(f"r{at % 2}",)) for at, c in enumerate(scenario.contents))
     scenario = replace(scenario, contents=tuple(contents))
-    network, rng = MemoryNetwork(scenario, cold=True, period=1.0, objective=objective, plan_only=True), Random(0)
+    network, rng = (
+        MemoryNetwork(scenario, cold=True, period=1.0, objective=objective, plan_only=True),
+        Random(0),
+    )
 
     def requests(seconds):
         clients = []
@@ -176,7 +182,7 @@ def test_the_others_plan_around_a_domain_that_is_gone(tmp_path, how):
     (freeze if how == "frozen" else MemoryNetwork.kill_controller)(network, gone)
     under_load(network, 5)
     servers = {server for content in scenario.contents for server in content.servers}
-    victim = next(r.name for r in scenario.routers if r.domain == "d3" and r.name not in servers)
+    victim = next(r.name for r in scenario.routers if r.domain != "d1" and r.name not in servers)
     before = network.placement.plan
     network.kill_router(victim)
     network.clock.run(6)
@@ -193,7 +199,9 @@ def test_bad_messages_from_another_controller_change_nothing(tmp_path, caplog):
     network = MemoryNetwork(generated(tmp_path))
     sent = [m for m in network.broker.log if isinstance(m, Flows) and m.domain == "d1"]
     last = next(m for m in reversed(sent) if any(f.cached for fs in m.flows.values() for f in fs))
-    greedy = {r: [f.model_copy(update={"size": 100 * f.size}) for f in fs] for r, fs in last.flows.items()}
+    greedy = {
+        r: [f.model_copy(update={"size": 100 * f.size}) for f in fs] for r, fs in last.flows.items()
+    }
     start = len(network.broker.log)
     network.broker.inject(Members.topic_for("d1"), b"{")
     network.broker.publish(next(m for m in network.broker.log if isinstance(m, Members)))
@@ -225,7 +233,9 @@ def test_a_router_joins_a_cost_changes_and_a_router_leaves_under_load(tmp_path, 
         routers=(*base.routers, Router("new", 20_000, domain=near.domain)),
         links=(*base.links, *(Link((r.name, "new"), 0.1) for r in (near, far))),
     )
-    dearer = replace(joined, links=(*base.links, *(replace(k, cost=0.5) for k in joined.links[-2:])))
+    dearer = replace(
+        joined, links=(*base.links, *(replace(k, cost=0.5) for k in joined.links[-2:]))
+    )
     network.start_router("new")
     for scenario in (joined, dearer, base):
         network.follow(scenario)

@@ -126,5 +126,10 @@ class UpTestbed:
 
     def pids(self):
         info = self.info
-        children = [info["broker"], *info.get("controllers", {"": info["controller"]}).values(), *info["routers"].values(), *info["servers"]]
+        children = [
+            info["broker"],
+            *info.get("controllers", {"": info["controller"]}).values(),
+            *info["routers"].values(),
+            *info["servers"],
+        ]
         return [child["pid"] for child in children if child["pid"]]

@@ -2,7 +2,6 @@
 
 from itertools import combinations
 
-from ndnweave.control.messages import ControllerPresence
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
 
 from rig.memory import MemoryNetwork

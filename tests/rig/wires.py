@@ -3,7 +3,6 @@
 import time
 from collections import Counter
 from dataclasses import dataclass
-from functools import cache
 from random import Random
 
 from ndnweave.control.endpoint import is_subscribed, matches
@@ -89,7 +88,9 @@ class Probe(Face):
 
     def send(self, wire):
         packet = decode(wire)
-        if not (isinstance(packet, Interest) and packet.name.startswith(names.HELLO) and self.neighbour):
+        if not (
+            isinstance(packet, Interest) and packet.name.startswith(names.HELLO) and self.neighbour
+        ):
             self._sent.append(packet)
         return True
 

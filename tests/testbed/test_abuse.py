@@ -42,6 +42,7 @@ def discard(client):
     return client
 
 
+@pytest.mark.exhaustive
 def test_a_flood_leaves_the_router_small_and_an_honest_client_served(daemons, socket_path):
     uri, plain = f"unix://{socket_path}", Random(0).randbytes(2_000_000)
     (folder := daemons.folder / "files").mkdir()

@@ -22,6 +22,7 @@ def test_bursts_cost_less_than_under_lru(cache):
     assert adaptive < lru
 
 
+@pytest.mark.exhaustive
 def test_a_mix_beats_lru_and_the_pure_plan(tmp_path):
     arguments = "--trace", mixed(tmp_path), "--warm-up=2000", "--requests=4000"
     *others, adaptive = costs(CASES / "bursty.toml", arguments, "lce", "independent", "adaptive")
@@ -40,6 +41,7 @@ def test_a_trace_of_unequal_sizes_hits_more_than_under_lru(tmp_path):
     assert adaptive > lru > 0.2
 
 
+@pytest.mark.exhaustive
 def test_on_geant_it_beats_the_strongest_baseline():
     lru, strongest, adaptive = costs("geant", ["--requests=10000"], "lce", "nrr+lfu", "adaptive")
     assert adaptive < min(0.85 * lru, strongest)

@@ -28,10 +28,17 @@ def catalogue():
     }
 
 
+@pytest.mark.exhaustive
 def test_a_comparison_and_its_report(tmp_path):
     out = tmp_path / "out"
     # Slowly, since requests that a busy machine bunches together are aggregated and cost less.
-    options = "--out=out", "--strategies=none,lce,independent", "--requests=80", "--warm-up=40", "--rate=20"
+    options = (
+        "--out=out",
+        "--strategies=none,lce,independent",
+        "--requests=80",
+        "--warm-up=40",
+        "--rate=20",
+    )
     done = ndnweave("testbed", "compare", saved(tmp_path, catalogue()), *options, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     summary = json.loads((out / "compare.json").read_text())
@@ -63,6 +70,7 @@ def test_a_comparison_and_its_report(tmp_path):
         expect(page.locator("img")).to_have_count(0)
 
 
+@pytest.mark.exhaustive
 def test_repeats_give_intervals_and_an_interruption_keeps_what_finished(daemons, tmp_path):
     options = "--strategies=lce,none", "--requests=30", "--warm-up=0", "--repeats=9"
     process = daemons.start(

@@ -36,9 +36,13 @@ def test_the_demo_measures_the_three_costs_of_the_paper(tmp_path):
     [
         ("butterfly", "deterministic", 34, 34, 0.01),
         ("crossing", "deterministic", 4, 4, 0.01),
-        (GEANT, "deterministic", 25.293312, 1.1 * 25.293312, 0.01),
+        pytest.param(
+            GEANT, "deterministic", 25.293312, 1.1 * 25.293312, 0.01, marks=pytest.mark.exhaustive
+        ),
         ("three-caches", "random", 6, 6, 0.03),
-        (GEANT, "random", 25.293312, 1.1 * 25.293312, 0.03),
+        pytest.param(
+            GEANT, "random", 25.293312, 1.1 * 25.293312, 0.03, marks=pytest.mark.exhaustive
+        ),
     ],
 )
 def test_measured_cost_is_planned_cost(tmp_path, scenario, coding, least, most, tolerance):
@@ -76,6 +80,7 @@ def test_more_chunks_than_packets_hold_is_bad_input(tmp_path):
     assert (done.returncode, "at most 128 chunks" in done.stderr) == (2, True)
 
 
+@pytest.mark.exhaustive
 def test_the_independent_objective_on_a_generated_scenario(tmp_path):
     (tmp_path / "s.toml").write_text(
         'topology = { waxman = 4 }\ncache = "25%"\n'

@@ -41,10 +41,15 @@ def test_a_network_that_changes_while_it_runs(daemons):
         return asyncio.run(fetch("/file", io.BytesIO(), router=uri))
 
     twin = daemons.start("router", "--name=edge", *flags)
-    newcomer, standby = daemons.start("router", "--name=new", *flags), daemons.spawn(west["command"])
+    newcomer, standby = (
+        daemons.start("router", "--name=new", *flags),
+        daemons.spawn(west["command"]),
+    )
     wait_for(lambda: "waiting as its standby" in standby.log.read_text())
     os.kill(west["pid"], signal.SIGKILL)
-    wait_for(lambda: "in force" in standby.log.read_text() or "taking over" in standby.log.read_text())
+    wait_for(
+        lambda: "in force" in standby.log.read_text() or "taking over" in standby.log.read_text()
+    )
     get(testbed.uri("edge"))
 
     (file := testbed.out / "testbed-scenario.json").write_text("{")
@@ -55,7 +60,10 @@ def test_a_network_that_changes_while_it_runs(daemons):
     wait_for(lambda: "the link to 'origin' is up" in newcomer.log.read_text())
     get(newcomer.log.read_text().split("listens on ")[1].split()[0])
     said = status()
-    assert (said["scenario_error"], said["controllers"]["west"]["routers"]) == (None, ["edge", "new"])
+    assert (said["scenario_error"], said["controllers"]["west"]["routers"]) == (
+        None,
+        ["edge", "new"],
+    )
 
     assert twin.wait(30) == 2
     assert f"'edge' is in use by the router at {testbed.uri('edge')}" in twin.log.read_text()

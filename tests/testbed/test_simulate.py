@@ -53,6 +53,7 @@ def test_three_requests_by_hand(tmp_path, name, costs, hops, hits):
         assert (run["busiest_link"], run["busiest_link_bytes"]) == (["origin", "hub"], 3000)
 
 
+@pytest.mark.exhaustive
 def test_a_told_plan_costs_what_the_planner_says_and_learning_comes_close():
     flags = "geant", "--set=catalogue.count=30", "--set=cache=5%", "--requests=40000"
     case = case_of(*flags)
@@ -72,6 +73,7 @@ def test_a_told_plan_costs_what_the_planner_says_and_learning_comes_close():
     assert followed < 0.9 * stuck
 
 
+@pytest.mark.exhaustive
 def test_the_tutorial(tmp_path):
     """Its files and commands, with a trace of the same format, and fewer requests on packets."""
     text = (Path(__file__).parents[2] / "docs/experiments.md").read_text().split("\n## ")[1]

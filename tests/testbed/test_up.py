@@ -61,7 +61,9 @@ def watch_memory(processes, done):
     return list(peaks.values())
 
 
-@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize(
+    "size", [*SIZES[:-1], pytest.param(SIZES[-1], marks=pytest.mark.exhaustive)]
+)
 def test_files_come_back_whole_in_little_memory(testbed, daemons, tmp_path, size):
     copy = tmp_path / "copy"
     options = "--router", testbed.uri("edge"), "--trust", testbed.info["trust"], "-o", copy

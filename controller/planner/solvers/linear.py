@@ -89,7 +89,8 @@ class Model:
             self.highs.changeRowBounds(row, self._row_low[row], self._row_high[row])
 
     def duals(self) -> Floats:
-        return np.array(self.highs.getSolution().row_dual) * self._scale
+        duals: Floats = np.array(self.highs.getSolution().row_dual) * self._scale
+        return duals
 
     def require_whole(self, columns: Integers, gap: float, nodes: int | None = None) -> None:
         """A limit in nodes, unlike one in seconds, gives the same plan each time."""
