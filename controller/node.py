@@ -38,7 +38,7 @@ from ndnweave.controller.reliable import ReliableSender
 from ndnweave.controller.replan import Compiled
 from ndnweave.controller.rollout import Part, Rollout
 from ndnweave.controller.schedule import Schedule
-from ndnweave.controller.work import Start
+from ndnweave.controller.work import Start, Work
 from ndnweave.scenario.model import Scenario
 from ndnweave.wire import names
 
@@ -60,7 +60,7 @@ class Controller(MqttEndpoint):
         self, scenario: Scenario, settings: Settings, start: Start, domain: str | None = None
     ) -> None:
         self._settings = settings = settings.for_scenario(scenario)
-        self._domain, self._start = domain, start
+        self._domain, self._run = domain, start
         self._configuration = Configuration(scenario, settings, domain)
         super().__init__(domains.controller_topics(domain, self._configuration.own)[0])
         self._scenario, self._owners = scenario, Owners(scenario, domain)
@@ -95,6 +95,18 @@ class Controller(MqttEndpoint):
         self._announced: dict[str, Any] | None = None
         self._protected: dict[str, Any] | None = None
         self._is_in_charge = self._has_led = False
+
+    def _start(self, work: Work) -> None:
+        def done(result: Any) -> None:
+            work.done(result)
+            self._look_soon()
+
+        self._run(Work(work.run, done))
+
+    def _look_soon(self) -> None:
+        if self._next_look:
+            self._next_look = 0.0
+            self.on_news()
 
     def follow(self, scenario: Scenario) -> None:
         """The scenario has changed."""
@@ -134,6 +146,8 @@ class Controller(MqttEndpoint):
             return self._on_own_domain(message, now)
         elif isinstance(message, Lead | DomainPresence | domains.Members | Market | domains.Flows):
             self._peers.on_message(message, now)
+            if isinstance(message, Market):
+                self._look_soon()
             if not isinstance(message, domains.Members):  # routes stay as they are
                 return None
         if not self._news:
@@ -299,6 +313,8 @@ class Controller(MqttEndpoint):
         self._rolled_out = compiled
         if compiled and (before is None or before.placement.plan != compiled.placement.plan):
             self._phase = "install"
+        elif compiled and before and before.placement.cost != compiled.placement.cost:
+            self._phase = self._phase or "active"  # the same flows, over links of other costs
         while True:
             if compiled and self._phase:
                 self._rollout.offer(

@@ -66,7 +66,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "[default: shared, or with no demand independent]",
     },
     "coding": {"type": click.Choice(get_args(Coding))},
-    "time_limit": {"metavar": "S", "help": "For each search for a placement."},
+    "time_limit": {"metavar": "S", "help": "For each search for a placement; domains divide it."},
     "routes_only": {
         "is_flag": True,
         "help": "Plan nothing: route to servers, and cache on first use.",

@@ -210,12 +210,14 @@ class Schedule:
             r: min(leases.get(r, 0), size) * (r not in self.distrusted) for r, size in whole.items()
         }
         savings = self.popularity.savings()
+        # A domain has its share of the contents, and so of the time.
+        seconds = self._settings.time_limit / (len(self._owners.domains) or 1)
         job = Job(
             replace(
                 self._scenario,
                 routers=tuple(replace(r, cache=room[r.name]) for r in self._scenario.routers),
             ),
-            self._settings,
+            replace(self._settings, time_limit=seconds),
             members.topology,
             catalogue,
             wanted,

@@ -8,6 +8,7 @@ from typing import Any
 
 from ndnweave.control import messages
 from ndnweave.control.domains import FROM_ROUTERS, TO_ROUTERS, DomainPresence, controller_topics
+from ndnweave.control.fields import Message
 from ndnweave.control.observer import Observer
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
@@ -85,7 +86,8 @@ def _controller(scenario: Scenario, domain: str | None, settings: dict[str, Any]
 def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
     """Only controllers may write configuration, and each other daemon only its own reports."""
     m = messages
-    reports = *FROM_ROUTERS, m.Status
+    reports: list[type[Message]] = [*FROM_ROUTERS, m.Status]
+    heard: list[type[Message]] = [*TO_ROUTERS, m.Presence]
     daemons = [_controller(scenario, domain, controller) for domain in scenario.domains]
     daemons = daemons or [_controller(scenario, None, controller)]
     for router in scenario.routers:
@@ -97,7 +99,7 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
             "cache-dir": f"{STATE}/cache",
         }
         reads = [
-            *(kind.topic_for(router.name) for kind in (*TO_ROUTERS, m.Presence)),
+            *(kind.topic_for(router.name) for kind in heard),
             m.Catalogue.TOPIC,
             m.Withdrawn.TOPIC,
             m.Poll.TOPIC,

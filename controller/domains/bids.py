@@ -10,15 +10,12 @@ from ndnweave.controller.domains.leases import ROUNDS
 from ndnweave.controller.planner.prices import Prices
 from ndnweave.controller.replan import Job
 
-_SHARE_OF_TIME = 0.1
-"""Of the time limit, for all rounds together. A rough price serves, since more rounds follow."""
-
 
 class Bidder:
     def __init__(self, job: Job) -> None:
         """The job's routers have their whole capacities."""
         problem, self._fixed = job.problem_for_bids()
-        self._seconds = job.settings.time_limit * _SHARE_OF_TIME / ROUNDS
+        self._seconds = job.settings.time_limit / ROUNDS  # a rough price serves: more rounds follow
         self._routers, self._prices = problem.routers, Prices(problem)
         floors = zip(problem.routers, (self._prices.floors + self._fixed).tolist(), strict=True)
         self.need = Need(

@@ -11,7 +11,7 @@ import numpy as np
 from ndnweave.control.domains import Bid, Bytes, Need
 from ndnweave.controller.planner.arrays import Floats
 
-ROUNDS = 8
+ROUNDS = 20
 MARGIN = 0.01
 _MOST_STEP, _FRESH = 3.0, 0.2
 """The factor by which a share can change in a round, and how much of each cache is dealt anew."""

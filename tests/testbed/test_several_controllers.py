@@ -26,6 +26,7 @@ def test_on_geant_in_three_domains_measured_cost_equals_the_joint_plan(tmp_path)
     assert report["planned_cost"] <= 1.03 * 25.293312
 
 
+@pytest.mark.exhaustive
 def test_a_network_that_changes_while_it_runs(daemons):
     tables = line("edge", "origin", caches={"edge": 10**6}).to_json()
     for router, domain in zip(tables["router"], ("west", "east+/#"), strict=True):
