@@ -18,8 +18,8 @@ _TRAIN, _MOST_JUMP = 8, 12
 _BURST_SECONDS, _LONGEST_PAUSE = 0.005, 2.0
 _CROWDED, _CROWDED_SECONDS, _CROWDED_STEP = 0.25, 1.0, 2.0
 """For a second after such a share of marks, a round adds only so many Interests a second."""
-_ROOMY_SECONDS, _ROOMY_ROUNDS = 0.2, 3.5
-"""With no queue for less long, a fetch may only be making its dip."""
+_ROOMY_SECONDS = 0.2
+"""With no queue for less long, another fetch may only be making its dip."""
 _FIRST_DIP, _LAST_DIP = 0.5, 4.0
 """Seconds between the rounds that drain the queue, to see the path without it."""
 
@@ -155,12 +155,9 @@ class Congestion:
             now < self._crowded + _CROWDED_SECONDS
         ):  # the queue stood before we came, so delay says little
             self.window += self._smoothed * _CROWDED_STEP * self._is_full * (1 - marked_share)
-        elif now - self._queued > max(
-            _ROOMY_SECONDS, _ROOMY_ROUNDS * self._base
-        ):  # there is room: find how much
-            self._step = min(max(2 * self._step, aim, self.window / 16), self.window / 4)
+        elif now - self._queued > _ROOMY_SECONDS:  # there is room: find how much
+            self._step = min(max(2 * self._step, aim, self.window / 16), self.window / 8)
             self.window += self._step * self._is_full
-            self._is_stale = True  # see what that does, before the next step
         else:
             self._step, change = 0, (aim - rate * queue) / 2
             self.window += change if change < 0 else change * self._is_full

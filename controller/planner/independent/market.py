@@ -46,7 +46,7 @@ class _Round:
 
 class Market:
     def __init__(self, sites: Sites, space: Floats) -> None:
-        """`space` is the megabytes of each cache. `sites` must be empty, so that some mix fits."""
+        """`space` is the megabytes of each cache."""
         self._sites, self._space = sites, space
         megabytes, savings = sites.kinds.megabytes, sites.best_savings()
         # The first price would fill the caches with two copies of what saves the most.
