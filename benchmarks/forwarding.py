@@ -230,11 +230,10 @@ def idle() -> None:
 
 def main() -> None:
     """Arguments choose among the parts: nfd, loopback, hops, load, fifty, idle."""
-    with tempfile.NamedTemporaryFile() as file:
-        rng = Random(0)
-        file.writelines(rng.randbytes(SIZE // 100) for _ in range(100))
-        file.flush()
-        path = Path(file.name)
+    with tempfile.TemporaryDirectory() as folder:
+        rng, path = Random(0), Path(folder, "file")
+        with path.open("wb") as file:  # a server publishes it only once it is closed
+            file.writelines(rng.randbytes(SIZE // 100) for _ in range(100))
         parts = {
             "nfd": lambda: against_nfd(path),
             "loopback": lambda: against_release(path),

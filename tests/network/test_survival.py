@@ -147,7 +147,8 @@ def test_fills_keep_to_their_rate():
 
 
 @pytest.mark.exhaustive
-def test_geant_outlives_its_servers_and_every_pair_of_routers():
+@pytest.mark.parametrize("half", [0, 1])
+def test_geant_outlives_its_servers_and_every_pair_of_routers(half):
     """With no controller, so that nothing heals. Links are cut, which undoes itself quickly."""
     scenario = load_scenario(CASES / "protected.toml")
     contents = tuple(replace(content, size=160, chunks=16) for content in scenario.contents)
@@ -157,7 +158,7 @@ def test_geant_outlives_its_servers_and_every_pair_of_routers():
     network.clock.run(2)
     network.controller.schedule.step = lambda members, now: None
     graph, rng = nx.Graph(link.ends for link in scenario.links), Random(0)
-    for lost in combinations(graph, 2):
+    for lost in list(combinations(graph, 2))[half::2]:
         if nx.is_connected(rest := graph.subgraph(graph.nodes - lost)):
             for link in graph.edges(lost):
                 network.cut_link(*link)

@@ -72,7 +72,7 @@ def test_a_forged_manifest_is_refused_and_does_not_linger(folder, forgery):
         if forgery == "changed":
             return wire.replace(bytes(data.content), false)
         if forgery == "appended":
-            return element(6, wire[header(wire, 0)[1] :] + element(21, false))
+            return element(6, wire[header(wire, 0)[1] :] + element(21, false[:1000]))  # to fit
         return Key.load(folder / "forger.key").sign(
             make_data(data.name, false, 0, data.final, ours=True)
         )

@@ -32,19 +32,13 @@ def catalogue():
 def test_a_comparison_and_its_report(tmp_path):
     out = tmp_path / "out"
     # Slowly, since requests that a busy machine bunches together are aggregated and cost less.
-    options = (
-        "--out=out",
-        "--strategies=none,lce,independent",
-        "--requests=80",
-        "--warm-up=40",
-        "--rate=20",
-    )
+    options = "--out=out", "--requests=80", "--warm-up=40", "--rate=20"
     done = ndnweave("testbed", "compare", saved(tmp_path, catalogue()), *options, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     summary = json.loads((out / "compare.json").read_text())
     strategies = summary["strategies"]
     costs = {name: row["cost_per_request"] for name, row in strategies.items()}
-    assert list(costs) == ["none", "lce", "independent"]
+    assert list(costs) == ["none", "lce", "lcd", "whole", "shared", "independent", "adaptive"]
     assert 0 < costs["independent"] < costs["lce"] < costs["none"] <= 2 * 0.032
     for name, row in strategies.items():
         (run,) = row["runs"]
@@ -65,7 +59,7 @@ def test_a_comparison_and_its_report(tmp_path):
             row["strategy"]: float(row["cost_per_request"]) for row in csv.DictReader(file)
         } == costs
     with opened((out / "report.html").as_uri()) as page:
-        expect(page.locator("#strategies tr")).to_have_count(7)
+        expect(page.locator("#strategies tr")).to_have_count(8)
         expect(page.locator("details[open] svg")).to_contain_text(HOSTILE[:20])
         expect(page.locator("img")).to_have_count(0)
 
