@@ -34,7 +34,9 @@ class Congestion:
         self._base = self._next_base = inf
         """The least RTT of the farthest holders, and the least since the last dip."""
         self._smoothed = self._heard = self._decreased = 0.0
-        self._is_starting, self._is_full = True, False
+        self._is_starting = True
+        self._is_full = self._was_full = False
+        """Whether the window was used, in this round and in the last."""
         self._is_stale = False
         """Whether this round's answers are to Interests from before a large change."""
         self._train: deque[tuple[float, float]] = deque(maxlen=4 * _TRAIN)
@@ -105,7 +107,7 @@ class Congestion:
 
     def _start_up(self, rtt: float, marked: bool, now: float) -> None:
         """Double in each round. Once answers queue, their spacing is the bottleneck's."""
-        self.window = min(MOST, self.window + (self._is_full and not marked))
+        self.window = min(MOST, self.window + ((self._is_full or self._was_full) and not marked))
         train = self._train
         if train and now - train[-1][0] > self._base / 2 + _LEAST_QUEUE:
             train.clear()
@@ -133,6 +135,7 @@ class Congestion:
         share = min(1, self._marks / self._count)
         self._rates.append(self._count / max(now - self._round, self._least))
         if self._dip or self._is_stale:
+            self._queued += (now - self._round) * bool(self._dip)  # the room is of our own making
             self._dip, self._is_stale = 0, False
         elif not self._is_starting or share > _CROWDED:
             self._is_starting = False
@@ -142,7 +145,7 @@ class Congestion:
             self.window, 2.5 * max(self._rates) * self._least + _MOST_JUMP * INITIAL, MOST
         )
         self._round, self._least, self._sum, self._count, self._marks = now, inf, 0, 0, 0
-        self._is_full = False
+        self._is_full, self._was_full = False, self._is_full
 
     def _adjust(self, queue: float, marked_share: float, now: float) -> None:
         rate = self.window / self._smoothed
