@@ -1,5 +1,6 @@
 """What the benchmarks with real processes share. Importing it makes the tests' rig importable."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -12,6 +13,8 @@ import psutil
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from rig.processes import NDNWEAVE, Daemons
+
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # the release is installed with its bytecode
 
 
 @contextmanager

@@ -11,7 +11,6 @@ import uvloop
 from ndnweave.client.connection import Connection, anchor
 from ndnweave.client.download import LAST_KNOWN
 from ndnweave.client.fetch import fetch
-from ndnweave.client.folders.copy import Copy
 from ndnweave.client.options import client_options
 from ndnweave.client.output import is_stream
 from ndnweave.daemon import lifecycle
@@ -86,6 +85,8 @@ def _fetch_file(
 def _copy_folder(
     name: str, target: Path, delete: bool, router: str | None, connection: Connection
 ) -> None:
+    from ndnweave.client.folders.copy import Copy  # a single file need not wait for this
+
     prefix, uri = names.parse(name, may_be_root=True), router_uri(router)
 
     async def work() -> None:

@@ -156,15 +156,12 @@ class Download:
                 self._stage.on_missing(request, False, now)
 
     def _on_data(self, data: Data, now: float) -> None:
-        if self._stage and (request := self._pipeline.answered(data.name, data.marked, now)):
-            if self._is_trusted and isinstance(self._stage, SegmentStage) and not self._listed:
-                self._verify(
-                    data, "manifest" if isinstance(self._stage, ManifestStage) else "segment"
-                )
-            if self._stage.on_data(request, data, now):
+        stage = self._stage
+        if stage and (request := self._pipeline.answered(data.name, data.marked, now)):
+            if self._is_trusted and isinstance(stage, SegmentStage) and not self._listed:
+                self._verify(data, "manifest" if isinstance(stage, ManifestStage) else "segment")
+            if stage.on_data(request, data, now):
                 self._progressed, self._refusal = now, None
-            if self._stage.done:
-                self._advance(self._stage, now)
         elif data.name.startswith(self._discovery) and self._pipeline.answered(
             self._discovery, data.marked, now
         ):

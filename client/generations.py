@@ -32,7 +32,6 @@ class GenerationStage:
         """Those that wait for a new list of holders."""
         self._decoded: dict[int, bytes] = {}
         self._expected: frozenset[bytes] = frozenset()
-        self._suffix = b""
         needed = sink.start(described)
         self._written, self._end = needed.start, needed.stop
         self._asked = self._written * layout.chunks
@@ -60,24 +59,24 @@ class GenerationStage:
         limit = min(self._end, self._written + self._sink.room // self._layout.stride) * chunks
         if self._stuck:
             limit = min(limit, -(-self._asked // chunks) * chunks)
-        for asked in range(
-            self._asked, self._asked + self._pipeline.take_room(limit - self._asked, now)
-        ):
-            index, sequence = divmod(asked, chunks)
-            if not sequence:
-                self._open[index] = Generation(index, Decoder(chunks, self._expected), chunks)
-                self._suffix = names.segment(index)
-            self._pipeline.express(Request(self._stems[sequence] + self._suffix, index), now)
-            self._asked += 1
+        end = self._asked + self._pipeline.take_room(limit - self._asked, now)
+        while self._asked < end:
+            index, first = divmod(self._asked, chunks)
+            if not first:
+                decoder, size = Decoder(chunks, self._expected), self._layout.coded_bytes(index)
+                self._open[index] = Generation(index, decoder, chunks, size)
+            stems, suffix = self._stems[first : first + end - self._asked], names.segment(index)
+            self._asked += len(stems)
+            self._pipeline.start([stem + suffix for stem in stems], index, now)
 
     def on_data(self, request: Request, data: Data, now: float) -> bool:
+        if request.index == _LIST:
+            return self._on_list(holders.decode(bytes(data.content)), now)
         if request.index == _COMPLAINT:
             self._complaints -= 1
             return False
-        if request.index == _LIST:
-            return self._on_list(holders.decode(bytes(data.content)), now)
         generation, is_useful = self._open[request.index], False
-        if data.end - data.start == self._layout.coded_bytes(request.index):
+        if data.end - data.start == generation.symbol_bytes:
             generation.received.append((request.name, symbol := data.content))
             is_useful = bool(generation.decoder.missing) and generation.decoder.add(symbol)
         generation.pending -= 1

@@ -22,6 +22,7 @@ class Generation:
     decoder: Decoder
     pending: int
     """Requests that are out, or yet to be sent."""
+    symbol_bytes: int
     received: list[tuple[bytes, Symbol]] = field(default_factory=list)
     """Each symbol, with the name that it was asked by."""
     asked: set[bytes] = field(default_factory=set)

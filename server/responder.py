@@ -69,7 +69,9 @@ class Responder:
                 return self._discovery(interest, request, publication)
             if not request.base:
                 return None
-            if name == request.base + names.MANIFEST + names.segment(index):
+            if request.kind == names.MANIFEST and name == (
+                request.base + names.MANIFEST + names.segment(index)
+            ):
                 segment = manifest.segment(name, publication.manifest.wire, index, 0, ours=True)
                 return segment and self._sign(segment)
             if not request.kind:

@@ -24,17 +24,17 @@ class Request:
     name: bytes
     index: int = 0
     """The segment or generation."""
-    repair: bool = False
-    discover: bool = False
-    timeouts: int = 0
     nonce: bytes = b""
     """Empty while the request waits to be sent."""
     sent: float = 0.0
     first_sent: float = 0.0
     """With this nonce."""
+    due: float = 0.0
     began: float = 0.0
     """When it was first missed, less the time that it had been out by then."""
-    due: float = 0.0
+    timeouts: int = 0
+    repair: bool = False
+    discover: bool = False
 
 
 @dataclass
@@ -64,6 +64,19 @@ class Pipeline:
         self._congestion.on_sent(count := max(count, 0))
         return count
 
+    def start(self, batch: list[bytes], index: int, now: float) -> None:
+        """Send new requests, for which there is room."""
+        face, due, nonces = (
+            self.face,
+            now + self._timer.timeout,
+            self._rng.randbytes(4 * len(batch)),
+        )
+        for at, name in enumerate(batch):
+            nonce = nonces[4 * at : 4 * at + 4] if face else b""
+            self.pending[name] = Request(name, index, nonce, now, now, due)
+            if face:
+                face.send(make_interest(name, nonce))
+
     def express(self, request: Request, now: float, delay: float = 0) -> None:
         """Over a link that loses nothing, an Interest that is still out is only a reminder."""
         self.pending[request.name] = request
@@ -82,14 +95,16 @@ class Pipeline:
     def answered(self, name: bytes, marked: bool, now: float) -> Request | None:
         request = self.pending.pop(name, None)
         if request and request.nonce:
-            self._answered, sent = now, request.first_sent
-            if not request.timeouts:
+            sent = request.first_sent
+            if request.timeouts:
+                if 2 * (now - request.sent) < now - request.began:
+                    self._loss.on_needless(now - request.began)
+            elif sent != self._sampled or now != self._answered:
                 self._loss.on_answer(sent, now)
                 if sent > self._sampled:  # Interests that left together give one sample
                     self._sampled = sent
                     self._timer.on_round_trip(now - sent)
-            elif 2 * (now - request.sent) < now - request.began:
-                self._loss.on_needless(now - request.began)
+            self._answered = now
             self._congestion.on_answer(sent, marked, now)
         return request
 

@@ -21,6 +21,8 @@ FULL_BYTES = 32 << 20
 
 _MARKING_INTERVAL = 0.1
 _BATCH = 64
+_WORTH_A_COPY = 4096
+"""Packets that are no longer on average are joined, and others written from where they lie."""
 
 
 class _Turn:
@@ -143,10 +145,13 @@ class StreamFace(Face, asyncio.Protocol):
         if max(map(len, batch)) > MAX_PACKET:  # link headers have made it too long
             self.counters.dropped += sum(len(wire) > MAX_PACKET for wire in batch)
             batch = [wire for wire in batch if len(wire) <= MAX_PACKET]
-        joined = b"".join(batch)
-        self.counters.out_bytes += len(joined)
-        self.congested |= unsent + len(joined) > CONGESTED_BYTES
-        transport.write(joined)
+        size = sum(map(len, batch))
+        self.counters.out_bytes += size
+        self.congested |= unsent + size > CONGESTED_BYTES
+        if size > _WORTH_A_COPY * len(batch):
+            transport.writelines(batch)
+        else:
+            transport.write(b"".join(batch))
         if self.congested:
             self.loop.call_soon(self._recover)
 

@@ -4,10 +4,8 @@ import re
 import struct
 from functools import lru_cache
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import quote_from_bytes, unquote_to_bytes
-
-from ndn.encoding import Name
 
 from ndnweave.errors import BadInput
 from ndnweave.wire.packets import NAME
@@ -108,7 +106,7 @@ def uri(name: bytes) -> str:
     text = ""
     for kind, start, end in elements(name):
         if kind != GENERIC:
-            return str(Name.to_str(element(NAME, name)))
+            return str(_library().to_str(element(NAME, name)))
         text += "/" + quote_from_bytes(name[start:end], "")
     return text or "/"
 
@@ -156,7 +154,7 @@ def parse_any(text: str) -> bytes:
     try:
         if not text.removeprefix("ndn:").startswith("/"):
             raise ValueError("it must start with '/'")
-        return b"".join(Name.from_str(text.removeprefix("ndn:")))
+        return b"".join(_library().from_str(text.removeprefix("ndn:")))
     except (ValueError, IndexError, struct.error) as error:
         raise BadInput(f"{text!r} is not a name: {error}") from None
 
@@ -164,7 +162,13 @@ def parse_any(text: str) -> bytes:
 @lru_cache(maxsize=4096)
 def exact_uri(name: bytes) -> str:
     """Text from which `parse_any` gives the same bytes again."""
-    return str(Name.to_canonical_uri(element(NAME, name)))
+    return str(_library().to_canonical_uri(element(NAME, name)))
+
+
+def _library() -> Any:
+    from ndn.encoding import Name  # slow to import, and plain names do without it
+
+    return Name
 
 
 def check_router(name: str) -> str:

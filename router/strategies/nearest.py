@@ -5,7 +5,7 @@ plain segments, cache fills, repair, and content with no plan. Where a prefix do
 servers have a content, it asks the controller, as in the paper's Fig. 3.
 """
 
-from collections.abc import Iterator
+from collections.abc import Container
 from itertools import chain
 from math import inf
 
@@ -97,15 +97,15 @@ class Nearest(ContentStrategy):
             return None
         if hops.found and hops.found.up and _is_untried(entry, hops.found):
             return self._send(entry, hops.found, interest, now)
-        ways = list(self._ways(request, hops))
-        for quota, hop in ways:
-            if _is_untried(entry, hop):
-                if request.sequence >= 0:
-                    entry.quota = quota
-                if hops.spec.ways and request.base and interest.segment >= 0:
-                    hop = self.spread(entry, hops.spec.ways, hop, now)
-                return self._send(entry, hop, interest, now)
-        if not (ways or entry.nacks):
+        tried = {*entry.nacks, *entry.in_records} if entry.nacks else entry.in_records
+        if way := self._way(request, hops, tried):
+            quota, hop = way
+            if request.sequence >= 0:
+                entry.quota = quota
+            if hops.spec.ways and request.base and interest.segment >= 0:
+                hop = self.spread(entry, hops.spec.ways, hop, now)
+            return self._send(entry, hop, interest, now)
+        if not (entry.nacks or self._way(request, hops, ())):
             return self._send(entry, None, interest, now)
         return self._search(entry, request.content, interest, now)
 
@@ -125,12 +125,12 @@ class Nearest(ContentStrategy):
         if waiting and all(face.is_stalled for face in waiting):
             request = _request(entry.interest)
             hops = self.tables.routes.lookup(request.content)
-            others = (
-                (hop for _, hop in self._ways(request, hops) if not hop.is_stalled) if hops else ()
-            )
-            hop = next((hop for hop in others if _is_untried(entry, hop)), None)
-            for _, interest in entry.downstreams(now)[: hop is not None]:
-                self._send(entry, hop, interest, now)
+            stalled = (face for face in self.tables.links.faces.values() if face.is_stalled)
+            if hops and (
+                way := self._way(request, hops, {*stalled, *entry.nacks, *entry.in_records})
+            ):
+                for _, interest in entry.downstreams(now)[:1]:
+                    self._send(entry, way[1], interest, now)
 
     def reject(self, entry: Entry, reason: int, now: float) -> None:
         if not self._rescue.takes(entry, reason, now):
@@ -173,9 +173,11 @@ class Nearest(ContentStrategy):
             entry.purpose = "fill"
         elif request.sequence >= data.chunks:
             entry.purpose, entry.quota = "repair", None
-        if 0 <= request.sequence < data.chunks or (request.sequence < 0 and passing.takes_fills):
+        if face.neighbour and (
+            request.sequence < data.chunks if request.sequence >= 0 else passing.takes_fills
+        ):
             self.offer(request.base, entry, face, data, now)
-        return super().on_data(entry, face, data, now)
+        return ContentStrategy.on_data(self, entry, face, data, now)
 
     def _describe(self, interest: Interest, data: Data) -> None:
         request, descriptions = _request(interest), self.tables.descriptions
@@ -196,24 +198,29 @@ class Nearest(ContentStrategy):
             return self.reject(entry, Reason.NONE, now)
         return self.forward(entry, hop, interest, now)
 
-    def _ways(self, request: names.Request, hops: Hops) -> Iterator[tuple[Quota, Face]]:
-        tables, count = self.tables, len(hops.in_turn)
-        first = max(request.sequence, 0) if self.SPREADS and not hops.is_guess else 0
-        for step in range(count):
-            quota = hops.in_turn[(first + step) % count]
+    def _way(
+        self, request: names.Request, hops: Hops, tried: Container[Face]
+    ) -> tuple[Quota, Face] | None:
+        """The first face of the route that is not among those."""
+        tables, quotas = self.tables, hops.in_turn
+        if len(quotas) > 1 and request.sequence > 0 and self.SPREADS and not hops.is_guess:
+            first = request.sequence % len(quotas)
+            quotas = quotas[first:] + quotas[:first]
+        for quota in quotas:
             if quota.face != tables.router:
-                if face := tables.links.faces.get(quota.face):
-                    yield quota, face
+                if (face := tables.links.faces.get(quota.face)) and face not in tried:
+                    return quota, face
                 continue
             for server in hops.spec.servers:
-                if face := tables.routes.servers.get(server):
-                    yield quota, face
+                if (face := tables.routes.servers.get(server)) and face not in tried:
+                    return quota, face
             # A server of release 0.1 registers each content, and its version.
             name = request.content
             if isinstance(hops.spec, Route):
                 name = names.versioned(name, hops.spec.version)
-            if face := tables.fib.exact(request.base or name):
-                yield quota, face
+            if (face := tables.fib.exact(request.base or name)) and face not in tried:
+                return quota, face
+        return None
 
 
 def _is_untried(entry: Entry, hop: Face) -> bool:
