@@ -18,6 +18,8 @@ _TRAIN, _MOST_JUMP = 8, 12
 _BURST_SECONDS, _LONGEST_PAUSE = 0.005, 2.0
 _CROWDED, _CROWDED_SECONDS, _CROWDED_STEP = 0.25, 1.0, 2.0
 """For a second after such a share of marks, a round adds only so many Interests a second."""
+_SWAMPED_SECONDS = 0.5
+"""With so long a queue, rounds are too slow to wait for."""
 _ROOMY_SECONDS = 0.2
 """With no queue for less long, another fetch may only be making its dip."""
 _FIRST_DIP, _LAST_DIP = 0.5, 4.0
@@ -46,11 +48,16 @@ class Congestion:
         self._next_dip, self._dips_apart = inf, _FIRST_DIP
         self._credit, self._credited = float(INITIAL), 0.0
         self._round = self._least = self._sum = 0.0
-        self._count = self._marks = 0
+        self._count = self._marks = self._answers = 0
+
+    @property
+    def allowed(self) -> int:
+        """How many Interests each transfer may have out."""
+        return max(1, int(self.window - self._dip) // self.users)
 
     def room(self, pending: int, now: float) -> int:
         """How many Interests a transfer may send now, beside those that it has out."""
-        free = max(1, int(self.window - self._dip) // self.users) - pending
+        free = self.allowed - pending
         self._is_full |= free <= 1 or 2 * pending * self.users >= self.window
         if not self._smoothed or free <= 0:
             return free
@@ -75,8 +82,11 @@ class Congestion:
                 self._marks += marked
                 return
             self._on_shorter(rtt, now)
+        if marked and rtt > self._base + _SWAMPED_SECONDS:
+            self.on_congestion(sent, now)
         self._heard = now
         self._count += 1
+        self._answers += 1
         self._sum += rtt
         self._marks += marked
         if rtt < self._least:
@@ -97,7 +107,8 @@ class Congestion:
     def on_congestion(self, sent: float, now: float) -> None:
         """A Nack, or silence. Halves the window once for the Interests that were out together."""
         if sent > self._decreased:
-            self.window, self._decreased = max(LEAST, self.window / 2), now
+            proven = min(self.window, max(INITIAL, self._answers))  # the rest was an estimate
+            self.window, self._decreased = max(LEAST, proven / 2), now
             self._credit, self._is_starting = min(self._credit, 1), False
 
     def _on_shorter(self, rtt: float, now: float) -> None:

@@ -122,13 +122,15 @@ class Pipeline:
         return self.pending.pop(request.name)
 
     def timed_out(self, now: float) -> list[Request]:
-        """Send the requests whose delay is over, and return those that seem lost."""
+        """Send requests whose delay is over, within the window. Returns those that seem lost."""
         lost, before = [], self._loss.lost_before(now)
-        for request in [
-            r for r in self.pending.values() if r.due <= now or (r.nonce and r.sent < before)
-        ]:
+        requests = self.pending.values()
+        due = [r for r in requests if r.due <= now or (r.nonce and r.sent < before)]
+        room = self._congestion.allowed - sum(bool(r.nonce) for r in requests) if due else 0
+        for request in due:
             if not request.nonce:
-                self.express(request, now)
+                if (room := room - 1) >= 0:
+                    self.express(request, now)
                 continue
             if self._answered < request.sent and request.timeouts:
                 self._congestion.on_congestion(request.sent, now)
