@@ -1,6 +1,5 @@
 """A domain's side as a lessee. These run outside the event loop, as plans do."""
 
-import time
 from collections.abc import Mapping
 
 import numpy as np
@@ -26,7 +25,7 @@ class Bidder:
 
     def bid(self, leases: Mapping[str, int]) -> tuple[float, dict[str, float]]:
         space = np.array([leases.get(router, 0) for router in self._routers]) - self._fixed
-        cost, prices = self._prices.at(np.maximum(space, 0), time.monotonic() + self._seconds)
+        cost, prices = self._prices.at(np.maximum(space, 0), self._seconds)
         priced = zip(self._routers, prices.tolist(), strict=True)
         return max(cost, 0.0), {
             router: float(f"{price:.5g}") for router, price in priced if price > 0

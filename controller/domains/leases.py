@@ -15,6 +15,8 @@ ROUNDS = 20
 MARGIN = 0.01
 _MOST_STEP, _FRESH = 3.0, 0.2
 """The factor by which a share can change in a round, and how much of each cache is dealt anew."""
+_STRIDES = 1.25, 0.5
+"""A share that goes on moving one way speeds up, and one that turns round slows down."""
 
 Leases = dict[str, Bytes]
 
@@ -44,6 +46,7 @@ class Auction:
         self._in_force = np.where(is_sound, held, self._whole(self._within(self._even)))
         self._is_new = not before
         self._trials = [self._in_force]
+        self._ways, self._strides = np.zeros(held.shape), np.ones(held.shape)
 
     @property
     def round(self) -> int:
@@ -64,7 +67,9 @@ class Auction:
         ratios = np.where(
             mean > 0, prices / np.maximum(mean, 1e-300), 1 + _MOST_STEP * (prices > 0)
         )
-        steps = ratios.clip(1 / _MOST_STEP, _MOST_STEP) ** (2.5 / (2.5 + self.round))
+        ways = np.log(ratios.clip(1 / _MOST_STEP, _MOST_STEP))
+        self._strides *= np.select([ways * self._ways > 0, ways * self._ways < 0], _STRIDES, 1)
+        steps, self._ways = np.exp(ways * self._strides).clip(1 / _MOST_STEP, _MOST_STEP), ways
         self._trials.append(self._within(shares * steps))
 
     def outcome(self, bids: Mapping[str, Bid]) -> Leases:

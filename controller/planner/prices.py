@@ -1,20 +1,17 @@
 """What a megabyte more of each cache would save, where a plan may use only a part of each."""
 
-import time
 from copy import copy
 
 import numpy as np
 
 from ndnweave.controller.planner.arrays import Floats, Integers
-from ndnweave.controller.planner.independent.kinds import Kinds
-from ndnweave.controller.planner.independent.sites import Sites
+from ndnweave.controller.planner.independent.descent import Descent
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solvers import columns, lp
 from ndnweave.controller.planner.solvers.linear import Infeasible
 from ndnweave.controller.planner.solvers.whole import Whole
 
 _LARGEST_PROTECTED = 60_000
-_FIRST_STEP, _LEAST_STEPS, _MOST_STEPS = 0.15, 4, 30
 
 
 class Prices:
@@ -26,14 +23,14 @@ class Prices:
         """The bytes of each cache that protection needs."""
         is_small = problem.size <= (_LARGEST_PROTECTED if self.floors.any() else lp.SMALL)
         self._whole = Whole(problem) if is_small and problem.size else None
-        self._search: _PriceSearch | None = None
+        self._descent: Descent | None = None
         servers = problem.nearest_server[problem.each_demand(problem.served_by), problem.askers]
         volumes = problem.each_demand(problem.chunks * problem.chunk_bytes * problem.weights)
         self.uncached = (
             float(problem.rates * volumes @ problem.distance[problem.askers, servers]) / 1e6
         )
 
-    def at(self, space: Integers, deadline: float) -> tuple[float, Floats]:
+    def at(self, space: Integers, seconds: float) -> tuple[float, Floats]:
         """The cost with fractions of chunks allowed, and the prices. `space` is in bytes."""
         problem = self._problem
         if not problem.size:
@@ -46,34 +43,8 @@ class Prices:
         space = np.maximum(space - self.floors, 0)
         if problem.objective == "shared":
             return columns.greedy_prices(problem, space)
-        self._search = self._search or _PriceSearch(Sites(problem, Kinds(problem)))
-        return self._search.at(space / 1e6, deadline)
-
-
-class _PriceSearch:
-    """Raises the price of each cache that is overfilled, and lowers that of the others. A step
-    halves when it turns round. Unlike the planner's master, that is quick with many routers."""
-
-    def __init__(self, sites: Sites) -> None:
-        self._sites = sites
-        self._prices = np.full(len(sites.distance), float(np.median(sites.best_savings())) or 1.0)
-        self._lowest = self._prices * 1e-4
-
-    def at(self, space: Floats, deadline: float) -> tuple[float, Floats]:
-        sites, megabytes = self._sites, self._sites.kinds.megabytes
-        steps, before, costs = np.full(len(space), _FIRST_STEP), np.zeros(len(space)), []
-        for count in range(1, _MOST_STEPS + 1):
-            sites.improve(self._prices)
-            costs.append(float(sites.priced() @ megabytes - self._prices @ space))
-            ways = np.where(megabytes @ sites.open > space, 1.0, -1.0)
-            steps = np.minimum(steps * np.where(ways * before < 0, 0.5, 1.2), 1)
-            self._prices, before = (
-                np.maximum(self._prices * np.exp(ways * steps), self._lowest),
-                ways,
-            )
-            if count >= _LEAST_STEPS and time.monotonic() >= deadline:
-                break
-        return max(costs), self._prices
+        self._descent = self._descent or Descent(problem)
+        return self._descent.at(space / 1e6, seconds)
 
 
 def _floors(problem: Problem) -> Integers:
