@@ -3,9 +3,9 @@
 usage: domains.py [cost | scale]
 """
 
+import gc
 import sys
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 from ndnweave import load_scenario
@@ -42,23 +42,20 @@ def cost() -> None:
     print_table(["network", ">domains", "objective", ">over one controller's cost"], rows)
 
 
-def large(domains: int | None) -> Scenario:
-    """500 routers, of which 20 have a server."""
-    scenario = generated({"waxman": 500, "alpha": 0.1, "beta": 0.15}, domains, 200, 5)
-    contents = (replace(c, servers=(f"r{at % 20}",)) for at, c in enumerate(scenario.contents))
-    return replace(scenario, contents=tuple(contents))
-
-
 def scale() -> None:
     rows = []
+    gc.disable()  # one pass over 500 routers' objects would be charged to a single controller
     for domains in (None, 10):
-        network = MemoryNetwork(large(domains), objective="independent")
+        scenario = generated({"waxman": 500, "alpha": 0.1, "beta": 0.15}, domains, 200, 5)
+        network = MemoryNetwork(scenario, objective="independent")
         broker, controllers = network.broker, network.controllers
         seconds, messages = (
             max(n[c] for c in controllers) for n in (broker.seconds, broker.messages)
         )
         rows.append([domains or 1, f"{seconds:.1f}", messages, f"{network.placement.cost:.4g}"])
         print(*rows[-1], file=sys.stderr)
+        del network, broker, controllers
+        gc.collect()
     print_table([">controllers", ">busiest: CPU seconds", ">messages", ">plan's cost"], rows)
 
 

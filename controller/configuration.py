@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from ndnweave.control.messages import FirstUseCaching
+from ndnweave.controller.catalogue import Contents
+from ndnweave.controller.cover import Cover
 from ndnweave.controller.membership import Membership, Topology
 from ndnweave.controller.options import Settings
 from ndnweave.controller.prefixes import PrefixPaths
@@ -25,6 +27,8 @@ class Configuration:
         self._settings, self._domain = settings, domain
         self.tokens: dict[str, dict[str, str]] = {}
         self._unknown = secrets.token_hex(16)
+        self._basis: object = None
+        self._to_contents: dict[str, dict[str, Any]] = {}
         self.follow(scenario)
 
     def follow(self, scenario: Scenario) -> None:
@@ -77,9 +81,15 @@ class Configuration:
         most = len(caches) if members.protection.is_used else _NEAREST_CACHES
         has_first_use = any(self.capacity.values()) and not settings.plan_only
         cover, orphaned = contents.cover(frozenset(served)), contents.orphaned()
+        self._forget_outdated(cover, contents)
         for router, routes in paths.routes(wants, contents).items():
             if router not in self.own:
                 continue
+            if router not in self._to_contents:
+                self._to_contents[router] = {
+                    "folders": paths.folders(router, cover, contents),
+                    "servers": paths.servers(router, contents),
+                }
             links, hops = self._links[router], self._prefix_paths.next_hops(router, served)
             secret = {p: tokens.get(min(router, p), {}).get(max(router, p)) for p in links}
             yield {
@@ -94,8 +104,7 @@ class Configuration:
                 "bandwidths": {p: link.bandwidth for p, link in links.items() if link.bandwidth},
                 "routes": routes,
                 "absent": [name for name in wants[router] if name not in contents.entries],
-                "folders": paths.folders(router, cover, contents),
-                "servers": paths.servers(router, contents),
+                **self._to_contents[router],
                 "prefixes": {prefix: faces[0] for prefix, faces in hops.items()},
                 "alternates": {prefix: faces[1:] for prefix, faces in hops.items() if faces[1:]},
                 "strategies": strategies,
@@ -105,6 +114,18 @@ class Configuration:
                 "caches": paths.caches(router, caches, most),
                 "orphaned": orphaned,
             }
+
+    def _forget_outdated(self, cover: Mapping[str, Cover], contents: Contents) -> None:
+        """Routes to contents grow with routers times servers, and most news leaves them alone."""
+        missed = contents.missed
+        basis = (
+            self.paths,
+            dict(cover),
+            {server: (at.home, *at.prefixes) for server, at in contents.sources.items()},
+            {s: (missed.router_of(s), *prefixes) for s, prefixes in missed.prefixes().items()},
+        )
+        if basis != self._basis:
+            self._basis, self._to_contents = basis, {}
 
     def _first_use(self, router: str) -> FirstUseCaching:
         costs = {peer: link.cost for peer, link in self._links[router].items()}
