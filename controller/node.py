@@ -74,7 +74,7 @@ class Controller(MqttEndpoint):
         self._revision = 0
         self._connected = self._ticked = self._warm_at = 0.0
         self._next_look = self._next_repeat = self._next_sweep = 0.0
-        self._news = True
+        self._news, self._is_left_out = True, False
         self.view: str | None = None
         self.scenario_error: str | None = None
         self.on_news: Callable[[], object] = lambda: None
@@ -87,7 +87,7 @@ class Controller(MqttEndpoint):
         self._federation = (
             Federation(self._domain, self._peers, self._start) if self._domain else None
         )
-        self._peers.unjudged = set(self._peers.flows)
+        self._peers.judge_again()
         self._rolled_out: Compiled | None = None
         self._phase: Phase | None = None
         """Of its own plan, until that is in force."""
@@ -109,7 +109,14 @@ class Controller(MqttEndpoint):
             self.on_news()
 
     def follow(self, scenario: Scenario) -> None:
-        """The scenario has changed."""
+        """The scenario has changed. While it has no place for this controller, that rests."""
+        self._is_left_out = not scenario.has_domain(self._domain)
+        if self._is_left_out:
+            log.warning("the scenario has no routers for this controller now, so it rests")
+            if self._is_in_charge:
+                self.publish(self.will(self.session))
+            self._stand_by()
+            return
         self._scenario, self._owners = scenario, Owners(scenario, self._domain)
         self._peers.owners = self._owners
         self._configuration.follow(scenario)
@@ -118,6 +125,8 @@ class Controller(MqttEndpoint):
         self.subscribe(domains.controller_topics(self._domain, self._configuration.own)[0])
         self._rollout.keep_only({*scenario.domains, self._domain or ""})
         self._rollout.again()
+        self._peers.judge_again()
+        self._phase = self._phase or ("active" if self._rolled_out else None)  # routers may move
         self._news = True
 
     def will(self, session: int) -> ControllerPresence:
@@ -207,7 +216,8 @@ class Controller(MqttEndpoint):
             self._peers.relay(drop)
 
     def tick(self, now: float) -> None:
-        if not (self.connected and self._leads(now) and (self._news or now >= self._next_look)):
+        is_leading = self.connected and not self._is_left_out and self._leads(now)
+        if not (is_leading and (self._news or now >= self._next_look)):
             return
         self._next_look = now + _LOOK_AGAIN
         members, federation = self._members, self._federation
@@ -328,10 +338,11 @@ class Controller(MqttEndpoint):
                 return
             self._phase = "active" if self._phase == "install" else None
             if self._phase is None:
+                if not self._in_force or self._in_force.plan != compiled.placement.plan:
+                    log.info("plan %s is in force", compiled.placement.plan)
                 self._in_force, self._protected = compiled.placement, None
                 fields = dict(compiled.placement)
                 self.publish(DomainPlacement(domain=own, **fields) if own else compiled.placement)
-                log.info("plan %s is in force", compiled.placement.plan)
 
     def _is_acknowledged(self, compiled: Compiled, phase: Phase, now: float) -> bool:
         plan, here = compiled.placement.plan, self._rollout.acknowledged.get(self._domain or "")

@@ -21,7 +21,7 @@ from ndnweave.controller.placing import Choice
 from ndnweave.controller.planner.arrays import Floats, Integers
 from ndnweave.controller.planner.plan import Plan
 from ndnweave.controller.planner.problem import Problem
-from ndnweave.controller.planner.protection import UNPROTECTED, Stock
+from ndnweave.controller.planner.protection import UNPROTECTED, Stock, pruned
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.planner.solve import check_size, solve
 from ndnweave.controller.planner.solvers.search import Search
@@ -85,7 +85,7 @@ class Job:
 
     def choose(self) -> tuple[Mapping[str, ContentPlan], float]:
         """The plans to put in force, and a lower bound on the cost of any."""
-        held, levels = self._protected()
+        held, levels = self._healed(self._held, self.protect)
         # Without a server, a row that moves may be lost. Users' routers find the rows themselves.
         orphans = {name: held.pop(name) for name in list(held) if not self.catalogue[name].servers}
         problem = self._problem(Paths(self.topology), levels, orphans)
@@ -113,12 +113,38 @@ class Job:
             plans[name] = replace(plans.get(name, _UNUSED), placement=rows)  # drawn or not
         return plans, solved.lower_bound
 
+    def less(self, taken: Mapping[str, int]) -> "Job":
+        """With less room, though never too little for the vital rows."""
+        routers = (
+            replace(r, cache=max(r.cache - taken.get(r.name, 0), self.vital_bytes.get(r.name, 0)))
+            for r in self.scenario.routers
+        )
+        return replace(self, scenario=replace(self.scenario, routers=tuple(routers)))
+
     def problem_for_bids(self) -> tuple[Problem, Integers]:
-        """And the bytes of each cache that orphans have."""
-        orphans = {
-            n: rows for n, rows in self._protected()[0].items() if not self.catalogue[n].servers
-        }
-        return self._problem(Paths(self.topology), self.protect, {}), self._bytes_of(orphans)
+        """And the bytes of each cache that orphans need to be protected."""
+        orphans = {n: f for n, f in self.protect.items() if not self.catalogue[n].servers}
+        needed = self._healed(self._vital, orphans)[0]
+        return self._problem(Paths(self.topology), self.protect, needed), self._bytes_of(needed)
+
+    @cached_property
+    def vital_bytes(self) -> dict[str, int]:
+        sizes = zip(self._routers, self._bytes_of(self._vital).tolist(), strict=True)
+        return {router.name: size for router, size in sizes if size}
+
+    @cached_property
+    def _vital(self) -> Placements:
+        """Of the rows that protected orphans have, the fewest that protect them, or else all."""
+        orphans = [name for name in self.protect if not self.catalogue[name].servers]
+        vital = {}
+        for name, rows in zip(orphans, self._array(orphans, _counted(self.stocked)), strict=True):
+            chunks = self.catalogue[name].chunks
+            rows = np.minimum(rows, chunks)
+            vital[name] = self._named(pruned(rows, 0 * rows, chunks, self.protect[name]))
+        return vital
+
+    def _named(self, rows: Integers) -> dict[str, int]:
+        return {router.name: n for router, n in zip(self._routers, rows.tolist(), strict=True) if n}
 
     def _bytes_of(self, placements: Placements) -> Integers:
         sizes = np.array([self.catalogue[name].chunk_bytes for name in placements], np.int64)
@@ -150,14 +176,16 @@ class Job:
                 rows[number] = [placement.get(router.name, 0) for router in self._routers]
         return rows
 
-    def _protected(self) -> tuple[Placements, dict[str, int]]:
-        """What is held, with the rows that protect it; and the protection that has room."""
-        if not self.protect:
-            return dict(self._held), {}
-        names = list(dict.fromkeys((*self.protect, *self._held)))
-        listed, held = [self.catalogue[name] for name in names], self._array(names, self._held)
+    def _healed(
+        self, placed: Placements, protect: Mapping[str, int]
+    ) -> tuple[Placements, dict[str, int]]:
+        """What is placed, with the rows that protect it; and the protection that has room."""
+        if not protect:
+            return dict(placed), {}
+        names = list(dict.fromkeys((*protect, *placed)))
+        listed, held = [self.catalogue[name] for name in names], self._array(names, placed)
         chunks = np.array([entry.chunks for entry in listed], np.int64)
-        asked = np.array([self.protect.get(name, UNPROTECTED) for name in names], np.int64)
+        asked = np.array([protect.get(name, UNPROTECTED) for name in names], np.int64)
         stocked = self._array(names, _counted(self.stocked))
         is_orphan = np.array([not entry.servers for entry in listed])
         is_lost = is_orphan & (stocked.sum(axis=1) < chunks)  # unless a cache comes back
@@ -170,11 +198,10 @@ class Job:
         healed = stock.healed(held, is_lost | (is_orphan & (stocked < held).any(axis=1)))
         reached = np.minimum(stock.losses(healed), asked)
         if (short := reached < stock.protect).any():
-            log.error("%d contents lack protection: %s", short.sum(), stock.shortage())
+            share = " in this domain's share of the caches" * bool(self.scenario.domains)
+            log.error("%d contents lack protection%s: %s", short.sum(), share, stock.shortage())
         placements = {
-            name: {router.name: n for router, n in zip(self._routers, rows, strict=True) if n}
-            for name, rows in zip(names, healed.tolist(), strict=True)
-            if any(rows)
+            name: self._named(rows) for name, rows in zip(names, healed, strict=True) if rows.any()
         }
         return placements, {n: f for n, f in zip(names, reached.tolist(), strict=True) if f >= 0}
 
@@ -244,12 +271,13 @@ class Job:
         }
         room = {router.name: router.cache for router in self._routers}
         held: Placements = {}
-        for name, placement in (*found.items(), *planned.items()):  # rows that are there first
-            for router, rows in placement.items():
-                more = rows - held.get(name, {}).get(router, 0)
-                if 0 < (size := more * self.catalogue[name].chunk_bytes) <= room.get(router, -1):
-                    held.setdefault(name, {})[router] = rows
-                    room[router] -= size
+        for name, placement in (*self._vital.items(), *found.items(), *planned.items()):
+            size = self.catalogue[name].chunk_bytes
+            for router, rows in placement.items() if size else ():
+                had = held.get(name, {}).get(router, 0)
+                if (more := min(rows - had, room.get(router, 0) // size)) > 0:
+                    held.setdefault(name, {})[router] = had + more
+                    room[router] -= more * size
         return held
 
     def _wire(self, name: str, plan: ContentPlan) -> Wiring:

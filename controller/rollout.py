@@ -3,7 +3,7 @@
 Each domain's plan is one part. With no domains there is only the controller's own.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -29,15 +29,17 @@ class Rollout:
         self._pending: dict[str, Part] = {}
         self._stage: tuple[Phase, dict[str, Part]] | None = None
         """What has been sent, and is not acknowledged yet."""
-        self._switched: dict[str, str] = {}
-        """For each domain, the plan that the routers have switched to."""
+        self._switched: dict[str, Part] = {}
+        """What the routers have switched to. One plan has other flows here when routers move."""
         self.acknowledged: dict[str, tuple[str, Phase]] = {}
         self.may_switch = True
         """Not while the routers may hold a predecessor's plan that a switch would leave out."""
+        self.silent: Collection[str] = ()
+        """The domains that will make no new plan."""
 
     @property
     def is_idle(self) -> bool:
-        return self._stage is None and self._due() is None
+        return self._stage is None and self._due(self.may_switch) is None
 
     def offer(self, domain: str, part: Part, phase: Phase) -> None:
         self._pending.pop(domain, None)
@@ -69,22 +71,32 @@ class Rollout:
                 ):
                     return
                 if phase == "active":
-                    self._switched = {domain: part.plan for domain, part in parts.items()}
+                    self._switched = parts
                 self.acknowledged = {
-                    domain: (
-                        part.plan,
-                        "active" if self._switched.get(domain) == part.plan else phase,
-                    )
+                    domain: (part.plan, "active" if self._switched.get(domain) == part else phase)
                     for domain, part in parts.items()
                 }
-            self._stage = self._due()
+            self._stage = self._due(self.may_switch)
+            if self._stage and self._stage[0] == "active" and self._endangers(capacity, leases):
+                self._stage = self._due(False)
             if self._stage is None:
                 return
             self._send(*self._stage, capacity, leases, now)
 
-    def _due(self) -> tuple[Phase, dict[str, Part]] | None:
-        if self.may_switch and any(
-            self._switched.get(d) != part.plan
+    def _endangers(self, capacity: Mapping[str, int], leases: Leases) -> bool:
+        """Whether a switch would displace protected rows. Their domain's next plan fits, and
+        knows which of them it can spare."""
+        for router, room in capacity.items():
+            kept = {flow.content for flow in _merged(router, self._active, room, leases)}
+            for domain in self._active.keys() - self.silent:
+                for flow in self._active[domain].flows.get(router, ()):
+                    if flow.protect is not None and flow.cached and flow.content not in kept:
+                        return True
+        return False
+
+    def _due(self, may_switch: bool) -> tuple[Phase, dict[str, Part]] | None:
+        if may_switch and any(
+            self._switched.get(d) != part
             or (d not in self._pending and self.acknowledged.get(d) != (part.plan, "active"))
             for d, part in self._active.items()
         ):

@@ -23,6 +23,10 @@ class ScenarioSource:
         self.scenario = load_scenario(label)
         self.settings = settings.for_scenario(self.scenario)
         self.error: str | None = None
+        if not self.scenario.has_domain(domain):
+            known = self.scenario.domains
+            cause = f"give --domain, one of {', '.join(known)}" if known else "leave out --domain"
+            raise BadInput(f"{label} has {len(known) or 'no'} domains: {cause}")
         self._check(self.scenario)
 
     def has_changed(self) -> bool:
@@ -52,11 +56,6 @@ class ScenarioSource:
 
     def _check(self, scenario: Scenario) -> None:
         domains, settings = scenario.domains, self.settings
-        if self.domain not in domains and (domains or self.domain is not None):
-            cause = (
-                f"give --domain, one of {', '.join(domains)}" if domains else "leave out --domain"
-            )
-            raise BadInput(f"{self._label} has {len(domains) or 'no'} domains: {cause}")
         scenario.check_runnable()
         problem = Problem(scenario, str(settings.objective))
         if not (settings.cold or domains):

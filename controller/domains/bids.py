@@ -11,9 +11,9 @@ from ndnweave.controller.replan import Job
 
 
 class Bidder:
-    def __init__(self, job: Job) -> None:
-        """The job's routers have their whole capacities."""
-        problem, self._fixed = job.problem_for_bids()
+    def __init__(self, job: Job, taken: Mapping[str, int]) -> None:
+        """The job's routers have their whole capacities, of which other domains need `taken`."""
+        problem, self._fixed = job.less(taken).problem_for_bids()
         self._seconds = job.settings.time_limit / ROUNDS  # a rough price serves: more rounds follow
         self._routers, self._prices = problem.routers, Prices(problem)
         floors = zip(problem.routers, (self._prices.floors + self._fixed).tolist(), strict=True)

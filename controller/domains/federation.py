@@ -1,5 +1,7 @@
 """A controller's dealings with the other domains."""
 
+import logging
+
 from ndnweave.control.domains import Market
 from ndnweave.controller.configuration import Configuration
 from ndnweave.controller.domains.market import Negotiation
@@ -9,12 +11,15 @@ from ndnweave.controller.rollout import Part, Rollout
 from ndnweave.controller.schedule import Schedule, Terms
 from ndnweave.controller.work import Start
 
+log = logging.getLogger(__name__)
+
 
 class Federation:
     def __init__(self, domain: str, peers: Peers, start: Start) -> None:
         self._domain, self.peers = domain, peers
         self.negotiation = Negotiation(domain, start)
         self.is_settled = False
+        self._gone: set[str] = set()
 
     def share(self, members: Membership) -> None:
         """Let the other domains' routers count as members."""
@@ -29,10 +34,12 @@ class Federation:
     ) -> None:
         """And give the schedule the terms on which it may plan."""
         peers, negotiation, alive = self.peers, self.negotiation, self.peers.alive(now)
-        others = {domain: market for domain, market in peers.markets.items() if domain in alive}
-        silent = {domain: market for domain, market in peers.markets.items() if domain not in alive}
+        markets = {d: market for d, market in peers.markets.items() if d in peers.others}
+        others = {domain: market for domain, market in markets.items() if domain in alive}
+        silent = {domain: market for domain, market in markets.items() if domain not in alive}
+        negotiation.keep_only(peers.owners.domains)
         if schedule.wants_leases(members, now):
-            negotiation.open(peers.markets)
+            negotiation.open(markets)
         if len(others) == len(alive):
             negotiation.step(others, silent, own, lambda: schedule.job_for_bids(members))
         if negotiation.has_news:
@@ -40,8 +47,8 @@ class Federation:
             peers.tell(Market, **negotiation.fields())
         self.is_settled = bool(negotiation.epoch) and negotiation.is_settled(others)
         if self.is_settled:
-            offers = *(market.leases for market in peers.markets.values()), negotiation.leases
-            owners = *peers.markets, self._domain
+            offers = *(market.leases for market in markets.values()), negotiation.leases
+            owners = *markets, self._domain
             leases = {
                 router: size
                 for domain, offer in zip(owners, offers, strict=True)
@@ -49,6 +56,11 @@ class Federation:
                 if peers.owners.of_router.get(router) == domain
             }
             gone = set(peers.others) - alive
+            for domain in sorted(gone - self._gone):
+                log.warning(
+                    "the domain %r has no controller, so its routers keep their plan", domain
+                )
+            self._gone = gone
             absent = frozenset(r for r, domain in peers.owners.of_router.items() if domain in gone)
             schedule.terms = Terms(leases, absent)
         else:
@@ -58,6 +70,7 @@ class Federation:
         """Take the others' flow entries, and tell them of this domain's routers."""
         for told in self.peers.accepted(self.negotiation.leases, may_grow=not self.is_settled):
             rollout.offer(told.domain, Part(told.plan, told.flows), told.phase)
+        rollout.silent = self._gone
         own = {r: presence for r, presence in members.presences.items() if r in configuration.own}
         self.peers.tell_members(
             iter(own.values()),

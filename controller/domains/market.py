@@ -1,10 +1,12 @@
 """Takes a domain through the rounds in which all domains share out the caches.
 
-Any domain may open a new epoch. In it each says what it needs. Then, in step, each offers a trial
-of its caches, and bids on the others' trials.
+Any domain may open a new epoch. In it each says which rows it must keep, and then, in the order of
+their names, what room it needs for protection. After that, in step, each offers a trial of its
+caches, and bids on the others' trials.
 """
 
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,6 +18,7 @@ from ndnweave.controller.work import Start, Work
 
 
 class Negotiation:
+    _job: Job | None
     _bidder: Bidder | None
     _auction: Auction | None
     _bid: Bid
@@ -30,11 +33,14 @@ class Negotiation:
         self.has_news = False
 
     def open(self, others: Mapping[str, Market]) -> None:
-        if self._is_settled or self._bidder:
+        if self._is_settled or self._job:
             self._open(max((self.epoch, *(market.epoch for market in others.values()))) + 1)
 
     def inherit(self, market: Market) -> None:
         self.leases, self.epoch = market.leases, market.epoch
+
+    def keep_only(self, domains: Collection[str]) -> None:
+        self.leases = {domain: held for domain, held in self.leases.items() if domain in domains}
 
     def is_settled(self, others: Mapping[str, Market]) -> bool:
         """Everywhere, so that the leases will stay."""
@@ -47,6 +53,7 @@ class Negotiation:
         auction = None if self._is_settled else self._auction
         return {
             "epoch": self.epoch,
+            "kept": self._job.vital_bytes if self._job else None,
             "need": self._bidder.need if self._bidder else None,
             "bid": self._bid,
             "round": ROUNDS if self._is_settled else auction.round if auction else -1,
@@ -66,8 +73,11 @@ class Negotiation:
             self._open(latest)
         if self._is_settled or self._is_working:
             return
+        if self._job is None:
+            self._job, self.has_news = job(), True
         if self._bidder is None:
-            self._work(partial(Bidder, job()), self._on_bidder)
+            if (taken := self._taken(others, silent) if self._job.protect else {}) is not None:
+                self._work(partial(Bidder, self._job, taken), self._on_bidder)
             return
         needs = {d: m.need for d, m in others.items() if m.epoch == self.epoch and m.need}
         if len(needs) < len(others):
@@ -97,9 +107,28 @@ class Negotiation:
             leases = {r: n for offer in offers for r, n in offer.get(self._domain, {}).items()}
             self._work(partial(self._bidder.bid, leases), self._on_bid)
 
+    def _taken(
+        self, others: Mapping[str, Market], silent: Mapping[str, Market]
+    ) -> Mapping[str, int] | None:
+        """The room that other domains' protection has or will have. None until it is our turn."""
+        taken: Counter[str] = Counter()
+        for domain, market in others.items():
+            is_before = domain < self._domain
+            if market.epoch != self.epoch or market.kept is None or (is_before and not market.need):
+                return None
+            taken.update(market.need.floors if market.need else market.kept)
+        for leases in (self.leases, *(market.leases for market in others.values())):
+            for domain in leases.keys() - others.keys() - {self._domain}:
+                taken.update(leases[domain])
+        fixed: Counter[str] = Counter()
+        for market in silent.values():  # its leases cannot change
+            for domain in market.leases.keys() - {self._domain}:
+                fixed.update(market.leases[domain])
+        return {**taken, **fixed}
+
     def _open(self, epoch: int) -> None:
         self.epoch, self._is_settled, self._is_working, self.has_news = epoch, False, False, True
-        self._bidder = self._auction = None
+        self._job = self._bidder = self._auction = None
         self._bid = Bid(costs=[], prices={})
 
     def _work(self, run: Callable[[], Any], done: Callable[[Any], None]) -> None:

@@ -37,8 +37,9 @@ class Peers:
         self.members: dict[str, Members] = {}
         self.markets: dict[str, Market] = {}
         self.flows: dict[str, Flows] = {}
-        self.unjudged: set[str] = set()
-        """The domains whose latest flows have not been taken."""
+        """All three have strange domains too: the others may have read a new scenario sooner."""
+        self._taken: set[str] = set()
+        self._strangers: set[str] = set()
         self._refused: dict[str, int] = {}
         self._heard: dict[str, tuple[int, float]] = {}
         self._said: dict[str, dict[str, Any]] = {}
@@ -48,6 +49,14 @@ class Peers:
     @property
     def others(self) -> list[str]:
         return [domain for domain in self.owners.domains if domain != self.owners.domain]
+
+    @property
+    def unjudged(self) -> list[str]:
+        """The domains whose latest flows have not been taken."""
+        return [d for d in self.others if d in self.flows and d not in self._taken]
+
+    def judge_again(self) -> None:
+        self._taken.clear()
 
     def alive(self, now: float) -> set[str]:
         return {
@@ -64,14 +73,16 @@ class Peers:
     def on_message(
         self, message: Lead | DomainPresence | Members | Market | Flows, now: float
     ) -> None:
-        if message.domain not in self.others:
-            log.warning("ignored a message on %r: the scenario has no such domain", message.topic)
-        elif isinstance(message, Members):
+        if message.domain not in self.others and message.domain not in self._strangers:
+            log.warning("ignoring %r: the scenario has no such domain", message.domain)
+            self._strangers.add(message.domain)
+        if isinstance(message, Members):
             _keep(self.members, message)
         elif isinstance(message, Market):
             _keep(self.markets, message)
         elif isinstance(message, Flows):
-            self.unjudged.update([message.domain] * _keep(self.flows, message))
+            if _keep(self.flows, message):
+                self._taken.discard(message.domain)
         elif isinstance(message, Lead) or message.alive:
             self._heard[message.domain] = message.session, now
         elif self._heard.get(message.domain, (0,))[0] == message.session:
@@ -91,7 +102,7 @@ class Peers:
 
     def accepted(self, leases: dict[str, dict[str, int]], *, may_grow: bool) -> Iterator[Flows]:
         """The new flows that keep to their leases. The others wait, in case those are late."""
-        for domain in sorted(self.unjudged):
+        for domain in self.unjudged:
             told, leased = self.flows[domain], leases.get(domain, {})
             over = [r for r, flows in told.flows.items() if cached_bytes(flows) > leased.get(r, 0)]
             strange = [
@@ -101,7 +112,7 @@ class Peers:
                 if self.owners.of(f.content) != domain
             ]
             if not (over or strange):
-                self.unjudged.remove(domain)
+                self._taken.add(domain)
                 yield told
             elif not may_grow and self._refused.get(domain) != told.revision:
                 self._refused[domain] = told.revision

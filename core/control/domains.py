@@ -78,6 +78,8 @@ class Market(Numbered):
     TOPIC = "domains/+/market"
 
     epoch: Count
+    kept: Bytes | None = None
+    """The rows that it could not get again, since their contents have no server."""
     need: Need | None
     bid: Bid
     round: int

@@ -7,18 +7,26 @@ from ndnweave.control.domains import DomainPlacement, DomainPresence
 from ndnweave.control.messages import ControllerPresence, Placement
 
 
+def in_use(heard: Mapping[str, DomainPresence]) -> dict[str, DomainPresence]:
+    """The domains of the live controllers' scenario, those that have never had one included."""
+    named = {domain for part in heard.values() if part.alive for domain in part.domains}
+    return {
+        domain: heard.get(domain) or DomainPresence(domain=domain, session=0, alive=False)
+        for domain in sorted(named or heard)
+    }
+
+
 def presence(parts: Mapping[str, DomainPresence]) -> ControllerPresence:
     """Alive, ready and protected only if every domain is."""
-    each = [parts[domain] for domain in sorted(parts)]
+    each = list(in_use(parts).values())
     lead = next((part for part in each if part.alive), each[0])
-    is_whole = parts.keys() >= set(lead.domains)
     return lead.model_copy(
         update={
             **{
-                key: is_whole and all(getattr(part, key) for part in each)
+                key: all(getattr(part, key) for part in each)
                 for key in ("alive", "ready", "protected")
             },
-            "routers": [router for part in each for router in part.routers],
+            "routers": list(dict.fromkeys(router for part in each for router in part.routers)),
             "view": next((part.view for part in each if part.view), None),
             "scenario_error": next((p.scenario_error for p in each if p.scenario_error), None),
             "losses": {name: n for part in each for name, n in part.losses.items()},

@@ -30,11 +30,14 @@ class Observer(MqttEndpoint):
                 Poll,
             )
         )
+        self._only: ControllerPresence | None = None
+        self._only_placement: Placement | None = None
+        self._domains: dict[str, DomainPresence] = {}
+        self._placements: dict[str, DomainPlacement] = {}
         self.controller: ControllerPresence | None = None
         self.placement: Placement | None = None
         """With domains, both are made of what all their controllers say."""
         self.domains: dict[str, DomainPresence] = {}
-        self._placements: dict[str, DomainPlacement] = {}
         self.presences: dict[str, Presence] = {}
         self._answers: dict[str, dict[str, Status]] = {}
         self._echoed: set[str] = set()
@@ -44,21 +47,8 @@ class Observer(MqttEndpoint):
         self._wake()
 
     def on_message(self, message: Message, now: float) -> None:
-        if isinstance(message, DomainPresence):
-            if _supersedes(message, self.domains.get(message.domain)):
-                known = self.domains | {message.domain: message}
-                self.domains = {
-                    d: p for d, p in known.items() if d in message.domains or not message.alive
-                }
-                self.controller = joint.presence(self.domains)
-        elif isinstance(message, DomainPlacement):
-            self._placements[message.domain] = message
-            self.placement = joint.placement(self._placements)
-        elif isinstance(message, ControllerPresence):
-            if _supersedes(message, self.controller):
-                self.controller = message
-        elif isinstance(message, Placement):
-            self.placement = message
+        if isinstance(message, ControllerPresence | Placement):
+            self._on_controller(message)
         elif isinstance(message, Presence):
             self.presences[message.router] = message
         elif isinstance(message, Status) and message.token in self._answers:
@@ -66,6 +56,24 @@ class Observer(MqttEndpoint):
         elif isinstance(message, Poll) and message.token in self._answers:
             self._echoed.add(message.token)
         self._wake()
+
+    def _on_controller(self, message: ControllerPresence | Placement) -> None:
+        """The broker retains what controllers said of domains that are no more."""
+        if isinstance(message, DomainPresence):
+            if _supersedes(message, self._domains.get(message.domain)):
+                self._domains[message.domain] = message
+        elif isinstance(message, DomainPlacement):
+            self._placements[message.domain] = message
+        elif isinstance(message, Placement):
+            self._only_placement = message
+        elif _supersedes(message, self._only):
+            self._only = message
+        before = self.domains
+        self.domains = {} if self._only and self._only.alive else joint.in_use(self._domains)
+        self.controller = joint.presence(self.domains) if self.domains else self._only
+        if isinstance(message, Placement) or before.keys() != self.domains.keys():
+            parts = {d: part for d, part in self._placements.items() if d in self.domains}
+            self.placement = joint.placement(parts) if parts else self._only_placement
 
     def alive(self) -> set[str]:
         return {name for name, presence in self.presences.items() if presence.alive}

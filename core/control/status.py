@@ -71,6 +71,8 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
                 for domain, c in status["controllers"].items()
             ],
         )
+        if not status["controller"]["alive"]:
+            click.echo("A domain with no controller keeps its plan. Its protection is not shown.")
         click.echo()
     else:
         click.echo(f"controller {alive}; plan {status['plan'] or 'none yet'}\n")

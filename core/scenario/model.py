@@ -79,6 +79,10 @@ class Scenario:
     def domains(self) -> list[str]:
         return sorted({router.domain for router in self.routers if router.domain})
 
+    def has_domain(self, domain: str | None) -> bool:
+        """None is that of the only controller, where there are no domains."""
+        return domain in self.domains or (domain is None and not self.domains)
+
     def indexed_demands(self) -> Demands:
         """With indices into `routers` and `contents`."""
         routers = tuple(router.name for router in self.routers)

@@ -6,9 +6,10 @@ from random import Random
 import pytest
 
 from ndnweave import BadInput, load_scenario, plan
-from ndnweave.control.domains import Flows, Market, Members
+from ndnweave.control.domains import DomainPresence, Flows, Market, Members
 from ndnweave.control.messages import Drop, RouterPlan, Routing
-from ndnweave.scenario.model import Link, Router
+from ndnweave.control.observer import Observer
+from ndnweave.scenario.model import Demand, Link, Router
 from ndnweave.wire.packets import coded_data
 
 from rig.cases import saved
@@ -140,6 +141,37 @@ def test_contents_are_protected_across_domains_and_heal():
     network.finish([network.begin("r0", name) for name in network.files])
 
 
+def orphans_in_full_caches(seed, cache):
+    """The network, and two caches that are to fail."""
+    rng = Random(seed)
+    scenario = in_domains(mesh(6, 1, cache=cache, size=800, chunks=16, files=6), 3)
+    contents = [replace(c, servers=(f"r{rng.randrange(3)}",)) for c in scenario.contents]
+    demands = [
+        Demand(r.name, c.name, rng.random() ** 4) for r in scenario.routers for c in contents
+    ]
+    network = protected(replace(scenario, contents=tuple(contents), demands=tuple(demands)))
+    kill_servers(network)
+    network.clock.run(3)
+    return network, rng.sample(["r3", "r4", "r5", "r6"], 2)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_rows_that_protect_nothing_make_way_for_another_domains_orphans(seed):
+    network, victims = orphans_in_full_caches(seed, 2400)
+    for victim in victims:
+        network.kill_router(victim)
+        until_protected(network)
+    network.finish([network.begin("r0", name) for name in network.files])
+
+
+@pytest.mark.parametrize("seed", [7, 11])
+def test_no_orphan_is_lost_while_leases_change_hands(seed):
+    network, victims = orphans_in_full_caches(seed, 1800)
+    network.kill_router(victims[0])
+    network.clock.run(10)
+    network.finish([network.begin("r0", name) for name in network.files])
+
+
 @pytest.mark.parametrize("how", ["killed", "frozen"])
 @pytest.mark.parametrize("domains", [None, 3])
 def test_a_standby_takes_over_within_ten_seconds_and_moves_no_chunk(tmp_path, how, domains):
@@ -244,6 +276,71 @@ def test_a_router_joins_a_cost_changes_and_a_router_leaves_under_load(tmp_path, 
         best = plan(scenario, objective="independent").cost
         assert best * 0.99 <= network.placement.cost <= best * 1.05
     assert not network.routers["new"].tables.links.faces
+
+
+def regrouped(scenario, domain_of):
+    return replace(
+        scenario, routers=tuple(replace(r, domain=domain_of(r)) for r in scenario.routers)
+    )
+
+
+def assert_routers_have_the_plan(network):
+    network.until_ready()
+    told = {name: network.retained(RouterPlan, name) for name in network.routers}
+    planned = {(name, r): gevs for name, held in rows(network).items() for r, gevs in held.items()}
+    assert planned
+    assert {(f.content, r): f.gevs for r, p in told.items() for f in p.flows if f.gevs} == planned
+    start = len(network.broker.log)
+    under_load(network, 5)
+    assert not any(isinstance(m, RouterPlan) for m in network.broker.log[start:])
+
+
+def test_a_router_that_moves_to_another_domain_keeps_a_third_domains_flows():
+    scenario = in_domains(mesh(5, None, cache=800, size=800), 3)
+    network = MemoryNetwork(scenario, objective="independent")
+    before = rows(network)
+    assert before["/d/f0"].keys() == {"r1"}
+    network.follow(regrouped(scenario, lambda r: "d2" if r.name == "r1" else r.domain))
+    under_load(network, 4)
+    assert_routers_have_the_plan(network)
+    assert rows(network) == before
+
+
+def test_domains_come_and_go_under_load(tmp_path):
+    network = MemoryNetwork(three := generated(tmp_path, count=8), objective="independent")
+    two = regrouped(three, lambda router: router.domain.replace("d3", "d1"))
+    one, best = regrouped(three, lambda _: None), plan(three, objective="independent").cost
+    for scenario in (two, three, one, two):
+        network.follow(scenario)
+        if scenario is one:
+            network.start_controller()
+        under_load(network, 6)
+        assert_routers_have_the_plan(network)
+        assert network.placement.cost <= 1.05 * best
+
+
+def test_a_new_domain_is_heard_by_controllers_that_read_the_scenario_later(tmp_path, caplog):
+    three = generated(tmp_path, count=8)
+    network = MemoryNetwork(regrouped(three, lambda router: router.domain.replace("d3", "d1")))
+    earlier, network.scenario = list(network.controllers), three
+    network.start_controller("d3")
+    network.clock.run(6)
+    assert caplog.text.count("ignoring 'd3': the scenario has no such domain") == 2
+    for controller in earlier:
+        controller.follow(three)
+    under_load(network, 6)
+    assert_routers_have_the_plan(network)
+
+
+def test_a_domain_that_never_had_a_controller_is_reported(tmp_path, caplog):
+    network = MemoryNetwork(scenario := generated(tmp_path, count=8))
+    network.follow(regrouped(scenario, lambda r: "typo" if r == scenario.routers[0] else r.domain))
+    network.clock.run(6)
+    assert "the domain 'typo' has no controller" in caplog.text
+    observer = Observer()
+    for domain in scenario.domains:
+        observer.on_message(network.retained(DomainPresence, domain), 0)
+    assert [domain for domain, said in observer.domains.items() if not said.alive] == ["typo"]
 
 
 def test_capacity_and_protection_change_while_it_runs():
