@@ -79,7 +79,7 @@ class Contents:
         self._routers: Collection[str] = ()
         self._tuples: dict[tuple[str, ...], tuple[str, ...]] = {}
         self._requests = session
-        self._cover: tuple[Collection[str], dict[str, Cover]] | None = None
+        self._cover: tuple[object, dict[str, Cover]] | None = None
 
     @property
     def is_whole(self) -> bool:
@@ -200,17 +200,17 @@ class Contents:
     def holders(self, name: str) -> tuple[str, ...]:
         return self._tree.holders.get(name, ())
 
-    def cover(self, claimed: Collection[str]) -> dict[str, Cover]:
-        if self._cover is None or self._cover[0] != claimed:
+    def cover(self, claimed: Collection[str], routers: int) -> dict[str, Cover]:
+        if self._cover is None or self._cover[0] != (claimed, routers):
             roots: dict[str, tuple[str, ...]] = {p.rstrip("/"): () for p in self.orphaned()}
             for server, source in sorted(self.sources.items()):
                 for prefix in source.prefixes if source.home else ():
                     roots[prefix.rstrip("/")] = (*roots.get(prefix.rstrip("/"), ()), server)
-            table = self._tree.cover(roots, {prefix.rstrip("/") for prefix in claimed})
+            table = self._tree.cover(roots, {prefix.rstrip("/") for prefix in claimed}, routers)
             for prefix, cover in table.items():  # a router finds an old server only by the version
                 if not all(self.sources[server].prefixes for server in cover.holders):
                     table[prefix] = Cover(cover.holders, ask=True)
-            self._cover = claimed, table
+            self._cover = (claimed, routers), table
         return self._cover[1]
 
     @property

@@ -80,7 +80,7 @@ class Configuration:
         caches = tuple(r for r in topology.routers if self.capacity[r] and not is_bare)
         most = len(caches) if members.protection.is_used else _NEAREST_CACHES
         has_first_use = any(self.capacity.values()) and not settings.plan_only
-        cover, orphaned = contents.cover(frozenset(served)), contents.orphaned()
+        cover, orphaned = contents.cover(frozenset(served), len(self.capacity)), contents.orphaned()
         self._forget_outdated(cover, contents)
         for router, routes in paths.routes(wants, contents).items():
             if router not in self.own:

@@ -4,7 +4,9 @@ from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
-MOST_EXCEPTIONS = 256
+MOST_EXCEPTIONS, _LEAST_EXCEPTIONS, _AT_ALL_ROUTERS = 2_000, 256, 100_000
+"""Every router is told the exceptions once. Past that, routers ask, and are sent all the routes
+that pass through them again for each new name."""
 
 Holders = tuple[str, ...]
 """The servers that have the latest version of a content."""
@@ -48,7 +50,9 @@ class NameTree:
             del self.holders[name]
         return True
 
-    def cover(self, roots: Mapping[str, Holders], claimed: Collection[str]) -> dict[str, Cover]:
+    def cover(
+        self, roots: Mapping[str, Holders], claimed: Collection[str], routers: int = 1
+    ) -> dict[str, Cover]:
         """A folder goes to the holders of most of its children, and the others are exceptions.
 
         `roots` are the servers' own prefixes, above which no name is a content's. `claimed` are
@@ -58,7 +62,7 @@ class NameTree:
         for prefix in (*roots, *claimed):
             for folder, child in _steps(prefix):
                 marked.setdefault(folder, {})[child] = None
-        table, room = {}, MOST_EXCEPTIONS
+        table, room = {}, min(MOST_EXCEPTIONS, max(_LEAST_EXCEPTIONS, _AT_ALL_ROUTERS // routers))
         waiting: deque[tuple[str, Cover | None]] = deque([("", None)])
         while waiting:
             path, inherited = waiting.popleft()

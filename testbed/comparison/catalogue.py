@@ -37,7 +37,8 @@ class Catalogue:
         if index < len(self.listed):
             return self.listed[index]
         servers = self.server_sets[self.homes[index]]
-        return Content(f"/trace/{index}", servers, int(self.sizes[index]))
+        # Under a prefix for its servers, as in a real network, so that routes stay few.
+        return Content(f"/trace/{self.homes[index]}/{index}", servers, int(self.sizes[index]))
 
     def payloads(self, contents: Integers) -> Integers:
         """What a fetch moves: m chunks, the last of which is padded."""

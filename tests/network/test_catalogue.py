@@ -280,6 +280,10 @@ def test_the_fewest_prefixes():
         tree.set(name, ("y",) if name.startswith("/d/3/") or name == "/d/0/7" else ("x",))
     x, y = Cover(("x",)), Cover(("y",))
     assert tree.cover({"/d": ("x", "y")}, ()) == {"/d": x, "/d/3": y, "/d/0/7": y}
+    for index in range(1_000):
+        tree.set(f"/d/3/more{index}", ("xy"[index % 2],))
+    for routers, is_asked in ((22, False), (500, True)):
+        assert any(c.ask for c in tree.cover({"/d": ("x", "y")}, (), routers).values()) == is_asked
     for index in range(4 * MOST_EXCEPTIONS):
         tree.set(f"/d/3/more{index}", ("xy"[index % 2],))
     assert tree.cover({"/d": ("x", "y")}, ())["/d/3"] == Cover(("x", "y"), ask=True)

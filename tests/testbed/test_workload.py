@@ -74,7 +74,7 @@ def test_a_trace_brings_its_own_contents_and_sizes(tmp_path):
     text = "router,content,size\na,/c/f1,5000000\na,other,7\n"
     case, requests = replay(tmp_path, text, "--servers=b", scenario=scenario)
     assert case.catalogue.sizes.tolist() == [16_000, 5_000_000, 16_000, 16_000, 7]
-    assert [name for _, _, name in requests[1]] == ["/c/f1", "/trace/4"]
+    assert [name for _, _, name in requests[1]] == ["/c/f1", "/trace/1/4"]
     assert case.catalogue.content(4).servers == ("b",)
 
 
