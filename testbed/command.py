@@ -41,6 +41,8 @@ def run(scenario: str, out: Path, broker: BrokerUrl | None, **settings: Any) -> 
     loaded = load_scenario(scenario)
     if loaded.outages:
         click.echo("note: outages happen under `up` and `compare`, not under `run`", err=True)
+    if loaded.detour > 1:
+        click.echo("note: with `detour`, fetches may take dearer paths than the plan's", err=True)
     report = lifecycle.run(measure(loaded, out, Settings(**settings), broker))
     print_table(
         ["from", "to", ">planned MB", ">measured MB", ">planned cost", ">measured cost"],
