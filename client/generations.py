@@ -70,11 +70,11 @@ class GenerationStage:
             self._pipeline.start([stem + suffix for stem in stems], index, now)
 
     def on_data(self, request: Request, data: Data, now: float) -> bool:
-        if request.index == _LIST:
-            return self._on_list(holders.decode(bytes(data.content)), now)
         if request.index == _COMPLAINT:
             self._complaints -= 1
             return False
+        if request.index == _LIST:
+            return self._on_list(holders.decode(bytes(data.content)), now)
         generation, is_useful = self._open[request.index], False
         if data.end - data.start == generation.symbol_bytes:
             generation.received.append((request.name, symbol := data.content))

@@ -66,11 +66,8 @@ class Pipeline:
 
     def start(self, batch: list[bytes], index: int, now: float) -> None:
         """Send new requests, for which there is room."""
-        face, due, nonces = (
-            self.face,
-            now + self._timer.timeout,
-            self._rng.randbytes(4 * len(batch)),
-        )
+        face, due = self.face, now + self._timer.timeout
+        nonces = self._rng.randbytes(4 * len(batch))
         for at, name in enumerate(batch):
             nonce = nonces[4 * at : 4 * at + 4] if face else b""
             self.pending[name] = Request(name, index, nonce, now, now, due)
