@@ -90,14 +90,9 @@ class MqttEndpoint(ABC):
 
 @lru_cache(maxsize=16384)
 def is_subscribed(subscriptions: tuple[str, ...], topic: str) -> bool:
-    plain, patterns = _sorted_out(subscriptions)
-    return topic in plain or any(matches(wanted, topic) for wanted in patterns)
-
-
-@lru_cache(maxsize=1024)
-def _sorted_out(subscriptions: tuple[str, ...]) -> tuple[frozenset[str], list[str]]:
     """A domain's controller has some hundreds of topics, and few with a wildcard."""
-    return frozenset(subscriptions), [s for s in subscriptions if "+" in s or "#" in s]
+    patterns = (wanted for wanted in subscriptions if "+" in wanted)
+    return topic in subscriptions or any(matches(wanted, topic) for wanted in patterns)
 
 
 @lru_cache(maxsize=16384)

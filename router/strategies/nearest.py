@@ -173,11 +173,9 @@ class Nearest(ContentStrategy):
             entry.purpose = "fill"
         elif request.sequence >= data.chunks:
             entry.purpose, entry.quota = "repair", None
-        if face.neighbour and (
-            request.sequence < data.chunks if request.sequence >= 0 else passing.takes_fills
-        ):
+        if 0 <= request.sequence < data.chunks or (request.sequence < 0 and passing.takes_fills):
             self.offer(request.base, entry, face, data, now)
-        return ContentStrategy.on_data(self, entry, face, data, now)
+        return super().on_data(entry, face, data, now)
 
     def _describe(self, interest: Interest, data: Data) -> None:
         request, descriptions = _request(interest), self.tables.descriptions

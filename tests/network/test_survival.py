@@ -17,7 +17,7 @@ from ndnweave.wire.packets import coded_data
 from rig.memory import MemoryFile, MemoryNetwork
 from rig.scenarios import line
 from rig.stock import consume
-from rig.survival import kill_servers, mesh, protected, state, until_protected
+from rig.survival import kill_servers, mesh, protected, until_protected
 from rig.workloads import CASES
 
 FILE = "/d/f0"
@@ -82,7 +82,7 @@ def test_what_a_live_server_deletes_or_replaces_goes_at_once():
     network.files[FILE] = MemoryFile(Random(1).randbytes(100_000), 4, modified=1)
     network.offer("r0", {FILE: network.files[FILE]})
     until_protected(network)
-    assert state(network).losses == {FILE: 2}
+    assert network.state.losses == {FILE: 2}
     assert {name for cached in network.cached().values() for name in cached} == {FILE}
     kill_servers(network)
     network.fetch("r3", FILE)
@@ -106,7 +106,7 @@ def test_a_server_that_comes_back_deletes_what_it_lacks_unless_it_is_empty(kept,
 def test_protected_rows_are_filled_unasked_and_outlive_any_two_caches(objective, told):
     for lost in [("r1", "r2"), ("r3", "r6")]:
         network = protected(mesh(told=told, cache=100_000), objective=objective)
-        assert state(network).losses == {FILE: 2}
+        assert network.state.losses == {FILE: 2}
         kill_servers(network)
         for router in lost:
             network.kill_router(router)
@@ -177,12 +177,12 @@ def test_the_network_heals_and_outlives_more_than_f_deaths():
     for victim in ("r1", "r2", "r3", "r4", "r5"):
         network.kill_router(victim)
         until_protected(network)
-        assert min(state(network).losses.values()) >= 2
+        assert min(network.state.losses.values()) >= 2
     network.kill_router("r6")
     network.kill_router("r7")
     network.finish([network.begin("r8", name) for name in network.files])
     network.clock.run(3)
-    assert (state(network).protected, state(network).losses[FILE]) == (False, 0)
+    assert (network.state.protected, network.state.losses[FILE]) == (False, 0)
 
 
 def test_healing_stores_no_wrong_row():
@@ -212,7 +212,7 @@ def test_the_whole_network_restarts_from_disk_with_no_server(tmp_path, protect):
         network.start_router(router.name)
     network.finish([network.begin(at, name) for at in network.routers for name in network.files])
     until_protected(network)
-    assert state(network).losses == dict.fromkeys(network.files if protect else (), 1)
+    assert network.state.losses == dict.fromkeys(network.files if protect else (), 1)
 
 
 @pytest.mark.parametrize("told", [True, False])
@@ -251,7 +251,7 @@ def test_with_too_few_rows_a_fetch_says_so():
     for router in ("r2", "r3", "r4"):
         network.kill_router(router)
     assert "too few rows are left: the caches have 3 of the 4" in failure(network, "r1")
-    assert state(network).losses == {FILE: -1}
+    assert network.state.losses == {FILE: -1}
 
 
 @pytest.mark.parametrize("has_server", [True, False])
@@ -265,7 +265,7 @@ def test_a_liar_is_blamed_alone_and_planned_around(has_server):
         spoil(network, liar)
         network.fetch("r1", FILE)
         network.clock.run(3)
-    assert (dropped_at(network), state(network).distrusted) == ({liar}, [liar])
+    assert (dropped_at(network), network.state.distrusted) == ({liar}, [liar])
     until_protected(network)
     assert liar not in network.placement.contents[FILE].placement
 
@@ -295,5 +295,5 @@ def test_false_complaints_destroy_no_orphan():
         )
         network.broker.publish(complaint)
         network.clock.run(1.5)
-    assert len(state(network).distrusted) == 1
+    assert len(network.state.distrusted) == 1
     network.fetch("r0", FILE)

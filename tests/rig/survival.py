@@ -21,10 +21,6 @@ def mesh(count=6, protect=2, cache=200_000, size=192_000, chunks=4, files=1, tol
     )
 
 
-def state(network):
-    return network.state
-
-
 def until_protected(network, limit=30):
     network.clock.run(0.3)
     for _ in range(10 * limit):
