@@ -8,18 +8,17 @@ from pathlib import Path
 import click
 import uvloop
 
-from ndnweave.client.connection import Connection, anchor
-from ndnweave.client.download import LAST_KNOWN
+from ndnweave.client.connection import LAST_KNOWN, Connection
 from ndnweave.client.fetch import fetch
 from ndnweave.client.options import client_options
 from ndnweave.client.output import is_stream
 from ndnweave.daemon import lifecycle
 from ndnweave.errors import BadInput, Failure
-from ndnweave.faces.uri import router_uri
 from ndnweave.terminal.progress import progress_bar
 from ndnweave.wire import names
 
 _FAILURES_SHOWN = 20
+"""A screenful. The rest are counted."""
 
 
 @click.command()
@@ -53,7 +52,7 @@ def command(
     if recursive and output in ("-", ""):
         raise BadInput("--recursive needs a folder to write in")
     if recursive:
-        _copy_folder(name, Path(output), delete, router, Connection(timeout, anchor(trust)))
+        _copy_folder(name, Path(output), delete, Connection(router, trust, timeout))
     else:
         _fetch_file(name, output, router, trust, timeout)
     if trust is None:
@@ -82,22 +81,20 @@ def _fetch_file(
         click.echo(f"note: went on from {fetched.resumed:,} bytes of an earlier fetch", err=True)
 
 
-def _copy_folder(
-    name: str, target: Path, delete: bool, router: str | None, connection: Connection
-) -> None:
-    from ndnweave.client.folders.copy import Copy  # a single file need not wait for this
+def _copy_folder(name: str, target: Path, delete: bool, connection: Connection) -> None:
+    from ndnweave.client.folders.copy import Copy, Tally  # a single file need not wait for this
 
-    prefix, uri = names.parse(name, may_be_root=True), router_uri(router)
+    prefix = names.parse(name, may_be_root=True)
 
-    async def work() -> None:
-        async with connection.to(uri):
+    async def work() -> tuple[Tally, bool]:
+        async with connection:
+            copy = Copy(reader := await connection.reader(), target, delete, update)
             await copy.run(prefix)
+        return copy.tally, reader.has_last_known
 
     with progress_bar(name, transfer=True) as update:
-        copy = Copy(connection, target, delete, update)
-        lifecycle.run(work())
-    tally = copy.tally
-    if connection.has_last_known:
+        tally, has_last_known = lifecycle.run(work())
+    if has_last_known:
         click.echo(LAST_KNOWN, err=True)
     for failure in tally.failures[:_FAILURES_SHOWN]:
         click.echo(failure if failure.isprintable() else ascii(failure), err=True)

@@ -3,11 +3,11 @@
 import os
 from typing import BinaryIO
 
-from ndnweave.client.connection import Connection, anchor
-from ndnweave.client.download import Fetched, Unknown
+from ndnweave.client.connection import Connection
 from ndnweave.client.folders.listing import explain
 from ndnweave.client.output import Progress, open_sink
-from ndnweave.faces.uri import router_uri
+from ndnweave.retrieval.download import Fetched
+from ndnweave.retrieval.queries import Unknown
 from ndnweave.wire import names
 
 
@@ -26,11 +26,11 @@ async def fetch(
     content. With `trust`, the path of an NDN certificate, only that signer is accepted. Raises
     `Failure` after `timeout` seconds without progress, and `BadInput` for a bad name, URI or path.
     """
-    content, uri = names.parse(name), router_uri(router)
-    connection = Connection(timeout, anchor(trust))
+    content, connection = names.parse(name), Connection(router, trust, timeout)
     with open_sink(output, progress) as sink:
-        async with connection.to(uri):
+        async with connection:
+            reader = await connection.reader()
             try:
-                return await connection.fetch(content, sink)
+                return await reader.fetch(content, sink)
             except Unknown as error:
-                raise await explain(connection, content, error) from None
+                raise await explain(reader, content, error) from None

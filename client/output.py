@@ -1,4 +1,4 @@
-"""Where verified bytes go."""
+"""Files and streams that verified bytes go to."""
 
 import fcntl
 import os
@@ -10,28 +10,26 @@ from pathlib import Path
 from typing import BinaryIO, cast
 
 from ndnweave.errors import BadInput, Failure, cause_of
+from ndnweave.retrieval.sink import Sink
 from ndnweave.wire.manifest import Manifest
 
 
 class WriteFailure(Failure):
-    pass
+    """The output cannot be written."""
 
 
 Progress = Callable[[int, int], None]
 """Called with the bytes written so far, and the content's size."""
 
 
-class Sink:
+class FileSink(Sink):
+    """Writes to a file or a stream. With `rewind`, it goes on from what the file has."""
+
     def __init__(self, file: BinaryIO, progress: Progress | None, *, rewind: bool = False) -> None:
         self._file = file
         self._progress = progress
         self._rewind = rewind
-        self._size = self.written = self.resumed = 0
-
-    @property
-    def room(self) -> int:
-        """How many bytes past those written the client may ask for. This bounds its memory."""
-        return 40 << 20
+        self._size = 0
 
     def start(self, manifest: Manifest | None) -> range:
         """Begin a version, and return the generations that are needed.
@@ -42,18 +40,25 @@ class Sink:
             raise Failure("it was replaced by a new version during the fetch")
         generations = self.written = 0
         if self._rewind:
-            self._file.seek(0)
-            while manifest and generations < manifest.layout.generations:
-                plain = self._file.read(manifest.layout.generation_bytes(generations))
-                if not manifest.matches(generations, plain):
-                    break
-                generations, self.written = generations + 1, self.written + len(plain)
-            if self._file.seek(0, os.SEEK_END) > self.written:  # ext4 syncs a truncated file
-                self._file.truncate(self.written)
-            self._file.seek(self.written)
+            try:
+                generations = self._keep_matching(manifest)
+            except OSError as error:
+                raise WriteFailure(f"cannot write the output: {cause_of(error)}") from None
         self._size, self.resumed = manifest.layout.size if manifest else 0, self.written
         self.write(b"")
         return range(generations, manifest.layout.generations if manifest else 0)
+
+    def _keep_matching(self, manifest: Manifest | None) -> int:
+        generations = self._file.seek(0)
+        while manifest and generations < manifest.layout.generations:
+            plain = self._file.read(manifest.layout.generation_bytes(generations))
+            if not manifest.matches(generations, plain):
+                break
+            generations, self.written = generations + 1, self.written + len(plain)
+        if self._file.seek(0, os.SEEK_END) > self.written:  # ext4 syncs a truncated file
+            self._file.truncate(self.written)
+        self._file.seek(self.written)
+        return generations
 
     def expect(self, size: int) -> None:
         self._size = size
@@ -61,11 +66,11 @@ class Sink:
     def write(self, plain: bytes) -> None:
         try:
             self._file.write(plain)
+            self.written += len(plain)
+            if self._progress:
+                self._progress(self.written, self._size)
         except OSError as error:
             raise WriteFailure(f"cannot write the output: {cause_of(error)}") from None
-        self.written += len(plain)
-        if self._progress:
-            self._progress(self.written, self._size)
 
 
 def is_stream(path: str | os.PathLike[str]) -> bool:
@@ -77,17 +82,17 @@ def is_stream(path: str | os.PathLike[str]) -> bool:
 @contextmanager
 def open_sink(
     output: str | os.PathLike[str] | BinaryIO, progress: Progress | None
-) -> Iterator[Sink]:
+) -> Iterator[FileSink]:
     """A file appears under its name only if the block ends well. Streams are written as it goes.
 
     Until then its verified bytes are in a hidden file beside it, from which a later fetch goes on.
     """
     if not isinstance(output, str | os.PathLike):
-        yield Sink(output, progress)
+        yield FileSink(output, progress)
         output.flush()
     elif is_stream(output):
         with _open(Path(output), os.O_WRONLY | os.O_APPEND, "ab", output) as file:
-            yield Sink(file, progress)
+            yield FileSink(file, progress)
     else:
         with replacing(Path(os.path.realpath(output)), output, progress) as sink:
             yield sink
@@ -96,7 +101,7 @@ def open_sink(
 @contextmanager
 def replacing(
     target: Path, shown: str | os.PathLike[str], progress: Progress | None
-) -> Iterator[Sink]:
+) -> Iterator[FileSink]:
     """Write a hidden file, and rename it. If `target` is a link, the link itself is replaced."""
     digest = sha256(os.fsencode(target.name)).hexdigest()[:8]
     partial = target.with_name(f".{target.name[:50]}.{digest}.part")
@@ -107,7 +112,7 @@ def replacing(
             with suppress(FileNotFoundError):
                 if stat.S_ISREG(mode := target.lstat().st_mode):
                     os.fchmod(file.fileno(), stat.S_IMODE(mode) | stat.S_IWUSR)
-            yield Sink(file, progress, rewind=True)
+            yield FileSink(file, progress, rewind=True)
             file.flush()
             partial.replace(target)
         except BaseException as error:

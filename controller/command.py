@@ -1,9 +1,10 @@
 """`ndnweave controller`: the broker connection, the clock and the solver's thread."""
 
 import asyncio
-import logging
 import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -16,42 +17,39 @@ from ndnweave.control.observer import Observer
 from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
 from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings, option
-from ndnweave.controller.source import ScenarioSource
+from ndnweave.controller.scenario_file import ScenarioFile
 from ndnweave.controller.view.pages import View
-from ndnweave.controller.work import Work
+from ndnweave.controller.work import attempt
 from ndnweave.daemon import lifecycle, web
 from ndnweave.daemon.settings import daemon_options, metrics_option
-from ndnweave.errors import BadInput, Failure
 
 _SOON = 0.02
 """News is acted on after this long, so that a burst of it is handled once."""
 _LOOK_SECONDS = 0.25
-log = logging.getLogger(__name__)
+"""Between two looks at the scenario file. It is read once two agree."""
 
 
 @dataclass(frozen=True)
 class _Sockets:
+    """What a controller connects to, and where it listens."""
+
     broker: BrokerUrl
     view: str
     metrics: str | None
 
 
-async def _serve(source: ScenarioSource, where: _Sockets) -> None:
+async def _serve(source: ScenarioFile, where: _Sockets) -> None:
     loop = asyncio.get_running_loop()
 
-    def run(work: Work) -> None:
-        result = None
-        try:
-            result = work.run()
-        except (BadInput, Failure) as error:
-            log.error("cannot plan, so the plan in force stays: %s", error)
-        except Exception:
-            log.exception("planning failed; the plan in force stays")
-        with suppress(RuntimeError):  # the loop has closed
-            loop.call_soon_threadsafe(work.done, result)
+    def submit(work: Callable[[], Any]) -> Future[Any]:
+        def run() -> None:
+            settle = attempt(work, future)
+            with suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(settle)
 
-    def start(work: Work) -> None:
-        threading.Thread(target=run, args=(work,), daemon=True).start()
+        future = Future[Any]()
+        threading.Thread(target=run, daemon=True).start()  # a pool would wait for it at the exit
+        return future
 
     async def follow() -> NoReturn:
         while True:
@@ -62,7 +60,7 @@ async def _serve(source: ScenarioSource, where: _Sockets) -> None:
                     view.follow(source.scenario)
                 controller.scenario_error = source.error
 
-    controller = Controller(source.scenario, source.settings, start, source.domain)
+    controller = Controller(source.scenario, source.settings, submit, source.domain)
     controller.on_news = lambda: loop.call_later(_SOON, lambda: controller.tick(time.monotonic()))
     view = View(source.scenario, observer := Observer())
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
@@ -102,5 +100,5 @@ def command(
 
     A second controller for the same routers waits as a standby.
     """
-    source = ScenarioSource(scenario, Settings(**settings), domain)
+    source = ScenarioFile(scenario, Settings(**settings), domain)
     lifecycle.serve(_serve(source, _Sockets(broker, view, metrics)))

@@ -5,10 +5,13 @@ import math
 from dataclasses import dataclass
 
 from ndnweave.control.domains import Lead
-from ndnweave.control.messages import ControllerPresence, Heartbeat
+from ndnweave.control.messages import ControllerPresence
+from ndnweave.controller import legacy
 
 BEAT_SECONDS, SILENT_SECONDS = 1.0, 4.0
+"""A takeover comes well within a fetch's timeout, and not for one late heartbeat."""
 _LISTENING, _CLAIMING = 0.15, 0.1
+"""For the retained messages to come, and for a rival's claim to cross ours."""
 _STANDBY_LISTENING = 2 * BEAT_SECONDS
 """After the broker has restarted, so that the leader is heard first."""
 
@@ -17,11 +20,15 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Rival:
+    """The controller that this one stands by."""
+
     session: int
     dead_at: float
 
 
 class Leadership:
+    """An election by heartbeats: the higher term wins, and then the older session."""
+
     def __init__(self) -> None:
         self.is_leading = False
         self.term = 0
@@ -40,8 +47,8 @@ class Leadership:
         rival = self._rival
         if presence.session in self._sessions or self._lead_at < math.inf:
             return
-        if presence.alive:  # one of release 0.1 sends nothing else
-            patience = SILENT_SECONDS if presence.term else 2.5 * Heartbeat.REPEAT_SECONDS
+        if presence.alive:
+            patience = SILENT_SECONDS if legacy.sends_leads(presence) else legacy.LEADER_SILENCE
             self._follow(presence.session, presence.term, now + patience)
         elif rival and rival.session == presence.session:
             rival.dead_at = now

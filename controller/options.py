@@ -20,6 +20,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class Settings:
+    """One field for each flag."""
+
     solver: str = SOLVERS[0]
     objective: str | None = None
     """None leaves it to the scenario: see `for_scenario`."""
@@ -51,6 +53,16 @@ class Settings:
         usual = "shared" if scenario.demands else "independent"
         return replace(self, objective=self.objective or usual)
 
+    def has_static_demand(self, scenario: Scenario) -> bool:
+        """Whether plans are for the scenario's demand, and not for learned demand."""
+        return bool(scenario.demands) and not self.cold
+
+    def caches_planned_traffic(self, scenario: Scenario) -> bool:
+        """Whether that is cached on the path too. Where it is not, cost equals the plan."""
+        return not (
+            self.has_static_demand(scenario) or self.objective == "shared" or self.plan_only
+        )
+
     def flags(self) -> list[str]:
         return [
             f"--{key.replace('_', '-')}" + ("" if value is True else f"={value}")
@@ -69,9 +81,9 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "time_limit": {"metavar": "S", "help": "For each search for a placement; domains divide it."},
     "routes_only": {
         "is_flag": True,
-        "help": "Plan nothing: route to servers, and cache on first use.",
+        "help": "Plan nothing: route to servers, and cache on the path.",
     },
-    "plan_only": {"is_flag": True, "help": "Cache nothing on first use."},
+    "plan_only": {"is_flag": True, "help": "Cache nothing on the path."},
     "cold": {"is_flag": True, "help": "Ignore the scenario's demand, and learn it."},
     "period": {"metavar": "S", "help": "Between the routers' reports of requests."},
     "keep": {"metavar": "S", "help": "For which caches serve a content that has lost its servers."},

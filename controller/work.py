@@ -1,13 +1,22 @@
 """Work that a controller has done outside its event loop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+Submit = Callable[[Callable[[], Any]], Future[Any]]
+"""Starts some work. Its future is settled in the event loop."""
 
 
-class Work(NamedTuple):
-    run: Callable[[], Any]
-    done: Callable[[Any], None]
-    """Is called in the event loop with the result, or with None if there is none."""
+def attempt(work: Callable[[], Any], future: Future[Any]) -> Callable[[], None]:
+    """Do the work, and return what settles its future."""
+    try:
+        return partial(future.set_result, work())
+    except Exception as error:
+        return partial(future.set_exception, error)
 
 
-Start = Callable[[Work], None]
+def at_once(work: Callable[[], Any]) -> Future[Any]:
+    attempt(work, future := Future[Any]())()
+    return future

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from hashlib import sha256
 from typing import Any
 
-from ndnweave.control import messages
+from ndnweave.control import legacy, messages
 from ndnweave.control.domains import FROM_ROUTERS, TO_ROUTERS, DomainPresence, controller_topics
 from ndnweave.control.fields import Message
 from ndnweave.control.observer import Observer
@@ -100,7 +100,7 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
         }
         reads = [
             *(kind.topic_for(router.name) for kind in heard),
-            m.Catalogue.TOPIC,
+            legacy.Catalogue.TOPIC,
             m.Withdrawn.TOPIC,
             m.Poll.TOPIC,
         ]
@@ -119,7 +119,7 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
             }
             topics = (
                 [m.ControllerPresence.TOPIC, DomainPresence.TOPIC],
-                [k.topic_for(server) for k in (m.Offer, m.Changes)],
+                [k.topic_for(server) for k in (legacy.Offer, m.Changes)],
             )
             daemons.append(Daemon(server, "server", settings, *topics, host, contents))
     return daemons

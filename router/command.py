@@ -35,6 +35,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _Sockets:
+    """Where a router listens, and what it connects to."""
+
     listen: list[FaceUri]
     advertised: FaceUri | None
     routes: dict[FaceUri, list[bytes]]
@@ -67,6 +69,7 @@ async def _serve(router: Router, where: _Sockets) -> None:
             dialling[peer, uri] = tasks.create_task(connecting)
 
     router.dial, router.on_batch = dial, Moderator().on_batch
+    router.agent.deferred.call_soon = asyncio.get_running_loop().call_soon
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
         bound = [
             await stack.enter_async_context(sockets.listen(uri, router, where.mtu))
@@ -145,7 +148,7 @@ async def _serve(router: Router, where: _Sockets) -> None:
 @metrics_option
 @daemon_options
 @click.option(
-    "--emulate", is_flag=True, help="Let a testbed set link conditions and on-path caching."
+    "--emulate", is_flag=True, help="Let a testbed set link conditions and a baseline's caching."
 )
 def command(
     name: str,

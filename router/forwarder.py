@@ -1,20 +1,19 @@
-"""The forwarding pipelines. They hold no policy, no sockets and no clock."""
+"""The forwarding pipelines. Strategies choose next hops and stores; there is no socket or clock."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
-from ndnweave.faces.face import Face
-from ndnweave.router.errands import DISCOVERY, Errands
+from ndnweave.faces.face import Endpoint, Face
 from ndnweave.router.links import load
 from ndnweave.router.state import State
+from ndnweave.router.store.base import Pending
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy
 from ndnweave.router.strategies.dispatch import Dispatch, Kind
-from ndnweave.router.survival.holders import Holders
 from ndnweave.router.tables import nonces
 from ndnweave.router.tables.pit import NEVER, NO_NACKS, Listener, Pit
 from ndnweave.wire import names
-from ndnweave.wire.decoding import edited
 from ndnweave.wire.packets import (
     DEFAULT_LIFETIME,
     Data,
@@ -28,25 +27,30 @@ from ndnweave.wire.packets import (
 )
 
 
-class _OwnFace(Face):
-    """Stands for this router where it is the consumer or the producer. Nothing travels on it."""
+class _AwaitingStore(ForwardingStrategy):
+    """Stands in for an entry's strategy while a store's lookup is pending."""
 
-    def send(self, wire: bytes) -> bool:
-        return False
+    TAKES_UNASKED_DATA = False
 
-    def close(self) -> None:
+    def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
+        pass
+
+    def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
         pass
 
 
 class Forwarder:
-    def __init__(self, tables: State, strategies: Iterable[Kind] = ()) -> None:
+    """Takes each packet through the PIT, and calls its strategy at each step."""
+
+    def __init__(self, router: Endpoint, tables: State, strategies: Iterable[Kind] = ()) -> None:
         self.tables = tables
         self.pit: Pit[ForwardingStrategy] = Pit()
-        self.own_face: Face = _OwnFace("internal://", local=True)
-        self.errands = Errands(self.express)
-        self.holders = Holders(tables, self.errands)
+        self.own_face = Face(router)
+        """Stands for this router where a strategy asks for or makes Data. It has no transport."""
+        self.own_face.local = self.own_face.is_internal = True
         self.dispatch = Dispatch(self, tables, strategies)
         self.satisfied = self.unsatisfied = self.origin_bytes = self.miss_bytes = 0
+        self._awaiting = _AwaitingStore(self, tables)
         self._dead = nonces.DeadNonces()
         self._now = 0.0
 
@@ -63,11 +67,29 @@ class Forwarder:
         if entry is not None:
             return self._on_pending_interest(entry, face, interest, now)
         strategy = self.dispatch.strategy_for(face, interest)
-        if (data := strategy.find_cached(face, interest, now)) is not None:
-            return self.send_data(face, interest, data, strategy.hit_purpose(interest))
+        found = strategy.find_cached(face, interest, now)
+        if found is not None and isinstance(found, Data):
+            return self.send_data(face, interest, found, strategy.hit_purpose(interest))
         if not pit.admit(face, interest, now):
             return self.send_nack(face, interest, Reason.CONGESTION)
+        if found is not None:
+            return self._await(pit.insert(face, interest, strategy), found, now)
         return strategy.on_interest(pit.insert(face, interest, strategy), face, interest, now)
+
+    def _await(self, entry: Entry, lookup: Pending, now: float) -> None:
+        """Interests for the name join the entry meanwhile, and none goes upstream."""
+        entry.purpose = entry.strategy.hit_purpose(entry.interest)
+        entry.strategy, entry.sent = self._awaiting, now
+        lookup.then(partial(self._on_looked_up, entry))
+
+    def _on_looked_up(self, entry: Entry, data: Data | None, now: float) -> None:
+        if entry.open and data:
+            self.satisfy(entry, self.own_face, data, now)
+        elif entry.open:  # the tables may have changed meanwhile
+            for face, interest in entry.downstreams(now)[:1]:
+                entry.strategy, entry.sent = self.dispatch.strategy_for(face, interest), NEVER
+                entry.purpose = "direct"
+                entry.strategy.on_interest(entry, face, interest, now)
 
     def on_reminder(self, face: Face, interest: Interest, now: float) -> None:
         entry = self.pit.find(interest)
@@ -100,7 +122,10 @@ class Forwarder:
                     face in entry.out_records or (is_trusted and entry.strategy.TAKES_UNASKED_DATA)
                 ):
                     self.satisfy(entry, face, data, now, served)
-        data.marked, data.trail = False, b""  # they were about this trip, not about later copies
+        data.marked, data.path_header = (
+            False,
+            b"",
+        )  # they were about this trip, not about later copies
 
     def on_nack(self, face: Face, nack: Nack, now: float) -> None:
         entry = self.pit.find(nack.interest)
@@ -143,17 +168,12 @@ class Forwarder:
             if entry.open and entry.expiry <= now:
                 self._end_unsatisfied(entry, now)
         self._dead.expire(now)
-        self.dispatch.decoding.tick(now)
-        self.errands.tick(now)
 
-    def express(self, stem: bytes, segment: int, listener: Listener, now: float) -> Entry | None:
-        """Ask for Data on this router's own behalf, past the PIT's limits. None for a hit."""
+    def express(self, prefix: bytes, segment: int, listener: Listener, now: float) -> Entry | None:
+        """Ask for a symbol on a strategy's behalf, past the PIT's limits. None for a hit."""
         face, nonce = self.own_face, self.tables.rng.getrandbits(32).to_bytes(4)
-        if segment == DISCOVERY:
-            interest = edited(Interest(b"", b"", b""), make_interest(stem, nonce, discover=True))
-        else:
-            name = stem + names.segment(segment)
-            interest = Interest(make_interest(name, nonce), name, stem, segment, nonce)
+        name = prefix + names.segment(segment)
+        interest = Interest(make_interest(name, nonce), name, prefix, segment, nonce)
         interest.time, interest.expiry = now, now + DEFAULT_LIFETIME
         if entry := self.pit.find(interest):
             self.pit.join(entry, face, interest)
@@ -162,12 +182,15 @@ class Forwarder:
             entry.strategy.on_repeat(entry, face, interest, is_retransmission, now)
             return entry
         strategy = self.dispatch.strategy_for(face, interest)
-        if (data := strategy.find_cached(face, interest, now)) is not None:
-            listener.on_data(data, now)
+        if isinstance(found := strategy.find_cached(face, interest, now), Data):
+            listener.on_data(found, now)
             return None
         entry = self.pit.insert(face, interest, strategy)
         entry.listeners = (listener,)
-        strategy.on_interest(entry, face, interest, now)
+        if found is None:
+            strategy.on_interest(entry, face, interest, now)
+        else:
+            self._await(entry, found, now)
         return entry
 
     # Finishing an entry.
@@ -185,7 +208,9 @@ class Forwarder:
         elif data.chunks and source is not self.own_face:
             self.origin_bytes += data.payload
         for face, interest in entry.in_records.items():
-            if face is not source and interest.expiry > now and not (served and face in served):
+            if face is source or face is self.own_face:
+                continue
+            if interest.expiry > now and not (served and face in served):
                 self.send_data(face, interest, data, entry.purpose)
                 if served is not None:
                     served.add(face)
@@ -223,7 +248,7 @@ class Forwarder:
     def send_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
         sent = entry.out_records.get(face) if entry.out_records else None
         is_out = sent and sent.expiry > now and face not in entry.nacks
-        if sent and is_out and face.is_reliable and entry.strategy.ASKS_ONCE:
+        if sent and is_out and face.link.is_reliable and entry.strategy.ASKS_ONCE:
             entry.sent = now
             if face.neighbour:  # a link further on may have lost it
                 face.counters.out_interests += face.send(reminder(sent.wire))
@@ -234,20 +259,24 @@ class Forwarder:
         if entry.nacks is not NO_NACKS:
             entry.nacks = {other: why for other, why in entry.nacks.items() if other is not face}
         wire = interest.wire
-        if interest.marked or interest.trail:
-            wire = on_link(wire, marked=interest.marked, trail=interest.trail)
-        face.counters.out_interests += face.send(wire)
+        if interest.marked or interest.path_header:
+            wire = on_link(wire, marked=interest.marked, path_header=interest.path_header)
+        face.counters.out_interests += face.link.send(wire)
 
     def send_data(self, face: Face, interest: Interest, data: Data, purpose: str) -> None:
-        wire, marked, trail = data.wire, data.marked, data.trail
-        if trail:
+        wire, marked, path_header = data.wire, data.marked, data.path_header
+        if path_header:
             is_offer = not data.chunks
-            trail = load.offer(face, data, self._now) if is_offer else trail * bool(face.neighbour)
+            path_header = (
+                load.offer(face, data, self._now)
+                if is_offer
+                else path_header * bool(face.neighbour)
+            )
         if face.seconds_per_byte:
             marked |= load.is_crowded(face, len(wire), self._now)
-        if interest.token or marked or data.no_cache or trail:
-            wire = on_link(wire, interest.token, marked, data.no_cache, trail)
-        if face.send(wire):
+        if interest.token or marked or data.no_cache or path_header:
+            wire = on_link(wire, interest.token, marked, data.no_cache, path_header)
+        if face.link.send(wire):
             counters = face.counters
             counters.out_data += 1
             if data.chunks:
@@ -257,4 +286,5 @@ class Forwarder:
                 counters.out_plain_bytes += len(wire)
 
     def send_nack(self, face: Face, interest: Interest, reason: int) -> None:
-        face.counters.out_nacks += face.send(make_nack(interest.wire, reason, interest.token))
+        if face is not self.own_face:
+            face.counters.out_nacks += face.send(make_nack(interest.wire, reason, interest.token))

@@ -6,8 +6,8 @@ from pathlib import Path
 from random import Random
 
 from ndnweave.faces.face import Face, Persistency
+from ndnweave.faces.internal import InternalLink
 from ndnweave.faces.uri import FaceUri
-from ndnweave.router.caches.rows import RowFolder
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.outgoing import OutgoingFace
 from ndnweave.router.management import directory
@@ -15,6 +15,7 @@ from ndnweave.router.management.agent import Agent
 from ndnweave.router.management.events import Event
 from ndnweave.router.management.nfd import Management
 from ndnweave.router.state import State
+from ndnweave.router.store.rows import RowFolder
 from ndnweave.router.strategies.dispatch import Kind
 from ndnweave.router.tables.faces import MAX_FACES
 from ndnweave.router.tables.fib import STATIC_ORIGIN, Registration
@@ -26,10 +27,13 @@ log = logging.getLogger(__name__)
 
 
 class Router:
+    """Hands each packet to the forwarder or to management, and gives all parts the time."""
+
     def __init__(self, name: str, rng: Random, strategies: Iterable[Kind] = ()) -> None:
         self.tables = State(name, rng, lambda: self.agent.on_change())
-        self.forwarder = Forwarder(self.tables, strategies)
+        self.forwarder = Forwarder(self, self.tables, strategies)
         self.agent: Agent = Agent(self.forwarder)
+        self._internal = InternalLink(self, self.tables.consumer.fetcher)
         self.dial: Callable[[OutgoingFace], None] = lambda face: face.on_failure("no network")
         """The shell's way to give a face connections."""
         self.on_batch: Callable[[int], None] = lambda packets: None
@@ -39,15 +43,13 @@ class Router:
 
     def keep_in(self, folder: Path) -> None:
         """Keep the cache in files, and start with what an earlier run left there."""
-        cache, descriptions = self.tables.cache, self.tables.descriptions
+        cache, metadata = self.tables.cache, self.tables.metadata
         cache.keep_in(RowFolder(folder))
-        descriptions.keep_in(folder)
-        self.agent.stocktaker.keep_in(folder)
-        for description in descriptions.kept():
-            if description.base not in cache.holdings:
-                descriptions.forget(description.base)
-            elif description.is_protected:
-                cache.watch(description.base)
+        metadata.keep_in(folder)
+        self.agent.inventory.keep_in(folder)
+        for signed in list(metadata.kept.values()):
+            if signed.versioned not in cache.versions:
+                metadata.forget(signed.versioned)
 
     def add_static_routes(self, address: FaceUri, prefixes: Sequence[bytes]) -> None:
         def register() -> None:
@@ -102,6 +104,8 @@ class Router:
         counters.in_interests += interests
         counters.in_nacks += nacks
         counters.in_data += len(packets) - interests - nacks
+        if self._internal.interests or self._internal.answers:
+            self._internal.deliver(now)
         self.on_batch(len(packets))
 
     def tick(self, now: float) -> None:
@@ -117,17 +121,20 @@ class Router:
             tables.links.each_second(now)
             self._management.expire(now)
             tables.routes.lost.expire(now)
+            tables.decoded.held.expire()
             if self._refused:
                 log.warning("refused %d faces past the limit of %d", self._refused, MAX_FACES)
                 self._refused = 0
         self.agent.tick(now)
+        tables.consumer.fetcher.tick(now)
+        self._internal.deliver(now)
 
     def _on_unusual_interest(self, face: Face, interest: Interest, now: float) -> None:
         name, tables = interest.name, self.tables
         if name.startswith(names.HELLO):
             return tables.links.on_hello(face, interest)
         if name.startswith(names.CORRUPT):
-            tables.on_corrupt(interest.stem[len(names.CORRUPT) :], interest.segment)
+            self.agent.corruption.add(interest.prefix[len(names.CORRUPT) :], interest.segment)
             face.counters.out_data += face.send(make_data(name, b""))
             return None
         if name.startswith(names.LOCALHOST) and not face.local:

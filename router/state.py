@@ -1,25 +1,32 @@
-"""What a router knows: the tables and caches that its strategies and its management share."""
+"""What a router knows: its tables and its stores. Strategies see it through `view.py`."""
 
 from collections import Counter
 from collections.abc import Callable
 from random import Random
 
-from ndnweave.router.caches.coded import CodedCache
-from ndnweave.router.caches.descriptions import Descriptions
-from ndnweave.router.caches.on_path import OnPathCache
-from ndnweave.router.caches.passing import Passing
-from ndnweave.router.caches.share import ShareBuffer
+from ndnweave.router.consumer import Consumer
 from ndnweave.router.links.neighbours import Links
 from ndnweave.router.links.spreading import Spreading
+from ndnweave.router.store.admission import Admission
+from ndnweave.router.store.baseline import BaselineStore
+from ndnweave.router.store.cache import RowStore
+from ndnweave.router.store.content_store import ContentStore
+from ndnweave.router.store.decoded import DecodedStore
+from ndnweave.router.store.metadata import MetadataStore
+from ndnweave.router.store.share import ShareBuffer
 from ndnweave.router.tables.choices import StrategyChoices
 from ndnweave.router.tables.faces import FaceTable
 from ndnweave.router.tables.fib import Fib
 from ndnweave.router.tables.flows import FlowTable
 from ndnweave.router.tables.routes import RouteTable
-from ndnweave.router.tables.store import ContentStore
+
+_MOST_COUNTED = 10_000
+"""Contents in one period: ten times what a report has, so that it has the right ones."""
 
 
 class State:
+    """All of it. Only the router's own management may change whatever it likes."""
+
     def __init__(self, router: str, rng: Random, on_change: Callable[[], None]) -> None:
         """`on_change` is called when there is news for the controller."""
         self.router = router
@@ -31,19 +38,22 @@ class State:
         self.choices = StrategyChoices(on_change)
         self.routes = RouteTable(router, on_change)
         self.flows = FlowTable(router)
-        self.store = ContentStore()
-        self.descriptions = Descriptions()
-        self.cache = CodedCache(self.descriptions.forget)
-        self.passing = Passing(self.cache)
+        self.neighbours, self.symbols = self.links.faces, self.flows.by_prefix
         self.spreading = Spreading()
-        self.shared = ShareBuffer()
-        self.on_path: OnPathCache | None = None
-        self.hit_bytes = 0
-        """Symbol payload that its caches gave."""
-        self.on_corrupt: Callable[[bytes, int], None] = lambda stem, generation: None
-        """Is told of a wrong symbol, or by a versioned name of a generation that had one."""
+        self.store, self.metadata, self.shared = ContentStore(), MetadataStore(), ShareBuffer()
+        self.cache = RowStore(self.metadata.forget)
+        self.baseline: BaselineStore | None = None
+        self.consumer = Consumer(rng, self.routes, self.metadata)
+        self.admission = Admission(self.cache, self.consumer.ask)
+        self.decoded = DecodedStore(
+            self.consumer, self.flows, self.cache, self.admission, self.metadata
+        )
         self.requests: Counter[bytes] = Counter()
         """Fetches by local users, for each content."""
+
+    def count_request(self, content: bytes) -> None:
+        if content in self.requests or len(self.requests) < _MOST_COUNTED:
+            self.requests[content] += 1
 
     def _on_link_change(self) -> None:
         self.fib.invalidate()

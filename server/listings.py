@@ -1,7 +1,8 @@
 """Answers Interests for folders' listings: plain segments, found by their metadata."""
 
-from collections import OrderedDict
 from collections.abc import Callable
+
+from cachetools import LRUCache
 
 from ndnweave.server.tree import Tree
 from ndnweave.wire import manifest, names
@@ -10,6 +11,7 @@ from ndnweave.wire.published import METADATA_FRESHNESS, SEGMENT_FRESHNESS
 from ndnweave.wire.tlv import element
 
 _KEPT, _KEPT_BYTES = 4096, 64 << 20
+"""For all the walks under way. The two listings that were used last stay, however large."""
 
 
 class Listings:
@@ -17,12 +19,13 @@ class Listings:
 
     def __init__(self, server: str, tree: Tree, sign: Callable[[bytes], bytes]) -> None:
         self._own, self._tree, self._sign = names.generic(server.encode()), tree, sign
-        self._kept: OrderedDict[tuple[bytes, int], bytes] = OrderedDict()
-        self._bytes = 0
-        self._current: dict[bytes, int] = {}
+        self._kept = LRUCache[tuple[bytes, int], bytes](
+            _KEPT_BYTES, lambda wire: min(max(len(wire), _KEPT_BYTES // _KEPT), _KEPT_BYTES // 2)
+        )
+        self._current = LRUCache[bytes, int](_KEPT)
 
     def on_change(self) -> None:
-        self._current.clear()
+        self._current = LRUCache(_KEPT)
 
     def answer(self, interest: Interest, request: names.Request) -> bytes | None:
         folder, _, server = request.content.rpartition(names.LISTING)
@@ -33,7 +36,7 @@ class Listings:
             latest = element(NAME, names.versioned(request.content, version))
             name = names.versioned(interest.name, version) + first
             return self._sign(make_data(name, latest, METADATA_FRESHNESS, first))
-        if interest.stem != request.base or request.version is None:
+        if interest.prefix != request.versioned or request.version is None:
             return None
         if (folder, request.version) not in self._kept:
             self._latest(folder)
@@ -44,14 +47,8 @@ class Listings:
         return segment and self._sign(segment)
 
     def _latest(self, folder: bytes) -> int:
-        if folder not in self._current:
+        if (folder, self._current.get(folder)) not in self._kept:
             wire = self._tree.listing(folder)
             self._current[folder] = version = manifest.version_of(wire)
-            self._bytes += len(wire) - len(self._kept.pop((folder, version), b""))
             self._kept[folder, version] = wire
-            while len(self._kept) > _KEPT or (self._bytes > _KEPT_BYTES and len(self._kept) > 2):
-                (oldest, version), dropped = self._kept.popitem(last=False)
-                self._bytes -= len(dropped)
-                if self._current.get(oldest) == version:
-                    del self._current[oldest]
         return self._current[folder]

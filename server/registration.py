@@ -8,7 +8,7 @@ from ndn.app_support import nfd_mgmt
 from ndn.encoding import InterestParam, Name, make_interest, parse_and_check_tl
 from ndn.security import DigestSha256Signer
 
-from ndnweave.control.wholes import MOST_NAMES
+from ndnweave.control.legacy import MOST_NAMES
 from ndnweave.faces.face import Face
 from ndnweave.server.publication import Publication
 from ndnweave.wire import names, packets
@@ -23,8 +23,8 @@ log = logging.getLogger(__name__)
 class Registration:
     """A server registers its prefixes, and says which server it is.
 
-    NFD and routers of release 0.1 do not answer the latter, and cannot choose among servers that
-    share a prefix. With them, the first `MOST_NAMES` contents are registered too.
+    A forwarder that does not answer the latter, such as NFD, cannot choose among servers that
+    share a prefix. With one, the first `MOST_NAMES` contents are registered too.
     """
 
     def __init__(

@@ -1,11 +1,13 @@
 """Answers Interests for published contents: metadata, manifests, coded chunks and segments."""
 
-from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from hashlib import shake_128
 
+from cachetools import FIFOCache
+
 from ndnweave.coding.codec import encode, nonzero, split, unit_gev
+from ndnweave.coding.layout import SYMBOL_BYTES
 from ndnweave.server.listings import Listings
 from ndnweave.server.publication import Publication
 from ndnweave.server.tree import Item, Tree
@@ -24,18 +26,19 @@ from ndnweave.wire.tlv import element
 _RECENT_BYTES = 8 << 20
 """Generations kept after reading, since each is asked for m times in quick succession."""
 _SIGNED = 2048
-_RECENT_COUNT = 1024
+"""Packets whose signatures are kept: those of a manifest of 14 MB."""
 
 
 class Responder:
+    """Makes the Data for an Interest, from the files that a server publishes."""
+
     def __init__(self, server: str, sign: Callable[[bytes], bytes] | None = None) -> None:
         """`sign` is for metadata, manifests and listings, whose digests vouch for all else."""
         self._sign = lru_cache(_SIGNED)(sign or bytes)
         self.publications: dict[bytes, Publication] = {}
-        self._recent: OrderedDict[tuple[Publication, int], tuple[bytes, list[memoryview]]] = (
-            OrderedDict()
+        self._recent = FIFOCache[tuple[Publication, int], tuple[bytes, list[memoryview]]](
+            _RECENT_BYTES, lambda read: max(len(read[0]), SYMBOL_BYTES)
         )
-        self._recent_bytes = 0
         self._tree = Tree()
         self._listings = Listings(server, self._tree, self._sign)
         self.on_unreadable: Callable[[Publication], None] = lambda publication: None
@@ -56,9 +59,9 @@ class Responder:
     def answer(self, interest: Interest) -> bytes | None:
         """The Data for an Interest; None if this server has no such thing."""
         name, index = interest.name, interest.segment
-        if len(name) > names.MAX_STEM:
+        if len(name) > names.MAX_NAME:
             return None
-        request = names.request_of(interest.stem if index >= 0 else name)
+        request = names.request_of(interest.prefix if index >= 0 else name)
         publication = self.publications.get(request.content)
         if publication is None:
             return self._listings.answer(interest, request) if names.LISTING in name else None
@@ -67,10 +70,10 @@ class Responder:
         try:
             if index < 0:
                 return self._discovery(interest, request, publication)
-            if not request.base:
+            if not request.versioned:
                 return None
             if request.kind == names.MANIFEST and name == (
-                request.base + names.MANIFEST + names.segment(index)
+                request.versioned + names.MANIFEST + names.segment(index)
             ):
                 segment = manifest.segment(name, publication.manifest.wire, index, 0, ours=True)
                 return segment and self._sign(segment)
@@ -97,15 +100,15 @@ class Responder:
         if not interest.can_be_prefix:
             return None
         content, version = request.content, publication.manifest.version
-        base, first = names.versioned(content, version), names.segment(0)
-        if interest.name == base or (interest.name == content and interest.must_be_fresh):
-            return self._plain_segment(base + first, publication, 0)
-        latest = element(NAME, base)
+        versioned, first = names.versioned(content, version), names.segment(0)
+        if interest.name == versioned or (interest.name == content and interest.must_be_fresh):
+            return self._plain_segment(versioned + first, publication, 0)
+        latest = element(NAME, versioned)
         if interest.name == content:
-            name, final = base + POINTER, names.segment(last_segment(publication.layout))
+            name, final = versioned + POINTER, names.segment(last_segment(publication.layout))
         elif interest.name == content + names.METADATA:
             name, final = names.versioned(interest.name, version) + first, first
-            latest = metadata_content(base, publication.manifest)
+            latest = metadata_content(versioned, publication.manifest)
         else:
             return None
         return self._sign(make_data(name, latest, METADATA_FRESHNESS, final, ours=True))
@@ -119,16 +122,11 @@ class Responder:
 
     def _generation(self, publication: Publication, index: int) -> tuple[bytes, list[memoryview]]:
         """Its bytes, and its source symbols."""
-        found = self._recent.get((publication, index))
-        if found is None:
+        try:
+            return self._recent[publication, index]
+        except KeyError:
             plain = publication.read(index)
-            found = self._recent[publication, index] = (
-                plain,
-                split(plain, publication.layout.chunks),
-            )
-            self._recent_bytes += len(plain)
-            while self._recent_bytes > _RECENT_BYTES or len(self._recent) > _RECENT_COUNT:
-                self._recent_bytes -= len(self._recent.popitem(last=False)[1][0])
+        found = self._recent[publication, index] = plain, split(plain, publication.layout.chunks)
         return found
 
 

@@ -5,13 +5,14 @@ from pathlib import Path
 
 import pytest
 
-from ndnweave.control import domains
-from ndnweave.control.messages import MESSAGES, Heartbeat
+from ndnweave.control import domains, legacy
+from ndnweave.control.fields import Heartbeat
+from ndnweave.control.messages import MESSAGES
 
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("kind", MESSAGES)
+@pytest.mark.parametrize("kind", [*MESSAGES, *legacy.MESSAGES])
 def test_every_topic_is_listed_with_its_fields(kind):
     topic = kind.TOPIC.replace("routers/+", "routers/R").replace("+", "ID")
     lines = (ROOT / "docs/control-plane.md").read_text().splitlines()

@@ -11,8 +11,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 
-from ndnweave.client.connection import Connection
-from ndnweave.client.download import Replaced
+from ndnweave.client.connection import Reader
 from ndnweave.client.folders.listing import (
     NOT_YET,
     REFUSED,
@@ -25,20 +24,27 @@ from ndnweave.client.folders.listing import (
 from ndnweave.client.output import replacing
 from ndnweave.coding.layout import Layout
 from ndnweave.errors import BadInput, Failure, cause_of
+from ndnweave.retrieval.segments import Replaced
 from ndnweave.wire import names
 from ndnweave.wire.listing import Kind, Listed, digest_of
 from ndnweave.wire.manifest import Manifest
 
 _AT_ONCE = 64
+"""Files. Enough small ones to fill a window, and few enough for the limit on descriptors."""
 _SMALL = 1 << 20
 """A larger file is compared in a thread, so that the other transfers go on."""
 _FAILURES_IN_A_ROW = 200
+"""Three rounds of all workers: by then the cause is the network's, not a file's."""
 _LOOK_AGAIN = 0.2
-_REPLACEMENTS = 3
+"""Between two listings of a folder that a server is still reading."""
+_REPLACEMENTS = 10
+"""How often one file may be replaced during its fetch, so that a copy of a busy file ends."""
 
 
 @dataclass
 class Tally:
+    """What a copy has done."""
+
     fetched: int = 0
     skipped: int = 0
     deleted: int = 0
@@ -47,29 +53,27 @@ class Tally:
 
 
 class Copy:
+    """One run of `fetch --recursive`."""
+
     def __init__(
-        self, connection: Connection, target: Path, delete: bool, update: Callable[..., None]
+        self, reader: Reader, target: Path, delete: bool, update: Callable[..., None]
     ) -> None:
         """`update` is that of a progress bar."""
-        self._connection, self._target, self._delete, self._update = (
-            connection,
-            target,
-            delete,
-            update,
-        )
-        self._jobs: asyncio.Queue[tuple[Folder, Listed, Path]] = asyncio.Queue(16 * _AT_ONCE)
+        self._reader, self._target, self._delete, self._update = reader, target, delete, update
+        self._jobs: asyncio.Queue[tuple[Folder, bytes, Path]] = asyncio.Queue(16 * _AT_ONCE)
         self._extras: dict[Path, list[Path]] = {}
+        self._listing = asyncio.Lock()
         self._unfinished: list[Folder] = []
         self._total = self._in_a_row = 0
         self._is_partial = False
         self.tally = Tally()
 
     async def run(self, name: bytes) -> None:
-        top = await open_folder(self._connection, name)
+        top = await open_folder(self._reader, name)
         for server in top.missed:
             self._fail(f"the server {server!r} may have a part of it, and was lost lately")
-        self._is_partial = bool(top.missed) or self._connection.has_last_known
-        if self._connection.has_last_known and self._delete:
+        self._is_partial = bool(top.missed) or self._reader.has_last_known
+        if self._reader.has_last_known and self._delete:
             self._fail("a listing is only the last known one, so it cannot say what to delete")
         try:
             self._target.mkdir(parents=True, exist_ok=True)
@@ -89,7 +93,7 @@ class Copy:
                 self._fail(f"cannot delete {str(path)!r}: {cause_of(error)}")
 
     async def _take(self, top: Folder, root: bytes) -> None:
-        async with aclosing(walk(self._connection, top)) as folders:
+        async with aclosing(walk(self._reader, top)) as folders:
             async for folder in folders:
                 parts = map(os.fsdecode, names.values(folder.name[len(root) :]))
                 await self._on_folder(folder, self._target.joinpath(*parts))
@@ -97,12 +101,12 @@ class Copy:
     async def _wait_for_pending(self, root: bytes) -> None:
         """A server may still be reading files. This waits for as long as it gets on."""
         progressed, pause = time.monotonic(), 0.0
-        while self._unfinished and time.monotonic() - progressed < self._connection.timeout:
+        while self._unfinished and time.monotonic() - progressed < self._reader.options.timeout:
             await asyncio.sleep(max(_LOOK_AGAIN, pause))
             unfinished, self._unfinished, pause = self._unfinished, [], 0.0
             for before in unfinished:
                 started = time.monotonic()
-                folder = await read_rest(self._connection, before)
+                folder = await read_rest(self._reader, before)
                 pause += time.monotonic() - started  # listings must leave the server time to read
                 await self._take(folder, root)
                 if (folder.pending, folder.is_whole) != (before.pending, before.is_whole):
@@ -128,8 +132,8 @@ class Copy:
             self._extras[path] = [path / os.fsdecode(part) for part in extra]
         self._total += sum(entry.size for entry in folder.files.values())
         self._update(total=self._total)
-        for part, entry in folder.files.items():
-            await self._jobs.put((folder, entry, path / os.fsdecode(part)))
+        for part in list(folder.files):
+            await self._jobs.put((folder, part, path / os.fsdecode(part)))
 
     def _prepare(self, folder: Folder, path: Path, part: bytes, is_folder: bool) -> str:
         """Make a place for an entry, or say why there is none. No link is ever followed."""
@@ -155,9 +159,9 @@ class Copy:
 
     async def _work(self) -> None:
         while True:
-            folder, entry, path = await self._jobs.get()
+            folder, part, path = await self._jobs.get()
             try:
-                await self._copy_latest(folder, entry, path)
+                await self._copy_latest(folder, part, path)
                 self._in_a_row = 0
             except (Failure, BadInput, OSError) as error:
                 self._fail(
@@ -172,13 +176,17 @@ class Copy:
                     ) from None
             self._jobs.task_done()
 
-    async def _copy_latest(self, folder: Folder, entry: Listed, path: Path) -> None:
-        name = folder.name + names.generic(entry.name)
+    async def _copy_latest(self, folder: Folder, part: bytes, path: Path) -> None:
+        """One new listing serves all the files of the folder that were replaced with this one."""
+        name = folder.name + names.generic(part)
         for _ in range(_REPLACEMENTS):
             with suppress(Replaced):
-                return await self._copy(name, entry, path)
-            entry = (await read_again(self._connection, folder)).files.get(entry.name, entry)
-        return await self._copy(name, entry, path)
+                return await self._copy(name, entry := folder.files[part], path)
+            async with self._listing:
+                if folder.files[part] == entry:
+                    latest = (await read_again(self._reader, folder)).files
+                    folder.files |= {key: latest[key] for key in latest.keys() & folder.files}
+        return await self._copy(name, folder.files[part], path)
 
     async def _copy(self, name: bytes, entry: Listed, path: Path) -> None:
         done = 0
@@ -198,7 +206,7 @@ class Copy:
             raise Failure(f"kept {str(path)!r}, which may be the lost server's later version")
         else:
             with replacing(path, path, progress) as sink:
-                fetched = await self._connection.fetch(name, sink, listed=entry)
+                fetched = await self._reader.fetch(name, sink, listed=entry)
             self.tally.fetched += 1
             self.tally.bytes += fetched.size - fetched.resumed
         found = os.lstat(path)

@@ -6,16 +6,20 @@ import time
 from collections.abc import AsyncGenerator, Sequence
 from dataclasses import dataclass, field
 
-from ndnweave.client.connection import Connection
-from ndnweave.client.download import UNKNOWN_SECONDS, Unknown, Untrusted
-from ndnweave.client.folders.query import ServerQuery
-from ndnweave.client.output import Sink
+from ndnweave.client.connection import Reader
+from ndnweave.client.output import FileSink
 from ndnweave.errors import Failure
+from ndnweave.retrieval.download import UNKNOWN_SECONDS
+from ndnweave.retrieval.fetcher import Steps
+from ndnweave.retrieval.queries import Query, Unknown, Untrusted
+from ndnweave.retrieval.task import FetchOptions, PathState
 from ndnweave.wire import listing, manifest, names
 from ndnweave.wire.listing import Kind, Listed
+from ndnweave.wire.packets import Data, Reason
 from ndnweave.wire.tlv import Malformed
 
 _AT_ONCE = 8
+"""Listings. More would only wait at the server, which makes one at a time."""
 _ANY_SERVER = b""
 NOT_YET = "it is not published yet"
 REFUSED = "its server cannot publish it, and logs why"
@@ -23,6 +27,8 @@ REFUSED = "its server cannot publish it, and logs why"
 
 @dataclass
 class Folder:
+    """A published folder, as all its servers list it."""
+
     name: bytes
     servers: Sequence[bytes]
     is_listed: bool
@@ -49,14 +55,12 @@ class Folder:
 
 
 class IsFolder(Unknown):
-    pass
+    """The name is that of a folder, and not of a file."""
 
 
-async def open_folder(
-    connection: Connection, name: bytes, patience: float = UNKNOWN_SECONDS
-) -> Folder:
+async def open_folder(reader: Reader, name: bytes, patience: float = UNKNOWN_SECONDS) -> Folder:
     """Raises `Unknown` if no server has had it for `patience` seconds."""
-    folder = await _look_up(connection, name, patience)
+    folder = await _look_up(reader, name, patience)
     if folder.exists:
         return folder
     _check_known(folder)
@@ -68,10 +72,10 @@ async def open_folder(
     raise Unknown(f"{names.uri(name)}: unknown folder: {cause}")
 
 
-async def explain(connection: Connection, name: bytes, error: Unknown) -> Failure:
+async def explain(reader: Reader, name: bytes, error: Unknown) -> Failure:
     """Why a content is unknown, as far as listings tell."""
     try:
-        folder = await _look_up(connection, name, 0)
+        folder = await _look_up(reader, name, 0)
     except Failure:
         return error
     if Kind.FOLDER in folder.kinds:
@@ -91,18 +95,17 @@ def _check_known(folder: Folder) -> None:
         raise Failure(f"{name}: no path to a server is left that may have it: {folder.missed!r}")
 
 
-async def _look_up(connection: Connection, name: bytes, patience: float) -> Folder:
+async def _look_up(reader: Reader, name: bytes, patience: float) -> Folder:
     deadline = time.monotonic() + patience
     while True:
-        query = ServerQuery(name, connection.timeout, connection.rng, time.monotonic())
-        servers = await connection.run(query)
+        servers = await reader.run(_servers_of(name, reader.options.timeout))
         reached = [server for server, is_up in servers.items() if is_up]
         folder = await _read(
-            connection, name, reached if servers else [_ANY_SERVER], min(patience, 1), False
+            reader, name, reached if servers else [_ANY_SERVER], min(patience, 1), False
         )
         for server in sorted(servers.keys() - set(reached)):
             try:  # caches may have kept its listing
-                _merge(folder, server, *await _listing(connection, name, server, 0))
+                _merge(folder, server, *await _listing(reader, name, server, 0))
                 folder.servers = [*folder.servers, server]
             except Untrusted:
                 raise
@@ -113,7 +116,21 @@ async def _look_up(connection: Connection, name: bytes, patience: float) -> Fold
         await asyncio.sleep(0.1)
 
 
-async def walk(connection: Connection, top: Folder) -> AsyncGenerator[Folder]:
+def _servers_of(folder: bytes, timeout: float) -> Steps[dict[bytes, bool]]:
+    """Those that may have something in a folder, and whether each is up. NFD knows of none."""
+    name = names.SERVERS + folder
+    answer = (yield Query(FetchOptions(PathState(), timeout), [name])).get(name)
+    if answer is None:
+        raise Failure("the router does not say which servers there are")
+    if answer == Reason.CONGESTION:
+        raise Failure("the router is congested, or too many servers share the folder")
+    try:
+        return listing.decode_servers(bytes(answer.content)) if isinstance(answer, Data) else {}
+    except Malformed as error:
+        raise Failure(f"the router's list of servers is malformed: {error}") from None
+
+
+async def walk(reader: Reader, top: Folder) -> AsyncGenerator[Folder]:
     """A folder and all below it, each before its own. Take a folder out of `folders` to skip it."""
     yield top
     waiting = [top]
@@ -124,7 +141,7 @@ async def walk(connection: Connection, top: Folder) -> AsyncGenerator[Folder]:
         ]
         for first in range(0, len(below), _AT_ONCE):
             reads = (
-                _read(connection, name, s, UNKNOWN_SECONDS, True)
+                _read(reader, name, s, UNKNOWN_SECONDS, True)
                 for name, s in below[first : first + _AT_ONCE]
             )
             for found in await asyncio.gather(*reads, return_exceptions=True):
@@ -134,13 +151,13 @@ async def walk(connection: Connection, top: Folder) -> AsyncGenerator[Folder]:
                 waiting.append(found)
 
 
-async def read_again(connection: Connection, before: Folder) -> Folder:
-    return await _read(connection, before.name, before.servers, UNKNOWN_SECONDS, before.is_listed)
+async def read_again(reader: Reader, before: Folder) -> Folder:
+    return await _read(reader, before.name, before.servers, UNKNOWN_SECONDS, before.is_listed)
 
 
-async def read_rest(connection: Connection, before: Folder) -> Folder:
+async def read_rest(reader: Reader, before: Folder) -> Folder:
     """What has been published in a folder since. Only what was pending then counts as pending."""
-    folder = await read_again(connection, before)
+    folder = await read_again(reader, before)
     folder.earlier = before.earlier.union(before.files, before.folders, before.refused)
     for part in folder.earlier:
         folder.files.pop(part, None)
@@ -152,11 +169,11 @@ async def read_rest(connection: Connection, before: Folder) -> Folder:
 
 
 async def _read(
-    connection: Connection, name: bytes, servers: Sequence[bytes], patience: float, is_listed: bool
+    reader: Reader, name: bytes, servers: Sequence[bytes], patience: float, is_listed: bool
 ) -> Folder:
     folder = Folder(name, servers, is_listed)
     for server in servers:
-        _merge(folder, server, *await _listing(connection, name, server, patience))
+        _merge(folder, server, *await _listing(reader, name, server, patience))
     return folder
 
 
@@ -175,7 +192,7 @@ def _merge(folder: Folder, server: bytes, kind: Kind, entries: list[Listed]) -> 
 
 
 async def _listing(
-    connection: Connection, folder: bytes, server: bytes, patience: float
+    reader: Reader, folder: bytes, server: bytes, patience: float
 ) -> tuple[Kind, list[Listed]]:
     def check_size(written: int, size: int) -> None:
         if written > listing.MAX_BYTES:
@@ -186,8 +203,8 @@ async def _listing(
     content, wire = folder + names.LISTING + names.generic(server) * bool(server), io.BytesIO()
     label = f"the listing of {names.uri(folder)}"
     try:
-        sink = Sink(wire, check_size, rewind=True)
-        fetched = await connection.fetch(content, sink, patience=patience, label=label)
+        sink = FileSink(wire, check_size, rewind=True)
+        fetched = await reader.fetch(content, sink, patience=patience, label=label)
         if manifest.version_of(wire.getvalue()) != fetched.version:
             raise Failure(f"{label}: it does not match its version")
         return listing.decode(wire.getvalue())

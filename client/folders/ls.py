@@ -7,30 +7,30 @@ from typing import Any
 
 import click
 
-from ndnweave.client.connection import Connection, anchor
-from ndnweave.client.download import LAST_KNOWN, Unknown
+from ndnweave.client.connection import LAST_KNOWN, Connection
 from ndnweave.client.folders.listing import Folder, open_folder, walk
 from ndnweave.client.options import client_options
 from ndnweave.daemon import lifecycle
-from ndnweave.faces.uri import FaceUri, router_uri
+from ndnweave.retrieval.queries import Unknown
 from ndnweave.wire import names
 
 Row = dict[str, Any]
 
 
-async def _rows(connection: Connection, uri: FaceUri, name: bytes, recursive: bool) -> list[Row]:
-    async with connection.to(uri):
+async def _rows(connection: Connection, name: bytes, recursive: bool) -> list[Row]:
+    async with connection:
+        reader = await connection.reader()
         try:
-            top = await open_folder(connection, name, patience=0)
+            top = await open_folder(reader, name, patience=0)
         except Unknown:
             parent, part = names.split(name)
             with suppress(Unknown):
-                if file := (await open_folder(connection, parent, patience=0)).files.get(part):
+                if file := (await open_folder(reader, parent, patience=0)).files.get(part):
                     return [{"name": names.uri(name), "size": file.size}]
-            top = await open_folder(connection, name)
-        folders = [found async for found in walk(connection, top)] if recursive else [top]
+            top = await open_folder(reader, name)
+        folders = [found async for found in walk(reader, top)] if recursive else [top]
     _warn(folders)
-    if connection.has_last_known:
+    if reader.has_last_known:
         click.echo(LAST_KNOWN, err=True)
     rows: list[Row] = []
     for folder in folders:
@@ -65,8 +65,8 @@ def command(
     timeout: float,
 ) -> None:
     """List what is published under PREFIX."""
-    name, connection = names.parse(prefix, may_be_root=True), Connection(timeout, anchor(trust))
-    rows = lifecycle.run(_rows(connection, router_uri(router), name, recursive))
+    name, connection = names.parse(prefix, may_be_root=True), Connection(router, trust, timeout)
+    rows = lifecycle.run(_rows(connection, name, recursive))
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # as in `ls | head`
     if as_json:
         click.echo(json.dumps(rows))

@@ -1,26 +1,24 @@
 """The bytes of one response, on their way from a download to a reader."""
 
 import asyncio
-import io
 import re
 from collections import deque
 from collections.abc import Callable, Mapping
 
-from ndnweave.client.output import Sink
 from ndnweave.errors import Failure
+from ndnweave.retrieval.sink import Sink
 from ndnweave.wire.manifest import Manifest
 
 _RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})\s*", re.IGNORECASE)
 
 
 class Body(Sink):
-    """Once the manifest is there, it works out the status, and takes only the bytes for that."""
+    """The sink of one response. From the manifest it works out the status, and the generations."""
 
     def __init__(
         self, asked: Mapping[str, str], is_head: bool, allowance: Callable[[], int]
     ) -> None:
         """`allowance` gives the bytes that may wait for the reader, or be under way."""
-        super().__init__(io.BytesIO(), None)
         self._asked, self._is_head, self._allowance = asked, is_head, allowance
         self._held = self._skip = self._stride = 0
         self._left: int | None = None

@@ -5,16 +5,16 @@ from contextlib import AsyncExitStack
 
 import click
 
-from ndnweave.client.connection import anchor, check_timeout
+from ndnweave.client.connection import Connection
 from ndnweave.client.gateway.handler import Gateway
 from ndnweave.client.options import client_options
 from ndnweave.daemon import lifecycle, web
 from ndnweave.daemon.settings import daemon_options, metrics_option
-from ndnweave.faces.uri import router_uri
 
 
-async def _serve(gateway: Gateway, listen: str, metrics: str | None) -> None:
-    async with AsyncExitStack() as stack:
+async def _serve(connection: Connection, listen: str, metrics: str | None) -> None:
+    async with connection, AsyncExitStack() as stack:
+        gateway = Gateway(connection)
         if metrics:
             await stack.enter_async_context(web.serving(metrics, web.monitoring(gateway.samples)))
         click.echo(
@@ -40,5 +40,4 @@ def command(
     listen: str, router: str | None, trust: str | None, timeout: float, metrics: str | None
 ) -> None:
     """Serve contents over HTTP: GET /a/b is the content /a/b. Prints its URL."""
-    gateway = Gateway(router_uri(router), check_timeout(timeout), anchor(trust))
-    lifecycle.serve(_serve(gateway, listen, metrics))
+    lifecycle.serve(_serve(Connection(router, trust, timeout), listen, metrics))

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import mimetypes
-import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,22 +10,21 @@ from urllib.parse import unquote_to_bytes
 
 from aiohttp import web
 
-from ndnweave.client.connection import Connection, IsTrusted
-from ndnweave.client.download import Unknown, Untrusted
+from ndnweave.client.connection import Connection, Reader
 from ndnweave.client.folders.listing import IsFolder, explain, open_folder
 from ndnweave.client.gateway import pages
 from ndnweave.client.gateway.body import Body
 from ndnweave.daemon.web import Sample
 from ndnweave.errors import Failure
-from ndnweave.faces.uri import FaceUri
+from ndnweave.retrieval.queries import Unknown, Untrusted
 from ndnweave.wire import names
-from ndnweave.wire.manifest import Manifests
 
 MAX_READERS = 400
-"""Each has a connection to the router, which takes 1,000 in all."""
+"""With a generation under way for each, they stay within one face's share of the router's PIT."""
 _SHARED_BYTES, _MOST_BYTES = 24 << 20, 4 << 20
 """What may wait for readers: an even share of the first, and at most the second for each."""
 _STALLED_SECONDS = 300.0
+"""A reader that takes nothing for so long is dropped. A paused video may come back sooner."""
 _HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
 _PACKED = {"gzip": "application/gzip", "bzip2": "application/x-bzip2", "xz": "application/x-xz"}
 
@@ -34,9 +32,10 @@ log = logging.getLogger(__name__)
 
 
 class Gateway:
-    def __init__(self, router: FaceUri, timeout: float, is_trusted: IsTrusted | None) -> None:
-        self._router, self._timeout, self._is_trusted = router, timeout, is_trusted
-        self._manifests = Manifests()
+    """Answers HTTP requests over one connection to a router."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
         self._readers = self._bytes = 0
         self._statuses: Counter[int] = Counter()
 
@@ -69,26 +68,25 @@ class Gateway:
         name = b"".join(map(names.generic, parts))
         if name and not names.is_content(name):
             raise Unknown("no content can have this name")
-        async with Connection(self._timeout, self._is_trusted).to(self._router) as connection:
-            if path.endswith(b"/"):
-                page = pages.index(await open_folder(connection, name, patience=0))
-                policy = {"Content-Security-Policy": pages.POLICY}
-                return web.Response(text=page, content_type="text/html", headers=_HEADERS | policy)
-            try:
-                return await self._stream(request, connection, name, _media_type(parts[-1]))
-            except Unknown as error:
-                if not isinstance(cause := await explain(connection, name, error), IsFolder):
-                    raise cause from None
-                moved = {"Location": f"{names.uri(name)}/"}
-                return web.Response(status=301, headers=_HEADERS | moved)
+        reader = await self._connection.reader()
+        if path.endswith(b"/"):
+            page = pages.index(await open_folder(reader, name, patience=0))
+            policy = {"Content-Security-Policy": pages.POLICY}
+            return web.Response(text=page, content_type="text/html", headers=_HEADERS | policy)
+        try:
+            return await self._stream(request, reader, name, _media_type(parts[-1]))
+        except Unknown as error:
+            if not isinstance(cause := await explain(reader, name, error), IsFolder):
+                raise cause from None
+            moved = {"Location": f"{names.uri(name)}/"}
+            return web.Response(status=301, headers=_HEADERS | moved)
 
     async def _stream(
-        self, request: web.Request, connection: Connection, name: bytes, media_type: str
+        self, request: web.Request, reader: Reader, name: bytes, media_type: str
     ) -> web.StreamResponse:
         """The headers wait for the first bytes, so that a failure until then has its status."""
         body = Body(request.headers, request.method == "HEAD", self._allowance)
-        download = connection.download(name, body, patience=0, manifests=self._manifests)
-        running = asyncio.ensure_future(connection.run(download))
+        running = asyncio.ensure_future(reader.fetch(name, body, patience=0))
         running.add_done_callback(lambda _: body.news.set())
         try:
             await body.news.wait()
@@ -104,7 +102,7 @@ class Gateway:
                         await body.news.wait()
                         continue
                     self._bytes += len(part := body.take())
-                    download.resume(time.monotonic())
+                    reader.resume()
                     async with asyncio.timeout(_STALLED_SECONDS):
                         await response.write(part)
                 if running.done():

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from ndnweave.controller.membership import Topology
-from ndnweave.controller.replan import Job
+from ndnweave.controller.placement.job import Job
+from ndnweave.controller.state.topology import Topology
 from ndnweave.controller.wiring.flows import Wiring
 
 
@@ -44,6 +44,6 @@ def around(job: Job, absent: frozenset[str]) -> Job:
         catalogue=catalogue,
         wanted={name: rates for name, rates in job.wanted.items() if name in catalogue},
         protect={name: level for name, level in job.protect.items() if name in catalogue},
-        stocked={name: rows for name, rows in job.stocked.items() if name in catalogue},
+        protected={name: rows for name, rows in job.protected.items() if name in catalogue},
         kept=kept,
     )

@@ -6,8 +6,8 @@ import numpy as np
 
 from ndnweave.control.domains import Need
 from ndnweave.controller.domains.leases import ROUNDS
+from ndnweave.controller.placement.job import Job
 from ndnweave.controller.planner.prices import Prices
-from ndnweave.controller.replan import Job
 
 
 class Bidder:

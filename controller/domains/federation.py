@@ -2,79 +2,82 @@
 
 import logging
 
-from ndnweave.control.domains import Market
-from ndnweave.controller.configuration import Configuration
+from ndnweave.control.domains import Flows, Market
 from ndnweave.controller.domains.market import Negotiation
 from ndnweave.controller.domains.peers import Peers
-from ndnweave.controller.membership import Membership
-from ndnweave.controller.rollout import Part, Rollout
-from ndnweave.controller.schedule import Schedule, Terms
-from ndnweave.controller.work import Start
+from ndnweave.controller.placement.planning import Planning, Terms
+from ndnweave.controller.rollout.phases import DomainPlan, Phases, cached_bytes
+from ndnweave.controller.state.view import NetworkView
+from ndnweave.controller.work import Submit
 
 log = logging.getLogger(__name__)
 
 
 class Federation:
-    def __init__(self, domain: str, peers: Peers, start: Start) -> None:
-        self._domain, self.peers = domain, peers
-        self.negotiation = Negotiation(domain, start)
-        self.is_settled = False
-        self._gone: set[str] = set()
+    """Reconciles the leases with all domains' needs, and checks the others' flows against them."""
 
-    def share(self, members: Membership) -> None:
-        """Let the other domains' routers count as members."""
-        members.set_foreign(self.peers.presences())
-        for domain, told in self.peers.members.items():
-            for inventory in told.inventories:
-                if self.peers.owners.of_router.get(inventory.router) == domain:
-                    members.on_inventory(inventory)
-
-    def negotiate(
-        self, members: Membership, schedule: Schedule, own: dict[str, int], now: float
+    def __init__(
+        self, network: NetworkView, peers: Peers, planning: Planning, submit: Submit
     ) -> None:
-        """And give the schedule the terms on which it may plan."""
-        peers, negotiation, alive = self.peers, self.negotiation, self.peers.alive(now)
+        self._network, self.peers, self._planning = network, peers, planning
+        self._domain = str(network.owners.domain)
+        self.negotiation = Negotiation(self._domain, submit)
+        self.terms: Terms | None = None
+        """On which this domain may plan. None until the leases have settled everywhere."""
+        self._gone: set[str] = set()
+        self._refused: dict[str, int] = {}
+
+    def reconcile(self, now: float) -> bool:
+        peers, negotiation, owners = self.peers, self.negotiation, self._network.owners
+        alive, self.terms = peers.alive(now), None
         markets = {d: market for d, market in peers.markets.items() if d in peers.others}
         others = {domain: market for domain, market in markets.items() if domain in alive}
         silent = {domain: market for domain, market in markets.items() if domain not in alive}
-        negotiation.keep_only(peers.owners.domains)
-        if schedule.wants_leases(members, now):
+        negotiation.keep_only(owners.domains)
+        if self._planning.wants_leases(now):
             negotiation.open(markets)
         if len(others) == len(alive):
-            negotiation.step(others, silent, own, lambda: schedule.job_for_bids(members))
-        if negotiation.has_news:
-            negotiation.has_news = False
-            peers.tell(Market, **negotiation.fields())
-        self.is_settled = bool(negotiation.epoch) and negotiation.is_settled(others)
-        if self.is_settled:
-            offers = *(market.leases for market in markets.values()), negotiation.leases
-            owners = *markets, self._domain
-            leases = {
-                router: size
-                for domain, offer in zip(owners, offers, strict=True)
-                for router, size in offer.get(self._domain, {}).items()
-                if peers.owners.of_router.get(router) == domain
-            }
-            gone = set(peers.others) - alive
-            for domain in sorted(gone - self._gone):
-                log.warning(
-                    "the domain %r has no controller, so its routers keep their plan", domain
-                )
-            self._gone = gone
-            absent = frozenset(r for r, domain in peers.owners.of_router.items() if domain in gone)
-            schedule.terms = Terms(leases, absent)
-        else:
-            schedule.terms = None
-
-    def exchange(self, members: Membership, configuration: Configuration, rollout: Rollout) -> None:
-        """Take the others' flow entries, and tell them of this domain's routers."""
-        for told in self.peers.accepted(self.negotiation.leases, may_grow=not self.is_settled):
-            rollout.offer(told.domain, Part(told.plan, told.flows), told.phase)
-        rollout.silent = self._gone
-        own = {r: presence for r, presence in members.presences.items() if r in configuration.own}
-        self.peers.tell_members(
-            iter(own.values()),
-            inventories=[each for each in members.protection.inventories(own) if each.servers],
-            tokens=configuration.border_tokens(),
-            acknowledged=dict(rollout.acknowledged),
+            negotiation.step(others, silent, owners.own, self._planning.job_for_bids)
+        peers.tell(Market, **negotiation.fields())
+        if not (negotiation.epoch and negotiation.is_settled(others)):
+            return False
+        offers = {d: market.leases for d, market in markets.items()} | {
+            self._domain: negotiation.leases
+        }
+        leases = {
+            router: size
+            for domain, offer in offers.items()
+            for router, size in offer.get(self._domain, {}).items()
+            if owners.of_router.get(router) == domain
+        }
+        before, self._gone = self._gone, set(peers.others) - alive
+        for domain in sorted(self._gone - before):
+            log.warning("the domain %r has no controller, so its routers keep their plan", domain)
+        self.terms = Terms(
+            leases, frozenset(r for r, d in owners.of_router.items() if d in self._gone)
         )
+        return True
+
+    def offer_to(self, phases: Phases, taken: dict[str, int]) -> bool:
+        """The others' new flows, if they keep to their leases. The rest wait, in case those are
+        late. Notes their revisions in `taken`, and says whether all were taken."""
+        phases.silent = self._gone
+        latest = [told for domain, told in self.peers.flows.items() if domain in self.peers.others]
+        for told in (told for told in latest if taken.get(told.domain) != told.revision):
+            if not (cause := self._objection(told)):
+                taken[told.domain] = told.revision
+                phases.offer(told.domain, DomainPlan(told.plan, told.flows), told.phase)
+            elif self.terms and self._refused.get(told.domain) != told.revision:
+                self._refused[told.domain] = told.revision
+                log.warning("refused the flow entries of the domain %r: %s", told.domain, cause)
+        return all(taken.get(told.domain) == told.revision for told in latest)
+
+    def _objection(self, told: Flows) -> str:
+        leased = self.negotiation.leases.get(told.domain, {})
+        for router, flows in told.flows.items():
+            if cached_bytes(flows) > leased.get(router, 0):
+                return f"they exceed its lease at {router!r}"
+            for flow in flows:
+                if self._network.owners.of(flow.content) != told.domain:
+                    return f"{flow.content} is not its own"
+        return ""

@@ -7,30 +7,33 @@ caches, and bids on the others' trials.
 
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
 from ndnweave.control.domains import Bid, Market
 from ndnweave.controller.domains.bids import Bidder
 from ndnweave.controller.domains.leases import ROUNDS, Auction, Leases
-from ndnweave.controller.replan import Job
-from ndnweave.controller.work import Start, Work
+from ndnweave.controller.placement.job import Job
+from ndnweave.controller.work import Submit
 
 
 class Negotiation:
+    """This domain's part in the latest epoch, as a lessor and as a lessee."""
+
     _job: Job | None
     _bidder: Bidder | None
     _auction: Auction | None
     _bid: Bid
+    _working: Future[Any] | None
 
-    def __init__(self, domain: str, start: Start) -> None:
-        self._domain, self._start = domain, start
+    def __init__(self, domain: str, submit: Submit) -> None:
+        self._domain, self._submit = domain, submit
         self.leases: Leases = {}
         """Of this domain's caches."""
         self.epoch = 0
         self._open(0)
         self._is_settled = True
-        self.has_news = False
 
     def open(self, others: Mapping[str, Market]) -> None:
         if self._is_settled or self._job:
@@ -71,13 +74,13 @@ class Negotiation:
         """`others` are the domains whose controllers are alive."""
         if (latest := max((market.epoch for market in others.values()), default=0)) > self.epoch:
             self._open(latest)
-        if self._is_settled or self._is_working:
+        if self._is_settled or (self._working and not self._take_result(self._working)):
             return
         if self._job is None:
-            self._job, self.has_news = job(), True
+            self._job = job()
         if self._bidder is None:
             if (taken := self._taken(others, silent) if self._job.protect else {}) is not None:
-                self._work(partial(Bidder, self._job, taken), self._on_bidder)
+                self._working = self._submit(partial(Bidder, self._job, taken))
             return
         needs = {d: m.need for d, m in others.items() if m.epoch == self.epoch and m.need}
         if len(needs) < len(others):
@@ -86,13 +89,11 @@ class Negotiation:
             self._auction = Auction(
                 capacity, needs | {self._domain: self._bidder.need}, self.leases
             )
-            self.has_news = True
         auction, bids = (
             self._auction,
             {d: m.bid for d, m in others.items()} | {self._domain: self._bid},
         )
         if all(len(bid.costs) > auction.round for bid in bids.values()):
-            self.has_news = True
             if auction.round == ROUNDS - 1:
                 self.leases, self._is_settled = auction.outcome(bids), True
                 return
@@ -105,7 +106,7 @@ class Negotiation:
                 auction.trial(),
             )
             leases = {r: n for offer in offers for r, n in offer.get(self._domain, {}).items()}
-            self._work(partial(self._bidder.bid, leases), self._on_bid)
+            self._working = self._submit(partial(self._bidder.bid, leases))
 
     def _taken(
         self, others: Mapping[str, Market], silent: Mapping[str, Market]
@@ -127,23 +128,18 @@ class Negotiation:
         return {**taken, **fixed}
 
     def _open(self, epoch: int) -> None:
-        self.epoch, self._is_settled, self._is_working, self.has_news = epoch, False, False, True
+        self.epoch, self._is_settled, self._working = epoch, False, None
         self._job = self._bidder = self._auction = None
         self._bid = Bid(costs=[], prices={})
 
-    def _work(self, run: Callable[[], Any], done: Callable[[Any], None]) -> None:
-        def finish(result: Any) -> None:
-            if epoch == self.epoch:
-                self._is_working, self.has_news = False, True
-                done(result)
-
-        self._is_working, epoch = True, self.epoch
-        self._start(Work(run, finish))
-
-    def _on_bidder(self, bidder: Bidder | None) -> None:
-        self._bidder = bidder
-
-    def _on_bid(self, result: tuple[float, dict[str, float]] | None) -> None:
-        """One that has failed asks for nothing, so that the others can go on."""
-        cost, prices = result or (0.0, {})
-        self._bid = Bid(costs=[*self._bid.costs, cost], prices=prices)
+    def _take_result(self, working: Future[Any]) -> bool:
+        """Raises what the work has raised. A bid that failed asks for nothing, so others go on."""
+        if working.done():
+            self._working = None
+            if self._bidder is None:
+                self._bidder = working.result()
+            else:
+                cost, prices = (0.0, {}) if working.exception() else working.result()
+                self._bid = Bid(costs=[*self._bid.costs, cost], prices=prices)
+                working.result()
+        return working.done()

@@ -15,48 +15,50 @@ from ndnweave.control.domains import (
     Phase,
     Relay,
 )
-from ndnweave.control.fields import Message
-from ndnweave.control.messages import Complaint, Drop, Presence, Report
+from ndnweave.control.fields import Message, split_version
+from ndnweave.control.messages import CorruptionReport, Drop, Presence, Report, Resend, RowChanges
 from ndnweave.controller.domains.owners import Owners
 from ndnweave.controller.leadership import SILENT_SECONDS
-from ndnweave.controller.replan import Compiled
-from ndnweave.controller.rollout import cached_bytes
+from ndnweave.controller.placement.job import Compiled
+from ndnweave.controller.state.view import NetworkView
 
-_UNSHARED = dict.fromkeys(
-    ("revision", "routing_revision", "plan_revision", "catalogue_revision"), 0
-)
 _RELAYS_APART = 0.1
+"""The messages of a tick go together. Routers' heartbeats wait for others, or for the next."""
+_KEYS = {
+    Report: "reports",
+    CorruptionReport: "complaints",
+    RowChanges: "changes",
+    Drop: "drops",
+    Resend: "resends",
+}
 
 N = TypeVar("N", bound=Numbered)
+R = TypeVar("R", bound=Report | RowChanges)
 log = logging.getLogger(__name__)
 
 
 class Peers:
-    def __init__(self, owners: Owners, publish: Callable[[Message], None]) -> None:
-        self.owners, self._publish = owners, publish
+    """Hears and tells the other domains' controllers."""
+
+    def __init__(self, network: NetworkView, publish: Callable[[Message], None]) -> None:
+        self._network, self._publish = network, publish
         self.members: dict[str, Members] = {}
         self.markets: dict[str, Market] = {}
         self.flows: dict[str, Flows] = {}
         """All three have strange domains too: the others may have read a new scenario sooner."""
-        self._taken: set[str] = set()
         self._strangers: set[str] = set()
-        self._refused: dict[str, int] = {}
         self._heard: dict[str, tuple[int, float]] = {}
         self._said: dict[str, dict[str, Any]] = {}
         self._relays: dict[str, dict[str, list[Any]]] = {}
-        self._revision, self._next_relay = 0, 0.0
+        self._revision, self._relayed, self._is_urgent = 0, 0.0, False
+
+    @property
+    def owners(self) -> Owners:
+        return self._network.owners
 
     @property
     def others(self) -> list[str]:
         return [domain for domain in self.owners.domains if domain != self.owners.domain]
-
-    @property
-    def unjudged(self) -> list[str]:
-        """The domains whose latest flows have not been taken."""
-        return [d for d in self.others if d in self.flows and d not in self._taken]
-
-    def judge_again(self) -> None:
-        self._taken.clear()
 
     def alive(self, now: float) -> set[str]:
         return {
@@ -81,8 +83,7 @@ class Peers:
         elif isinstance(message, Market):
             _keep(self.markets, message)
         elif isinstance(message, Flows):
-            if _keep(self.flows, message):
-                self._taken.discard(message.domain)
+            _keep(self.flows, message)
         elif isinstance(message, Lead) or message.alive:
             self._heard[message.domain] = message.session, now
         elif self._heard.get(message.domain, (0,))[0] == message.session:
@@ -100,29 +101,6 @@ class Peers:
         )
         return {router: told for d, router, told in found if self.owners.of_router.get(router) == d}
 
-    def accepted(self, leases: dict[str, dict[str, int]], *, may_grow: bool) -> Iterator[Flows]:
-        """The new flows that keep to their leases. The others wait, in case those are late."""
-        for domain in self.unjudged:
-            told, leased = self.flows[domain], leases.get(domain, {})
-            over = [r for r, flows in told.flows.items() if cached_bytes(flows) > leased.get(r, 0)]
-            strange = [
-                f.content
-                for fs in told.flows.values()
-                for f in fs
-                if self.owners.of(f.content) != domain
-            ]
-            if not (over or strange):
-                self._taken.add(domain)
-                yield told
-            elif not may_grow and self._refused.get(domain) != told.revision:
-                self._refused[domain] = told.revision
-                cause = (
-                    f"they exceed its lease at {over[0]!r}"
-                    if over
-                    else f"{strange[0]} is not its own"
-                )
-                log.warning("refused the flow entries of the domain %r: %s", domain, cause)
-
     def have(self, plan: str, phase: Phase, now: float) -> bool:
         """Whether all live domains have acknowledged a phase of this one's plan."""
         wanted = (plan, phase), (plan, "active")
@@ -135,9 +113,6 @@ class Peers:
             self._said[key], self._revision = fields, self._revision + 1
             self._publish(kind(domain=str(self.owners.domain), revision=self._revision, **fields))
 
-    def tell_members(self, presences: Iterator[Presence], **fields: Any) -> None:
-        self.tell(Members, presences=[p.model_copy(update=_UNSHARED) for p in presences], **fields)
-
     def tell_plan(self, compiled: Compiled, phase: Phase) -> None:
         for domain in self.others:
             flows = {
@@ -149,41 +124,48 @@ class Peers:
                 Flows, recipient=domain, plan=compiled.placement.plan, phase=phase, flows=flows
             )
 
-    def relay(self, message: Report | Complaint | Drop) -> None:
-        """To the domain that plans its content, or has its router."""
-        if isinstance(message, Drop):
-            self._queue(self.owners.of_router[message.router], "drops", message)
-        elif isinstance(message, Complaint):
-            self._queue(self.owners.of(message.content), "complaints", message)
+    def relay(self, message: Report | CorruptionReport | RowChanges | Drop | Resend) -> None:
+        """To the domain that has its router, or to those that plan its contents."""
+        if isinstance(message, Drop | Resend):
+            self._queue(self.owners.of_router[message.router], message)
+        elif isinstance(message, CorruptionReport):
+            self._queue(self.owners.of(message.content), message)
         else:
             for domain in self.others:
-                self._queue(domain, "reports", self.share_of(message, domain))
+                self._queue(domain, self.share_of(message, domain))
+        self._is_urgent |= (
+            not isinstance(message, RowChanges) or message.first or bool(message.contents)
+        )
 
-    def share_of(self, report: Report, domain: str) -> Report:
+    def share_of(self, message: R, domain: str) -> R:
+        """A page keeps its number, so that each domain sees its own gaps."""
+        of = self.owners.of
+        if isinstance(message, RowChanges):
+            own = {k: e for k, e in message.contents.items() if of(split_version(k)[0]) == domain}
+            return message.model_copy(update={"contents": own})
         parts = {
-            key: {name: value for name, value in told.items() if self.owners.of(name) == domain}
-            for key, told in (("requests", report.requests), ("held", report.held))
+            key: {
+                name: value for name, value in getattr(message, key).items() if of(name) == domain
+            }
+            for key in ("requests", "held")
         }
-        return report.model_copy(update=parts)
+        return message.model_copy(update=parts)
 
-    def flush(self, now: float) -> None:
-        if now >= self._next_relay:
-            relays, self._relays, self._next_relay = self._relays, {}, now + _RELAYS_APART
+    def flush(self, now: float) -> bool:
+        if now >= self._relayed + (_RELAYS_APART if self._is_urgent else RowChanges.REPEAT_SECONDS):
+            relays, self._relays, self._relayed, self._is_urgent = self._relays, {}, now, False
             for recipient, parts in relays.items():
-                self._publish(
-                    Relay.model_validate(
-                        parts | {"domain": self.owners.domain, "recipient": recipient}
-                    )
-                )
+                ends = {"domain": self.owners.domain, "recipient": recipient}
+                self._publish(Relay.model_validate(parts | ends))
+        return True
 
-    def _queue(self, domain: str, key: str, message: Message) -> None:
-        self._relays.setdefault(domain, {}).setdefault(key, []).append(message)
+    def _queue(self, domain: str, message: Message) -> None:
+        self._relays.setdefault(domain, {}).setdefault(_KEYS[type(message)], []).append(message)
 
 
-def _keep(known: dict[str, N], message: N) -> bool:
+def _keep(known: dict[str, N], message: N) -> None:
     before = known[message.domain].revision if message.domain in known else -1
     if message.revision < before:
         log.warning("ignored a stale message on %r", message.topic)
     elif message.revision > before:
         known[message.domain] = message
-    return message.revision > before

@@ -99,7 +99,7 @@ class View:
                     "cached_bytes": status.cached_bytes if status else 0,
                     "unplanned_bytes": status.unplanned_bytes if status else 0,
                     "hit_ratio": status.hit_ratio if status else 0,
-                    "chunks": sum(status.cached.values()) if status else 0,
+                    "chunks": status.cached_chunks if status else 0,
                     "pending": status.pending_interests if status else 0,
                 }
                 for router in scenario.routers

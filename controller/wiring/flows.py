@@ -9,8 +9,8 @@ from typing import Any
 from ndnweave.coding import mds
 from ndnweave.control.flow import Coding, Flow, Made
 from ndnweave.control.messages import Load, PlannedContent
-from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.planner.result import ContentPlan, Loads
+from ndnweave.controller.state.catalogue import CatalogueEntry
 from ndnweave.controller.wiring.gevs import Code
 from ndnweave.controller.wiring.symbols import SymbolGraph
 
@@ -72,11 +72,11 @@ def wire(
     held: Mapping[str, list[str]],
     shared: bool = True,
     *,
-    first_use: bool = False,
+    on_path: bool = False,
     protect: int | None = None,
     spreads: bool = False,
 ) -> Wiring:
-    """`held` has the GEVs that each cache holds of this version now. With `first_use`, routers
+    """`held` has the GEVs that each cache holds of this version now. With `on_path`, routers
     may cache the symbols that they relay, and with `spreads` send them by other paths."""
     # A requester with a server of its own needs no entry: its route leads there.
     remote = {router: flow for router, flow in plan.flows.items() if router not in listed.servers}
@@ -84,7 +84,7 @@ def wire(
     code = None
     if coding == "deterministic":
         rows = {router: list(map(bytes.fromhex, gevs)) for router, gevs in held.items()}
-        code = Code(graph, plan.placement, rows, plain=first_use, distinct=protect is not None)
+        code = Code(graph, plan.placement, rows, plain=on_path, distinct=protect is not None)
     gevs = (
         {router: [gev.hex() for gev in rows] for router, rows in code.rows.items()} if code else {}
     )
@@ -108,7 +108,7 @@ def wire(
         parts[router]["get"].setdefault(sender, []).append(symbol.name)
         parts[sender]["give"].setdefault(router, []).append(symbol.name)
         row = mds.numbers(listed.chunks).get(code.gevs[symbol]) if code else None
-        if first_use and row is not None:
+        if on_path and row is not None:
             parts[router].setdefault("rows", {})[symbol.name] = row
         is_alone = spreads and (not shared or len(remote) == 1)  # or it would undo the sharing
         if is_alone and row is not None and (symbol.source == "cache" or row < listed.chunks):

@@ -5,7 +5,8 @@ recoding is a single linear operation over whole symbols.
 """
 
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, lru_cache
+from itertools import islice
 
 from ndnweave.coding.kernel import absorb, combine
 
@@ -70,9 +71,21 @@ class Span:
         return not absorb(self._echelon.copy(), self.recipe.copy(), self.rank, gev)
 
 
-_REMEMBERED = 64
-_inverses: dict[bytes, bytes] = {}
-"""By the GEVs, joined. Under a deterministic plan every generation has the same ones."""
+class Recoder:
+    """Makes a symbol with any GEV from m independent symbols, without decoding them."""
+
+    def __init__(self, symbols: list[Symbol], inverse: bytearray) -> None:
+        self._symbols, self._inverse = symbols, split(bytes(inverse), len(symbols))
+
+    @classmethod
+    def of(cls, symbols: Iterable[Symbol], chunks: int) -> "Recoder | None":
+        """From the first m that are independent; None if there are fewer."""
+        span = Span(chunks)
+        kept = list(islice((symbol for symbol in symbols if span.add(symbol[:chunks])), chunks))
+        return cls(kept, span.recipe) if span.rank == chunks else None
+
+    def symbol(self, gev: bytes) -> bytes:
+        return recode(combine(gev, self._inverse), self._symbols)
 
 
 class Decoder:
@@ -114,15 +127,16 @@ class Decoder:
         if self._span:
             return combine(self._span.recipe, list(self._symbols.values()), self._chunks)
         gevs = sorted(self._symbols, reverse=True)
-        rows = [self._symbols[gev] for gev in gevs]
-        inverse = _inverses.get(key := b"".join(gevs))
-        if inverse is None:
-            if len(_inverses) >= _REMEMBERED:
-                _inverses.clear()
-            inverse = _inverses[key] = bytes(_span_of(gevs, self._chunks).recipe)
+        rows, key = [self._symbols[gev] for gev in gevs], b"".join(gevs)
         if key.count(1) == len(key) - key.count(0) == len(gevs):
             return b"".join([row[self._chunks :] for row in rows])  # the source symbols themselves
-        return combine(inverse, rows, self._chunks)
+        return combine(_inverse(tuple(gevs)), rows, self._chunks)
+
+
+@lru_cache(maxsize=64)
+def _inverse(gevs: tuple[bytes, ...]) -> bytes:
+    """Under a deterministic plan, every generation of a content has the same GEVs."""
+    return bytes(_span_of(gevs, len(gevs)).recipe)
 
 
 def _span_of(gevs: Iterable[bytes], chunks: int) -> Span:

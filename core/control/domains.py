@@ -7,7 +7,8 @@ from urllib.parse import quote
 from ndnweave.control import messages
 from ndnweave.control.fields import Cost, Count, Hex, Message, Model, RouterName
 from ndnweave.control.flow import Flow
-from ndnweave.control.messages import Complaint, Drop, Inventory, Presence, Report
+from ndnweave.control.legacy import Catalogue, Inventory, Offer
+from ndnweave.control.messages import CorruptionReport, Drop, Presence, Report, Resend, RowChanges
 
 Phase = Literal["install", "active"]
 Bytes = dict[RouterName, Count]
@@ -121,22 +122,24 @@ class Relay(ToDomain):
     RETAINED = False
 
     reports: list[Report] = []
-    complaints: list[Complaint] = []
+    complaints: list[CorruptionReport] = []
+    changes: list[RowChanges] = []
     drops: list[Drop] = []
+    resends: list[Resend] = []
 
 
 MESSAGES: tuple[type[Message], ...] = (
     *(Lead, DomainPresence, DomainPlacement),
     *(Members, Market, Flows, Relay),
 )
-FROM_ROUTERS: tuple[type[Message], ...] = Presence, Report, Inventory, Complaint
-TO_ROUTERS: tuple[type[Message], ...] = messages.Routing, messages.RouterPlan, Drop
+FROM_ROUTERS: tuple[type[Message], ...] = Presence, Report, RowChanges, Inventory, CorruptionReport
+TO_ROUTERS: tuple[type[Message], ...] = messages.Routing, messages.RouterPlan, Drop, Resend
 
 
 def controller_topics(domain: str | None, routers: Iterable[str]) -> tuple[list[str], list[str]]:
     """What a controller reads and writes. `routers` are those of its domain."""
-    reads = [messages.Offer.TOPIC, messages.Changes.TOPIC]
-    writes = [messages.Catalogue.TOPIC, messages.Withdrawn.TOPIC]
+    reads = [Offer.TOPIC, messages.Changes.TOPIC]
+    writes = [Catalogue.TOPIC, messages.Withdrawn.TOPIC]
     if domain is None:
         own = [messages.Placement.TOPIC, messages.ControllerPresence.TOPIC]
         own.append(Lead.topic_for(Lead.NO_DOMAIN))

@@ -7,11 +7,13 @@ from functools import lru_cache
 
 from pydantic import ValidationError
 
-from ndnweave.control import domains
+from ndnweave.control import domains, legacy
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import MESSAGES
 
 MAX_MESSAGE = 32_000_000
+"""Twice a plan of 10,000 contents for a router that has a part in all."""
+_KINDS = *MESSAGES, *domains.MESSAGES, *legacy.MESSAGES
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +99,7 @@ def is_subscribed(subscriptions: tuple[str, ...], topic: str) -> bool:
 
 @lru_cache(maxsize=16384)
 def _kind_of(topic: str) -> type[Message]:
-    return next(kind for kind in (*MESSAGES, *domains.MESSAGES) if matches(kind.TOPIC, topic))
+    return next(kind for kind in _KINDS if matches(kind.TOPIC, topic))
 
 
 def matches(pattern: str, topic: str) -> bool:

@@ -11,6 +11,23 @@ from ndnweave.wire import names
 
 STRATEGY_NAME = "[A-Za-z0-9][A-Za-z0-9_-]{0,63}"
 
+
+def versioned_name(content: str, version: int) -> str:
+    return f"{content}/v={version}"
+
+
+def split_version(name: str) -> tuple[str, int]:
+    content, _, version = name.rpartition("/v=")
+    return content, int(version)
+
+
+def _canonical_version(name: str) -> str:
+    content, version = split_version(name)
+    if not 0 <= version <= 1 << 53:
+        raise ValueError("the version is out of range")
+    return versioned_name(names.canonical(content), version)
+
+
 Count = Annotated[int, Field(ge=0, le=1 << 53)]
 Chunks = Annotated[int, Field(ge=1, le=MAX_CHUNKS)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -18,6 +35,7 @@ Cost = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Hex = Annotated[str, Field(pattern=r"^([0-9a-f]{2})*$")]
 RouterName = Annotated[str, AfterValidator(names.check_router)]
 ContentName = Annotated[str, AfterValidator(names.canonical)]
+VersionedName = Annotated[str, AfterValidator(_canonical_version)]
 PrefixName = Annotated[str, AfterValidator(lambda text: names.exact_uri(names.parse_any(text)))]
 StrategyName = Annotated[str, Field(pattern=f"^{STRATEGY_NAME}$")]
 ServerName = Annotated[str, Field(min_length=1, max_length=64)]
@@ -31,6 +49,8 @@ class Model(BaseModel):
 
 
 class Message(Model):
+    """JSON on a topic. To add one, subclass this in `messages.py` and list it in `MESSAGES`."""
+
     TOPIC: ClassVar[str]
     """Below the topic root. `+` stands for the field that `SUBJECT` names."""
     SUBJECT: ClassVar[str] = "router"
@@ -46,3 +66,18 @@ class Message(Model):
     @property
     def topic(self) -> str:
         return self.topic_for(getattr(self, self.SUBJECT, ""))
+
+
+class Heartbeat(Message):
+    """Says that a daemon is alive. Its last will is the same message with `alive` false."""
+
+    REPEAT_SECONDS: ClassVar[float] = 5.0
+    """It is repeated, in case the will of an earlier connection has replaced it."""
+
+    MOST_REPEATED: ClassVar[int] = 20
+    """One that lists more contents is sent only when it changes, so that idling stays cheap."""
+
+    session: Count
+    """When it connected to the broker, in microseconds since the epoch."""
+    revision: Count = 0
+    alive: bool = True

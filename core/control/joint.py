@@ -29,6 +29,7 @@ def presence(parts: Mapping[str, DomainPresence]) -> ControllerPresence:
             "routers": list(dict.fromkeys(router for part in each for router in part.routers)),
             "view": next((part.view for part in each if part.view), None),
             "scenario_error": next((p.scenario_error for p in each if p.scenario_error), None),
+            "errors": {f"{s} in {p.domain}": e for p in each for s, e in p.errors.items()},
             "losses": {name: n for part in each for name, n in part.losses.items()},
             "distrusted": sorted({router for part in each for router in part.distrusted}),
         }

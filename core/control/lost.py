@@ -3,22 +3,30 @@
 from collections.abc import Callable, Collection
 from typing import Generic, NamedTuple, TypeVar
 
+from cachetools import FIFOCache
+
 KEEP_SECONDS = 3600.0
+"""Long enough to mend or restart a host."""
 _MOST = 100
+"""Every router is told of each."""
 
 Prefix = TypeVar("Prefix", str, bytes)
 
 
 class _Lost(NamedTuple, Generic[Prefix]):
+    """Where a server was, and until when."""
+
     router: str | None
     prefixes: frozenset[Prefix]
     since: float
 
 
 class LostServers(Generic[Prefix]):
+    """Each stays for a time, or until it or a successor is there."""
+
     def __init__(self, keep: float = KEEP_SECONDS) -> None:
         self._keep = keep
-        self._lost: dict[str, _Lost[Prefix]] = {}
+        self._lost: FIFOCache[str, _Lost[Prefix]] = FIFOCache(_MOST)
 
     def prefixes(self) -> dict[str, list[Prefix]]:
         return {server: sorted(lost.prefixes) for server, lost in self._lost.items()}
@@ -30,8 +38,6 @@ class LostServers(Generic[Prefix]):
         self, server: str, router: str | None, prefixes: Collection[Prefix], now: float
     ) -> None:
         self._lost[server] = _Lost(router, frozenset(prefixes), now)
-        if len(self._lost) > _MOST:
-            del self._lost[next(iter(self._lost))]
 
     def on_found(self, server: str, router: str | None, prefixes: Collection[Prefix]) -> None:
         """A stranger with the same router and prefixes has taken a lost one's place."""
@@ -43,10 +49,9 @@ class LostServers(Generic[Prefix]):
         self, now: float, is_needed: Callable[[Collection[Prefix]], bool] = lambda prefixes: False
     ) -> bool:
         """Says whether any were forgotten."""
-        before = len(self._lost)
-        self._lost = {
-            server: lost
-            for server, lost in self._lost.items()
-            if now - lost.since < self._keep or is_needed(lost.prefixes)
+        old = {
+            server: lost for server, lost in self._lost.items() if now - lost.since >= self._keep
         }
-        return len(self._lost) < before
+        return bool(
+            [self._lost.pop(server) for server in old if not is_needed(old[server].prefixes)]
+        )

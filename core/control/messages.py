@@ -1,15 +1,16 @@
 """Every control message and its topic. docs/control-plane.md says who sends each and when."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from ndnweave.caching.first_use import SLICES
+from ndnweave.caching.on_path import SLICES
 from ndnweave.control.fields import (
     Chunks,
     ContentName,
     Cost,
     Count,
+    Heartbeat,
     Hex,
     Message,
     Model,
@@ -19,23 +20,18 @@ from ndnweave.control.fields import (
     ServerName,
     StrategyName,
     Uri,
+    VersionedName,
 )
 from ndnweave.control.flow import Coding, Flow
+from ndnweave.control.sync import Page
 
-
-class Heartbeat(Message):
-    """Says that a daemon is alive. Its last will is the same message with `alive` false."""
-
-    REPEAT_SECONDS: ClassVar[float] = 5.0
-    """It is repeated, in case the will of an earlier connection has replaced it."""
-
-    session: Count
-    """When it connected to the broker, in microseconds since the epoch."""
-    revision: Count = 0
-    alive: bool = True
+RowSet = Annotated[Hex, Field(max_length=64)]
+"""A bit for the number of each of a content's 256 rows."""
 
 
 class Presence(Heartbeat):
+    """A router is alive: its links, what it serves, and what it has applied."""
+
     TOPIC = "routers/+/presence"
 
     router: RouterName
@@ -51,12 +47,14 @@ class Presence(Heartbeat):
     strategies: dict[PrefixName, StrategyName] = {}
     """The forwarding strategies that were chosen at this router."""
     spare: dict[ContentName, list[Hex]] = {}
-    """The GEVs of rows on its disk that its plan does not have."""
+    """Only from releases that are not `numbered`."""
     routing_revision: Count = 0
     plan_revision: Count = 0
     catalogue_revision: Count = 0
     by_prefix: bool = False
-    """Whether it routes by `Routing.folders`. One of release 0.1 reads the catalogue instead."""
+    """Whether it routes by `Routing.folders`."""
+    numbered: bool = False
+    """Whether it sends `RowChanges`."""
 
 
 class Report(Message):
@@ -68,16 +66,8 @@ class Report(Message):
     """Fetches by local users since the last report, of the contents that had most."""
     savings: Annotated[list[Cost], Field(min_length=SLICES, max_length=SLICES)] | None = None
     """What each slice of its cache would have saved, unplanned. None while all has fitted."""
-    held: dict[ContentName, Annotated[Hex, Field(max_length=64)]] = {}
-    """Its worthiest unplanned contents, with a bit for each row's number."""
-
-
-class Stocked(Model):
-    version: Count
-    size: Count
-    chunks: Chunks
-    rows: Annotated[Hex, Field(max_length=64)]
-    """A bit for the number of each that is whole."""
+    held: dict[ContentName, RowSet] = {}
+    """Only from releases that send no `RowChanges`."""
 
 
 class KnownServer(Model):
@@ -85,15 +75,37 @@ class KnownServer(Model):
     prefixes: Annotated[list[PrefixName], Field(max_length=1000)]
 
 
-class Inventory(Message):
-    TOPIC = "routers/+/inventory"
+class CacheEntry(NamedTuple):
+    """What a cache holds of one version. In JSON it is a list."""
+
+    size: Count
+    chunks: Chunks
+    rows: RowSet
+    """Those that are whole."""
+    is_protected: bool = False
+    """Whether they were planned to protect it, and its signed metadata is there too."""
+    spare: tuple[Hex, ...] = ()
+    """The GEVs of its other coded rows on disk, which a plan may adopt."""
+
+
+class RowChanges(Page):
+    """A page of the table of a cache's rows."""
+
+    TOPIC = "routers/+/changes"
 
     router: RouterName
-    session: Count
-    contents: dict[ContentName, Stocked]
-    """Its protected rows, where it has their description too."""
-    servers: dict[ServerName, KnownServer]
-    """Those that it knew last, also before a restart."""
+    contents: dict[VersionedName, CacheEntry | None]
+    servers: dict[ServerName, KnownServer] = {}
+    """With `first`: those that it knew last, also before a restart."""
+
+
+class Resend(Message):
+    """Asks a router for a snapshot of its rows."""
+
+    TOPIC = "routers/+/resend"
+    RETAINED = False
+
+    router: RouterName
 
 
 class CorruptGenerations(Message):
@@ -105,7 +117,7 @@ class CorruptGenerations(Message):
     generations: Annotated[list[Count], Field(max_length=10_000)]
 
 
-class Complaint(CorruptGenerations):
+class CorruptionReport(CorruptGenerations):
     """A client at this router found that these generations do not match their digests."""
 
     TOPIC = "routers/+/complaint"
@@ -130,7 +142,7 @@ class Withdrawn(Message):
     contents: list[tuple[ContentName, Count]]
 
 
-class Way(Model):
+class NextHop(Model):
     """A next hop over which symbols may spread."""
 
     via: RouterName
@@ -147,14 +159,14 @@ class Route(Model):
     servers: list[ServerName] = []
     """Which of its own."""
     distance: Cost = 0
-    ways: list[Way] = []
+    ways: list[NextHop] = []
 
 
 class PrefixRoute(Model):
     via: list[RouterName]
     servers: list[ServerName] = []
     distance: Cost = 0
-    ways: list[Way] = []
+    ways: list[NextHop] = []
     """All as in `Route`."""
     ask: bool = False
     """Whether each content needs a route of its own. `via` then leads to all who have any."""
@@ -172,10 +184,10 @@ class ServerRoute(Model):
 class CacheRoute(Model):
     via: RouterName
     distance: Cost
-    ways: list[Way] = []
+    ways: list[NextHop] = []
 
 
-class FirstUseCaching(Model):
+class OnPathCaching(Model):
     capacity: Count
     costs: dict[RouterName, Cost]
     """Of the link to each neighbour."""
@@ -210,7 +222,7 @@ class Routing(Message):
     """The further next hops that lead to the rest of those routers, nearest first."""
     strategies: dict[PrefixName, StrategyName] = {}
     """The forwarding strategies that were chosen anywhere in the network."""
-    first_use: FirstUseCaching | None = None
+    first_use: OnPathCaching | None = None
     caches: dict[RouterName, CacheRoute] = {}
     """The routers to ask for rows, nearest first."""
     orphaned: list[PrefixName] = []
@@ -245,7 +257,7 @@ class Conditions(Model):
     """Bits for each second; 0 for no limit."""
 
 
-class OnPathCaching(Model):
+class BaselineCaching(Model):
     capacity: Count
     strategy: str = "lce"
     eviction: str = "lru"
@@ -266,49 +278,24 @@ class Emulation(Message):
     seed: int
     links: dict[RouterName, Conditions]
     cut: list[RouterName]
-    caching: OnPathCaching | None
+    caching: BaselineCaching | None
     share: bool = True
     """Whether the share buffer is used."""
 
 
-class Published(Model):
-    version: Count
-    size: Count
-    chunks: Chunks
-    modified: Count
-    """The file's time, in microseconds since the epoch. The latest version wins."""
-
-
-class Offer(Heartbeat):
-    TOPIC = "servers/+/offer"
-    SUBJECT = "server"
-
-    server: ServerName
-    router: RouterName | None = None
-    contents: dict[ContentName, Published] = {}
-    partial: bool = False
-    numbered: bool = False
-    """Whether its server also sends `Changes`, which the controller then goes by."""
-
-
 Copy = tuple[Count, Count, Count, Chunks]
-"""The fields of `Published`, in few bytes: modified, version, size and chunks."""
+"""A server's file: its time in microseconds since the epoch, its version, size and chunks."""
 
 
-class Changes(Heartbeat):
-    """A server's news. `revision` goes up by one each time, so that a gap shows."""
+class Changes(Page):
+    """A page of the table of a server's files."""
 
     TOPIC = "servers/+/changes"
     SUBJECT = "server"
-    RETAINED = False
 
     server: ServerName
     router: RouterName | None
     prefixes: Annotated[list[PrefixName], Field(min_length=1, max_length=1000)]
-    first: bool
-    """Whether the whole list starts here."""
-    complete: bool
-    """Whether it has all been sent."""
     refused: Count
     """Files past the server's limit."""
     contents: dict[ContentName, Copy | None]
@@ -341,6 +328,8 @@ class ControllerPresence(Heartbeat):
     """Rises each time that a controller takes charge."""
     scenario_error: str | None = None
     """Why it keeps to an earlier state of its scenario file."""
+    errors: dict[str, str] = {}
+    """Why each reconciler that is being retried has failed."""
     routers: list[RouterName] = []
     chunks: dict[ContentName, Chunks] = {}
     """The contents whose number of chunks the scenario fixes."""
@@ -363,14 +352,6 @@ class ControllerPresence(Heartbeat):
     """How many more caches each protected content can lose; -1 if they cannot restore it."""
     distrusted: list[RouterName] = []
     """The caches that keep giving wrong symbols."""
-
-
-class Catalogue(Message):
-    TOPIC = "catalogue"
-
-    revision: Count
-    contents: list[ContentName]
-    partial: bool = False
 
 
 class Load(Model):
@@ -451,6 +432,10 @@ class Status(Message):
     capacity: int
     cached_bytes: int
     cached: dict[str, int]
+    """Whole chunks, of each planned content and of the best of the others."""
+    cached_contents: int = Field(default_factory=lambda given: len(given["cached"]))
+    cached_chunks: int = Field(default_factory=lambda given: sum(given["cached"].values()))
+    """The totals, of which `cached` may list a part."""
     flows: dict[str, list[FaceQuota]]
     faces: list[FaceStatus]
     pending_interests: int
@@ -462,7 +447,7 @@ class Status(Message):
     miss_bytes: int = 0
     """And that it had to get from neighbours."""
     unplanned_bytes: int = 0
-    """Of `cached_bytes`, what was cached on first use."""
+    """Of `cached_bytes`, what was cached on the path."""
     mqtt_bytes: int
 
     @property
@@ -474,17 +459,16 @@ class Status(Message):
 MESSAGES: tuple[type[Message], ...] = (
     Presence,
     Report,
-    Inventory,
-    Complaint,
+    RowChanges,
+    Resend,
+    CorruptionReport,
     Drop,
     Withdrawn,
     Routing,
     RouterPlan,
     Emulation,
-    Offer,
     Changes,
     ControllerPresence,
-    Catalogue,
     Placement,
     Poll,
     Status,

@@ -13,10 +13,12 @@ from ndnweave.daemon import lifecycle
 from ndnweave.terminal.tables import print_table
 
 _ANSWER_SECONDS = 3.0
+"""For a router to answer: three polls."""
 _LISTED = 8
+"""Cached contents in a router's row of the table. The rest are counted."""
 _CONTENTS = {
     *("servers", "conflict_count", "conflicts", "steps_back"),
-    *("protected", "losses", "distrusted", "scenario_error"),
+    *("protected", "losses", "distrusted", "scenario_error", "errors"),
 }
 
 
@@ -78,6 +80,8 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
         click.echo(f"controller {alive}; plan {status['plan'] or 'none yet'}\n")
     if status["scenario_error"]:
         click.echo(f"The last good scenario stays, because of {status['scenario_error']!r}\n")
+    for subject, cause in status["errors"].items():
+        click.echo(f"The controller's {subject} has failed, and is being retried: {cause!r}\n")
     routers = status["routers"].items()
     print_table(
         [
@@ -150,7 +154,8 @@ def _print_contents(status: dict[str, Any]) -> None:
 def _summary(router: dict[str, Any]) -> list[str]:
     if not router["alive"]:
         return ["down", *[""] * 6]
-    cached = [f"{content}: {chunks}" for content, chunks in router["cached"].items()]
+    cached = [f"{content}: {chunks}" for content, chunks in router["cached"].items()][:_LISTED]
+    more = router["cached_contents"] - len(cached)
     return [
         "alive",
         ", ".join(
@@ -160,7 +165,5 @@ def _summary(router: dict[str, Any]) -> list[str]:
         f"{(router['cached_bytes'] - router['unplanned_bytes']) / 1e6:.3g}",
         f"{router['unplanned_bytes'] / 1e6:.3g}",
         f"{router['hit_ratio']:.0%}",
-        ", ".join(
-            [*cached[:_LISTED], *[f"and {len(cached) - _LISTED} more"] * (len(cached) > _LISTED)]
-        ),
+        ", ".join([*cached, *[f"and {more:,} more"] * (more > 0)]),
     ]

@@ -21,6 +21,8 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 Sample = tuple[str, str, dict[str, str], float]
 """A metric's name, its description, its labels and its value. Counters end in `_total`."""
 
+_BACKLOG = 1024
+"""Connections that wait to be accepted: more than a gateway takes at once."""
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; style-src 'unsafe-inline'; img-src data:",
     "X-Content-Type-Options": "nosniff",
@@ -79,7 +81,7 @@ async def handling(address: str, handlers: Mapping[str, Handler]) -> AsyncIterat
     await runner.setup()
     try:
         try:
-            await web.TCPSite(runner, host, port).start()
+            await web.TCPSite(runner, host, port, backlog=_BACKLOG).start()
         except OSError as error:
             raise Failure(f"cannot listen on {address}: {cause_of(error)}") from None
         yield f"http://{authority(host, runner.addresses[0][1])}"

@@ -1,67 +1,54 @@
-"""Faces over UDP."""
+"""Transports over UDP."""
 
 import asyncio
 import socket
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, cast
 
-from ndnweave.faces.face import Endpoint, Face, Persistency, deliver
+from ndnweave.faces.face import Face, Persistency, Transport
+from ndnweave.faces.repair import ReliableLinkService
 from ndnweave.faces.uri import FaceUri
-from ndnweave.wire.fragments import Reassembler
-from ndnweave.wire.tlv import Malformed
 
 DEFAULT_MTU = 1452
 """The UDP payload that fits in an Ethernet frame, over IPv6 too."""
 IDLE_SECONDS = 600.0
+"""After which a peer that dialled is forgotten, as in NFD."""
 _BUFFER_BYTES = 4 << 20
-_REPAIR_SECONDS = 3.0
-"""For which a packet waits for its lost fragments."""
+"""Each way. It takes a burst of 500 symbols."""
 
 
-class DatagramFace(Face):
-    REPAIRS_DATAGRAMS = True
+class DatagramTransport(Transport):
+    """One peer of a UDP socket."""
+
+    local = False
 
     def __init__(self, channel: "Channel", peer: Any) -> None:
-        super().__init__(str(FaceUri(host=peer[0], port=peer[1], udp=True)), local=False)
-        self.local_uri = channel.uri
-        self.mtu = channel.mtu
+        self.uri = str(FaceUri(host=peer[0], port=peer[1], udp=True))
+        self.local_uri, self.mtu = channel.uri, channel.mtu
         self.heard = time.monotonic()
-        self.reassembler = Reassembler()
         self.closed = asyncio.Event()
-        self._channel, self._peer = channel, peer
-        self._repair = self.start_repair(asyncio.get_running_loop())
+        self._channel, self._peer, self._is_open = channel, peer, True
+
+    @property
+    def is_full(self) -> bool:
+        return bool(self._channel.transport.get_write_buffer_size() > _BUFFER_BYTES)
 
     def send(self, wire: bytes) -> bool:
-        if not self.up or self._channel.transport.get_write_buffer_size() > _BUFFER_BYTES:
-            self.counters.dropped += self.up
-            return False
-        return self._repair.send(wire)
-
-    def transmit(self, wire: bytes) -> bool:
-        if self.up:
-            self.counters.out_bytes += len(wire)
+        if self._is_open:
+            self.face.counters.out_bytes += len(wire)
             self._channel.transport.sendto(wire, None if self._channel.dialled else self._peer)
-        return self.up
-
-    def on_datagram(self, datagram: bytes, now: float) -> bytes | None:
-        """The packet that it is or completes."""
-        if self._repair.is_on and self.reassembler.timeout < _REPAIR_SECONDS:
-            is_wanted = self.neighbour or self._channel.dialled
-            self.reassembler.most, self.reassembler.timeout = (
-                1024 if is_wanted else 32,
-                _REPAIR_SECONDS,
-            )
-        return self.reassembler.add(datagram, now) if self._repair.receive(datagram) else None
+        return self._is_open
 
     def close(self) -> None:
-        if self.up:
-            self.up = False
+        if self._is_open:
+            self._is_open = self.face.up = False
             self._channel.forget(self._peer)
             asyncio.get_running_loop().call_soon(self._report_down)
 
     def _report_down(self) -> None:
-        self._channel.endpoint.on_face_down(self, time.monotonic())
+        self.face.on_down(time.monotonic())
         self.closed.set()
 
 
@@ -71,13 +58,13 @@ class Channel(asyncio.DatagramProtocol):
     transport: Any
 
     def __init__(
-        self, endpoint: Endpoint, mtu: int, *, dialled: bool, patient: bool = False
+        self, new_face: Callable[[], Face], mtu: int, *, dialled: bool, patient: bool = False
     ) -> None:
         """The face of a `patient` one stays up while nothing listens at the other end."""
-        self.endpoint, self.mtu, self.dialled = endpoint, mtu, dialled
+        self._new_face, self.mtu, self.dialled = new_face, mtu, dialled
         self._patient = patient
         self.uri = ""
-        self.faces: dict[Any, DatagramFace] = {}
+        self.peers: dict[Any, DatagramTransport] = {}
         self.error: OSError | None = None
         self._swept = 0.0
 
@@ -94,33 +81,31 @@ class Channel(asyncio.DatagramProtocol):
 
     def datagram_received(self, data: bytes, addr: Any) -> None:
         now = time.monotonic()
-        face = self.faces.get(addr) or self._open(addr)
-        face.heard = now
-        face.counters.in_bytes += len(data)
-        try:
-            if face.up and (wire := face.on_datagram(data, now)):
-                deliver(self.endpoint, face, [wire], now)
-        except Malformed as error:
-            face.on_malformed(error)
+        peer = self.peers.get(addr) or self._open(addr)
+        peer.heard = now
+        peer.face.counters.in_bytes += len(data)
+        if peer.face.up:
+            peer.face.on_received([data], now)
 
     def error_received(self, exc: Exception) -> None:
         if self.dialled and not self._patient and isinstance(exc, ConnectionRefusedError):
             self.error = cast(OSError, exc)
-            for face in list(self.faces.values()):
-                face.close()
+            for peer in list(self.peers.values()):
+                peer.close()
 
     def forget(self, peer: Any) -> None:
-        del self.faces[peer]
+        del self.peers[peer]
         if self.dialled:
             self.transport.close()
 
-    def _open(self, peer: Any) -> DatagramFace:
+    def _open(self, address: Any) -> DatagramTransport:
         now = time.monotonic()
         if now > self._swept + 1:
             self._swept = now
-            for idle in [face for face in self.faces.values() if face.heard < now - IDLE_SECONDS]:
-                if idle.persistency is Persistency.ON_DEMAND:
+            for idle in [peer for peer in self.peers.values() if peer.heard < now - IDLE_SECONDS]:
+                if idle.face.persistency is Persistency.ON_DEMAND:
                     idle.close()
-        face = self.faces[peer] = DatagramFace(self, peer)
-        self.endpoint.on_face_up(face, now)
-        return face
+        peer = self.peers[address] = DatagramTransport(self, address)
+        self._new_face().attach(ReliableLinkService(peer, asyncio.get_running_loop()))
+        peer.face.on_up(now)
+        return peer

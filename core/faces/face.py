@@ -1,19 +1,23 @@
-"""What a state machine knows of a face, whether a socket or a test is behind it."""
+"""A face is a link service on a transport, as in NFD.
+
+A transport moves bytes: over a stream, over UDP, or in memory. A link service turns packets into
+those bytes and back. A face is what a state machine knows of both.
+"""
 
 import logging
-import secrets
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
-from typing import ClassVar, Protocol, cast
+from typing import Protocol, cast
 
-from ndnweave.faces.repair import LinkRepair, Timers
 from ndnweave.wire.decoding import decode
-from ndnweave.wire.fragments import Fragmenter
 from ndnweave.wire.packets import MAX_PACKET, Packet
 from ndnweave.wire.tlv import Malformed
+
+Received = Sequence[Packet | bytes]
+"""What a transport has read: packets that the scanner decoded, and the bytes of the others."""
 
 log = logging.getLogger(__name__)
 
@@ -56,33 +60,95 @@ class Persistency(IntEnum):
     """Made here, and dialled again when its connection fails."""
 
 
-class Face(ABC):
-    LOSES: ClassVar[bool] = True
-    """Whether packets can be lost while it is up."""
-    REPAIRS_DATAGRAMS: ClassVar[bool] = False
-    """Whether repair sees what arrives before it is reassembled, and so before `deliver`."""
+class Transport(ABC):
+    """One connection. It tells its face of what arrives, and of its end."""
 
-    def __init__(self, uri: str, *, local: bool) -> None:
-        self.uri = uri
-        self.local_uri = ""
-        self.mtu = MAX_PACKET
+    face: "Face"
+    uri = local_uri = ""
+    local = True
+    """Whether the other end is on this host."""
+    mtu = MAX_PACKET
+
+    @property
+    def is_lossy(self) -> bool:
+        """Whether packets can be lost while it is up."""
+        return False
+
+    @property
+    def is_full(self) -> bool:
+        """Whether a link service should drop a packet, and not cut it into datagrams."""
+        return False
+
+    @property
+    def backlog(self) -> int:
+        """Bytes that wait to be sent."""
+        return 0
+
+    @abstractmethod
+    def send(self, wire: bytes) -> bool:
+        """Queue some bytes. False if they were dropped because the connection is down or full."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class LinkService:
+    """Passes packets to a transport as they are. `repair.py` has the one for lossy links."""
+
+    def __init__(self, transport: Transport) -> None:
+        self.transport = transport
+
+    @property
+    def is_reliable(self) -> bool:
+        return not self.transport.is_lossy
+
+    def send(self, wire: bytes) -> bool:
+        return self.transport.send(wire)
+
+    def receive(self, received: Received, now: float) -> Sequence[Packet]:
+        """Decode what is still bytes. A malformed packet is counted, and dropped."""
+        if bytes not in map(type, received):
+            return cast(Sequence[Packet], received)
+        packets = []
+        for item in received:
+            try:
+                if packet := self._unwrap(item, now) if isinstance(item, bytes) else item:
+                    packets.append(packet)
+            except Malformed as error:
+                self.transport.face.on_malformed(error)
+        return packets
+
+    def _unwrap(self, wire: bytes, now: float) -> Packet | None:
+        return decode(wire)
+
+
+class Face:
+    """The way to one application or neighbour, and what a router notes about it."""
+
+    link: LinkService
+
+    def __init__(
+        self, endpoint: "Endpoint", persistency: Persistency = Persistency.ON_DEMAND
+    ) -> None:
+        self.endpoint, self.persistency = endpoint, persistency
         self.id = 0
-        self.pending = 0
-        """Its share of the PIT."""
-        self.persistency = Persistency.ON_DEMAND
-        self.local = local
+        self.uri = ""
+        self.up = False
+        self.local = False
         """Whether the other end is an application on this host."""
+        self.is_internal = False
+        """Whether the other end is this router itself."""
         self.neighbour: str | None = None
         """The router at the other end; None for an application."""
         self.server: str | None = None
         """The content server at the other end, if it has said that it is one."""
         self.counters = Counters()
-        self.up = True
+        self.pending = 0
+        """Its share of the PIT."""
         self.congested = False
         """Whether more is queued than the other end is taking."""
         self.may_pause = True
         """Whether to stop reading while congested. Two ends that both do so would deadlock."""
-        self.repair: LinkRepair | None = None
         self.seconds_per_byte = self.busy_until = 0.0
         """Where the link's bandwidth is known: when it will have carried the Data sent so far."""
         self.starts = self.started = 0.0
@@ -91,47 +157,37 @@ class Face(ABC):
         """Whether the other end has stopped answering, perhaps only for a moment."""
 
     @property
-    def is_reliable(self) -> bool:
-        return self.repair.is_on if self.repair else not self.LOSES
+    def transport(self) -> Transport:
+        return self.link.transport
 
-    def use_wire(self, transmit: Callable[[bytes], bool], timers: Timers | None) -> None:
-        """Send through an emulated wire. With `timers`, it loses packets and is repaired."""
-        vars(self)["transmit"] = transmit
-        if timers and not self.repair:
-            vars(self)["send"] = self.start_repair(timers).send
-        elif not self.repair:
-            vars(self)["send"] = transmit
+    def attach(self, link: LinkService) -> None:
+        """Carry packets over a new connection."""
+        self.link, link.transport.face = link, self
+        self.uri, self.local = link.transport.uri, link.transport.local
+        self.up, self.congested = True, False
 
-    def start_repair(self, timers: Timers) -> LinkRepair:
-        def count(size: int) -> None:
-            self.counters.resent_bytes += size
+    def send(self, wire: bytes) -> bool:
+        """Queue a packet. False if it was dropped because the face is down or full."""
+        return self.link.send(wire)
 
-        fragmenter = Fragmenter(self.mtu, secrets.randbits(63))
-        self.repair = LinkRepair(fragmenter, lambda wire: self.transmit(wire), timers)
-        self.repair.on_resent = count
-        return self.repair
+    def close(self) -> None:
+        """Drop the connection. The endpoint hears of it through `on_face_down`."""
+        self.transport.close()
 
-    def transmit(self, wire: bytes) -> bool:
-        """Put bytes on the wire, below any repair."""
-        return type(self).send(self, wire)
+    def on_up(self, now: float) -> None:
+        self.endpoint.on_face_up(self, now)
 
-    @property
-    def backlog(self) -> int:
-        """Bytes that wait to be sent."""
-        return 0
+    def on_received(self, received: Received, now: float) -> None:
+        if packets := self.link.receive(received, now):
+            self.endpoint.on_packets(self, packets, now)
+
+    def on_down(self, now: float) -> None:
+        self.endpoint.on_face_down(self, now)
 
     def on_malformed(self, error: Malformed) -> None:
         if not self.counters.malformed:
             log.warning("dropping malformed packets from %s: %s", self.uri, error)
         self.counters.malformed += 1
-
-    @abstractmethod
-    def send(self, wire: bytes) -> bool:
-        """Queue a packet. False if it was dropped because the face is down or full."""
-
-    @abstractmethod
-    def close(self) -> None:
-        """Drop the connection. The endpoint hears of it through `on_face_down`."""
 
 
 class Endpoint(Protocol):
@@ -143,19 +199,3 @@ class Endpoint(Protocol):
         """All the packets of one read."""
 
     def on_face_down(self, face: Face, now: float) -> None: ...
-
-
-def deliver(endpoint: Endpoint, face: Face, scanned: Sequence[Packet | bytes], now: float) -> None:
-    """Hand packets to an endpoint, decoding those that are still bytes."""
-    if bytes not in map(type, scanned):
-        return endpoint.on_packets(face, cast(Sequence[Packet], scanned), now)
-    packets, repair = [], None if face.REPAIRS_DATAGRAMS else face.repair
-    for item in scanned:
-        try:
-            if repair and isinstance(item, bytes) and not repair.receive(item):
-                continue
-            if packet := decode(item) if isinstance(item, bytes) else item:
-                packets.append(packet)
-        except Malformed as error:
-            face.on_malformed(error)
-    return endpoint.on_packets(face, packets, now)

@@ -4,22 +4,31 @@ Each datagram has an NDNLPv2 Sequence. The receiver asks for those that it misse
 acknowledged, and nothing is sent twice on a clean link. Packets are handed on as they come.
 """
 
+import secrets
 from collections import OrderedDict
 from collections.abc import Callable
 from math import inf
 from typing import Protocol
 
-from ndnweave.wire.fragments import Fragmenter, sequence_of
-from ndnweave.wire.packets import LP_PACKET, MISSING
+from ndnweave.faces.face import LinkService, Persistency, Transport
+from ndnweave.wire.decoding import decode
+from ndnweave.wire.fragments import Fragmenter, Reassembler, sequence_of
+from ndnweave.wire.packets import LP_PACKET, MISSING, Packet
 from ndnweave.wire.tlv import element, fields
 
 _KEPT_SECONDS, _KEPT_BYTES = 3.0, 32 << 20
+"""What can be sent again: all the tries over a long link, and a full window of symbols."""
 _TRIES, _MOST_MISSING = 12, 8192
+"""Enough for a link that loses a third, and a bound on what a false number can cost."""
 _GREETINGS, _GREETINGS_APART = 10, 0.1
+"""A peer that has ignored so many is taken not to repair."""
 _REORDERING = 0.001
+"""For which a gap may be reordering, and no loss."""
 _PROBES = {False: (0.02,), True: (0.003, 0.005, 0.02, 0.1)}
 """The pauses after the last packet at which an empty one shows that it was the last: on a clean
 link, and on one that has lost something in the last minute."""
+_PARTIAL = {False: 32, True: 1024}
+"""Packets that may wait for repaired fragments: from a stranger, and from a chosen peer."""
 _ASK, _HELLO, _WELCOME = b"\0", b"\1", b"\2"
 
 
@@ -31,14 +40,15 @@ class Timers(Protocol):
     def call_at(self, when: float, callback: Callable[[], object], /) -> object: ...
 
 
-class LinkRepair:
-    def __init__(
-        self, fragmenter: Fragmenter, send: Callable[[bytes], bool], timers: Timers
-    ) -> None:
-        self._fragmenter, self._send, self._timers = fragmenter, send, timers
+class ReliableLinkService(LinkService):
+    """Fragments, reassembles and repairs, for a transport that loses packets."""
+
+    def __init__(self, transport: Transport, timers: Timers) -> None:
+        super().__init__(transport)
+        self._fragmenter, self._timers = Fragmenter(transport.mtu, secrets.randbits(63)), timers
+        self._reassembler = Reassembler()
         self.is_on = False
         """Whether the other end repairs too. Until it has said so, it gets ordinary packets."""
-        self.on_resent: Callable[[int], None] = lambda size: None
         self._greetings, self._greeted = 0, -inf
         self._kept: OrderedDict[int, tuple[bytes, float]] = OrderedDict()
         self._kept_bytes = 0
@@ -50,23 +60,34 @@ class LinkRepair:
         self._rtt, self._variation = 0.1, 0.0
         self._alarm = inf
 
+    @property
+    def is_reliable(self) -> bool:
+        return self.is_on
+
     def send(self, wire: bytes) -> bool:
-        now = self._timers.time()
+        now, face = self._timers.time(), self.transport.face
+        if not face.up or self.transport.is_full:
+            face.counters.dropped += face.up
+            return False
         if not self.is_on:
-            self.greet()
-            return all([self._send(part) for part in self._fragmenter.datagrams(wire)])  # noqa: C419
+            self._greet()
+            return all(list(map(self.transport.send, self._fragmenter.datagrams(wire))))
         self._send_numbered(wire, now)
         self._last_sent, self._probes = now, 0
         self._wake(now + _PROBES[now < self._lost + 60][0])
         return True
 
-    def greet(self) -> None:
+    def _greet(self) -> None:
         now = self._timers.time()
         if self._greetings < _GREETINGS and now >= self._greeted + _GREETINGS_APART:
             self._greetings, self._greeted = self._greetings + 1, now
             self._tell(_HELLO, [self._fragmenter.next])
 
-    def receive(self, datagram: bytes) -> bool:
+    def _unwrap(self, wire: bytes, now: float) -> Packet | None:
+        whole = self._reassembler.add(wire, now) if self._is_new(wire) else None
+        return decode(whole) if whole else None
+
+    def _is_new(self, datagram: bytes) -> bool:
         """Whether a datagram is to be handed on: it is neither a copy nor for the repair alone."""
         if datagram[:1] != b"\x64":
             return True
@@ -90,6 +111,7 @@ class LinkRepair:
             self._expected, self.is_on, self._greetings = None, False, 0
             return True
         if sequence > expected:
+            self._await_fragments()
             room = _MOST_MISSING - len(self._missing)
             self._missing |= dict.fromkeys(
                 range(max(expected, sequence - room), sequence), (now, 0)
@@ -113,16 +135,24 @@ class LinkRepair:
                 tries, last = self._resent.get(sequence, (0, -inf))
                 if sequence in self._kept and tries < _TRIES and now - last > _REORDERING * 2:
                     self._resent[sequence] = tries + 1, now
-                    self.on_resent(len(datagram := self._kept[sequence][0]))
-                    self._send(datagram)
+                    datagram = self._kept[sequence][0]
+                    self.transport.face.counters.resent_bytes += len(datagram)
+                    self.transport.send(datagram)
         elif sequences:
             if self._expected is None or abs(sequences[0] - self._expected) > 1 << 32:
                 self._expected, self._missing = sequences[0], {}
             if kind == _HELLO:
                 self._tell(_WELCOME, [self._fragmenter.next])
-                self.greet()
+                self._greet()
             elif not self.is_on:  # it knows where our numbers start
                 self.is_on, self._rtt = True, min(1.0, now - self._greeted)
+
+    def _await_fragments(self) -> None:
+        """With repair, a packet waits longer for its fragments, so more packets wait."""
+        face = self.transport.face
+        most = _PARTIAL[bool(face.neighbour) or face.persistency is not Persistency.ON_DEMAND]
+        if self._reassembler.most != most:
+            self._reassembler.resize(most, _KEPT_SECONDS)
 
     def _send_numbered(self, wire: bytes, now: float) -> None:
         kept, sequence = self._kept, self._fragmenter.next
@@ -130,7 +160,7 @@ class LinkRepair:
             if sequence < self._fragmenter.next:
                 kept[sequence], sequence = (datagram, now), sequence + 1
                 self._kept_bytes += len(datagram)
-            self._send(datagram)
+            self.transport.send(datagram)
         self._forget(now)
 
     def _forget(self, now: float) -> None:
@@ -144,7 +174,7 @@ class LinkRepair:
 
     def _tell(self, kind: bytes, sequences: list[int]) -> None:
         told = kind + b"".join(sequence.to_bytes(8) for sequence in sequences)
-        self._send(element(LP_PACKET, element(MISSING, told)))
+        self.transport.send(element(LP_PACKET, element(MISSING, told)))
 
     def _wake(self, when: float) -> None:
         if when < self._alarm:

@@ -8,52 +8,59 @@ import stat
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
 from ndnweave.errors import Failure, cause_of
-from ndnweave.faces.datagram import DEFAULT_MTU, Channel, DatagramFace
-from ndnweave.faces.face import Endpoint
-from ndnweave.faces.stream import StreamFace
+from ndnweave.faces.datagram import DEFAULT_MTU, Channel, DatagramTransport
+from ndnweave.faces.face import Endpoint, Face, Persistency
+from ndnweave.faces.stream import StreamTransport
 from ndnweave.faces.uri import FaceUri
 from ndnweave.wire.packets import LP_PACKET
 
 CONNECT_SECONDS = 3.0
+"""Long enough for one lost SYN."""
 _REFUSAL_SECONDS = 0.02
+"""In which a nearby host says that nothing listens at a UDP port."""
 log = logging.getLogger(__name__)
 
 
-Connected = StreamFace | DatagramFace
+Connected = StreamTransport | DatagramTransport
 
 
 async def connect(
-    uri: FaceUri, endpoint: Endpoint, mtu: int = DEFAULT_MTU, *, patient: bool = False
+    uri: FaceUri, endpoint: Endpoint | Face, mtu: int = DEFAULT_MTU, *, patient: bool = False
 ) -> Connected:
-    """Make one connection. Raises OSError when nothing answers, unless it is `patient` UDP."""
+    """Make one connection. Raises OSError when nothing answers, unless it is `patient` UDP.
+
+    An endpoint gets a new face for it. A face that is given carries on over it.
+    """
     loop = asyncio.get_running_loop()
+    face = endpoint if isinstance(endpoint, Face) else Face(endpoint, Persistency.PERSISTENT)
     if uri.udp:
-        channel = Channel(endpoint, mtu, dialled=True, patient=patient)
+        channel = Channel(lambda: face, mtu, dialled=True, patient=patient)
         await loop.create_datagram_endpoint(lambda: channel, remote_addr=(uri.host, uri.port))
         # UDP has no handshake, but a host where nothing listens refuses an empty link packet.
-        for opened in list(channel.faces.values()):
+        for opened in list(channel.peers.values()):
             if not patient:
-                opened.send(bytes((LP_PACKET, 0)))
+                face.send(bytes((LP_PACKET, 0)))
                 await asyncio.sleep(_REFUSAL_SECONDS)
-            if opened.up:
+            if face.up:
                 return opened
         raise channel.error or ConnectionAbortedError
-    face = StreamFace(endpoint)
+    stream = StreamTransport(face)
     async with asyncio.timeout(CONNECT_SECONDS):
         if uri.path:
-            await loop.create_unix_connection(lambda: face, uri.path)
+            await loop.create_unix_connection(lambda: stream, uri.path)
         else:
-            await loop.create_connection(lambda: face, uri.host, uri.port)
-    return face
+            await loop.create_connection(lambda: stream, uri.host, uri.port)
+    return stream
 
 
 async def stay_connected(
     uri: FaceUri,
-    endpoint: Endpoint,
+    endpoint: Endpoint | Face,
     mtu: int = DEFAULT_MTU,
     *,
     patient: bool = False,
@@ -63,7 +70,7 @@ async def stay_connected(
     failures = 0
     while True:
         try:
-            face = await connect(uri, endpoint, mtu, patient=patient)
+            transport = await connect(uri, endpoint, mtu, patient=patient)
         except OSError as error:
             if not failures:
                 log.info("cannot reach %s: %s", uri, cause_of(error))
@@ -72,9 +79,9 @@ async def stay_connected(
         else:
             failures = 0
             try:
-                await face.closed.wait()
+                await transport.closed.wait()
             finally:
-                face.close()
+                transport.close()
         await asyncio.sleep(min(0.5, 0.1 * (1 + failures)))
 
 
@@ -84,19 +91,22 @@ async def listen(
 ) -> AsyncIterator[FaceUri]:
     """Accept faces. Yields the address in use, which tells the port when 0 was asked for."""
     loop = asyncio.get_running_loop()
+    new_face = partial(Face, endpoint)
     server: asyncio.Server | asyncio.DatagramTransport
     try:
         if uri.udp:
-            channel = Channel(endpoint, mtu, dialled=False)
+            channel = Channel(new_face, mtu, dialled=False)
             server, _ = await loop.create_datagram_endpoint(lambda: channel, (uri.host, uri.port))
             uri = FaceUri.parse(channel.uri) if not uri.port else uri
         elif uri.path:
             _make_folder(Path(uri.path).parent)
             _refuse_if_taken(uri.path)
-            server = await loop.create_unix_server(lambda: StreamFace(endpoint), uri.path)
+            server = await loop.create_unix_server(lambda: StreamTransport(new_face()), uri.path)
             os.chmod(uri.path, 0o666)  # as NFD's; the folder's mode can narrow that
         else:
-            server = await loop.create_server(lambda: StreamFace(endpoint), uri.host, uri.port)
+            server = await loop.create_server(
+                lambda: StreamTransport(new_face()), uri.host, uri.port
+            )
             host, port = server.sockets[0].getsockname()[:2]
             uri = replace(uri, host=uri.host if uri.port else host, port=port)
     except OSError as error:

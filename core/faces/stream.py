@@ -1,11 +1,11 @@
-"""A face over a TCP or Unix stream: framing, batched writes and back-pressure."""
+"""A transport over a TCP or Unix stream: framing, batched writes and back-pressure."""
 
 import asyncio
 import threading
 import time
 from typing import cast
 
-from ndnweave.faces.face import Endpoint, Face, deliver
+from ndnweave.faces.face import Face, LinkService, Transport
 from ndnweave.faces.uri import FaceUri, is_loopback
 from ndnweave.wire.decoding import scan
 from ndnweave.wire.packets import LP_PACKET, MAX_PACKET, on_link
@@ -20,35 +20,37 @@ FULL_BYTES = 32 << 20
 """With this much unsent, further packets are dropped."""
 
 _MARKING_INTERVAL = 0.1
+"""As in NFD."""
 _BATCH = 64
+"""Packets between two writes: few enough that the next process has work meanwhile."""
 _WORTH_A_COPY = 4096
 """Packets that are no longer on average are joined, and others written from where they lie."""
 
 
 class _Turn:
-    """The faces that have something to write. What one batch causes leaves when the batch ends,
+    """The transports with something to write. What one batch causes leaves when the batch ends,
     so that the next process works on it while we read the next batch."""
 
     def __init__(self) -> None:
         self.reading = False
-        self.faces: list[StreamFace] = []
+        self.writers: list[StreamTransport] = []
 
 
 class _Thread(threading.local):
+    """Each event loop has its own turn."""
+
     def __init__(self) -> None:
         self.turn = _Turn()
 
 
-class StreamFace(Face, asyncio.Protocol):
+class StreamTransport(Transport, asyncio.Protocol):
     """Writes once for each batch of packets that any face reads."""
 
-    LOSES = False
     _thread = _Thread()
     _transport: asyncio.Transport
 
-    def __init__(self, endpoint: Endpoint) -> None:
-        super().__init__("", local=True)
-        self._endpoint = endpoint
+    def __init__(self, face: Face) -> None:
+        self.face = face
         self.loop = asyncio.get_running_loop()
         self._unread = b""
         self._batch: list[bytes] = []
@@ -72,49 +74,50 @@ class StreamFace(Face, asyncio.Protocol):
             self.local = is_loopback(peer[0])
         else:  # it left before we could ask who it was
             self.local = False
-        self._endpoint.on_face_up(self, time.monotonic())
+        self.face.attach(LinkService(self))
+        self.face.on_up(time.monotonic())
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.up = False
-        self._endpoint.on_face_down(self, time.monotonic())
+        self.face.up = False
+        self.face.on_down(time.monotonic())
         self.closed.set()
 
     def data_received(self, data: bytes) -> None:
-        self.counters.in_bytes += len(data)
+        self.face.counters.in_bytes += len(data)
         if self._unread:
             data = self._unread + data
         at, now, turn = 0, time.monotonic(), self._turn
-        while at < len(data) and self.up:
-            if self.congested and self.may_pause:
+        while at < len(data) and self.face.up:
+            if self.face.congested and self.face.may_pause:
                 self._reading = False
                 self._transport.pause_reading()
                 break
             try:
                 scanned, at = scan(data, at, _BATCH)
             except Malformed as error:  # a stream has no way to find the packet after this one
-                self.on_malformed(error)
+                self.face.on_malformed(error)
                 return self.close()
             if not scanned:
                 break
             turn.reading = True
             try:
-                deliver(self._endpoint, self, scanned, now)
+                self.face.on_received(scanned, now)
             finally:
                 turn.reading = False
-                while turn.faces:
-                    turn.faces.pop(0).flush()
+                while turn.writers:
+                    turn.writers.pop(0).flush()
         self._unread = data[at:]
         return None
 
     def send(self, wire: bytes) -> bool:
         if not self._batch:
-            if not self.up:
+            if not self.face.up:
                 return False
             if self._blocked and self.backlog > FULL_BYTES:
-                self.counters.dropped += 1
+                self.face.counters.dropped += 1
                 return False
             if self._turn.reading:
-                self._turn.faces.append(self)
+                self._turn.writers.append(self)
             else:
                 self.loop.call_soon(self.flush)
         self._batch.append(wire)
@@ -122,11 +125,12 @@ class StreamFace(Face, asyncio.Protocol):
 
     @property
     def backlog(self) -> int:
-        return self._transport.get_write_buffer_size() if self.up else 0
+        return self._transport.get_write_buffer_size() if self.face.up else 0
 
     def close(self) -> None:
-        self.up = False
-        self._transport.abort()
+        if not self.closed.is_set():  # by then, the face may have another transport
+            self.face.up = False
+            self._transport.abort()
 
     def pause_writing(self) -> None:
         self._blocked = True
@@ -143,22 +147,22 @@ class StreamFace(Face, asyncio.Protocol):
         if unsent > MARKING_BYTES:
             batch[0] = self._marked(batch[0])
         if max(map(len, batch)) > MAX_PACKET:  # link headers have made it too long
-            self.counters.dropped += sum(len(wire) > MAX_PACKET for wire in batch)
+            self.face.counters.dropped += sum(len(wire) > MAX_PACKET for wire in batch)
             batch = [wire for wire in batch if len(wire) <= MAX_PACKET]
         size = sum(map(len, batch))
-        self.counters.out_bytes += size
-        self.congested |= unsent + size > CONGESTED_BYTES
+        self.face.counters.out_bytes += size
+        self.face.congested |= unsent + size > CONGESTED_BYTES
         if size > _WORTH_A_COPY * len(batch):
             transport.writelines(batch)
         else:
             transport.write(b"".join(batch))
-        if self.congested:
+        if self.face.congested:
             self.loop.call_soon(self._recover)
 
     def _recover(self) -> None:
-        if self._blocked or not self.congested or self._transport.is_closing():
+        if self._blocked or not self.face.congested or self._transport.is_closing():
             return
-        self.congested = False
+        self.face.congested = False
         if not self._reading:
             self._reading = True
             self._transport.resume_reading()

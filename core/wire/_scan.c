@@ -9,25 +9,25 @@
 #include <structmember.h>
 
 #define MAX_PACKET 8800
-#define MAX_STEM 600
+#define MAX_NAME 600
 
 typedef struct { uint64_t kind; size_t start, end; } Element;
 
 /* The fields of Interest, then those of Data. Both classes have slots, which are written directly. */
-enum { I_WIRE, I_NAME, STEM, SEGMENT, NONCE, LIFETIME, SELECTORS, HINTS, HOP_LIMIT_AT, TOKEN,
-       I_MARKED, UNUSUAL, LOCAL_ONLY, TIME, EXPIRY, WEIGHT, I_TRAIL, IS_REMINDER,
-       D_WIRE, D_NAME, START, END, CHUNKS, TAGGED, FRESHNESS, D_MARKED, NO_CACHE, SCOPED, D_TRAIL,
-       FIELDS };
+enum { I_WIRE, I_NAME, PREFIX, SEGMENT, NONCE, LIFETIME, SELECTORS, HINTS, HOP_LIMIT_AT, TOKEN,
+       I_MARKED, UNUSUAL, LOCAL_ONLY, TIME, EXPIRY, WEIGHT, I_PATH_HEADER, IS_REMINDER,
+       D_WIRE, D_NAME, START, END, CHUNKS, TAGGED, FRESHNESS, D_MARKED, NO_CACHE, SCOPED,
+       D_PATH_HEADER, FIELDS };
 static const char *field_names[FIELDS] = {
-    "wire", "name", "stem", "segment", "nonce", "lifetime", "selectors", "hints", "hop_limit_at",
-    "token", "marked", "unusual", "local_only", "time", "expiry", "weight", "trail",
+    "wire", "name", "prefix", "segment", "nonce", "lifetime", "selectors", "hints", "hop_limit_at",
+    "token", "marked", "unusual", "local_only", "time", "expiry", "weight", "path_header",
     "is_reminder",
     "wire", "name", "start", "end", "chunks", "tagged", "freshness", "marked", "no_cache",
-    "scoped", "trail"};
+    "scoped", "path_header"};
 static Py_ssize_t offsets[FIELDS];
 static PyObject *interest_type, *data_type, *malformed, *no_bytes, *no_hints, *no_time;
-/* Packets in a row mostly have one stem. Sharing the object spares hashing it for each. */
-static PyObject *last_stem;
+/* Packets in a row mostly have one prefix. Sharing the object spares hashing it for each. */
+static PyObject *last_prefix;
 
 static uint64_t big_endian(const uint8_t *bytes, size_t size) {
     uint64_t value = 0;
@@ -81,11 +81,11 @@ static PyObject *slice(const uint8_t *wire, size_t start, size_t end) {
     return PyBytes_FromStringAndSize((const char *)wire + start, end - start);
 }
 
-static PyObject *stem(const uint8_t *bytes, size_t size) {
-    if (!last_stem || (size_t)PyBytes_GET_SIZE(last_stem) != size
-        || memcmp(PyBytes_AS_STRING(last_stem), bytes, size))
-        Py_XSETREF(last_stem, slice(bytes, 0, size));
-    return Py_XNewRef(last_stem);
+static PyObject *prefix(const uint8_t *bytes, size_t size) {
+    if (!last_prefix || (size_t)PyBytes_GET_SIZE(last_prefix) != size
+        || memcmp(PyBytes_AS_STRING(last_prefix), bytes, size))
+        Py_XSETREF(last_prefix, slice(bytes, 0, size));
+    return Py_XNewRef(last_prefix);
 }
 
 /* As names.segment_of, for the component from `last` to `end`. */
@@ -107,12 +107,12 @@ static int is_scoped(const uint8_t *wire, Element name) {
            || is_at(wire, name.start, name.end, "\10\10localhop");
 }
 
-/* As names.is_symbol, for a stem whose components have been checked. */
+/* As names.is_symbol, for a prefix whose components have been checked. */
 static int is_symbol(const uint8_t *wire, size_t at, size_t end) {
     static const char *keywords[] = {"\40\5coded", "\40\6symbol", "\40\3gev", "\40\6random",
                                      "\40\4held"};
     Element part = {8, 0, at};
-    if (end - at >= MAX_STEM) return 0;
+    if (end - at >= MAX_NAME) return 0;
     while (part.kind == 8)
         if (!element(wire, part.end, end, &part)) return 0;
     for (int index = 0; part.kind == 54 && index < 5; index++)
@@ -146,7 +146,7 @@ static PyObject *interest(const uint8_t *wire, size_t size, Element name, size_t
     PyObject *packet = begin(interest_type);
     set(&packet, I_WIRE, slice(wire, 0, size));
     set(&packet, I_NAME, slice(wire, name.start, name.end));
-    set(&packet, STEM, stem(wire + name.start, last - name.start));
+    set(&packet, PREFIX, prefix(wire + name.start, last - name.start));
     set(&packet, SEGMENT, segment(wire, last, name.end));
     set(&packet, NONCE, slice(wire, nonce, nonce + 4));
     set(&packet, LIFETIME, PyFloat_FromDouble(lifetime));
@@ -160,7 +160,7 @@ static PyObject *interest(const uint8_t *wire, size_t size, Element name, size_t
     set(&packet, TIME, Py_NewRef(no_time));
     set(&packet, EXPIRY, Py_NewRef(no_time));
     set(&packet, WEIGHT, PyLong_FromLong(0));
-    set(&packet, I_TRAIL, Py_NewRef(no_bytes));
+    set(&packet, I_PATH_HEADER, Py_NewRef(no_bytes));
     set(&packet, IS_REMINDER, Py_NewRef(Py_False));
     return packet;
 }
@@ -198,7 +198,7 @@ static PyObject *data(const uint8_t *wire, size_t size, Element name, size_t las
     set(&packet, TAGGED, PyBool_FromLong(tagged));
     set(&packet, FRESHNESS, PyFloat_FromDouble(freshness));
     set(&packet, D_MARKED, Py_NewRef(Py_False));
-    set(&packet, D_TRAIL, Py_NewRef(no_bytes));
+    set(&packet, D_PATH_HEADER, Py_NewRef(no_bytes));
     set(&packet, NO_CACHE, Py_NewRef(Py_False));
     set(&packet, SCOPED, PyBool_FromLong(is_scoped(wire, name)));
     return packet;

@@ -176,7 +176,7 @@ def _link_packet(headers: dict[int, bytes]) -> Packet | None:
     if not isinstance(packet, Interest | Data):
         raise Malformed("a link packet must carry an Interest or Data")
     packet.marked = any(headers.get(types.CONGESTION_MARK, b""))
-    packet.trail = headers.get(types.TRAIL, b"")
+    packet.path_header = headers.get(types.PATH_HEADER, b"")
     if isinstance(packet, Data):
         if types.NACK in headers:
             raise Malformed("a Nack must carry an Interest")

@@ -2,14 +2,19 @@
 
 from dataclasses import dataclass, field
 
+from cachetools import FIFOCache
+
 from ndnweave.wire.packets import FRAG_COUNT, FRAG_INDEX, FRAGMENT, LP_PACKET, MAX_PACKET, SEQUENCE
 from ndnweave.wire.tlv import Malformed, element, elements, fields, header, number, read_number
 
 MIN_MTU = 128
+"""Leaves room for a payload beside the link headers."""
 MAX_FRAGMENTS = 400
+"""Of one packet, as in NFD."""
 MAX_PARTIAL = 8
 """Packets in reassembly on one face. One more pushes out the oldest."""
 TIMEOUT = 0.5
+"""For which a packet waits for its fragments, as in NFD."""
 _NUMBER_BYTES = 4 + 10 + 4
 _OVERHEAD = 4 + 10 + 4 + 4 + 4  # the link packet, Sequence, FragIndex, FragCount and Fragment
 
@@ -80,8 +85,13 @@ class _Partial:
 
 class Reassembler:
     def __init__(self) -> None:
-        self._partial: dict[int, _Partial] = {}
-        self.most, self.timeout = MAX_PARTIAL, TIMEOUT
+        self._partial = FIFOCache[int, _Partial](MAX_PARTIAL)
+        self.most, self._timeout = MAX_PARTIAL, TIMEOUT
+
+    def resize(self, most: int, timeout: float) -> None:
+        before, self._partial = self._partial, FIFOCache(most)
+        self._partial.update(before)
+        self.most, self._timeout = most, timeout
 
     def add(self, datagram: bytes, now: float) -> bytes | None:
         """The packet that a datagram is or completes."""
@@ -100,10 +110,8 @@ class Reassembler:
             raise Malformed("a fragment that does not say where it belongs")
         key = (int.from_bytes(found[SEQUENCE]) - index) % (1 << 64)
         partial = self._partial.get(key)
-        if partial is None or partial.count != count or now - partial.since > self.timeout:
+        if partial is None or partial.count != count or now - partial.since > self._timeout:
             partial = self._partial[key] = _Partial(count, now)
-            if len(self._partial) > self.most:
-                del self._partial[next(iter(self._partial))]
         headers, partial.parts[index] = _split(datagram)
         if index == 0:
             partial.headers = headers

@@ -10,6 +10,7 @@ from ndnweave.wire.tlv import Malformed, element, elements
 _HOLDING = struct.Struct("!QQI")
 _HOLDER, _DISTANCE = 133, struct.Struct("!fB")
 _MOST_BYTES = 7_500
+"""Leaves room in a packet for the longest name."""
 
 
 class Holding(NamedTuple):
@@ -17,9 +18,9 @@ class Holding(NamedTuple):
 
     version: int
     stored: int
-    """When it got the signed packets that describe the version, in microseconds since the epoch."""
-    described_bytes: int
-    """Their length; 0 if it lacks them."""
+    """When it got the version's signed metadata, in microseconds since the epoch."""
+    metadata_bytes: int
+    """Its length; 0 if the cache lacks it."""
     rows: bytes
     """The number of each row that it has whole."""
 
@@ -35,6 +36,8 @@ class Holding(NamedTuple):
 
 
 class Holder(NamedTuple):
+    """A source of symbols, as a router lists it for a client."""
+
     name: bytes
     """A router's, or empty for the nearest server."""
     distance: float

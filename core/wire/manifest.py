@@ -1,6 +1,5 @@
 """A content's manifest: its size, its number of chunks, and a digest of each generation."""
 
-from collections import OrderedDict
 from collections.abc import Iterable
 from contextlib import suppress
 from hashlib import sha256
@@ -18,13 +17,12 @@ MAX_BYTES = 64 << 20
 
 _FORMAT, _SIZE, _CHUNKS, _DIGESTS = 129, 131, 133, 135
 _DIGEST_BYTES = 32
-_ENTRY_BYTES = 1000
 
 
 class Manifest:
     """Immutable. The version comes from the bytes, so servers of one file agree on it."""
 
-    __slots__ = ("_first_digest", "layout", "version", "wire")
+    __slots__ = ("__weakref__", "_first_digest", "layout", "version", "wire")
 
     def __init__(self, layout: Layout, digests: bytes) -> None:
         if len(digests) != layout.generations * _DIGEST_BYTES:
@@ -67,26 +65,6 @@ class Manifest:
         """As `matches`, for a generation as it is decoded. Wrong padding would spoil new rows."""
         size = self.layout.generation_bytes(generation)
         return self.matches(generation, padded[:size]) and not any(padded[size:])
-
-
-class Manifests:
-    """Those that were used last, by versioned name."""
-
-    def __init__(self, most_bytes: int = 32 << 20) -> None:
-        self._kept: OrderedDict[bytes, Manifest] = OrderedDict()
-        self._room = most_bytes
-
-    def get(self, base: bytes) -> Manifest | None:
-        if base in self._kept:
-            self._kept.move_to_end(base)
-        return self._kept.get(base)
-
-    def put(self, base: bytes, manifest: Manifest) -> None:
-        if base not in self._kept:
-            self._kept[base] = manifest
-            self._room -= len(manifest.wire) + _ENTRY_BYTES
-            while self._room < 0 and len(self._kept) > 1:
-                self._room += len(self._kept.popitem(last=False)[1].wire) + _ENTRY_BYTES
 
 
 def size_of(layout: Layout) -> int:

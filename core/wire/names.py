@@ -14,7 +14,7 @@ from ndnweave.wire.tlv import element, elements, header, number
 # With the longest names and GEV, a coded Data packet still has fewer than 8,800 bytes.
 MAX_CONTENT_NAME = 400
 MAX_ROUTER_NAME = 100
-MAX_STEM = 600
+MAX_NAME = 600
 """No name under a content is longer."""
 MAX_DEPTH = 256
 
@@ -53,19 +53,19 @@ def versioned(content: bytes, version: int) -> bytes:
     return content + number(VERSION, version)
 
 
-def coded(base: bytes, sequence: int) -> bytes:
-    """What a client asks for, less the generation. `base` is a versioned name."""
-    return base + CODED + number(SEQUENCE, sequence)
+def coded(versioned: bytes, sequence: int) -> bytes:
+    """What a client asks for, less the generation. `versioned` is a versioned name."""
+    return versioned + CODED + number(SEQUENCE, sequence)
 
 
-def source(base: bytes, sequence: int) -> bytes:
+def source(versioned: bytes, sequence: int) -> bytes:
     """As `coded`, with the number in two bytes, so that a router can ask past its flow entry."""
-    return base + CODED + element(SEQUENCE, sequence.to_bytes(2))
+    return versioned + CODED + element(SEQUENCE, sequence.to_bytes(2))
 
 
-def of_row(base: bytes, gev: bytes) -> bytes:
+def of_row(versioned: bytes, gev: bytes) -> bytes:
     """What a router asks for to get the symbols with a GEV, less the generation."""
-    return base + GEV + generic(gev)
+    return versioned + GEV + generic(gev)
 
 
 def addressed(subject: bytes, kind: bytes, cache: bytes) -> bytes:
@@ -73,9 +73,9 @@ def addressed(subject: bytes, kind: bytes, cache: bytes) -> bytes:
     return subject + kind + generic(cache)
 
 
-def held(base: bytes, row: int, cache: bytes) -> bytes:
+def held(versioned: bytes, row: int, cache: bytes) -> bytes:
     """A numbered row from one cache, less the generation."""
-    return addressed(base, HELD, bytes([row]) + cache)
+    return addressed(versioned, HELD, bytes([row]) + cache)
 
 
 @lru_cache(maxsize=16384)
@@ -140,6 +140,15 @@ def content_of(name: bytes) -> bytes:
     return name[:at]
 
 
+def overlaps(folder: bytes, prefixes: tuple[bytes, ...]) -> bool:
+    """Whether a server with these prefixes may have something in a folder."""
+    return folder.startswith(prefixes) or any(prefix.startswith(folder) for prefix in prefixes)
+
+
+def is_listing(name: bytes) -> bool:
+    return LISTING in content_of(name)
+
+
 def is_content(name: bytes) -> bool:
     """Whether generic components make a name that `parse` would give."""
     if not 0 < len(name) <= MAX_CONTENT_NAME or name.startswith(SCOPES):
@@ -201,30 +210,30 @@ class Request(NamedTuple):
     """A keyword component, such as `CODED`, or empty."""
     argument: bytes
     """The value of the component after `kind`: a sequence number, a GEV or a seed."""
-    base: bytes
+    versioned: bytes
     """The versioned name, or empty."""
     sequence: int
     """-1 unless `kind` is `CODED`."""
 
 
 @lru_cache(maxsize=4096)
-def request_of(stem: bytes) -> Request:
+def request_of(prefix: bytes) -> Request:
     """Split a name, less its segment. The content ends before the first typed component."""
     content_end, version, kind = 0, None, b""
-    at, argument, base = 0, b"", b""
-    for component, start, end in elements(stem):
+    at, argument, versioned = 0, b"", b""
+    for component, start, end in elements(prefix):
         if kind:
-            argument = stem[start:end]
+            argument = prefix[start:end]
             break
         if component == GENERIC and at == content_end:
             content_end = end
         elif component == VERSION and at == content_end:
-            version, base = int.from_bytes(stem[start:end]), stem[:end]
+            version, versioned = int.from_bytes(prefix[start:end]), prefix[:end]
         else:
-            kind = stem[at:end]
+            kind = prefix[at:end]
         at = end
     sequence = int.from_bytes(argument) if kind == CODED else -1
-    return Request(stem[:content_end], version, kind, argument, base, sequence)
+    return Request(prefix[:content_end], version, kind, argument, versioned, sequence)
 
 
 def addressee(request: Request) -> str:
@@ -232,12 +241,12 @@ def addressee(request: Request) -> str:
     return request.argument[request.kind == HELD :].decode(errors="replace")
 
 
-def is_symbol(stem: bytes) -> bool:
+def is_symbol(prefix: bytes) -> bool:
     """Whether a name, less its generation, is that of a coded symbol."""
-    if len(stem) >= MAX_STEM:
+    if len(prefix) >= MAX_NAME:
         return False
-    request = request_of(stem)
-    return bool(request.base) and request.kind in (CODED, SYMBOL, GEV, RANDOM, HELD)
+    request = request_of(prefix)
+    return bool(request.versioned) and request.kind in (CODED, SYMBOL, GEV, RANDOM, HELD)
 
 
 LOCALHOST = generic(b"localhost")

@@ -26,7 +26,7 @@ LP_PACKET, FRAGMENT, SEQUENCE, FRAG_INDEX, FRAG_COUNT, PIT_TOKEN = 100, 80, 81, 
 NACK, NACK_REASON, CACHE_POLICY, CONGESTION_MARK = 800, 801, 820, 832
 REMINDER, MISSING = 944, 948
 """Link headers of our own, which others ignore: see `reminder`, and `faces/repair.py`."""
-TRAIL = 952
+PATH_HEADER = 952
 """A link header of our own, which others ignore. It tells of the path so far."""
 
 _DIGEST_INFO = bytes.fromhex("16031b0100")  # SignatureInfo: DigestSha256
@@ -57,7 +57,7 @@ class Selector:
 class Interest:
     wire: bytes
     name: bytes
-    stem: bytes
+    prefix: bytes
     """The name less its last component."""
     segment: int = -1
     """The number in the last component, or -1 if that is not a segment."""
@@ -80,7 +80,7 @@ class Interest:
     expiry: float = 0.0
     weight: int = 0
     """Its share of the PIT's limits."""
-    trail: bytes = b""
+    path_header: bytes = b""
     is_reminder: bool = False
 
     @property
@@ -108,7 +108,7 @@ class Data:
     no_cache: bool = False
     scoped: bool = False
     """Whether its name is under /localhost or /localhop."""
-    trail: bytes = b""
+    path_header: bytes = b""
 
     @property
     def content(self) -> memoryview:
@@ -206,14 +206,14 @@ def make_nack(interest: bytes, reason: int, token: bytes = b"") -> bytes:
     return _link_packet(token, refusal, interest)
 
 
-def write_measure(value: float) -> bytes:
-    """For the header `TRAIL`."""
+def write_metric(value: float) -> bytes:
+    """For the header `PATH_HEADER`."""
     return struct.pack("!f", min(value, 1e30) if value < math.inf else value)
 
 
-def read_measure(trail: bytes) -> float:
+def read_metric(path_header: bytes) -> float:
     """0 if there is none."""
-    value: float = struct.unpack("!f", trail)[0] if len(trail) == 4 else 0.0
+    value: float = struct.unpack("!f", path_header)[0] if len(path_header) == 4 else 0.0
     return value if value > 0 else 0.0
 
 
@@ -228,10 +228,12 @@ def on_link(
     token: bytes = b"",
     marked: bool = False,
     no_cache: bool = False,
-    trail: bytes = b"",
+    path_header: bytes = b"",
 ) -> bytes:
     """A packet with NDNLPv2 headers. The hints are left off where they do not fit."""
-    hints = _NO_CACHE * no_cache + _MARK * marked + (trail and element(TRAIL, trail))
+    hints = (
+        _NO_CACHE * no_cache + _MARK * marked + (path_header and element(PATH_HEADER, path_header))
+    )
     if len(wire) + len(hints) + len(token) > MAX_PACKET - 10:
         hints = b""
     return _link_packet(token, hints, wire) if token or hints else wire

@@ -41,14 +41,14 @@ _FORMS = {  # by whether a version follows the content's name, the keyword, and 
 }
 
 
-def metadata_content(base: bytes, described: Manifest) -> bytes:
+def metadata_content(versioned: bytes, described: Manifest) -> bytes:
     """The versioned name, and to spare a round trip the manifest, or else the layout in it."""
     is_small = len(described.wire) <= _MOST_EMBEDDED
-    return element(NAME, base) + element(_MANIFEST, described.wire[: None if is_small else 32])
+    return element(NAME, versioned) + element(_MANIFEST, described.wire[: None if is_small else 32])
 
 
 def manifest_in(metadata: Data) -> bytes:
-    """Empty from a server of release 0.1."""
+    """Empty if the metadata has none of it."""
     with suppress(Malformed):
         return fields(bytes(metadata.content)).get(_MANIFEST, b"")
     return b""
@@ -69,10 +69,10 @@ def form_of(data: Data) -> Form | None:
     """None for Data that no ndnweave server or router made."""
     if data.chunks:
         return Form.SYMBOL
-    if not data.tagged or len(data.name) > names.MAX_STEM:
+    if not data.tagged or len(data.name) > names.MAX_NAME:
         return None
     request = _request(data)
-    return _FORMS.get((bool(request.base), request.kind, data.freshness))
+    return _FORMS.get((bool(request.versioned), request.kind, data.freshness))
 
 
 def may_answer(data: Data, interest: Interest, *, is_taken: bool) -> bool:
@@ -82,13 +82,13 @@ def may_answer(data: Data, interest: Interest, *, is_taken: bool) -> bool:
         return True
     request = _request(data)
     is_bare = interest.name == request.content
-    if form is Form.METADATA:  # a server of release 0.1 also gives it in place of the pointer
+    if form is Form.METADATA:  # it may also come in place of the pointer
         is_meant = len(interest.name) > len(request.content)
         return is_meant or (is_bare and not interest.must_be_fresh and not is_taken)
     if form is Form.POINTER:
         return is_bare and not interest.must_be_fresh
-    return data.name == request.base + names.segment(0) and (
-        interest.name == request.base or (is_bare and interest.must_be_fresh)
+    return data.name == request.versioned + names.segment(0) and (
+        interest.name == request.versioned or (is_bare and interest.must_be_fresh)
     )
 
 

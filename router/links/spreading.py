@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from ndnweave.control.messages import Way
+from ndnweave.control.messages import NextHop
 
 SYMBOL_BITS = 8 * 8300
 """With its headers."""
@@ -14,12 +14,12 @@ class Spreading:
     def __init__(self) -> None:
         self._free_at: dict[tuple[str, float], float] = {}
 
-    def is_full(self, ways: Sequence[Way], hop: str, now: float) -> bool:
+    def is_full(self, ways: Sequence[NextHop], hop: str, now: float) -> bool:
         way = next((way for way in ways if way.via == hop), None)
         return bool(way and len(ways) > 1 and self._wait(way, now) > _FULL)
 
     def choose(
-        self, ways: Sequence[Way], first: str, is_open: Callable[[Way], bool], now: float
+        self, ways: Sequence[NextHop], first: str, is_open: Callable[[NextHop], bool], now: float
     ) -> str:
         """`first` unless it is full; else the cheapest that is not, or the soonest free."""
         usable = sorted(filter(is_open, ways), key=lambda way: (way.via != first, way.is_detour))
@@ -38,5 +38,5 @@ class Spreading:
             self._free_at[chosen.via, chosen.bandwidth] = start + SYMBOL_BITS / chosen.bandwidth
         return chosen.via
 
-    def _wait(self, way: Way, now: float) -> float:
+    def _wait(self, way: NextHop, now: float) -> float:
         return max(0.0, self._free_at.get((way.via, way.bandwidth), 0.0) - now)

@@ -1,10 +1,10 @@
 """A router's side of the control plane: it applies what it is sent and reports what it sees."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
 from typing import Any, get_args
 
-from ndnweave.coding import mds
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import (
@@ -13,57 +13,57 @@ from ndnweave.control.messages import (
     Poll,
     Presence,
     Report,
+    Resend,
     RouterPlan,
     Routing,
     Status,
     Withdrawn,
 )
 from ndnweave.faces.repair import Timers
+from ndnweave.router import legacy
+from ndnweave.router.deferred import Deferred
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.emulation import emulate
-from ndnweave.router.management.complaints import Complaints
-from ndnweave.router.management.inventory import Stocktaker
+from ndnweave.router.management.corruption import CorruptionReports
+from ndnweave.router.management.inventory import InventoryReporter
 from ndnweave.router.management.status import status_of
-from ndnweave.router.survival.keeper import Keeper
+from ndnweave.router.replicator import Replicator
+from ndnweave.router.tables.routes import MAX_WANTED
 from ndnweave.wire import names
 
 MAX_REPORTED = 1_000
+"""Contents in a report. Those that are wanted less have too few requests to plan by."""
 _BURST = 8
 """Changes of presence published at once between two ticks. The rest wait for the next."""
 
-Configuration = Routing | RouterPlan | Emulation
+Revised = Routing | RouterPlan | Emulation
+
 log = logging.getLogger(__name__)
 
 
 class Agent(MqttEndpoint):
+    """The router's endpoint at the broker."""
+
     def __init__(self, forwarder: Forwarder) -> None:
         tables = forwarder.tables
-        name = tables.router
-        super().__init__(
-            [
-                Routing.topic_for(name),
-                RouterPlan.topic_for(name),
-                Drop.topic_for(name),
-                Withdrawn.TOPIC,
-                Poll.TOPIC,
-            ]
-        )
+        own = (kind.topic_for(tables.router) for kind in (Routing, RouterPlan, Drop, Resend))
+        super().__init__([*own, Withdrawn.TOPIC, Poll.TOPIC])
         self._forwarder, self._tables = forwarder, tables
-        self._complaints = Complaints(name, forwarder.dispatch.rescue.source_of)
-        tables.on_corrupt = self._complaints.add
-        self._keeper = Keeper(tables, forwarder.errands, forwarder.holders)
-        self.stocktaker = Stocktaker(tables)
-        self.revisions: dict[type[Message], int] = dict.fromkeys(get_args(Configuration), 0)
+        self.corruption = CorruptionReports(tables.router, forwarder.dispatch.serve_stale.source_of)
+        self.inventory, self._replicator = InventoryReporter(tables), Replicator(tables)
+        self.deferred = Deferred()
+        self.revisions: dict[type[Message], int] = dict.fromkeys(get_args(Revised), 0)
         self.boot = tables.rng.getrandbits(48)
         self._routing: Routing | None = None
         self.plan: str | None = None
+        self._plan_applied = 0
+        """The revision that it acknowledges. A later one may be under way."""
         self._lacking: set[str] = set()
         self._caching: Mapping[str, Any] = {}
         self._timers: Timers | None = None
         self._announced = 0
         self._burst = _BURST
-        self._next_presence = self._next_expiry = 0.0
-        self._last_report = 0.0
+        self._next_presence = self._next_expiry = self._last_report = 0.0
         self.uri: str | None = None
         """Where neighbours dial this router."""
         self.on_neighbours: Callable[[], None] = lambda: None
@@ -87,7 +87,8 @@ class Agent(MqttEndpoint):
         return Presence(router=self._tables.router, session=session, alive=False)
 
     def on_connect(self, now: float) -> None:
-        self.publish(self.stocktaker.inventory(self.session, now))
+        self.inventory.on_connect()
+        self._send_inventory(now)
         self._announce()
 
     def on_change(self) -> None:
@@ -101,64 +102,81 @@ class Agent(MqttEndpoint):
         if isinstance(message, Poll):
             self.publish(self.status(message.token))
         elif isinstance(message, Drop):
-            base = names.versioned(names.parse(message.content), message.version)
-            self._keeper.on_doubt(base, message.generations)
+            versioned = names.versioned(names.parse(message.content), message.version)
+            self._replicator.on_doubt(versioned, message.generations)
+        elif isinstance(message, Resend):
+            self.inventory.table.start_snapshot()
+            self._send_inventory(now)
         elif isinstance(message, Withdrawn):
-            for name, version in message.contents:
-                self._tables.cache.withdraw(names.versioned(names.parse(name), version))
-        elif isinstance(message, Configuration):
+            self.deferred.add(self._withdraw(message))
+        elif isinstance(message, Revised):
             current = self.revisions[type(message)]
             if message.revision < current:
                 log.warning("ignored a stale message on %r", message.topic)
             elif message.revision > current:
                 self.revisions[type(message)] = message.revision
-                self._apply(message, now)
-                self.on_change()
+                if isinstance(message, RouterPlan):
+                    self.deferred.add(self._apply_plan(message, now))
+                else:
+                    self._apply(message, now)
 
     def tick(self, now: float) -> None:
         self._burst = _BURST
-        tables, routing = self._tables, self._routing
-        for complaint in self._complaints.take(now):
-            self.publish(complaint)
-        self._keeper.tick(now)
-        if self.stocktaker.is_due(now):
-            self.publish(self.stocktaker.inventory(self.session, now))
-        changed = tables.flows.expire(now)
-        if routing:
-            if now >= self._next_expiry:
-                self._next_expiry = now + min(1, routing.period / 2)
-                changed |= tables.routes.expire(now - routing.idle)
-            if now - self._last_report >= routing.period:
-                self._report(now, routing.period)
+        tables, routing, changed = self._tables, self._routing, False
+        for report in self.corruption.take(now):
+            self.publish(report)
+        if not self.deferred.queue:
+            self._replicator.tick(now)
+            self.deferred.add(tables.flows.expire(now))
+        is_reporting = routing is not None and now - self._last_report >= routing.period
+        self._send_inventory(now, is_urgent=is_reporting)  # a plan adopts what the cache holds
+        if routing and now >= self._next_expiry:
+            self._next_expiry = now + min(1, routing.period / 2)
+            changed = tables.routes.expire(now - routing.idle)
+        if routing and is_reporting:
+            self._report(now, routing.period)
         if changed or now >= self._next_presence:
             self._next_presence = now + Presence.REPEAT_SECONDS
             self._announce()
 
-    def _apply(self, message: Configuration, now: float) -> None:
+    def _send_inventory(self, now: float, *, is_urgent: bool = False) -> None:
+        self.inventory.refresh(now)
+        for message in self.inventory.messages(self.session, now, is_urgent=is_urgent):
+            self.publish(message)
+
+    def _withdraw(self, message: Withdrawn) -> Iterator[None]:
+        for name, version in message.contents:
+            self._tables.cache.withdraw(names.versioned(names.parse(name), version))
+            yield
+
+    def _apply_plan(self, plan: RouterPlan, now: float) -> Iterator[None]:
         tables = self._tables
-        if isinstance(message, RouterPlan):
-            tables.flows.install(message.flows, now)
-            if message.phase == "active":
-                tables.flows.switch(now)
-                tables.cache.place(message.capacity, tables.flows.active)
-                self._keeper.on_plan(message.fill_rate)
-                self.plan = message.plan
-            log.info("plan %r, %s: %d flows", message.plan, message.phase, len(message.flows))
-            return
+        yield from tables.flows.install(plan.flows, now)
+        if plan.phase == "active":
+            yield from tables.flows.switch(now)
+            yield from tables.cache.place(plan.capacity, tables.flows.active)
+            self._replicator.on_plan(plan.fill_rate)
+            self.plan = plan.plan
+        log.info("plan %r, %s: %d flows", plan.plan, plan.phase, len(plan.flows))
+        self._plan_applied = plan.revision
+        self.on_change()
+
+    def _apply(self, message: Routing | Emulation, now: float) -> None:
+        tables = self._tables
         if isinstance(message, Emulation):
             emulate(tables, message, self._timers)
-            if message.caching and tables.on_path is None:
+            if message.caching and tables.baseline is None:
                 from ndnweave.router.management.baselines import start_caching  # seldom needed
 
                 start_caching(self._forwarder, message.caching, message.seed, self._caching)
         else:
             self._routing = message
-            tables.routes.replace(message)
-            self.stocktaker.on_routing(message)
-            tables.cache.keeps_passing = bool(first_use := message.first_use)
-            if first_use:
-                tables.passing.costs, tables.passing.takes_fills = first_use.costs, first_use.fills
-                tables.cache.resize(first_use.capacity)
+            tables.routes.replace(legacy.with_folders(message))
+            self.inventory.on_routing(message)
+            tables.cache.is_on_path = bool(on_path := message.first_use)
+            if on_path:
+                tables.admission.costs, tables.admission.takes_fills = on_path.costs, on_path.fills
+                tables.cache.resize(on_path.capacity)
             tables.fib.set_remote(
                 {
                     names.parse_any(prefix): [hop, *message.alternates.get(prefix, ())]
@@ -169,6 +187,7 @@ class Agent(MqttEndpoint):
             tables.links.configure(message.neighbours, message.tokens, message.bandwidths)
             self.on_neighbours()
         self._forwarder.on_routes(now)
+        self.on_change()
 
     def _known_strategies(self, routing: Routing) -> dict[bytes, str]:
         known = self._forwarder.dispatch.named
@@ -185,23 +204,17 @@ class Agent(MqttEndpoint):
             names.uri(c): n for c, n in counts.most_common(MAX_REPORTED) if names.is_content(c)
         }
         counts.clear()
-        cache = self._tables.cache
-        held = {
-            names.uri(names.content_of(base)): mds.to_hex(
-                row.number for row in cache.whole_rows(base)
-            )
-            for base in (cache.policy.worthiest(MAX_REPORTED))
-        }
-        savings = cache.policy.take_savings() or None
-        self.publish(
-            Report(router=self._tables.router, requests=requests, savings=savings, held=held)
-        )
+        savings = self._tables.cache.policy.take_savings() or None
+        self.publish(Report(router=self._tables.router, requests=requests, savings=savings))
 
     def _announce(self) -> None:
         if not self.connected:
             return
         tables = self._tables
-        wants = {flow.spec.content for flow in tables.flows if tables.routes.must_ask(flow.content)}
+        planned = (
+            flow.spec.content for flow in tables.flows if tables.routes.must_ask(flow.content)
+        )
+        wants = set(islice(planned, MAX_WANTED))
         self._announced += 1
         self.publish(
             Presence(
@@ -216,9 +229,9 @@ class Agent(MqttEndpoint):
                 wants=sorted(wants.union(map(names.uri, tables.routes.wanted))),
                 prefixes=list(map(names.exact_uri, tables.fib.advertised)),
                 strategies={names.exact_uri(p): n for p, n in tables.choices.advertised.items()},
-                spare=tables.cache.spare_gevs(),
                 routing_revision=self.revisions[Routing],
-                plan_revision=self.revisions[RouterPlan],
+                plan_revision=self._plan_applied,
                 by_prefix=True,
+                numbered=True,
             )
         )

@@ -1,4 +1,4 @@
-"""Turns on the on-path caching that a testbed asks for."""
+"""Turns on the baseline that a testbed asks for."""
 
 import logging
 from collections.abc import Mapping
@@ -6,16 +6,16 @@ from typing import Any
 
 from ndnweave.caching.eviction import POLICIES, EvictionPolicy
 from ndnweave.caching.strategies import STRATEGIES, CachingStrategy, Coins, Hop, LeaveCopies
-from ndnweave.control.messages import OnPathCaching
-from ndnweave.router.caches.on_path import OnPathCache
+from ndnweave.control.messages import BaselineCaching
 from ndnweave.router.forwarder import Forwarder
-from ndnweave.router.strategies.on_path import OnPath
+from ndnweave.router.store.baseline import BaselineStore
+from ndnweave.router.strategies.baseline import Baseline
 
 log = logging.getLogger(__name__)
 
 
 def start_caching(
-    forwarder: Forwarder, asked: OnPathCaching, seed: int, own: Mapping[str, Any]
+    forwarder: Forwarder, asked: BaselineCaching, seed: int, own: Mapping[str, Any]
 ) -> None:
     """A message only chooses among classes: the built-in ones, and `own` from the command line."""
     tables, known = forwarder.tables, {**own, **STRATEGIES, **POLICIES}
@@ -27,5 +27,5 @@ def start_caching(
     if type(strategy) is LeaveCopies:
         strategy.first, strategy.later = asked.first, asked.later
     hop = Hop(tables.router, asked.capacity, asked.centrality)
-    tables.on_path = OnPathCache(hop, strategy, known[asked.eviction], Coins(seed))
-    forwarder.dispatch.nearest = OnPath(forwarder, tables, tables.on_path)
+    tables.baseline = BaselineStore(hop, strategy, known[asked.eviction], Coins(seed))
+    forwarder.dispatch.nearest = Baseline(forwarder, tables, tables.baseline)

@@ -87,7 +87,9 @@ def _general(forwarder: Forwarder, started: float) -> bytes:
 def _face(face: Face) -> bytes:
     counters = face.counters
     sizes = {148: counters.in_bytes, 149: counters.out_bytes, FLAGS: CONGESTION_MARKING}
-    return properties(face) + numbers({MTU: face.mtu}) + _packets(counters) + numbers(sizes)
+    return (
+        properties(face) + numbers({MTU: face.transport.mtu}) + _packets(counters) + numbers(sizes)
+    )
 
 
 def _query(tables: State, argument: bytes) -> bytes:

@@ -10,7 +10,7 @@ from ndnweave.wire.packets import MAX_PACKET, Interest, Reason, make_data
 
 def on_interest(forwarder: Forwarder, face: Face, interest: Interest) -> None:
     tables, content = forwarder.tables, b""
-    if interest.stem == names.SERVER:
+    if interest.prefix == names.SERVER:
         server = names.split(interest.name)[1].decode(errors="replace")
         if not 0 < len(server) <= 64:
             return None
@@ -41,5 +41,5 @@ def _servers(tables: State, folder: bytes) -> dict[bytes, bool]:
     return {
         server.encode(): is_up
         for server, (prefixes, is_up) in (known | local).items()
-        if folder.startswith(prefixes) or any(prefix.startswith(folder) for prefix in prefixes)
+        if names.overlaps(folder, prefixes)
     }

@@ -72,7 +72,7 @@ class FaceCommands:
         if face is None:
             raise Refused(404, "Specified face does not exist")
         _check_flags(given, 409)
-        if min(given.number(MTU, face.mtu), MAX_PACKET) != face.mtu:
+        if min(given.number(MTU, face.transport.mtu), MAX_PACKET) != face.transport.mtu:
             raise Refused(409, "A face keeps the MTU that it was created with")
         wanted = given.number(PERSISTENCY, face.persistency)
         if wanted != face.persistency:
@@ -124,7 +124,9 @@ def _check_flags(given: Parameters, code: int) -> None:
 
 
 def _settings(face: Face) -> bytes:
-    return numbers({MTU: face.mtu, FLAGS: CONGESTION_MARKING, PERSISTENCY: face.persistency})
+    return numbers(
+        {MTU: face.transport.mtu, FLAGS: CONGESTION_MARKING, PERSISTENCY: face.persistency}
+    )
 
 
 def _created(face: Face) -> bytes:

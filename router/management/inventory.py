@@ -1,44 +1,59 @@
-"""What a router tells the controller of its protected rows, and remembers of servers."""
+"""The inventory reporter: keeps the controller's table of this cache's rows current."""
 
 import logging
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain, islice
 from pathlib import Path
 
 from pydantic import TypeAdapter, ValidationError
 
 from ndnweave.coding import mds
-from ndnweave.control.fields import ServerName
-from ndnweave.control.messages import Inventory, KnownServer, Routing, Stocked
+from ndnweave.control.fields import Message, ServerName, versioned_name
+from ndnweave.control.legacy import Pacer
+from ndnweave.control.messages import CacheEntry, KnownServer, Routing, RowChanges
+from ndnweave.control.sync import Primary
 from ndnweave.errors import cause_of
+from ndnweave.router import legacy
 from ndnweave.router.state import State
+from ndnweave.router.store.rows import Row
 from ndnweave.wire import names
 
+_PAGE, _PAGES_A_TICK = 500, 2
+"""Entries. Reading or sending so many holds forwarding up for a few milliseconds."""
 _SERVERS = TypeAdapter(dict[ServerName, KnownServer], config={"defer_build": True})
+
 log = logging.getLogger(__name__)
 
 
-class Stocktaker:
+class InventoryReporter:
+    """The primary of the table of a cache's rows. It also remembers which servers there were."""
+
     def __init__(self, tables: State) -> None:
-        self._tables = tables
+        self._tables, self._changed = tables, tables.cache.watch()
+        self._protected: dict[str, CacheEntry] = {}
+        self._others: dict[str, CacheEntry] = {}
+        self.table = Primary(lambda: chain(self._protected, self._others), _PAGE)
+        self._pacer, self._is_urgent = Pacer(), False
         self._file: Path | None = None
         self._servers: dict[str, KnownServer] = {}
         self._earlier: dict[str, KnownServer] = {}
         """Those of the run before, until a controller has heard of them."""
-        self._next = 0.0
 
     def keep_in(self, folder: Path) -> None:
         """So that a network which restarts with no server knows which prefixes it had."""
         self._file = folder / "servers.json"
         with suppress(OSError, ValidationError):
             self._earlier = self._servers = _SERVERS.validate_json(self._file.read_bytes())
+        self.refresh(0.0, None)
 
     def on_routing(self, routing: Routing) -> None:
-        told = {
+        known = {
             name: KnownServer(router=route.router, prefixes=route.prefixes)
             for name, route in routing.servers.items()
         }
-        self._earlier = {name: s for name, s in self._earlier.items() if s not in told.values()}
-        if (servers := self._earlier | told) != self._servers:
+        self._earlier = {name: s for name, s in self._earlier.items() if s not in known.values()}
+        if (servers := self._earlier | known) != self._servers:
             self._servers = servers
             try:
                 if self._file:
@@ -49,19 +64,62 @@ class Stocktaker:
             except OSError as error:
                 log.warning("%s: %s", self._file, cause_of(error))
 
-    def is_due(self, now: float) -> bool:
-        return self._tables.cache.has_news and now >= self._next
+    def on_connect(self) -> None:
+        self.table.start_snapshot()
+        self._pacer = Pacer()
 
-    def inventory(self, session: int, now: float) -> Inventory:
-        cache, contents = self._tables.cache, {}
-        for base in cache.watched:
-            if rows := mds.to_hex(row.number for row in cache.whole_rows(base)):
-                request, layout = names.request_of(base), cache.holdings[base].layout
-                contents[names.uri(request.content)] = Stocked(
-                    version=request.version or 0, size=layout.size, chunks=layout.chunks, rows=rows
-                )
-        cache.has_news, self._next = False, now + 0.2 + len(contents) / 2000
-        servers = self._servers if cache.holdings else {}
-        return Inventory(
-            router=self._tables.router, session=session, contents=contents, servers=servers
+    def refresh(self, now: float, most: int | None = _PAGE) -> None:
+        """Bring the table up to date with the cache."""
+        for versioned in list(islice(self._changed, most)):
+            del self._changed[versioned]
+            request, entry = names.request_of(versioned), self._entry(versioned)
+            key = versioned_name(names.uri(request.content), request.version or 0)
+            before = self._protected.pop(key, None) or self._others.pop(key, None)
+            if entry:
+                (self._protected if entry.is_protected else self._others)[key] = entry
+            if entry != before:
+                self.table.on_changes([key])
+                if any(each and each.is_protected for each in (entry, before)):
+                    self._is_urgent = True
+                    self._pacer.on_changes(1, now)
+
+    def messages(self, session: int, now: float, *, is_urgent: bool) -> Iterator[Message]:
+        """Those that are due. Only changes of protected rows go at once."""
+        router, servers = self._tables.router, self._servers if self._tables.cache.versions else {}
+        is_urgent = (is_urgent or self._is_urgent) and bool(self.table.backlog)
+        for keys, header in self.table.pages(now, _PAGES_A_TICK, is_urgent=is_urgent):
+            yield RowChanges.model_construct(
+                router=router,
+                session=session,
+                contents={key: self._protected.get(key) or self._others.get(key) for key in keys},
+                servers=servers if header["first"] else {},
+                **header,
+            )
+        self._is_urgent = is_urgent and bool(self.table.backlog)
+        if self._pacer.is_due(len(self._protected), now):
+            self._pacer.on_sent(len(self._protected), now)
+            yield legacy.inventory(router, session, self._protected, servers)
+
+    def _entry(self, versioned: bytes) -> CacheEntry | None:
+        cache, signed = self._tables.cache, self._tables.metadata.get(versioned)
+        if (version := cache.versions.get(versioned)) is None:
+            return None
+        rows = mds.to_hex(version.whole_numbers())
+        spare = tuple(
+            names.request_of(row.prefix).argument.hex()
+            for row in (version.unplanned() if cache.folder else ())
+            if _is_spare(row)
         )
+        is_protected, layout = bool(rows and signed and signed.is_protected), version.layout
+        return (
+            CacheEntry(layout.size, layout.chunks, rows, is_protected, spare)
+            if rows or spare
+            else None
+        )
+
+
+def _is_spare(row: Row) -> bool:
+    """Whether it is a coded row with one GEV, which the numbers of whole rows do not tell of."""
+    if row.number is None:
+        return names.request_of(row.prefix).kind == names.GEV
+    return row.number >= row.layout.chunks and not row.is_whole

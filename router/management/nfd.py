@@ -72,34 +72,36 @@ class Management:
         except Refused as refusal:
             return reply(refusal)
         self._version = max(self._version + 1, int(time.time() * 1000))
-        base = names.versioned(name, self._version)
+        versioned = names.versioned(name, self._version)
         if len(dataset) > _SEGMENT_BYTES:
-            self._keep(base, dataset, now)
-        return answer(face, interest, _segment(base, dataset, 0))
+            self._keep(versioned, dataset, now)
+        return answer(face, interest, _segment(versioned, dataset, 0))
 
     def expire(self, now: float) -> None:
         kept = self._datasets.items()
-        self._datasets = {base: held for base, held in kept if held[1] + _KEPT_SECONDS > now}
+        self._datasets = {
+            versioned: held for versioned, held in kept if held[1] + _KEPT_SECONDS > now
+        }
 
-    def _keep(self, base: bytes, dataset: bytes, now: float) -> None:
-        self._datasets.pop(base, None)
+    def _keep(self, versioned: bytes, dataset: bytes, now: float) -> None:
+        self._datasets.pop(versioned, None)
         excess = sum(len(held) for held, _ in self._datasets.values()) - _KEPT_BYTES
         while excess > 0:
             excess -= len(self._datasets.pop(next(iter(self._datasets)))[0])
-        self._datasets[base] = dataset, now
+        self._datasets[versioned] = dataset, now
 
     def _on_later_segment(self, face: Face, interest: Interest, now: float) -> None:
-        dataset, _ = self._datasets.get(interest.stem, (b"", 0))
+        dataset, _ = self._datasets.get(interest.prefix, (b"", 0))
         if interest.segment * _SEGMENT_BYTES >= len(dataset):
             return self._forwarder.send_nack(face, interest, Reason.NO_ROUTE)
-        self._keep(interest.stem, dataset, now)
-        return answer(face, interest, _segment(interest.stem, dataset, interest.segment))
+        self._keep(interest.prefix, dataset, now)
+        return answer(face, interest, _segment(interest.prefix, dataset, interest.segment))
 
 
-def _segment(base: bytes, dataset: bytes, index: int) -> bytes:
+def _segment(versioned: bytes, dataset: bytes, index: int) -> bytes:
     final = names.segment(max(0, len(dataset) - 1) // _SEGMENT_BYTES)
     part = dataset[index * _SEGMENT_BYTES : (index + 1) * _SEGMENT_BYTES]
-    return make_data(base + names.segment(index), part, 1, final)
+    return make_data(versioned + names.segment(index), part, 1, final)
 
 
 def _reply(face: Face, interest: Interest, result: bytes | Refused) -> None:

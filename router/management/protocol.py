@@ -75,7 +75,9 @@ def canonical(uri: str) -> bytes:
 
 
 def addresses(face: Face) -> bytes:
-    ends = element(URI, canonical(face.uri)) + element(LOCAL_URI, canonical(face.local_uri))
+    ends = element(URI, canonical(face.uri)) + element(
+        LOCAL_URI, canonical(face.transport.local_uri)
+    )
     return number(FACE_ID, face.id) + ends
 
 

@@ -18,32 +18,38 @@ if TYPE_CHECKING:
 _MOST_ROUTES = 20
 """Of the contents with no plan, only the latest are shown."""
 _MOST_UNPLANNED = 1_000
+"""Are listed by name, so that a poll stays quick. The totals count all."""
 
 
 def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
     tables = forwarder.tables
     active, cache, links, faces = tables.flows.active, tables.cache, tables.links, tables.faces
-    shown = *cache.policy.worthiest(_MOST_UNPLANNED), *(flow.base for flow in active if flow.rows)
-    held = {names.uri(names.content_of(base)): len([*cache.whole_rows(base)]) for base in shown}
+    shown = *cache.policy.best(_MOST_UNPLANNED), *(flow.versioned for flow in active if flow.rows)
+    versions = filter(None, map(cache.versions.get, shown))
+    held = {names.uri(names.content_of(v.name)): v.whole for v in versions if v.whole}
+    contents, chunks = cache.whole_versions, cache.whole_rows
     cached, unplanned = cache.policy.planned + cache.policy.unplanned, cache.policy.unplanned
-    if on_path := tables.on_path:  # a chunk is one symbol of each generation; count by the first
-        stored = (name for symbols in on_path.symbols.values() for name in symbols)
+    if baseline := tables.baseline:  # a chunk is one symbol of each generation; count by the first
+        stored = (name for symbols in baseline.symbols.values() for name in symbols)
         firsts = (name[:-3] for name in stored if name.endswith(names.segment(0)))
-        held = Counter(names.uri(names.request_of(stem).content) for stem in firsts)
-        cached = unplanned = on_path.payload
+        held = Counter(names.uri(names.request_of(prefix).content) for prefix in firsts)
+        contents, chunks = len(held), sum(held.values())
+        cached = unplanned = baseline.payload
     return Status(
         router=tables.router,
-        capacity=on_path.hop.cache if on_path else cache.policy.capacity,
+        capacity=baseline.hop.cache if baseline else cache.policy.capacity,
         cached_bytes=cached,
         unplanned_bytes=unplanned,
-        cached={content: rows for content, rows in held.items() if rows},
+        cached=held,
+        cached_contents=contents,
+        cached_chunks=chunks,
         flows=_flows(forwarder),
         faces=[_face(name, links.faces.get(name), total) for name, total in links.counters.items()]
         + [_face(None, face, face.counters) for face in faces if not face.neighbour],
         pending_interests=len(forwarder.pit),
         shared_packets=len(tables.shared.held),
         origin_bytes=forwarder.origin_bytes,
-        hit_bytes=tables.hit_bytes,
+        hit_bytes=(baseline or cache).hit_bytes,
         miss_bytes=forwarder.miss_bytes,
         **agents_fields,
     )
@@ -52,9 +58,10 @@ def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
 def samples(status: Status) -> Iterator["Sample"]:
     yield "cache_capacity_bytes", "Capacity of the coded cache.", {}, status.capacity
     yield "cache_bytes", "Payload in the coded cache.", {}, status.cached_bytes
+    yield "cache_contents", "Contents with a whole chunk in the cache.", {}, status.cached_contents
     planned = status.cached_bytes - status.unplanned_bytes
     yield "cache_planned_bytes", "Payload in planned rows.", {}, planned
-    yield "cache_unplanned_bytes", "Payload cached on first use.", {}, status.unplanned_bytes
+    yield "cache_unplanned_bytes", "Payload cached on the path.", {}, status.unplanned_bytes
     yield "cache_hit_bytes_total", "Payload that the cache gave.", {}, status.hit_bytes
     yield "cache_miss_bytes_total", "Payload from neighbours.", {}, status.miss_bytes
     yield "cache_hit_ratio", "The cache's share of all payload so far.", {}, status.hit_ratio

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from typing import ClassVar, Protocol
 
 from ndnweave.faces.face import Face
-from ndnweave.router.errands import Errands
-from ndnweave.router.state import State
-from ndnweave.router.survival.holders import Holders
+from ndnweave.router.store.base import Found
+from ndnweave.router.strategies.view import RouterView
 from ndnweave.router.tables.pit import NEVER, Listener, PitEntry
 from ndnweave.wire.packets import Data, Interest, Reason
 from ndnweave.wire.published import form_of
@@ -19,11 +18,9 @@ class Pipelines(Protocol):
     """The forwarder, as a strategy sees it."""
 
     own_face: Face
-    errands: Errands
-    holders: Holders
 
     def express(
-        self, stem: bytes, segment: int, listener: Listener, now: float
+        self, prefix: bytes, segment: int, listener: Listener, now: float
     ) -> Entry | None: ...
 
     def send_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None: ...
@@ -49,15 +46,15 @@ class ForwardingStrategy(ABC):
     FLOODS: ClassVar[bool] = False
     """Whether copies of an Interest may still arrive after it has been answered."""
 
-    def __init__(self, pipelines: Pipelines, tables: State) -> None:
+    def __init__(self, pipelines: Pipelines, tables: RouterView) -> None:
         self.pipelines = pipelines
         self.tables = tables
 
     # Triggers.
 
-    def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
-        """An Interest has no PIT entry. Returns the Data to answer it with, if there is any."""
-        return self.tables.store.find(interest, now)
+    def find_cached(self, face: Face, interest: Interest, now: float) -> Found:
+        """An Interest has no PIT entry. Returns what the stores have for it."""
+        return self.tables.store.lookup(face, interest, now)
 
     def hit_purpose(self, interest: Interest) -> str:
         """What a coded symbol from `find_cached` is counted as."""

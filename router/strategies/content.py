@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ndnweave.control.messages import Way
+from ndnweave.control.messages import NextHop
 from ndnweave.faces.face import Face
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy
 from ndnweave.wire import names
@@ -12,11 +12,11 @@ RETRANSMISSION_INTERVAL = 0.05
 """A retransmission goes upstream only if the Interest before it left this long ago."""
 SHARING_INTERVAL = 1.0
 """Another requester's goes only after this long, when the one upstream may well be lost."""
-MAX_COUNTED = 10_000
-"""Contents in one period."""
 
 
 class ContentStrategy(ForwardingStrategy):
+    """The base of the strategies that carry published contents."""
+
     TAKES_UNASKED_DATA = False
     ASKS_ONCE = True
 
@@ -40,13 +40,13 @@ class ContentStrategy(ForwardingStrategy):
         if entry.quota and data.chunks:
             entry.quota.obtained += 1
 
-    def spread(self, entry: Entry, ways: Sequence[Way], first: Face, now: float) -> Face:
-        """The face for a symbol: the first, or while that is full another of the ways."""
-        faces = self.tables.links.faces
+    def spread(self, entry: Entry, ways: Sequence[NextHop], first: Face, now: float) -> Face:
+        """The face for a symbol: the first, or while that is full another of the next hops."""
+        faces = self.tables.neighbours
         came_by = next(iter(entry.in_records)).neighbour
         has_detoured = any(way.via == came_by for way in ways)
 
-        def is_open(way: Way) -> bool:
+        def is_open(way: NextHop) -> bool:
             face = faces.get(way.via)
             is_free = face and not (
                 face.is_stalled or face in entry.in_records or face in entry.nacks
@@ -59,16 +59,12 @@ class ContentStrategy(ForwardingStrategy):
             self.tables.spreading.choose(ways, first.neighbour or "", is_open, now), first
         )
 
-    def offer(self, base: bytes, entry: Entry, face: Face, data: Data, now: float) -> None:
-        """A symbol may be cached on first use."""
-        if face.neighbour and self.tables.cache.keeps_passing:
-            generation, express = entry.interest.segment, self.pipelines.express
-            self.tables.passing.on_symbol(base, generation, data, face.neighbour, express, now)
-
     def count_request(self, face: Face, interest: Interest) -> None:
         """A local user's Interest for segment 0, or for the first symbol of generation 0."""
-        request, requests = names.request_of(interest.stem), self.tables.requests
-        if face.neighbour or face is self.pipelines.own_face or (request.kind and request.sequence):
-            return
-        if request.content in requests or len(requests) < MAX_COUNTED:
-            requests[request.content] += 1
+        request = names.request_of(interest.prefix)
+        if not (face.neighbour or face.is_internal or (request.kind and request.sequence)):
+            self.tables.count_request(request.content)
+
+
+def request_in(interest: Interest) -> names.Request:
+    return names.request_of(interest.prefix if interest.segment >= 0 else interest.name)

@@ -8,11 +8,10 @@ from ndnweave.router.state import State
 from ndnweave.router.strategies.addressed import KINDS, Addressed
 from ndnweave.router.strategies.base import ForwardingStrategy, Pipelines
 from ndnweave.router.strategies.best_route import BestRoute
-from ndnweave.router.strategies.decoding import Decoding
 from ndnweave.router.strategies.multicast import Multicast
 from ndnweave.router.strategies.nearest import Nearest
 from ndnweave.router.strategies.planned import Planned
-from ndnweave.router.strategies.rescue import Rescue
+from ndnweave.router.strategies.serve_stale import ServeStale
 from ndnweave.router.tables.choices import DEFAULT
 from ndnweave.wire import names
 from ndnweave.wire.packets import Interest
@@ -25,11 +24,10 @@ class Dispatch:
     """A flow entry comes first, then a route for contents, then the strategy choice table."""
 
     def __init__(self, pipelines: Pipelines, tables: State, more: Iterable[Kind]) -> None:
-        self._flows, self._routes, self._choices = tables.flows, tables.routes, tables.choices
+        self._symbols, self._routes, self._choices = tables.symbols, tables.routes, tables.choices
         self._planned, self._addressed = Planned(pipelines, tables), Addressed(pipelines, tables)
-        self.rescue = Rescue(pipelines, tables)
-        self.nearest = Nearest(pipelines, tables, self.rescue)
-        self.decoding = Decoding(pipelines, tables, self.nearest)
+        self.serve_stale = ServeStale(pipelines, tables)
+        self.nearest = Nearest(pipelines, tables, self.serve_stale)
         self.named: dict[str, ForwardingStrategy] = {}
         for kind in (*BUILT_IN, *more):
             if kind.NAME in self.named:
@@ -38,7 +36,7 @@ class Dispatch:
         self._default = self.named[DEFAULT]
 
     def strategy_for(self, face: Face, interest: Interest) -> ForwardingStrategy:
-        symbol = self._flows.by_stem.get(interest.stem)
+        symbol = self._symbols.get(interest.prefix)
         if (
             symbol is not None
             and 0 <= interest.segment < symbol.flow.generations
@@ -46,13 +44,13 @@ class Dispatch:
         ):
             return self._planned
         if self._routes.in_use and self.nearest.covers(interest):
-            return self.decoding if self.decoding.covers(face, interest) else self.nearest
-        if self._routes.caches and interest.segment >= 0 and len(interest.stem) < names.MAX_STEM:
-            request = names.request_of(interest.stem)
+            return self.nearest
+        if self._routes.caches and interest.segment >= 0 and len(interest.prefix) < names.MAX_NAME:
+            request = names.request_of(interest.prefix)
             if request.kind in KINDS and names.addressee(request) in self._routes.caches:
                 return self._addressed
-            if request.kind == names.HOLDERS and request.base and not face.neighbour:
-                return self.rescue
+            if request.kind == names.HOLDERS and request.versioned and not face.neighbour:
+                return self.serve_stale
         if self._choices.effective:
             return self.named[self._choices.lookup(interest.name)]
         return self._default

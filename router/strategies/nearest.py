@@ -9,17 +9,17 @@ from collections.abc import Container
 from itertools import chain
 from math import inf
 
-from ndnweave.control.messages import Route
 from ndnweave.faces.face import Face
-from ndnweave.router.caches.descriptions import stem_of
-from ndnweave.router.state import State
+from ndnweave.router import legacy
+from ndnweave.router.store.base import Found
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy, Pipelines
-from ndnweave.router.strategies.content import ContentStrategy
-from ndnweave.router.strategies.rescue import Rescue
+from ndnweave.router.strategies.content import ContentStrategy, request_in
+from ndnweave.router.strategies.serve_stale import ServeStale
+from ndnweave.router.strategies.view import RouterView
 from ndnweave.router.tables.flows import Quota
 from ndnweave.router.tables.routes import Hops
 from ndnweave.wire import names
-from ndnweave.wire.packets import Data, Interest, Reason, write_measure
+from ndnweave.wire.packets import Data, Interest, Reason, write_metric
 
 ROUTE_WAIT = 1.0
 """How long an Interest waits for the controller, before each server is tried in turn."""
@@ -28,22 +28,22 @@ _UNDER_A_VERSION = b"", names.MANIFEST, names.CODED, names.SYMBOL, names.GEV, na
 
 
 class Nearest(ContentStrategy):
-    """An entry's state is its route."""
+    """Sends an Interest towards the nearest server. An entry's state is its route."""
 
     SPREADS = True
     """Whether sequence numbers are shared out among equally near servers."""
 
-    def __init__(self, pipelines: Pipelines, tables: State, rescue: Rescue) -> None:
+    def __init__(self, pipelines: Pipelines, tables: RouterView, serve_stale: ServeStale) -> None:
         super().__init__(pipelines, tables)
-        self._rescue = rescue
+        self._serve_stale = serve_stale
 
     def covers(self, interest: Interest) -> bool:
         """Whether it has the form of a content's name, under a published prefix, and no
         application has registered a longer one."""
-        if len(interest.name) >= names.MAX_STEM:
+        if len(interest.name) >= names.MAX_NAME:
             return False
-        request, fib = _request(interest), self.tables.fib
-        if request.base:
+        request, fib = request_in(interest), self.tables.fib
+        if request.versioned:
             if request.kind not in _UNDER_A_VERSION:
                 return False
         elif (
@@ -63,33 +63,32 @@ class Nearest(ContentStrategy):
             names.SCOPES
         )
 
-    def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
+    def find_cached(self, face: Face, interest: Interest, now: float) -> Found:
         if not interest.segment:
             self.count_request(face, interest)
-        tables, request = self.tables, _request(interest)
-        if request.sequence < 0 and request.kind != names.GEV:
-            return tables.store.find(interest, now)
-        cache, base, data = tables.cache, request.base, None
-        if cache.keeps_passing and request.sequence >= 0:
-            data = cache.find_for(base, request.sequence, interest.segment, interest.name)
-        elif cache.keeps_passing:
-            data = cache.find(base, request.argument, interest.segment, interest.name)
-        tables.hit_bytes += data.payload if data else 0
-        return data
+        tables, request = self.tables, request_in(interest)
+        if request.sequence >= 0 or request.kind == names.GEV:
+            return tables.cache.lookup(face, interest, now)
+        found = tables.store.lookup(face, interest, now)
+        if found is None and interest.segment >= 0 and interest.prefix == request.versioned:
+            return tables.decoded.lookup(face, interest, now)
+        return found
 
     def hit_purpose(self, interest: Interest) -> str:
-        return "fill" if _request(interest).kind == names.GEV else "direct"
+        return "fill" if request_in(interest).kind == names.GEV else "direct"
 
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
-        request, routes = _request(interest), self.tables.routes
+        request, routes = request_in(interest), self.tables.routes
         hops = entry.state = routes.lookup(request.content)
         if hops is None or request.kind == names.SYMBOL:  # of a plan that this router does not have
             return self.reject(entry, Reason.NO_ROUTE, now)
         hops.used = now
-        is_rescued = request.sequence >= 0 and self._rescue.is_serving(request.base, now)
-        if is_rescued and self._rescue.takes(entry, Reason.NONE, now):
+        is_serve_staled = request.sequence >= 0 and self._serve_stale.is_serving(
+            request.versioned, now
+        )
+        if is_serve_staled and self._serve_stale.takes(entry, Reason.NONE, now):
             return None
-        is_user = not (face.neighbour or face is self.pipelines.own_face)
+        is_user = not (face.neighbour or face.is_internal)
         if hops.is_guess or (is_user and request.content in routes.wanted):
             routes.want(request.content, now)
         if hops.is_guess and not routes.unanswered:
@@ -98,14 +97,14 @@ class Nearest(ContentStrategy):
         if hops.found and hops.found.up and _is_untried(entry, hops.found):
             return self._send(entry, hops.found, interest, now)
         tried = {*entry.nacks, *entry.in_records} if entry.nacks else entry.in_records
-        if way := self._way(request, hops, tried):
-            quota, hop = way
+        if chosen := self._next_hop(request, hops, tried):
+            quota, hop = chosen
             if request.sequence >= 0:
                 entry.quota = quota
-            if hops.spec.ways and request.base and interest.segment >= 0:
+            if hops.spec.ways and request.versioned and interest.segment >= 0:
                 hop = self.spread(entry, hops.spec.ways, hop, now)
             return self._send(entry, hop, interest, now)
-        if not (entry.nacks or self._way(request, hops, ())):
+        if not (entry.nacks or self._next_hop(request, hops, ())):
             return self._send(entry, None, interest, now)
         return self._search(entry, request.content, interest, now)
 
@@ -123,17 +122,17 @@ class Nearest(ContentStrategy):
         super().on_routes(entry, now)
         waiting = entry.upstreams(now) if entry.open else []
         if waiting and all(face.is_stalled for face in waiting):
-            request = _request(entry.interest)
+            request = request_in(entry.interest)
             hops = self.tables.routes.lookup(request.content)
-            stalled = (face for face in self.tables.links.faces.values() if face.is_stalled)
+            stalled = (face for face in self.tables.neighbours.values() if face.is_stalled)
             if hops and (
-                way := self._way(request, hops, {*stalled, *entry.nacks, *entry.in_records})
+                chosen := self._next_hop(request, hops, {*stalled, *entry.nacks, *entry.in_records})
             ):
                 for _, interest in entry.downstreams(now)[:1]:
-                    self._send(entry, way[1], interest, now)
+                    self._send(entry, chosen[1], interest, now)
 
     def reject(self, entry: Entry, reason: int, now: float) -> None:
-        if not self._rescue.takes(entry, reason, now):
+        if not self._serve_stale.takes(entry, reason, now):
             super().reject(entry, reason, now)
 
     def _search(self, entry: Entry, content: bytes, interest: Interest, now: float) -> None:
@@ -146,7 +145,7 @@ class Nearest(ContentStrategy):
                 if _is_untried(entry, f) and content.startswith(tuple(tables.fib.prefixes_of(f)))
             )
             for hop in chain(
-                own, map(tables.links.faces.get, tables.routes.towards_others(content))
+                own, map(tables.neighbours.get, tables.routes.towards_others(content))
             ):
                 if hop and _is_untried(entry, hop):
                     return self._send(entry, hop, interest, now)
@@ -156,16 +155,19 @@ class Nearest(ContentStrategy):
     def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
         if entry.nacks and entry.state and Reason.NO_ROUTE in entry.nacks.values():
             entry.state.found = face
-        request, passing = names.request_of(entry.interest.stem), self.tables.passing
+        interest, tables = entry.interest, self.tables
+        request = names.request_of(interest.prefix)
         if not data.chunks:
-            if request.kind == names.MANIFEST and not entry.interest.segment:
-                passing.on_manifest(request.base, data)
-            elif entry.interest.can_be_prefix:
-                passing.on_metadata(data)
+            if request.kind == names.MANIFEST and not interest.segment:
+                tables.admission.on_manifest(request.versioned, bytes(data.content))
+            elif interest.can_be_prefix:
+                tables.admission.on_metadata(data)
                 if face.server:  # each link on the way back lowers it
-                    data.trail = write_measure(inf)
-            if self.tables.routes.caches:
-                self._describe(entry.interest, data)
+                    data.path_header = write_metric(inf)
+            if tables.routes.caches and (
+                request.kind or interest.can_be_prefix or names.LISTING in request.content
+            ):
+                tables.metadata.insert(data, now)
             return ForwardingStrategy.on_data(self, entry, face, data, now)
         if entry.state and entry.state.chunks != data.chunks:
             entry.state.share_out(data.chunks)
@@ -173,21 +175,18 @@ class Nearest(ContentStrategy):
             entry.purpose = "fill"
         elif request.sequence >= data.chunks:
             entry.purpose, entry.quota = "repair", None
-        if 0 <= request.sequence < data.chunks or (request.sequence < 0 and passing.takes_fills):
-            self.offer(request.base, entry, face, data, now)
+        if request.sequence < data.chunks and (
+            request.sequence >= 0 or tables.admission.takes_fills
+        ):
+            tables.admission.on_symbol(
+                request.versioned, None, interest.segment, data, face.neighbour, now
+            )
         return super().on_data(entry, face, data, now)
-
-    def _describe(self, interest: Interest, data: Data) -> None:
-        request, descriptions = _request(interest), self.tables.descriptions
-        if request.kind == names.METADATA and not data.no_cache:
-            descriptions.on_metadata(data)
-        elif interest.segment >= 0 and interest.stem == stem_of(request.base):
-            descriptions.on_segment(request.base, interest.segment, data)
 
     def on_alarm(self, entry: Entry, now: float) -> None:
         if entry.out_records:
             return super().on_alarm(entry, now)
-        self.tables.routes.unanswered = True
+        self.tables.routes.on_unanswered()
         return self.on_routes(entry, now)
 
     def _send(self, entry: Entry, hop: Face | None, interest: Interest, now: float) -> None:
@@ -196,7 +195,7 @@ class Nearest(ContentStrategy):
             return self.reject(entry, Reason.NONE, now)
         return self.forward(entry, hop, interest, now)
 
-    def _way(
+    def _next_hop(
         self, request: names.Request, hops: Hops, tried: Container[Face]
     ) -> tuple[Quota, Face] | None:
         """The first face of the route that is not among those."""
@@ -206,24 +205,17 @@ class Nearest(ContentStrategy):
             quotas = quotas[first:] + quotas[:first]
         for quota in quotas:
             if quota.face != tables.router:
-                if (face := tables.links.faces.get(quota.face)) and face not in tried:
+                if (face := tables.neighbours.get(quota.face)) and face not in tried:
                     return quota, face
                 continue
             for server in hops.spec.servers:
                 if (face := tables.routes.servers.get(server)) and face not in tried:
                     return quota, face
-            # A server of release 0.1 registers each content, and its version.
-            name = request.content
-            if isinstance(hops.spec, Route):
-                name = names.versioned(name, hops.spec.version)
-            if (face := tables.fib.exact(request.base or name)) and face not in tried:
+            face = legacy.server_face(tables.fib.exact, request, hops.spec)
+            if face and face not in tried:
                 return quota, face
         return None
 
 
 def _is_untried(entry: Entry, hop: Face) -> bool:
     return hop not in entry.nacks and hop not in entry.in_records
-
-
-def _request(interest: Interest) -> names.Request:
-    return names.request_of(interest.stem if interest.segment >= 0 else interest.name)

@@ -1,9 +1,11 @@
 """Gets, mixes and caches symbols as the flow table says: steps 4 to 8 of the paper's Fig. 2."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from ndnweave.coding.codec import nonzero, recode
 from ndnweave.faces.face import Face
+from ndnweave.router.store.base import Found, Pending
 from ndnweave.router.strategies.base import Entry
 from ndnweave.router.strategies.content import ContentStrategy
 from ndnweave.router.tables.flows import Quota, Symbol
@@ -12,31 +14,28 @@ from ndnweave.wire.packets import Data, Interest, Reason, coded_data
 
 
 class Planned(ContentStrategy):
-    """An entry's state is its symbol, and the inputs that have arrived for it."""
+    """Follows the flow table. An entry's state is its symbol, and the inputs that have arrived."""
 
     def hit_purpose(self, interest: Interest) -> str:
         return "planned"
 
-    def find_cached(self, face: Face, interest: Interest, now: float) -> Data | None:
+    def find_cached(self, face: Face, interest: Interest, now: float) -> Found:
         """A cached row as it is (step 5), or a packet that was held for this neighbour."""
         tables, name, generation = self.tables, interest.name, interest.segment
         if not generation:
             self.count_request(face, interest)
-        symbol = tables.flows.by_stem[interest.stem]
-        data = tables.cache.get(symbol.row, generation, name) if symbol.row else None
+        symbol = tables.symbols[interest.prefix]
+        found = tables.cache.read(symbol.row, generation, name) if symbol.row else None
         if symbol.gev:
-            data = tables.cache.find(symbol.flow.base, symbol.gev, generation, name)
-        if data:
+            found = tables.cache.find(symbol.flow.versioned, symbol.gev, generation, name)
+        if found:
             symbol.flow.used = now
-            tables.hit_bytes += data.payload
-            return data
-        if face.neighbour and tables.shared.held:
-            return tables.shared.take(name, face.neighbour)
-        return None
+            return found
+        return None if tables.shared.is_empty else tables.shared.lookup(face, interest, now)
 
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
         if entry.state is None:  # it keeps its symbol through a change of plan
-            symbol = self.tables.flows.by_stem[interest.stem]
+            symbol = self.tables.symbols[interest.prefix]
             entry.state, entry.purpose = (symbol, [None] * len(symbol.inputs)), "planned"
         symbol, arrived = entry.state
         entry.sent = symbol.flow.used = now
@@ -56,7 +55,7 @@ class Planned(ContentStrategy):
     def _relay(
         self, entry: Entry, symbol: Symbol, relay: Quota, interest: Interest, now: float
     ) -> None:
-        tables, hop = self.tables, self.tables.links.faces.get(relay.face)
+        tables, hop = self.tables, self.tables.neighbours.get(relay.face)
         if symbol.alias and hop and not entry.out_records:
             route = tables.routes.caches.get(symbol.holder) if symbol.holder else None
             hops = None if symbol.holder else tables.routes.lookup(symbol.flow.content)
@@ -78,15 +77,16 @@ class Planned(ContentStrategy):
         super().on_data(entry, face, data, now)
         symbol: Symbol = entry.state[0]
         if symbol.gev:
-            self.tables.passing.on_layout(symbol.flow.base, symbol.flow.layout)
-            self.offer(symbol.flow.base, entry, face, data, now)
+            flow, generation = symbol.flow, entry.interest.segment
+            self.tables.admission.on_symbol(
+                flow.versioned, flow.layout, generation, data, face.neighbour, now
+            )
         if len(symbol.takers) > 1 and _fits(data, symbol, entry.interest.segment):
             mixes = [
                 needed.mix.state[0] for needed in entry.listeners if isinstance(needed, _Input)
             ]
             served = [face.neighbour for face in entry.in_records]
-            if late := symbol.takers.difference(served, mixes):
-                self.tables.shared.hold(data, late, now)
+            self.tables.shared.insert(data, now, symbol.takers.difference(served, mixes))
 
     def supply(self, mix: Entry, index: int, data: Data, now: float) -> None:
         """Give an entry one of its inputs. With the last, its symbol is made (step 8)."""
@@ -102,15 +102,22 @@ class Planned(ContentStrategy):
         self.pipelines.satisfy(mix, self.pipelines.own_face, made, now)
 
     def _get(self, needed: "_Input", source: Symbol, now: float) -> None:
-        tables, mix, generation = self.tables, needed.mix, needed.mix.interest.segment
-        data = tables.cache.get(source, generation) if source.cached else None
-        if data:
-            tables.hit_bytes += data.payload
-        elif tables.shared.held:
-            data = tables.shared.take(source.stem + names.segment(generation), mix.state[0])
+        generation = needed.mix.interest.segment
+        found = self.tables.cache.read(source, generation) if source.cached else None
+        if isinstance(found, Pending):
+            found.then(partial(self._on_read, needed, source))
+        else:
+            self._on_read(needed, source, found, now)
+
+    def _on_read(self, needed: "_Input", source: Symbol, data: Data | None, now: float) -> None:
+        shared, mix, generation = self.tables.shared, needed.mix, needed.mix.interest.segment
+        if not mix.open:
+            return None
+        if data is None and not shared.is_empty:
+            data = shared.take(source.prefix + names.segment(generation), mix.state[0])
         if data:
             return self.supply(mix, needed.index, data, now)
-        entry = self.pipelines.express(source.stem, generation, needed, now)
+        entry = self.pipelines.express(source.prefix, generation, needed, now)
         if entry and not (source.relay or source.inputs):  # step 6: a server makes it
             entry.quota = source.flow.fill if source.cached else source.flow.served
         return None
@@ -129,7 +136,7 @@ class _Input:
         if not _fits(data, source, generation):
             return self.on_nack(Reason.NONE, now)
         if source.cached:  # step 7
-            self.strategy.tables.cache.put(source, generation, data)
+            self.strategy.tables.cache.insert(data, now)
         if self.mix.open:
             self.strategy.supply(self.mix, self.index, data, now)
         return None
@@ -157,7 +164,7 @@ class _Aliased:
 
     def on_nack(self, reason: int, now: float) -> None:
         """A cache may lack its row yet, which only the planned name makes it fetch."""
-        hop = self.strategy.tables.links.faces.get(self.entry.state[0].relay.face)
+        hop = self.strategy.tables.neighbours.get(self.entry.state[0].relay.face)
         for _, interest in self.entry.downstreams(now)[: self.entry.open]:
             self.strategy.forward(
                 self.entry, None if hop and hop.is_stalled else hop, interest, now

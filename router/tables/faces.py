@@ -44,7 +44,7 @@ class FaceTable:
 
     def shed_backlog(self) -> None:
         accepted = (face for face in self if face.persistency is Persistency.ON_DEMAND)
-        waiting = [(face.backlog, face) for face in accepted if not face.neighbour]
+        waiting = [(face.transport.backlog, face) for face in accepted if not face.neighbour]
         excess = sum(backlog for backlog, _ in waiting) - MAX_BACKLOG
         for backlog, face in sorted(waiting, key=lambda pair: -pair[0]) if excess > 0 else ():
             if excess > 0:

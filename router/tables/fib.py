@@ -12,7 +12,7 @@ CHILD_INHERIT, CAPTURE = 1, 2
 STATIC_ORIGIN = 255
 MAX_ROUTES = 100_000
 MAX_ADVERTISED = 1_000
-_CACHED_STEMS = 20_000
+_CACHED_MATCHES = 20_000
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Fib:
         """`on_change` is called when the prefixes to advertise may have changed."""
         self._neighbours = neighbours
         self._on_change = on_change
-        self._by_stem: dict[bytes, Match] = {}
+        self._by_prefix: dict[bytes, Match] = {}
         self._next_expiry = math.inf
         self._advertised: dict[bytes, None] = {}
         self.rib: dict[bytes, list[Registration]] = {}
@@ -90,7 +90,7 @@ class Fib:
             self.invalidate()
 
     def invalidate(self) -> None:
-        self._by_stem.clear()
+        self._by_prefix.clear()
         self.changed = True
 
     def exact(self, prefix: bytes) -> Face | None:
@@ -105,16 +105,16 @@ class Fib:
         return next((match for match in map(self._match, hints) if match.faces), Match((), 0))
 
     def by_name(self, interest: Interest) -> Match:
-        name, stem = interest.name, interest.stem
+        name, prefix = interest.name, interest.prefix
         if name in self.rib or name in self.remote:
             return self._match(name)
-        match = self._by_stem.get(stem)  # other names with one stem share the answer
+        match = self._by_prefix.get(prefix)  # other names with one stem share the answer
         if match is None:
-            match = self._match(stem)
-            if len(self._by_stem) >= _CACHED_STEMS:
-                self._by_stem.clear()
-            if len(stem) < names.MAX_STEM:
-                self._by_stem[stem] = match
+            match = self._match(prefix)
+            if len(self._by_prefix) >= _CACHED_MATCHES:
+                self._by_prefix.clear()
+            if len(prefix) < names.MAX_NAME:
+                self._by_prefix[prefix] = match
         return match
 
     def _match(self, name: bytes) -> Match:

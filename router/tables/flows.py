@@ -30,7 +30,7 @@ class Quota:
 class Symbol:
     """One coded symbol of each generation."""
 
-    stem: bytes
+    prefix: bytes
     """Its name, less the generation."""
     flow: "FlowEntry"
     relay: Quota | None = None
@@ -44,7 +44,7 @@ class Symbol:
     """The cached row that it is a copy of."""
     for_clients: bool = False
     gev: bytes = b""
-    """Of a relayed symbol that may be cached on first use."""
+    """Of a relayed symbol that may be cached on the path."""
     alias: bytes = b""
     """Of a relayed symbol that may take other paths: a name that needs no flow entry."""
     holder: str = ""
@@ -54,13 +54,15 @@ class Symbol:
 
 
 class FlowEntry:
+    """This router's part in one content's plan, as a graph of symbols."""
+
     def __init__(self, router: str, spec: Flow) -> None:
         self.spec = spec
         self.layout = spec.layout
         self.generations = spec.layout.generations
         self.content = names.parse(spec.content)
         self.used = 0.0
-        self.base = names.versioned(self.content, spec.version)
+        self.versioned = names.versioned(self.content, spec.version)
         self.quotas = [Quota(face, len(symbols)) for face, symbols in spec.get.items()]
         self.fill = Quota(router, spec.cached)
         self.served = Quota(router, sum(made.source == "server" for made in spec.make))
@@ -71,14 +73,14 @@ class FlowEntry:
         self.symbols: dict[str, Symbol] = {}
         for quota in self.quotas:
             for name in spec.get[quota.face]:
-                self.symbols[name] = Symbol(self._stem(name), self, relay=quota)
+                self.symbols[name] = Symbol(self._prefix(name), self, relay=quota)
                 if name in spec.rows:
                     self.symbols[name].gev = mds.gevs(spec.chunks)[spec.rows[name]]
         for name, (holder, row) in spec.spread.items():
             if symbol := self.symbols.get(name):
-                held = names.held(self.base, row, holder.encode())
+                held = names.held(self.versioned, row, holder.encode())
                 symbol.alias, symbol.holder = (
-                    held if holder else names.source(self.base, row),
+                    held if holder else names.source(self.versioned, row),
                     holder,
                 )
         for made in spec.make:
@@ -89,22 +91,22 @@ class FlowEntry:
         if spec.shared:
             self._list_takers()
 
-    def _stem(self, symbol: str) -> bytes:
+    def _prefix(self, symbol: str) -> bytes:
         flow, name = self.spec.id.encode(), symbol.encode()
-        return self.base + names.SYMBOL + names.generic(flow) + names.generic(name)
+        return self.versioned + names.SYMBOL + names.generic(flow) + names.generic(name)
 
     def _stream(self, sequence: int, symbol: Symbol) -> Symbol:
-        stem = names.coded(self.base, sequence)
-        return Symbol(stem, self, inputs=[symbol.row or symbol], row=symbol.row, for_clients=True)
+        prefix = names.coded(self.versioned, sequence)
+        return Symbol(prefix, self, inputs=[symbol.row or symbol], row=symbol.row, for_clients=True)
 
     def _from_server(self, gev: str, seed: str, *, cached: bool = False) -> Symbol:
         if gev:
-            return Symbol(names.of_row(self.base, bytes.fromhex(gev)), self, cached=cached)
+            return Symbol(names.of_row(self.versioned, bytes.fromhex(gev)), self, cached=cached)
         request = names.RANDOM + names.generic(sha256(seed.encode()).digest()[:8])
-        return Symbol(self.base + request, self, cached=cached)
+        return Symbol(self.versioned + request, self, cached=cached)
 
     def _make(self, made: Made) -> Symbol:
-        symbol = Symbol(self._stem(made.symbol), self)
+        symbol = Symbol(self._prefix(made.symbol), self)
         if made.source == "server":
             symbol.inputs = [self._from_server(made.gev, made.symbol)]
         elif made.source == "mix":
@@ -138,49 +140,55 @@ class FlowTable:
         self._entries: dict[tuple[str, str], FlowEntry] = {}
         self._installed: list[FlowEntry] = []
         self.active: list[FlowEntry] = []
-        self.by_stem: dict[bytes, Symbol] = {}
+        self.by_prefix: dict[bytes, Symbol] = {}
         self.delivered: dict[bytes, FlowEntry] = {}
         """The active entries that serve clients here, by versioned name."""
 
     def __iter__(self) -> Iterator[FlowEntry]:
         return iter(self._entries.values())
 
-    def install(self, specs: Iterable[Flow], now: float) -> None:
-        """Answer neighbours for these flows too. Clients stay with the active ones."""
-        for superseded in self._installed:
-            superseded.used = now
-        self._installed = []
+    def install(self, specs: Iterable[Flow], now: float) -> Iterator[None]:
+        """Answer neighbours for these flows too. Clients stay with the active ones.
+
+        A plan may have thousands, so this and the next two work in steps.
+        """
+        installed = []
         for spec in specs:
             entry = self._entries.get((spec.content, spec.id))
             if entry is None or entry.spec != spec:
+                self._unlist(entry.symbols.values() if entry else ())
                 entry = self._entries[spec.content, spec.id] = FlowEntry(self._router, spec)
-            self._installed.append(entry)
-        self._index()
+                self.by_prefix.update((symbol.prefix, symbol) for symbol in entry.symbols.values())
+            installed.append(entry)
+            yield
+        for superseded in self._installed:
+            superseded.used = now
+        self._installed = installed
 
-    def switch(self, now: float) -> None:
+    def switch(self, now: float) -> Iterator[None]:
         """Send clients to the installed flows, and let the others drain."""
+        before, self.active = dict.fromkeys(self.active), self._installed
         for entry in self.active:
+            if before.pop(entry, True) and entry.streams:
+                self.by_prefix.update((symbol.prefix, symbol) for symbol in entry.streams)
+                self.delivered[entry.versioned] = entry
+            yield
+        for entry in before:
             entry.used = now
-        self.active = self._installed
-        self._index()
+            self._unlist(entry.streams)
+            if self.delivered.get(entry.versioned) is entry:
+                del self.delivered[entry.versioned]
+            yield
 
-    def expire(self, now: float) -> bool:
-        """Drop the entries that have drained, and say whether there were any."""
-        if len(self._entries) == len(self.active):
-            return False
-        needed = {*self.active, *self._installed}
-        drained = [
-            key
-            for key, entry in self._entries.items()
-            if entry not in needed and now - entry.used > DRAIN_SECONDS
-        ]
-        for key in drained:
-            del self._entries[key]
-        if drained:
-            self._index()
-        return bool(drained)
+    def expire(self, now: float) -> Iterator[None]:
+        """Drop the entries that have drained."""
+        if len(self._entries) > len(self.active):
+            needed, oldest = {*self.active, *self._installed}, now - DRAIN_SECONDS
+            for key in [k for k, e in self._entries.items() if e not in needed and e.used < oldest]:
+                self._unlist(self._entries.pop(key).symbols.values())
+                yield
 
-    def _index(self) -> None:
-        self.by_stem = {s.stem: s for entry in self for s in entry.symbols.values()}
-        self.by_stem.update((s.stem, s) for entry in self.active for s in entry.streams)
-        self.delivered = {entry.base: entry for entry in self.active if entry.streams}
+    def _unlist(self, symbols: Iterable[Symbol]) -> None:
+        for symbol in symbols:
+            if self.by_prefix.get(symbol.prefix) is symbol:
+                del self.by_prefix[symbol.prefix]

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping
 
+from cachetools import FIFOCache
+
 from ndnweave.control.lost import LostServers
 from ndnweave.control.messages import CacheRoute, PrefixRoute, Route, Routing
 from ndnweave.faces.face import Face
@@ -10,7 +12,9 @@ from ndnweave.router.tables.prefixes import PrefixIndex
 from ndnweave.wire import names
 
 MAX_WANTED = 1_000
+"""Each presence lists them."""
 MAX_ACTIVE = 1_000
+"""Contents whose route is remembered. Most packets look one up, so this is a plain dict."""
 
 
 class Hops:
@@ -45,7 +49,7 @@ class RouteTable:
 
     def __init__(self, router: str, on_change: Callable[[], None]) -> None:
         self._router, self._on_change = router, on_change
-        self._told: dict[bytes, Route] = {}
+        self._by_content: dict[bytes, Route] = {}
         self._absent: set[bytes] = set()
         self._prefixes: dict[bytes, PrefixRoute] = {}
         self._index = PrefixIndex()
@@ -62,19 +66,16 @@ class RouteTable:
         self.in_use = False
         self.active: dict[bytes, Hops] = {}
         """Of the contents that were asked for lately."""
-        self.wanted: dict[bytes, float] = {}
+        self.wanted = FIFOCache[bytes, float](MAX_WANTED)
         """Each with the time of its last use."""
         self.unanswered = False
         """Whether the controller has been silent since a route was last waited for in vain."""
 
     def replace(self, routing: Routing) -> None:
-        # A controller of release 0.1 has no routes by prefix.
-        folders = (
-            {"/": PrefixRoute(via=[], ask=True)} if routing.folders is None else routing.folders
-        )
+        folders = routing.folders or {}
         self._prefixes = {names.parse_any(prefix): route for prefix, route in folders.items()}
         self._index = PrefixIndex(self._prefixes)
-        self._told = {names.parse(name): route for name, route in routing.routes.items()}
+        self._by_content = {names.parse(name): route for name, route in routing.routes.items()}
         self._absent = set(map(names.parse, routing.absent))
         self._to_server = {
             names.generic(server.encode()): PrefixRoute(via=route.via, servers=[server])
@@ -122,10 +123,11 @@ class RouteTable:
     def want(self, content: bytes, now: float) -> None:
         is_new = self.wanted.pop(content, None) is None
         self.wanted[content] = now
-        if len(self.wanted) > MAX_WANTED:
-            del self.wanted[next(iter(self.wanted))]
         if is_new:
             self._on_change()
+
+    def on_unanswered(self) -> None:
+        self.unanswered = True
 
     def expire(self, oldest: float) -> bool:
         """Stop wanting the routes not used since `oldest`, and say whether there were any."""
@@ -142,8 +144,8 @@ class RouteTable:
         self.active = {c: hops for c, hops in active if self._resolve(c) == (hops.spec, hops.depth)}
 
     def _resolve(self, content: bytes) -> tuple[Route | PrefixRoute, int] | None:
-        if content in self._told:
-            return self._told[content], len(content)
+        if content in self._by_content:
+            return self._by_content[content], len(content)
         _, is_listing, server = content.rpartition(names.LISTING)
         if (
             is_listing

@@ -15,7 +15,7 @@ from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_changed
 from ndnweave.terminal.progress import progress_bar
-from ndnweave.testbed.comparison.catalogue import Catalogue, with_trace
+from ndnweave.testbed.comparison.catalogue import ContentTable, with_trace
 from ndnweave.testbed.comparison.flags import Flags
 from ndnweave.testbed.comparison.workload import Drawn, Replayed, Workload, gentle_rate
 from ndnweave.testbed.traces.spool import Trace, scan
@@ -28,7 +28,7 @@ Scanned = tuple[Trace, Sequence[str]]
 @dataclass(frozen=True)
 class Case:
     scenario: Scenario
-    catalogue: Catalogue
+    catalogue: ContentTable
     workload: Workload
     settings: Settings
     notes: list[str]
@@ -85,7 +85,7 @@ def make_case(
     if trace:
         scenario, catalogue, workload, notes = _replay(flags, scenario, *trace)
     else:
-        catalogue, notes = Catalogue.of(scenario.contents), []
+        catalogue, notes = ContentTable.of(scenario.contents), []
         steady = flags.requests or usual_requests(scenario)
         warm_up = steady if flags.warm_up is None else flags.warm_up
         rate = flags.rate or gentle_rate(scenario, catalogue)
@@ -107,7 +107,7 @@ def make_case(
 
 def _replay(
     flags: Flags, scenario: Scenario, trace: Trace, ids: Sequence[str]
-) -> tuple[Scenario, Catalogue, Workload, list[str]]:
+) -> tuple[Scenario, ContentTable, Workload, list[str]]:
     servers = list(filter(None, map(str.strip, flags.servers.split(","))))
     scenario, catalogue, index, notes = with_trace(scenario, ids, trace.sizes, servers)
     warm_up = trace.count // 3 if flags.warm_up is None else flags.warm_up

@@ -17,7 +17,7 @@ DEFAULT_SIZE = 8_000
 
 
 @dataclass(frozen=True)
-class Catalogue:
+class ContentTable:
     listed: Sequence[Content]
     """The scenario's own come first. The rest are a trace's."""
     sizes: Integers
@@ -27,7 +27,7 @@ class Catalogue:
     server_sets: Sequence[tuple[str, ...]]
 
     @classmethod
-    def of(cls, contents: Sequence[Content]) -> "Catalogue":
+    def of(cls, contents: Sequence[Content]) -> "ContentTable":
         sets: dict[tuple[str, ...], int] = {}
         rows = [(c.size, c.layout.chunks, sets.setdefault(c.servers, len(sets))) for c in contents]
         sizes, chunks, homes = np.array(rows, np.int64).reshape(-1, 3).T.copy()
@@ -49,7 +49,7 @@ class Catalogue:
 
 def with_trace(
     scenario: Scenario, ids: Sequence[str], sizes: Integers, servers: Sequence[str]
-) -> tuple[Scenario, Catalogue, Integers, list[str]]:
+) -> tuple[Scenario, ContentTable, Integers, list[str]]:
     """The scenario and catalogue under a trace, the index of each id, and what to tell the user.
 
     The scenario's contents stay if the trace names any of them. Its other ids are added.
@@ -62,7 +62,7 @@ def with_trace(
         contents[index[at]] = replace(contents[index[at]], size=int(sizes[at]), file=None)
     if resized:
         notes.append(f"the trace's sizes replace the scenario's for {len(resized):,} contents")
-    catalogue = Catalogue.of(contents)
+    catalogue = ContentTable.of(contents)
     if len(own):
         index[own] = len(contents) + np.arange(len(own))
         catalogue = _extended(catalogue, scenario, sizes[own], servers, notes)
@@ -88,12 +88,12 @@ def _matches(scenario: Scenario, ids: Sequence[str]) -> Integers:
 
 
 def _extended(
-    catalogue: Catalogue,
+    catalogue: ContentTable,
     scenario: Scenario,
     sizes: Integers,
     servers: Sequence[str],
     notes: list[str],
-) -> Catalogue:
+) -> ContentTable:
     routers = [router.name for router in scenario.routers]
     sets: list[tuple[str, ...]] = [(known_router(name, routers, "--servers"),) for name in servers]
     sets = sets or list(dict.fromkeys(content.servers for content in scenario.contents))
@@ -107,7 +107,7 @@ def _extended(
     distinct = np.unique(sizes)
     chunks = np.fromiter(map(default_chunks, distinct.tolist()), np.int64)
     homes = np.random.default_rng(0).integers(len(sets), size=len(sizes))
-    return Catalogue(
+    return ContentTable(
         catalogue.listed,
         np.concatenate([catalogue.sizes, sizes]),
         np.concatenate([catalogue.chunks, chunks[distinct.searchsorted(sizes)]]),

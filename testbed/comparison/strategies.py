@@ -34,7 +34,7 @@ OFF_PATH = {
 
 
 @dataclass(frozen=True)
-class Part:
+class Ingredient:
     """A caching strategy or an eviction policy: a built-in name, or a class in a user's file."""
 
     name: str
@@ -50,14 +50,14 @@ class Part:
         return f"{text} ({self.name}, in {self.file}.)".lstrip() if self.file else text
 
 
-_NONE, _LCE, _LRU = Part("none"), Part("lce"), Part("lru")
+_NONE, _LCE, _LRU = Ingredient("none"), Ingredient("lce"), Ingredient("lru")
 
 
 @dataclass(frozen=True)
 class Strategy:
     name: str
-    caching: Part = _NONE
-    eviction: Part = _LRU
+    caching: Ingredient = _NONE
+    eviction: Ingredient = _LRU
 
     @property
     def is_planned(self) -> bool:
@@ -117,7 +117,7 @@ def _hops(routers: tuple[Router, ...], links: tuple[Link, ...]) -> list[Hop]:
 def _parse(name: str) -> Strategy:
     if name in PLANS:
         return Strategy(name)
-    found: dict[type, Part] = {}
+    found: dict[type, Ingredient] = {}
     for word in [name] if name.endswith(".py") and os.path.isfile(name) else name.split("+"):
         for base, part in _parts(word).items():
             if found.setdefault(base, part) is not part:
@@ -129,9 +129,9 @@ def _parse(name: str) -> Strategy:
     return strategy
 
 
-def _parts(word: str) -> dict[type, Part]:
+def _parts(word: str) -> dict[type, Ingredient]:
     if word in POLICIES or word in STRATEGIES or word in OFF_PATH:
-        return {EvictionPolicy if word in POLICIES else CachingStrategy: Part(word)}
+        return {EvictionPolicy if word in POLICIES else CachingStrategy: Ingredient(word)}
     if not os.path.isfile(word):
         known = ", ".join(sorted([*PLANS, *STRATEGIES, *OFF_PATH]))
         raise BadInput(
@@ -147,7 +147,7 @@ def _parts(word: str) -> dict[type, Part]:
         raise BadInput(f"{path}: it defines no subclass of CachingStrategy or EvictionPolicy")
     for kind in parts.values():
         check_complete(path, kind)
-    return {base: Part(kind.__name__, path) for base, kind in parts.items()}
+    return {base: Ingredient(kind.__name__, path) for base, kind in parts.items()}
 
 
 @cache

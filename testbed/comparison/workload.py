@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.resolve import islands, known_router
-from ndnweave.testbed.comparison.catalogue import Catalogue, Integers
+from ndnweave.testbed.comparison.catalogue import ContentTable, Integers
 from ndnweave.testbed.traces.spool import Trace
 
 _MOST_PER_SECOND = 150.0
@@ -38,7 +38,9 @@ class Workload(ABC):
     """What in the requests differs between seeds, or nothing."""
     requesters: list[str]
 
-    def __init__(self, scenario: Scenario, catalogue: Catalogue, warm_up: int, steady: int) -> None:
+    def __init__(
+        self, scenario: Scenario, catalogue: ContentTable, warm_up: int, steady: int
+    ) -> None:
         self.warm_up, self.steady, self._homes = warm_up, steady, catalogue.homes
         self._routers, island = [router.name for router in scenario.routers], islands(scenario)
         self._reaches = np.array(
@@ -54,7 +56,7 @@ class Workload(ABC):
         """About how long the first `count` requests take to come."""
 
 
-def gentle_rate(scenario: Scenario, catalogue: Catalogue) -> float:
+def gentle_rate(scenario: Scenario, catalogue: ContentTable) -> float:
     """Requests for each second that two cores can serve without queueing."""
     demands = scenario.indexed_demands()
     sizes = catalogue.sizes[demands.contents] if len(demands) else catalogue.sizes
@@ -75,7 +77,7 @@ class Drawn(Workload):
     def __init__(
         self,
         scenario: Scenario,
-        catalogue: Catalogue,
+        catalogue: ContentTable,
         warm_up: int,
         steady: int,
         kind: str,
@@ -122,7 +124,7 @@ class Replayed(Workload):
     def __init__(
         self,
         scenario: Scenario,
-        catalogue: Catalogue,
+        catalogue: ContentTable,
         warm_up: int,
         steady: int,
         trace: Trace,
@@ -173,7 +175,7 @@ class Replayed(Workload):
                 times / self._speed, self._places[places], self._index[records["content"]]
             )
 
-    def _askers(self, scenario: Scenario, catalogue: Catalogue) -> list[str]:
+    def _askers(self, scenario: Scenario, catalogue: ContentTable) -> list[str]:
         able = [name for name, row in zip(self._routers, self._reaches, strict=True) if row.all()]
         if not able:
             raise BadInput(f"{scenario.name}: no router can reach all servers; see --servers")
@@ -181,7 +183,7 @@ class Replayed(Workload):
         remote = [name for name in able if not all(name in s for s in catalogue.server_sets)]
         return [name for name in able if name in demanding] or remote or able
 
-    def _check_reach(self, catalogue: Catalogue, label: str) -> None:
+    def _check_reach(self, catalogue: ContentTable, label: str) -> None:
         count = self.warm_up + self.steady
         for batch in self.batches(0, (*range(_CHECKED_AT_ONCE, count, _CHECKED_AT_ONCE), count)):
             for at in np.flatnonzero(~self._reaches[batch.routers, self._homes[batch.contents]]):

@@ -55,7 +55,7 @@ async def measure(
         "fill_cost": cost_of(first.by_kind["fill"], costs),
         "accounts": second.accounts(costs),
         "fill_accounts": first.accounts(costs),
-        "cached_chunks": {status.router: sum(status.cached.values()) for status in end.values()},
+        "cached_chunks": {status.router: status.cached_chunks for status in end.values()},
         "links": second.links(costs, planned),
         "fetches": fetches,
         "fill_fetches": filling,

@@ -12,10 +12,10 @@ from typing import Any
 import psutil
 
 from ndnweave.coding.layout import Layout
-from ndnweave.control.messages import OnPathCaching, Placement, Status
+from ndnweave.control.messages import BaselineCaching, Placement, Status
 from ndnweave.control.url import BrokerUrl
-from ndnweave.controller.membership import Topology
-from ndnweave.controller.routing import Paths
+from ndnweave.controller.routing.paths import Paths
+from ndnweave.controller.state.topology import Topology
 from ndnweave.errors import Failure
 from ndnweave.scenario.model import Scenario
 from ndnweave.testbed.comparison.cases import Case
@@ -89,15 +89,15 @@ async def trial(
             "accounts": before.accounts(scenario.link_costs()),
         },
         "cached_bytes": {status.router: status.cached_bytes for status in end.values()},
-        "cached_chunks": {status.router: sum(status.cached.values()) for status in end.values()},
+        "cached_chunks": {status.router: status.cached_chunks for status in end.values()},
     }
 
 
-def caching_of(strategy: Strategy, scenario: Scenario) -> dict[str, OnPathCaching]:
+def caching_of(strategy: Strategy, scenario: Scenario) -> dict[str, BaselineCaching]:
     """What each router is told. One with no cache has a part too: it may hold the content."""
     kinds: dict[str, Any] = {"strategy": strategy.caching.name, "eviction": strategy.eviction.name}
     return {
-        hop.name: OnPathCaching(capacity=hop.cache, centrality=hop.centrality, **kinds)
+        hop.name: BaselineCaching(capacity=hop.cache, centrality=hop.centrality, **kinds)
         for hop in (() if strategy.is_planned else hops_of(scenario))
     }
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ndnweave.control.messages import Conditions, Emulation, OnPathCaching, Status
+from ndnweave.control.messages import BaselineCaching, Conditions, Emulation, Status
 from ndnweave.control.observer import Observer, observing
 from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.options import Settings
@@ -28,7 +28,7 @@ _POLL_SECONDS = 30.0
 class Trial:
     """How routers differ in a comparison."""
 
-    caching: Mapping[str, OnPathCaching] = field(default_factory=dict)
+    caching: Mapping[str, BaselineCaching] = field(default_factory=dict)
     files: Sequence[Path] = ()
     """With the user's own strategy and eviction policy."""
     seed: int = 0
@@ -84,7 +84,9 @@ class Network:
         async with asyncio.TaskGroup() as tasks:
             for router in self.scenario.routers:
                 tasks.create_task(self._start_router(router.name, broker))
-        await observer.until(lambda: observer.controller and observer.controller.ready)
+        await observer.until(lambda: (said := observer.controller) and (said.ready or said.errors))
+        for subject, cause in observer.controller.errors.items() if observer.controller else ():
+            raise Failure(f"the controller's {subject} failed: {cause}")
         self.description["view"] = observer.controller and observer.controller.view
         while any(s.emulation_revision != self._emulation for s in (await self.reading()).values()):
             await asyncio.sleep(0.1)

@@ -1,4 +1,4 @@
-"""A network that caches on first use, with a plan on top. Sets of rows are bits of an integer."""
+"""A network that caches on the path, with a plan on top. Sets of rows are bits of an integer."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndnweave.caching.first_use import FirstUse
+from ndnweave.caching.on_path import OnPathPolicy
 from ndnweave.coding import mds
+from ndnweave.control.messages import CacheEntry
 from ndnweave.controller.wiring.flows import Wiring
-from ndnweave.router.management.agent import MAX_REPORTED
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Integers
 from ndnweave.testbed.comparison.workload import Requests
@@ -29,10 +29,10 @@ class _Content(NamedTuple):
 
 
 class _Cache:
-    """What `router/caches/coded.py` does, for whole rows."""
+    """What `router/store/cache.py` does, for whole rows."""
 
     def __init__(self, capacity: int, row_bytes: Mapping[int, int]) -> None:
-        self.policy: FirstUse[int] = FirstUse(self._shed)
+        self.policy: OnPathPolicy[int] = OnPathPolicy(self._shed)
         self.policy.capacity, self._row_bytes = capacity, row_bytes
         self.held: dict[int, int] = {}
         self.planned: dict[int, int] = {}
@@ -122,12 +122,18 @@ class Adaptive:
         for router, cache in self._caches.items():
             cache.place(planned[router])
 
-    def report(self, router: str) -> tuple[list[float] | None, dict[int, str]]:
-        if (cache := self._caches.get(router)) is None:
-            return None, {}
-        worthiest = cache.policy.worthiest(MAX_REPORTED)
-        held = {index: mds.to_hex(mds.members(cache.held[index])) for index in worthiest}
-        return cache.policy.take_savings() or None, held
+    def savings(self, router: str) -> list[float] | None:
+        return (
+            self._caches[router].policy.take_savings() or None if router in self._caches else None
+        )
+
+    def held(self, index: int) -> dict[str, CacheEntry]:
+        size, chunks = int(self._catalogue.sizes[index]), int(self._catalogue.chunks[index])
+        return {
+            router: CacheEntry(size, chunks, mds.to_hex(mds.members(cache.held[index])))
+            for router, cache in self._caches.items()
+            if index in cache.held
+        }
 
     def cached(self) -> dict[str, tuple[int, int]]:
         return {

@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ndnweave.controller.membership import Topology
-from ndnweave.controller.routing import Paths
+from ndnweave.controller.routing.paths import Paths
+from ndnweave.controller.state.topology import Topology
 from ndnweave.scenario.model import Scenario
-from ndnweave.testbed.comparison.catalogue import Catalogue, Integers
+from ndnweave.testbed.comparison.catalogue import ContentTable, Integers
 from ndnweave.testbed.comparison.workload import Requests
 from ndnweave.testbed.experiments.traffic import Link, Traffic
 
@@ -30,7 +30,7 @@ class _Delivery(NamedTuple):
 class Deliveries:
     """Each has a number. Loads, hits and origin are shares of the content's bytes."""
 
-    def __init__(self, scenario: Scenario, catalogue: Catalogue) -> None:
+    def __init__(self, scenario: Scenario, catalogue: ContentTable) -> None:
         self.routers = [router.name for router in scenario.routers]
         self.paths = Paths(Topology(tuple(self.routers), scenario.links))
         self._links = {e: link for link in scenario.links for e in (link.ends, link.ends[::-1])}

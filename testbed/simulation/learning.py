@@ -1,14 +1,15 @@
 """Networks that learn their demand, with the controller's own code on simulated time."""
 
 from collections import Counter
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
 
-from ndnweave.control.messages import Report
-from ndnweave.controller.membership import Membership
-from ndnweave.controller.schedule import Schedule
-from ndnweave.controller.work import Work
+from ndnweave.control.messages import CacheEntry, Report
+from ndnweave.controller.placement.planning import Planning, Terms
+from ndnweave.controller.state.network import Network
+from ndnweave.controller.work import at_once
 from ndnweave.router.management.agent import MAX_REPORTED
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Integers
@@ -19,8 +20,17 @@ from ndnweave.testbed.simulation.deliveries import Deliveries
 from ndnweave.testbed.simulation.plans import Planned, entry_of
 
 
+class _Observed(Network):
+    """What the controller knows, with the simulator's caches in place of its replicas."""
+
+    caches_with: Callable[[str], dict[str, CacheEntry]]
+
+    def held(self, contents: Collection[str]) -> dict[str, dict[str, CacheEntry]]:
+        return {name: self.caches_with(name) for name in contents}
+
+
 class Learning:
-    """All routers report at once, and a solve takes no time."""
+    """A network under a controller. All routers report at once, and a solve takes no time."""
 
     def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
         bare = replace(
@@ -38,9 +48,9 @@ class Learning:
             else Adaptive(case, deliveries)
         )
         self.fills, self.cached = self._network.fills, self._network.cached
-        self._members, self._jobs = Membership(scenario), list[Work]()
-        self._members.topology = deliveries.paths.topology
-        self._schedule = Schedule(scenario, self._settings, self._jobs.append)
+        self._observed = _Observed(scenario)
+        self._observed.topology, self._observed.caches_with = deliveries.paths.topology, self._held
+        self._planning = Planning(self._observed, self._settings, at_once)
         self._names: dict[int, str] = {}
         self._indices: dict[str, int] = {}
         self._counts: Counter[int] = Counter()
@@ -58,28 +68,31 @@ class Learning:
             self._end_period()
 
     def _end_period(self) -> None:
-        schedule, network = self._schedule, self._network
+        planning, network, before = self._planning, self._network, self._planning.compiled
         reports: list[dict[str, int]] = [{} for _ in self._routers]
         for pair, count in self._counts.most_common():
             content, router = divmod(pair, len(reports))
             if len(reports[router]) < MAX_REPORTED:
                 reports[router][self._listed(content)] = count
         for name, requests in zip(self._routers, reports, strict=True):
-            savings, held = network.report(name) if isinstance(network, Adaptive) else (None, {})
-            named = {self._listed(content): rows for content, rows in held.items()}
-            schedule.on_report(
-                Report.model_construct(router=name, requests=requests, savings=savings, held=named)
+            savings = network.savings(name) if isinstance(network, Adaptive) else None
+            planning.on_report(
+                Report.model_construct(router=name, requests=requests, savings=savings)
             )
-        schedule.step(self._members, self._next_report)
+        planning.reconcile(self._next_report, Terms())
         self._counts.clear()
         self._next_report += self._settings.period
-        if self._jobs:
-            schedule.on_result(compiled := self._jobs.pop().run())
+        if (compiled := planning.compiled) and compiled is not before:
             wirings = {self._indices[name]: wiring for name, wiring in compiled.wirings.items()}
             if isinstance(network, Adaptive) or self._settings.objective == "shared":
                 network.switch(wirings)
             else:
                 network.switch({content: wiring.plan for content, wiring in wirings.items()})
+
+    def _held(self, name: str) -> dict[str, CacheEntry]:
+        return (
+            self._network.held(self._indices[name]) if isinstance(self._network, Adaptive) else {}
+        )
 
     def _listed(self, index: int) -> str:
         """The controller is told of a content only when it is first reported."""
@@ -87,5 +100,5 @@ class Learning:
             content = self._catalogue.content(index)
             self._names[index], self._indices[content.name] = content.name, index
             chunks = int(self._catalogue.chunks[index])
-            self._members.catalogue[content.name] = entry_of(content, chunks)
+            self._observed.catalogue[content.name] = entry_of(content, chunks)
         return self._names[index]

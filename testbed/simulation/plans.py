@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.planner.solve import plan
+from ndnweave.controller.state.catalogue import CatalogueEntry
 from ndnweave.controller.wiring.flows import Wiring, wire
 from ndnweave.scenario.model import Content
 from ndnweave.testbed.comparison.cases import Case
@@ -15,11 +15,11 @@ from ndnweave.testbed.comparison.strategies import Strategy
 from ndnweave.testbed.comparison.workload import Requests
 from ndnweave.testbed.simulation.deliveries import Deliveries
 
-Part = ContentPlan | Wiring
+ContentRouting = ContentPlan | Wiring
 """A content's part of a plan. Where symbols are mixed, its wiring says what a request costs."""
 
 
-def told_plan(case: Case, strategy: Strategy) -> dict[int, Part]:
+def told_plan(case: Case, strategy: Strategy) -> dict[int, ContentRouting]:
     """By the contents' indices. It leaves out what simply comes from the nearest server."""
     scenario, settings = strategy.set_up(case.scenario, case.settings)
     solved = plan(
@@ -28,7 +28,7 @@ def told_plan(case: Case, strategy: Strategy) -> dict[int, Part]:
         objective=str(settings.objective),
         time_limit=settings.time_limit,
     ).contents
-    parts: dict[int, Part] = {}
+    parts: dict[int, ContentRouting] = {}
     for index, content in enumerate(scenario.contents):
         if (part := solved.get(content.name)) and settings.objective == "shared":
             parts[index] = wire(
@@ -42,9 +42,11 @@ def told_plan(case: Case, strategy: Strategy) -> dict[int, Part]:
 class Planned:
     """A cache fetches a row when a request first needs it, as on packets."""
 
-    def __init__(self, case: Case, parts: Mapping[int, Part], deliveries: Deliveries) -> None:
+    def __init__(
+        self, case: Case, parts: Mapping[int, ContentRouting], deliveries: Deliveries
+    ) -> None:
         self._catalogue, self._deliveries = case.catalogue, deliveries
-        self._parts: Mapping[int, Part] = {}
+        self._parts: Mapping[int, ContentRouting] = {}
         self._is_planned = np.zeros(len(case.catalogue.sizes), bool)
         self._numbers: dict[int, int] = {}
         """The delivery for each content and router that has been asked for under this plan."""
@@ -74,7 +76,7 @@ class Planned:
             held[router] = size + rows * self._chunk_bytes(content), chunks + rows
         return held
 
-    def switch(self, parts: Mapping[int, Part]) -> None:
+    def switch(self, parts: Mapping[int, ContentRouting]) -> None:
         self._is_planned[list(self._parts)] = False
         self._is_planned[list(parts)] = True
         self._parts, self._numbers = parts, {}
@@ -125,5 +127,5 @@ def entry_of(content: Content, chunks: int) -> CatalogueEntry:
     return CatalogueEntry(0, content.size, chunks, tuple(sorted(content.servers)))
 
 
-def _placement(part: Part) -> Mapping[str, int]:
+def _placement(part: ContentRouting) -> Mapping[str, int]:
     return (part.plan if isinstance(part, Wiring) else part).placement

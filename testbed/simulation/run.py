@@ -23,7 +23,7 @@ from ndnweave.testbed.simulation.deliveries import (
 )
 from ndnweave.testbed.simulation.hashing import HashRouted
 from ndnweave.testbed.simulation.learning import Learning
-from ndnweave.testbed.simulation.plans import Part, Planned, told_plan
+from ndnweave.testbed.simulation.plans import ContentRouting, Planned, told_plan
 
 _BATCH = 1 << 16
 _SHORTEST, _BINS_PER_DOUBLING, _BINS = 1e-9, 512, 32_768
@@ -48,7 +48,7 @@ def simulate(
 def _run(
     case: Case,
     strategy: Strategy,
-    parts: Mapping[int, Part] | None,
+    parts: Mapping[int, ContentRouting] | None,
     seed: int,
     advance: Callable[[int], None],
 ) -> Run:

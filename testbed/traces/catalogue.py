@@ -45,7 +45,7 @@ class Ids(Sequence[str]):
         return data.decode().split("\0")[:-1]
 
 
-class Catalogue:
+class TraceObjects:
     """Numbers contents in order of first appearance, and writes their ids to `file`.
 
     A dict of millions of URLs takes gigabytes, so memory holds only each id's 64-bit hash, in a

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ndnweave.errors import BadInput, Failure, cause_of
 from ndnweave.testbed.traces import records, source
-from ndnweave.testbed.traces.catalogue import Catalogue
+from ndnweave.testbed.traces.catalogue import TraceObjects
 from ndnweave.testbed.traces.flags import FORMATS, TICKS_PER_SECOND
 from ndnweave.testbed.traces.formats.detect import open_trace
 from ndnweave.testbed.traces.reading import Batch, Reading
@@ -84,7 +84,7 @@ def _spool(
     timeline, count, has_times, has_clients = Timeline(), 0, False, False
     routers: dict[str, int] = {}
     with unsorted.open("wb") as out, (folder / "ids").open("wb") as id_file:
-        catalogue = Catalogue(id_file)
+        catalogue = TraceObjects(id_file)
         for batch in batches:
             if not batch.contents:
                 continue

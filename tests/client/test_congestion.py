@@ -1,6 +1,6 @@
 """The controller alone, on patterns of answers that the simulated links do not make."""
 
-from ndnweave.client.transport.congestion import INITIAL, Congestion
+from ndnweave.retrieval.congestion import INITIAL, Congestion
 
 
 def test_the_window_doubles_also_when_a_round_is_answered_in_one_batch():

@@ -10,9 +10,9 @@ import pytest
 from click.testing import CliRunner
 
 from ndnweave import BadInput, load_scenario, plan
-from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.planner.command import command
 from ndnweave.controller.planner.cuts import cut_warning
+from ndnweave.controller.state.catalogue import CatalogueEntry
 from ndnweave.controller.wiring.flows import wire
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
 

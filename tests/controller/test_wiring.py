@@ -5,8 +5,8 @@ import pytest
 
 from ndnweave import load_scenario, plan
 from ndnweave.coding import mds
-from ndnweave.controller.catalogue import CatalogueEntry
 from ndnweave.controller.planner.result import ContentPlan
+from ndnweave.controller.state.catalogue import CatalogueEntry
 from ndnweave.controller.wiring.flows import wire
 
 from rig.scenarios import GEANT

@@ -35,7 +35,7 @@ def test_we_read_python_ndn_interests_and_nacks(parts, nonce, lifetime, prefix, 
     parameters = ndn.InterestParam(prefix, fresh, int.from_bytes(nonce), lifetime, hop_limit=9)
     wire = bytes(ndn.make_interest(parts, parameters))
     interest = decode(wire)
-    assert (interest.name, interest.name[len(interest.stem) :]) == (b"".join(parts), parts[-1])
+    assert (interest.name, interest.name[len(interest.prefix) :]) == (b"".join(parts), parts[-1])
     assert (interest.nonce, interest.lifetime) == (nonce, lifetime / 1000)
     assert interest.can_be_prefix == prefix
     nack = decode(bytes(ndn.make_network_nack(wire, 150)))

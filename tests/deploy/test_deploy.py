@@ -19,7 +19,7 @@ import pytest
 import yaml
 
 from ndnweave import load_scenario
-from ndnweave.control import messages
+from ndnweave.control import legacy, messages
 from ndnweave.deploy import command as deploy
 from ndnweave.deploy import manifests, packing
 from ndnweave.errors import BadInput
@@ -309,7 +309,7 @@ async def test_mosquitto_with_the_shipped_configuration(out, daemons):
 
     topics = [
         f"ndnweave/{kind.topic_for(name)}"
-        for kind in messages.MESSAGES
+        for kind in (*messages.MESSAGES, *legacy.MESSAGES)
         for name in ("edge", "origin")
     ]
     async with (
@@ -334,7 +334,7 @@ async def test_mosquitto_with_the_shipped_configuration(out, daemons):
             assert await heard(origin) == []
             assert sorted(await heard(boss)) == [
                 f"routers/edge/{t}"
-                for t in ("complaint", "inventory", "presence", "report", "status")
+                for t in ("changes", "complaint", "inventory", "presence", "report", "status")
             ]
 
     access = {

@@ -7,16 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ndnweave.control.messages import (
-    Catalogue,
-    Changes,
-    ControllerPresence,
-    Offer,
-    Presence,
-    Report,
-    Routing,
-)
-from ndnweave.controller.cover import MOST_EXCEPTIONS, Cover, NameTree
+from ndnweave.control.legacy import Catalogue, Offer
+from ndnweave.control.messages import Changes, ControllerPresence, Presence, Report, Routing
+from ndnweave.controller.state.cover import MOST_EXCEPTIONS, Cover, NameTree
 from ndnweave.server.node import Server
 from ndnweave.wire import names
 

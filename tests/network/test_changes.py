@@ -7,7 +7,8 @@ from random import Random
 
 import pytest
 
-from ndnweave.control.messages import Catalogue, Placement, Presence, RouterPlan, Routing
+from ndnweave.control.legacy import Catalogue
+from ndnweave.control.messages import Placement, Presence, RouterPlan, Routing
 from ndnweave.router.tables.flows import DRAIN_SECONDS
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
 from ndnweave.server.node import Server
@@ -42,13 +43,13 @@ def test_no_fetch_fails_across_twenty_plan_changes_under_load():
                 clients.append(network.begin(router, "/demo/f1"))
 
     network.clock.every(0.1, keep_fetching, lambda: len(plans) <= 20)
-    told = network.controller.schedule.told
+    before = {demand.router for demand in network.scenario.demands}
     while len(plans) <= 20:
         # A different set of requesters each time, with every link and router working.
         askers = rng.sample(["v1", "v4", "v6", "v3", "v5"], rng.randint(1, 3))
-        if set(askers) != set(told["/demo/f1"]):
-            told["/demo/f1"] = dict.fromkeys(askers, 1.0)
-            network.controller.schedule.replan(network.clock.now)
+        if set(askers) != before:
+            before, demands = set(askers), tuple(Demand(router, "/demo/f1") for router in askers)
+            network.follow(replace(network.scenario, demands=demands))
             network.clock.until(lambda: network.placement.plan != plans[-1])
             assert any(client.outcome is None for client in clients)
             plans.append(network.placement.plan)
@@ -99,7 +100,7 @@ def star(costs):
 
 def test_non_popular_content_is_split_among_the_nearest_servers_and_its_route_expires():
     network = MemoryNetwork(star([1, 1, 1, 2]), period=1.0, threshold=0.99)
-    network.controller.schedule.on_report = lambda report: None
+    network.controller.manager.planning.on_report = lambda report: None
     assert network.statuses()["edge"].flows == {}
     network.fetch("edge", "/file")
     shares = {(f"s{index}", "hub"): 160_000 for index in range(3)}

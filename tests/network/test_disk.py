@@ -11,8 +11,8 @@ import pytest
 
 from ndnweave import BadInput
 from ndnweave.coding.layout import Layout
-from ndnweave.router.caches import rows
-from ndnweave.router.caches.rows import DiskRow, RowFolder
+from ndnweave.router.store import rows
+from ndnweave.router.store.rows import DiskRow, RowFolder
 from ndnweave.testbed.experiments.traffic import Traffic
 from ndnweave.wire.packets import coded_data
 

@@ -185,13 +185,13 @@ def test_a_standby_takes_over_within_ten_seconds_and_moves_no_chunk(tmp_path, ho
     assert not any(getattr(m, "session", None) == standby.session for m in network.broker.log)
     thaw = freeze(network, first) if how == "frozen" else network.kill_controller(first)
     under_load(network, 9)
-    assert (standby.schedule.compiled is not None, network.state.ready) == (True, True)
+    assert (standby.manager.planning.compiled is not None, network.state.ready) == (True, True)
     if thaw:
         mark = len(network.broker.log)
         thaw()
         under_load(network, 3)
         assert not any(isinstance(m, Routing | RouterPlan) for m in network.broker.log[mark:])
-        assert (first.schedule.compiled, network.state.ready) == (None, True)
+        assert (first.manager.planning.compiled, network.state.ready) == (None, True)
     assert not moved_since(network, start, before)
 
 
@@ -203,7 +203,10 @@ def test_of_two_that_start_together_one_takes_charge(tmp_path):
     for router in {server for content in scenario.contents for server in content.servers}:
         network.start_server(router)
     network.until_ready()
-    assert sorted(controller.schedule.compiled is None for controller in both) == [False, True]
+    assert sorted(controller.manager.planning.compiled is None for controller in both) == [
+        False,
+        True,
+    ]
 
 
 @pytest.mark.parametrize("how", ["killed", "frozen"])
@@ -247,7 +250,7 @@ def test_bad_messages_from_another_controller_change_nothing(tmp_path, caplog):
 def test_a_corrupt_row_heals_across_a_border():
     network = MemoryNetwork(in_domains(mesh(2, None, cache=96_000), 3), objective="independent")
     network.round()
-    (holding,) = network.routers["r2"].tables.cache.holdings.values()
+    (holding,) = network.routers["r2"].tables.cache.versions.values()
     row = next(iter(holding.rows.values()))
     row.put(0, coded_data(b"", bytes(row.get(0).content[:4]) + bytes(8000), 4))
     network.fetch("r1", "/d/f0")

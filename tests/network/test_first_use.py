@@ -166,7 +166,7 @@ def test_versions_never_mix_and_a_withdrawn_one_goes():
 def test_a_corrupt_unplanned_symbol_heals():
     network = MemoryNetwork(files(1, 256_000, {"hub": 10**6}, ("edge", "hub", "origin")))
     network.fetch("edge", "/f0")
-    holding = network.routers["hub"].tables.cache.holdings[base_of(network, "/f0")]
+    holding = network.routers["hub"].tables.cache.versions[base_of(network, "/f0")]
     row = holding.by_slot[3][0]
     good = row.get(1).content
     row.put(1, coded_data(b"", bytes(good[:-1]) + bytes([good[-1] ^ 1]), 16))

@@ -3,12 +3,14 @@
 import pytest
 
 from ndnweave.testbed.experiments.traffic import Traffic
+from ndnweave.wire import names
 from ndnweave.wire.decoding import decode
 from ndnweave.wire.packets import Data, coded_data
 
 from rig.memory import MemoryNetwork
 from rig.scenarios import line, shrunk
 from rig.stock import Consumer, consume
+from rig.survival import kill_servers, mesh, protected
 
 
 @pytest.mark.parametrize("scenario", ["three-caches", "butterfly"])
@@ -41,18 +43,39 @@ def test_in_any_order_twice_and_beside_another_consumer(network):
     assert Traffic(before, network.statuses()).origin_bytes == 0
 
 
-def test_a_wrong_symbol_reaches_no_consumer_and_is_complained_of(network):
+def spoil_last_link(network, is_spoilt):
     def spoil(face, wire):
         data = decode(wire)
-        if not (isinstance(data, Data) and data.chunks):
+        if not (isinstance(data, Data) and data.chunks and face.neighbour == "edge"):
             return wire
-        content = bytes(data.content)
-        return coded_data(data.name, content[:-1] + bytes([content[-1] ^ 1]), data.chunks).wire
+        content = bytes(data.content[:-1]) + bytes([data.content[-1] ^ is_spoilt(data.name)])
+        return coded_data(data.name, content, data.chunks).wire
 
     network.weather.tamper = spoil
-    assert consume(network, "/file", ["edge"]).by_kind["manifests"]["origin", "cache"] > 100_000
+
+
+def test_a_wrong_symbol_reaches_no_consumer_and_is_reported(network):
+    spoil_last_link(network, lambda name: names.SYMBOL in name)
+    assert consume(network, "/file", ["edge"]).by_kind["repair"]["origin", "cache"] > 100_000
     network.clock.run(1)
     assert any(message.topic == "routers/cache/drop" for message in network.broker.log)
+
+
+def test_when_even_repair_is_wrong_the_segments_come_from_the_server(network):
+    spoil_last_link(network, lambda name: True)
+    assert consume(network, "/file", ["edge"]).by_kind["manifests"]["origin", "cache"] > 100_000
+
+
+@pytest.mark.parametrize("has_server", [True, False])
+def test_a_lost_symbol_is_repaired_as_for_fetch_with_no_controller(has_server):
+    network = protected(mesh(cache=50_000))
+    lost = network.placement.contents["/d/f0"].flows["r1"][0].sender
+    network.kill_controller()
+    network.kill_router(lost)
+    if not has_server:
+        kill_servers(network)
+    traffic = consume(network, "/d/f0", ["r1"])
+    assert (traffic.origin_bytes, traffic.by_kind["repair"].total()) == (0, 48_000)
 
 
 def test_a_retransmission_makes_good_a_lost_symbol(network):

@@ -9,7 +9,8 @@ import pytest
 
 from ndnweave import load_scenario
 from ndnweave.coding.codec import encode, split
-from ndnweave.control.messages import Catalogue, Complaint, Drop
+from ndnweave.control.legacy import Catalogue
+from ndnweave.control.messages import CorruptionReport, Drop
 from ndnweave.testbed.experiments.traffic import Traffic
 from ndnweave.wire import listing, names
 from ndnweave.wire.packets import coded_data
@@ -32,7 +33,8 @@ def failure(network, router, name=FILE, timeout=3):
 
 def rows_at(network, router, name=FILE):
     base = names.versioned(names.parse(name), network.files[name].manifest.version)
-    return list(network.routers[router].tables.cache.whole_rows(base))
+    version = network.routers[router].tables.cache.versions.get(base)
+    return [row for row in version.rows.values() if row.is_whole] if version else []
 
 
 def spoil(network, router, generations=range(6)):
@@ -156,7 +158,7 @@ def test_geant_outlives_its_servers_and_every_pair_of_routers(half):
     network = protected(replace(scenario, contents=contents, routers=routers))
     kill_servers(network)
     network.clock.run(2)
-    network.controller.schedule.step = lambda members, now: None
+    network.controller.manager.planning.reconcile = lambda now, terms: True
     graph, rng = nx.Graph(link.ends for link in scenario.links), Random(0)
     for lost in list(combinations(graph, 2))[half::2]:
         if nx.is_connected(rest := graph.subgraph(graph.nodes - lost)):
@@ -290,7 +292,7 @@ def test_false_complaints_destroy_no_orphan():
     network.clock.run(2)
     said = {"content": FILE, "version": network.files[FILE].manifest.version}
     for _ in range(5):
-        complaint = Complaint(
+        complaint = CorruptionReport(
             router="r1", generations=list(range(6)), holders=list(network.routers), **said
         )
         network.broker.publish(complaint)

@@ -9,8 +9,8 @@ from ndn.app_support.security_v2 import derive_cert, self_sign
 from ndn.security import Ed25519Signer, KeychainSqlite3, Sha256WithRsaSigner, TpmFile
 
 from ndnweave import BadInput
-from ndnweave.control.messages import Complaint, Drop
-from ndnweave.controller.healing import GENERATIONS_A_SECOND
+from ndnweave.control.messages import CorruptionReport, Drop
+from ndnweave.controller.rollout.quarantine import GENERATIONS_A_SECOND
 from ndnweave.trust import keys
 from ndnweave.trust.anchor import load_anchor
 from ndnweave.trust.keys import Key
@@ -152,10 +152,11 @@ def test_a_corrupt_cache_spoils_no_fetch_and_heals(name, cache, cost, coding):
     tables = network.routers[cache].tables
     (row,) = tables.flows.active[0].rows
     for generation in (1, 4, 9):
-        good = tables.cache.get(row, generation).content
-        tables.cache.put(
-            row, generation, coded_data(b"", bytes(good[:-1]) + bytes([good[-1] ^ 1]), 2)
+        good, name = (
+            tables.cache.read(row, generation).content,
+            row.prefix + names.segment(generation),
         )
+        tables.cache.insert(coded_data(name, bytes(good[:-1]) + bytes([good[-1] ^ 1]), 2), 0)
     assert network.round() > 1.1 * cost * 0.08
     network.clock.run(6)
     drops = [message for message in network.broker.log if isinstance(message, Drop)]
@@ -169,7 +170,9 @@ def test_false_complaints_cause_refills_at_a_bounded_rate():
     version = network.files[FILE].manifest.version
     for _ in range(30):
         network.broker.publish(
-            Complaint(router="v1", content=FILE, version=version, generations=list(range(5000)))
+            CorruptionReport(
+                router="v1", content=FILE, version=version, generations=list(range(5000))
+            )
         )
         network.clock.run(0.1)
     drops = [message for message in network.broker.log if isinstance(message, Drop)]

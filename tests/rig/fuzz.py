@@ -51,19 +51,19 @@ def mutated(rng, samples, telling=_TELLING):
     return bytes(data)
 
 
-def _packets(base):
-    content, segment = names.request_of(base).content, names.segment(0)
+def _packets(versioned):
+    content, segment = names.request_of(versioned).content, names.segment(0)
     query = names.MANAGEMENT + b"".join(
         map(names.generic, (b"faces", b"query", b"\x96\x03\x69\x01\x01"))
     )
     asked = [
-        names.coded(base, 0) + segment,
-        names.coded(base, 7) + segment,
-        base + names.GEV + names.generic(b"\1\2") + segment,
-        base + names.MANIFEST + segment,
-        base + segment,
+        names.coded(versioned, 0) + segment,
+        names.coded(versioned, 7) + segment,
+        versioned + names.GEV + names.generic(b"\1\2") + segment,
+        versioned + names.MANIFEST + segment,
+        versioned + segment,
         content + element(1, bytes(32)),
-        names.CORRUPT + base + segment,
+        names.CORRUPT + versioned + segment,
         names.HELLO,
         query,
         b"".join(
@@ -78,7 +78,7 @@ def _packets(base):
     interests = [packets.make_interest(name, b"1234") for name in asked]
     interests.append(packets.make_interest(content + names.METADATA, b"1234", 1, discover=True))
     interests.append(element(5, element(7, content) + element(34, b"\2")))
-    hints = element(30, element(7, content) + element(31, b"\x1e\1\0" + element(7, base)))
+    hints = element(30, element(7, content) + element(31, b"\x1e\1\0" + element(7, versioned)))
     interests.append(element(5, element(7, names.parse("/app/1")) + hints))
     data = [
         packets.make_data(asked[4], b"x", 10, segment, ours=True),

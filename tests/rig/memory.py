@@ -3,23 +3,27 @@
 import io
 import time
 from collections import Counter
+from concurrent.futures import Future
 from random import Random
 
-from ndnweave.client.download import Download, Fetched
-from ndnweave.client.output import Sink
-from ndnweave.client.transport.pipeline import Transport
+from ndnweave.client.output import FileSink
 from ndnweave.coding.layout import Layout, default_chunks
 from ndnweave.control import joint
 from ndnweave.control.domains import DomainPlacement, DomainPresence
 from ndnweave.control.messages import ControllerPresence, Emulation, Placement
 from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings
+from ndnweave.controller.work import attempt
+from ndnweave.retrieval.download import Fetched, download
+from ndnweave.retrieval.fetcher import Fetcher
+from ndnweave.retrieval.manifests import Manifests
+from ndnweave.retrieval.task import FetchOptions, PathState
 from ndnweave.router.node import Router, ToNeighbour
 from ndnweave.server.node import Server
 from ndnweave.testbed.experiments.traffic import Traffic, cost_of
 from ndnweave.testbed.processes.network import conditions_at
 from ndnweave.wire import names
-from ndnweave.wire.manifest import Manifest, Manifests
+from ndnweave.wire.manifest import Manifest
 
 from rig.clock import Clock
 from rig.wires import MemoryBroker, Weather, join
@@ -42,39 +46,25 @@ class Client:
         self.output = io.BytesIO()
         self.longest_stall = 0.0
         self._clock, self._last = network.clock, network.clock.now
-        sink = Sink(self.output, self._on_progress, rewind=True)
-        manifests, transport, self._is_waking = Manifests(), Transport(), False
-        transport.congestion.wake_at = self._wake_at
+        sink = FileSink(self.output, self._on_progress, rewind=True)
+        self.name, self.face, self.outcome = name, None, None
+        self.fetcher, manifests = Fetcher(network.rng, self._wake_at), Manifests(is_trusted)
         if manifest:
             manifests.put(names.versioned(names.parse(name), manifest.version), manifest)
-        self.download = Download(
-            names.parse(name),
-            sink,
-            timeout,
-            network.rng,
-            self._clock.now,
-            is_trusted,
-            transport,
-            manifests=manifests,
-        )
-        self.name, self.face = name, None
+        options = FetchOptions(PathState(), timeout)
+        steps = download(self.fetcher, manifests, options, names.parse(name), sink)
+        self.fetcher.start(steps, self._clock.now, self._on_outcome)
 
     def _wake_at(self, when):
-        def resume():
-            self._is_waking = False
-            self.download.resume(self._clock.now)
+        self._clock.call_at(when, lambda: self.fetcher.on_alarm(self._clock.now))
 
-        if not self._is_waking:
-            self._is_waking = True
-            self._clock.call_at(when, resume)
+    def _on_outcome(self, outcome):
+        self.outcome = outcome
+        self.face.close()
 
     def _on_progress(self, written, size):
         self.longest_stall = max(self.longest_stall, self._clock.now - self._last)
         self._last = self._clock.now
-
-    @property
-    def outcome(self):
-        return self.download.outcome
 
 
 class MemoryNetwork:
@@ -112,7 +102,9 @@ class MemoryNetwork:
             return [self.start_controller(domain) for domain in self.scenario.domains]
 
         def solve(work):
-            self.clock.after(0.05, lambda: self._timed(controller, lambda: work.done(work.run())))
+            future = Future()
+            self.clock.after(0.05, lambda: self._timed(controller, lambda: attempt(work, future)()))
+            return future
 
         self.controller = controller = Controller(self.scenario, self.settings, solve, domain)
         self.controllers.append(controller)
@@ -136,6 +128,7 @@ class MemoryNetwork:
     def start_router(self, name):
         self.routers[name] = Router(name, self.rng)
         self.routers[name].agent.uri = "tcp://127.0.0.1:1"
+        self.routers[name].agent.deferred.call_soon = lambda step: self.clock.after(0, step)
         if self.disks:
             (self.disks / name).mkdir(exist_ok=True)
             self.routers[name].keep_in(self.disks / name)
@@ -234,11 +227,10 @@ class MemoryNetwork:
 
         def tick(now):
             if router in self.routers and not (client.face and client.face.up):
-                ends = client.download, self.routers[router]
+                ends = client.fetcher, self.routers[router]
                 client.face, _ = join(self.clock, *ends, self.local_weather)
-            client.download.tick(now)
+            client.fetcher.tick(now)
 
-        client.download.on_outcome = lambda: client.face.close()
         tick(self.clock.now)
         self.clock.every(0.05, tick, lambda: client.outcome is None)
         return client
@@ -291,7 +283,9 @@ class MemoryNetwork:
     def until_ready(self):
         self.clock.run(0.3)
         for _ in range(3000):
-            if (state := self.state) and state.ready:
+            state = self.state
+            assert not (state and state.errors), state.errors
+            if state and state.ready:
                 return
             self.clock.run(0.02)
         raise AssertionError("the network is not ready after a minute")

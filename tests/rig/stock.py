@@ -10,13 +10,13 @@ from rig.bench import NetworkBench
 class Consumer:
     def __init__(self, network, router, name):
         self._bench, self._file = NetworkBench(network, router), network.files[name]
-        self._base = names.uri(names.versioned(names.parse(name), self._file.manifest.version))
+        self._versioned = names.uri(names.versioned(names.parse(name), self._file.manifest.version))
         self._face, self.got = self._bench.face(), {}
         self.count = -(-len(self._file.data) // SYMBOL_BYTES)
 
     def ask(self, *segments):
         for index in segments:
-            self._bench.ask(self._face, f"{self._base}/seg={index}")
+            self._bench.ask(self._face, f"{self._versioned}/seg={index}")
 
     def has(self, *segments):
         for data in self._face.take():

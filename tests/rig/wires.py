@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from random import Random
 
 from ndnweave.control.endpoint import is_subscribed, matches
-from ndnweave.faces.face import Face, deliver
+from ndnweave.faces.face import Face, LinkService, Transport
 from ndnweave.wire import names
 from ndnweave.wire.decoding import decode, decode_data, scan
 from ndnweave.wire.packets import MAX_PACKET, Data, Interest
 
 
 def feed(endpoint, face, wire, now):
-    deliver(endpoint, face, scan(wire, 0, 1)[0], now)
+    endpoint.on_packets(face, face.link.receive(scan(wire, 0, 1)[0], now), now)
 
 
 @dataclass
@@ -27,78 +27,90 @@ class Weather:
     tamper: object = None
 
 
-class MemoryFace(Face):
+class MemoryTransport(Transport):
     """Keeps its own tally of the payload that it carried, apart from the router's counters."""
 
-    def __init__(self, clock, endpoint, weather):
-        super().__init__("memory://", local=True)
-        self.clock, self.endpoint, self.weather = clock, endpoint, weather
-        self.peer = None
-        self.tally = Counter()
+    uri = "memory://"
+
+    def __init__(self, clock, weather):
+        self.clock, self.weather = clock, weather
 
     @property
-    def LOSES(self):
+    def is_lossy(self):
         return bool(self.weather.loss or self.weather.tamper)
 
     def send(self, wire):
         assert len(wire) <= MAX_PACKET
-        if not self.up:
+        face, weather = self.face, self.weather
+        if not face.up:
             return False
-        self.counters.out_bytes += len(wire)
+        face.counters.out_bytes += len(wire)
         if (
             wire[0] != 5
             and isinstance(data := decode_data(wire) if wire[0] == 6 else decode(wire), Data)
             and data.chunks
         ):
-            self.tally["payload"] += len(data.content) - data.chunks
-        weather = self.weather
+            face.tally["payload"] += len(data.content) - data.chunks
         if weather.tamper:
-            wire = weather.tamper(self, wire)
+            wire = weather.tamper(face, wire)
         if wire and weather.rng.random() >= weather.loss:
             delay = weather.delay + weather.jitter * weather.rng.random()
-            self.clock.after(delay, lambda: self.peer.deliver(wire))
+            self.clock.after(delay, lambda: self._arrive(face.peer, wire))
         return True
 
-    def deliver(self, wire):
-        if self.up:
-            self.counters.in_bytes += len(wire)
-            feed(self.endpoint, self, wire, self.clock.now)
+    def _arrive(self, face, wire):
+        if face.up:
+            face.counters.in_bytes += len(wire)
+            face.on_received(scan(wire, 0, 1)[0], self.clock.now)
 
     def close(self):
-        for face in (self, self.peer):
+        for face in (self.face, self.face.peer):
             if face.up:
                 face.up = False
-                self.clock.after(0, lambda f=face: f.endpoint.on_face_down(f, self.clock.now))
+                self.clock.after(0, lambda face=face: face.on_down(self.clock.now))
 
 
 def join(clock, one, other, weather):
-    faces = MemoryFace(clock, one, weather), MemoryFace(clock, other, weather)
-    faces[0].peer, faces[1].peer = faces[1], faces[0]
+    faces = Face(one), Face(other)
+    for face, peer in (faces, faces[::-1]):
+        face.attach(LinkService(MemoryTransport(clock, weather)))
+        face.peer, face.tally = peer, Counter()
     for face in faces[::-1]:
-        face.endpoint.on_face_up(face, clock.now)
+        face.on_up(clock.now)
     return faces
+
+
+class _Recording(Transport):
+    uri, is_lossy, backlog = "probe://", True, 0
+
+    def __init__(self, probe):
+        self._probe = probe
+
+    def send(self, wire):
+        packet, face = self._probe.parse(wire), self.face
+        if not (
+            isinstance(packet, Interest) and packet.name.startswith(names.HELLO) and face.neighbour
+        ):
+            self._probe.sent.append(packet)
+        return True
+
+    def close(self):
+        self.face.up = False
 
 
 class Probe(Face):
     """A face that a test plays the other end of."""
 
     def __init__(self, *, local=True):
-        super().__init__("probe://", local=local)
-        self._sent = []
+        super().__init__(None)
+        self.attach(LinkService(_Recording(self)))
+        self.local, self.sent = local, []
 
-    def send(self, wire):
-        packet = decode(wire)
-        if not (
-            isinstance(packet, Interest) and packet.name.startswith(names.HELLO) and self.neighbour
-        ):
-            self._sent.append(packet)
-        return True
-
-    def close(self):
-        self.up = False
+    def parse(self, wire):
+        return decode(wire)
 
     def take(self):
-        sent, self._sent = self._sent, []
+        sent, self.sent = self.sent, []
         return sent
 
 

@@ -8,8 +8,8 @@ import pytest
 from ndnweave.coding.codec import recode
 from ndnweave.control.flow import Flow, Made
 from ndnweave.control.messages import Route, RouterPlan, Routing
-from ndnweave.router.caches import share
 from ndnweave.router.node import Router
+from ndnweave.router.store import share
 from ndnweave.wire import names
 from ndnweave.wire.packets import Reason, make_coded, make_interest, make_nack
 
@@ -20,8 +20,8 @@ ROW, OTHER_ROW = b"\1\2" + bytes(range(100)) * 80, b"\3\4" + b"x" * 8000
 
 
 def symbol(name, generation=0):
-    stem = BASE + names.SYMBOL + names.generic(b"00000000") + names.generic(name.encode())
-    return stem + names.segment(generation)
+    prefix = BASE + names.SYMBOL + names.generic(b"00000000") + names.generic(name.encode())
+    return prefix + names.segment(generation)
 
 
 def request(sequence, generation=0):
@@ -119,8 +119,9 @@ def test_a_late_taker_shares_the_packet_once_and_a_repeat_goes_upstream(relay):
     assert (relay.right.take(), len(relay.up.take())) == ([], 1)
 
 
-def test_the_share_buffer_is_bounded_in_bytes_and_time(relay, monkeypatch):
+def test_the_share_buffer_is_bounded_in_bytes_and_time(monkeypatch):
     monkeypatch.setattr(share, "MAX_BYTES", 30_000)
+    relay = Bench(get={"up": ["s:0"]}, give={"left": ["s:0"], "right": ["s:0"]})
     for generation in range(10):
         relay.ask(relay.left, symbol("s:0", generation))
         relay.answer(relay.up)

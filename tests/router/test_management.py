@@ -26,10 +26,17 @@ def bench():
 
 
 def connect(bench, face):
-    connection = Probe(local=False)
-    connection.uri = str(face.address)
-    face.on_face_up(connection, bench.now)
+    """Returns the other end."""
+    connection = Probe()
+    connection.transport.uri, connection.transport.local = str(face.address), False
+    face.attach(connection.link)
+    face.on_up(bench.now)
     return connection
+
+
+def disconnect(face):
+    face.transport.close()
+    face.on_down(0)
 
 
 def create(bench, **parameters):
@@ -89,11 +96,11 @@ def test_a_created_face_takes_routes_until_it_is_destroyed(bench):
     bench.register(operator, "/a", face_id=face.id)
     for name in ("/a/1", "/a/2"):
         bench.ask(consumer, name)
-    feed(face, connection, data("/a/1"), 0)
+    feed(bench.router, face, data("/a/1"), 0)
     assert (uris(connection), uris(consumer)) == (["/a/1", "/a/2"], ["/a/1"])
     assert bench.command(operator, "faces", "destroy", face_id=face.id).status_code == 200
-    assert not connection.up
-    face.on_face_down(connection, 0)
+    assert not face.up
+    face.on_down(0)
     assert (reasons(consumer), bench.router.tables.fib.rib) == ([Reason.NO_ROUTE], {})
 
 
@@ -118,7 +125,7 @@ def test_a_permanent_face_keeps_its_id_and_routes_across_connections(bench):
     assert (done.status_code, face.persistency) == (200, Persistency.PERMANENT)
     bench.register(operator, "/a", face_id=face.id)
     bench.ask(monitor := bench.face(), EVENTS, can_be_prefix=True)
-    face.on_face_down(connection, 0)
+    disconnect(face)
     bench.ask(operator, "/a/1")
     assert (reasons(operator), fib.advertised, events(monitor)) == ([150], [], [(4, face.id)])
     connection = connect(bench, face)
@@ -129,7 +136,8 @@ def test_a_permanent_face_keeps_its_id_and_routes_across_connections(bench):
 def test_a_static_route_is_a_permanent_face(bench):
     bench.router.add_static_routes(FaceUri.parse(PEER), [names.parse("/a")])
     (face,) = bench.dialled
-    face.on_face_down(connect(bench, face), 0)
+    connect(bench, face)
+    disconnect(face)
     connection = connect(bench, face)
     bench.ask(bench.face(), "/a/1")
     assert uris(connection) == ["/a/1"]

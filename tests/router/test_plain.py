@@ -136,9 +136,8 @@ def test_scopes(bench):
 
 
 class RawProbe(Probe):
-    def send(self, wire):
-        self._sent.append(ndn.parse_lp_packet_v2(wire))
-        return True
+    def parse(self, wire):
+        return ndn.parse_lp_packet_v2(wire)
 
 
 def test_pit_tokens_come_back_and_congestion_marks_pass(bench):

@@ -14,8 +14,8 @@ from ndnweave import Failure, fetch
 from ndnweave.coding.codec import encode, split
 from ndnweave.control.observer import observing
 from ndnweave.control.url import BrokerUrl
-from ndnweave.router.caches.rows import RowFolder
 from ndnweave.router.node import Router
+from ndnweave.router.store.rows import RowFolder
 from ndnweave.router.tables.faces import MAX_BACKLOG, MAX_FACES
 from ndnweave.router.tables.pit import MAX_LOAD, MAX_LOAD_OF_APPLICATION
 from ndnweave.wire import names
@@ -70,9 +70,9 @@ def test_a_flood_leaves_the_router_small_and_an_honest_client_served(daemons, so
     )
     floods = [discard(connected(socket_path)) for _ in range(10)]
     for batch in range(100):  # a million Interests in all, some of them large
-        stem = names.parse(f"/void/{batch}")
-        large = stem + names.generic(bytes(8000))
-        asked = [(stem if n % 100 else large) + names.segment(n) for n in range(10_000)]
+        prefix = names.parse(f"/void/{batch}")
+        large = prefix + names.generic(bytes(8000))
+        asked = [(prefix if n % 100 else large) + names.segment(n) for n in range(10_000)]
         junk = [bytes([rng.choice((5, 6, 100)), 9]) + rng.randbytes(9) for _ in range(500)]
         floods[batch % 10].sendall(
             b"".join([*(make_interest(n, b"1234", 600) for n in asked), *junk])
@@ -117,10 +117,9 @@ def test_past_the_limits_come_nacks_and_refusals():
 
 def test_the_slowest_readers_are_closed_when_too_much_is_unsent():
     router = Router("r", Random(0))
-    faces = [
-        type("Slow", (Probe,), {"backlog": int(MAX_BACKLOG * share)})() for share in (0.4, 0.5, 0.3)
-    ]
-    for face in faces:
+    faces = [Probe(), Probe(), Probe()]
+    for face, share in zip(faces, (0.4, 0.5, 0.3), strict=True):
+        face.transport.backlog = int(MAX_BACKLOG * share)
         router.on_face_up(face, 0)
     router.tick(0)
     assert [face.up for face in faces] == [True, False, True]
@@ -181,7 +180,7 @@ async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
             await fetch("/file", io.BytesIO(), router=edge, timeout=60, progress=progress)
         checked = 0
         for row in list((stored := RowFolder(tmp_path / "cache")).rows()):
-            gev = names.request_of(row.stem).argument
+            gev = names.request_of(row.prefix).argument
             for generation in range(row.layout.generations):
                 if data := row.get(generation):
                     checked += 1

@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from ndnweave.controller.popularity import Popularity
+from ndnweave.controller.placement.popularity import Popularity
 
 from rig.cases import opened_case, simulated
 from rig.workloads import CASES, mixed

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from ndnweave.controller.planner.arrays import Floats, Integers, alike, batches, spans
 from ndnweave.controller.planner.independent.kinds import Kinds
-from ndnweave.controller.planner.independent.market import Mix
 from ndnweave.controller.planner.independent.nearest import Requests
+from ndnweave.controller.planner.independent.relaxation import Mix
 from ndnweave.controller.planner.problem import Problem
 
 

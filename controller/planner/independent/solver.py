@@ -8,9 +8,9 @@ from ndnweave.controller.planner.arrays import Floats, Integers
 from ndnweave.controller.planner.independent.bound import lower_bounds
 from ndnweave.controller.planner.independent.exact import price_exactly, stubborn
 from ndnweave.controller.planner.independent.kinds import Kinds
-from ndnweave.controller.planner.independent.market import Market
 from ndnweave.controller.planner.independent.nearest import Requests
 from ndnweave.controller.planner.independent.placing import deal, fill
+from ndnweave.controller.planner.independent.relaxation import Relaxation
 from ndnweave.controller.planner.independent.sites import Sites
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solvers.columns import GAP
@@ -37,7 +37,7 @@ def solve(problem: Problem, search: Search) -> float:
     kinds = Kinds(problem)
     space = np.minimum(problem.capacity / 1e6, 2 * kinds.megabytes.sum())  # the rest is never used
     sites = Sites(problem, kinds)
-    market = Market(sites, space)
+    market = Relaxation(sites, space)
     for _ in range(_PASSES):
         relaxed = market.settle(GAP / 5, search.after(_PRICES_SHARE))
         bounds = lower_bounds(sites, market.prices, relaxed * GAP / 4, search.after(_BOUND_SHARE))
@@ -56,7 +56,7 @@ def solve(problem: Problem, search: Search) -> float:
 
 
 def _close_in(
-    problem: Problem, sites: Sites, market: Market, space: Floats, search: Search
+    problem: Problem, sites: Sites, market: Relaxation, space: Floats, search: Search
 ) -> float:
     """More rounds near the best prices, with stubborn kinds priced exactly."""
     kinds, deadline, relaxed = sites.kinds, search.deadline, market.cost()

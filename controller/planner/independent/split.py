@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ndnweave.caching.first_use import SLICES
+from ndnweave.caching.on_path import SLICES
 from ndnweave.controller.planner import protection
 from ndnweave.controller.planner.arrays import Floats, Integers
 from ndnweave.controller.planner.independent.placing import margin, next_savings

@@ -40,7 +40,7 @@ class Graph:
 
 
 @dataclass(frozen=True)
-class Source:
+class TopologySource:
     """A topology file."""
 
     path: Path
@@ -49,7 +49,7 @@ class Source:
     encoding: str | None
 
     @classmethod
-    def open(cls, path: Path, warnings: Warnings, encoding: str | None) -> "Source":
+    def open(cls, path: Path, warnings: Warnings, encoding: str | None) -> "TopologySource":
         return cls(path, read_text(path, warnings, encoding), warnings, encoding)
 
     def lines(self, comment: str = "#") -> Iterator[tuple[str, list[str]]]:

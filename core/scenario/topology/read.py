@@ -14,10 +14,10 @@ from ndnweave.scenario.topology.formats import (
     rocketfuel,
     sndlib,
 )
-from ndnweave.scenario.topology.graph import Graph, Source
+from ndnweave.scenario.topology.graph import Graph, TopologySource
 from ndnweave.scenario.warnings import Warnings
 
-_Reader = Callable[[Source], Graph]
+_Reader = Callable[[TopologySource], Graph]
 
 _BY_TEXT: dict[str, _Reader] = {
     r"\A\s*<(?s:.*?)<(\w+:)?networkStructure\b": sndlib.read_xml,
@@ -47,14 +47,16 @@ def read_graph(source: str, folder: Path, warnings: Warnings, encoding: str | No
         return hub.read(source)
     if not (folder / source).is_file():
         raise BadInput(f"{source}: no such file, nor a TopoHub key such as sndlib/geant")
-    file = Source.open(folder / source, warnings, encoding)
+    file = TopologySource.open(folder / source, warnings, encoding)
     return (_by_text(file) or _BY_SUFFIX.get(file.path.suffix.lower(), edgelist.read))(file)
 
 
 def is_topology(source: str) -> bool:
     """For what was given in place of a scenario."""
     try:
-        if Path(source).is_file() and _by_text(Source.open(Path(source), Warnings(), "latin-1")):
+        if Path(source).is_file() and _by_text(
+            TopologySource.open(Path(source), Warnings(), "latin-1")
+        ):
             return True
         guesses = Warnings()  # three columns with no header may as well be a trace
         return bool(read_graph(source, Path(), guesses, "latin-1").edges) and not any(guesses)
@@ -62,5 +64,5 @@ def is_topology(source: str) -> bool:
         return False
 
 
-def _by_text(file: Source) -> _Reader | None:
+def _by_text(file: TopologySource) -> _Reader | None:
     return next((read for sign, read in _BY_TEXT.items() if re.search(sign, file.text, re.M)), None)

@@ -5,7 +5,7 @@ import re
 
 from ndnweave.errors import BadInput
 from ndnweave.scenario.sheet import NoHeader, Row, sheet_rows
-from ndnweave.scenario.topology.graph import Graph, Source, as_row
+from ndnweave.scenario.topology.graph import Graph, TopologySource, as_row
 
 _ENDS = {
     "source": ("from", "src", "node1", "node 1", "node_a", "node a", "fromnodeid"),
@@ -17,7 +17,7 @@ _BARE = re.compile(
 )
 
 
-def read(file: Source) -> Graph:
+def read(file: TopologySource) -> Graph:
     graph = Graph(redundant=set(_ENDS))
     try:
         rows = sheet_rows(file.text, file.path, _ENDS)
@@ -30,7 +30,7 @@ def read(file: Source) -> Graph:
     return graph
 
 
-def _without_header(file: Source) -> list[Row]:
+def _without_header(file: TopologySource) -> list[Row]:
     """Two names, and then nothing, a cost, or attributes as networkx writes them."""
     refusal = (
         f"{file.path}: no header row has the columns source, target, and the file is not a plain "

@@ -11,12 +11,12 @@ import networkx as nx
 
 from ndnweave.errors import BadInput
 from ndnweave.scenario.topology.formats import zoo
-from ndnweave.scenario.topology.graph import Graph, Source, as_row
+from ndnweave.scenario.topology.graph import Graph, TopologySource, as_row
 
 _UNIT_KEYS = {"delay_unit": "delay", "capacity_unit": "bandwidth"}  # as FNSS writes them
 
 
-def read_graphml(file: Source) -> Graph:
+def read_graphml(file: TopologySource) -> Graph:
     with _named(file):
         root = ElementTree.fromstring(text := file.text.lstrip())
         if (tag := root.tag.rpartition("}")[2]) != "graphml":
@@ -32,7 +32,7 @@ def read_graphml(file: Source) -> Graph:
     return graph
 
 
-def read_gml(file: Source) -> Graph:
+def read_gml(file: TopologySource) -> Graph:
     # The Topology Zoo's files have parallel links without saying so.
     text = re.sub(r"(?m)^[ \t]*multigraph\s+\d", "", file.text)
     text = re.sub(r"\bgraph(\s*)\[", r"graph\1[ multigraph 1 ", text, count=1)
@@ -41,7 +41,7 @@ def read_gml(file: Source) -> Graph:
 
 
 @contextmanager
-def _named(file: Source) -> Iterator[None]:
+def _named(file: TopologySource) -> Iterator[None]:
     try:
         yield
     except (nx.NetworkXException, ElementTree.ParseError, ValueError) as error:

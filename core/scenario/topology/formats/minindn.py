@@ -1,12 +1,12 @@
 """Mini-NDN's topology files."""
 
 from ndnweave.errors import BadInput
-from ndnweave.scenario.topology.graph import Attributes, Graph, Source, as_row
+from ndnweave.scenario.topology.graph import Attributes, Graph, TopologySource, as_row
 
 _WIRELESS = "stations", "accesspoints", "cars", "adhocnetwork"
 
 
-def read(file: Source) -> Graph:
+def read(file: TopologySource) -> Graph:
     """Mini-NDN reads names without regard to case."""
     sections = _sections(file)
     if wireless := next((name for name in sections if name in _WIRELESS), None):
@@ -34,7 +34,7 @@ def read(file: Source) -> Graph:
     return graph
 
 
-def _sections(file: Source) -> dict[str, list[tuple[str, str, list[str]]]]:
+def _sections(file: TopologySource) -> dict[str, list[tuple[str, str, list[str]]]]:
     entries: dict[str, list[tuple[str, str, list[str]]]] = {}
     section = None
     for place, words in file.lines("#;"):

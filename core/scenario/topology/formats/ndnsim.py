@@ -1,13 +1,13 @@
 """ndnSIM's annotated topologies: a section of routers, then one of links."""
 
 from ndnweave.errors import BadInput
-from ndnweave.scenario.topology.graph import Attributes, Graph, Source, as_row
+from ndnweave.scenario.topology.graph import Attributes, Graph, TopologySource, as_row
 
 _ROUTER = "comment", "y", "x", "system id"
 _LINK = "bandwidth", "metric", "delay", "queue", "error model"
 
 
-def read(file: Source) -> Graph:
+def read(file: TopologySource) -> Graph:
     graph = Graph(units={"bandwidth": "bit/s", "delay": "s"})  # those of ns-3
     section = None
     for place, words in file.lines():

@@ -3,7 +3,7 @@
 import re
 
 from ndnweave.errors import BadInput
-from ndnweave.scenario.topology.graph import Attributes, Graph, Source, as_row
+from ndnweave.scenario.topology.graph import Attributes, Graph, TopologySource, as_row
 
 _ROUTER = re.compile(
     r"(?P<id>\d+) @(?P<location>\S*) (\+ )?(?P<backbone>bb )?\(\d+\) (&(?P<outside>\d+) )?->"
@@ -12,7 +12,7 @@ _ROUTER = re.compile(
 _OUTSIDE = "routers of other networks are left out, with the links to them"
 
 
-def read_map(file: Source) -> Graph:
+def read_map(file: TopologySource) -> Graph:
     """Routers go by their numbers, since neither their places nor their addresses are unique."""
     graph = Graph(directed=True)
     for place, words in file.lines():
@@ -34,13 +34,13 @@ def read_map(file: Source) -> Graph:
     return graph
 
 
-def read_links(file: Source) -> Graph:
+def read_links(file: TopologySource) -> Graph:
     """Only a file's name tells latencies from weights. Weights take the latencies beside them."""
     name = file.path.name
     beside = file.path.with_name(name.replace("weights", "latencies"))
     delays = {}
     if beside != file.path and beside.is_file():
-        listed = _links(Source.open(beside, file.warnings, file.encoding), "latency")
+        listed = _links(TopologySource.open(beside, file.warnings, file.encoding), "latency")
         delays = {(a, b): as_row(link, at).number("latency") for at, a, b, link in listed}
     graph = Graph(directed=True)
     for place, one, other, link in _links(
@@ -56,7 +56,7 @@ def read_links(file: Source) -> Graph:
     return graph
 
 
-def _links(file: Source, value: str) -> list[tuple[str, str, str, Attributes]]:
+def _links(file: TopologySource, value: str) -> list[tuple[str, str, str, Attributes]]:
     links: list[tuple[str, str, str, Attributes]] = []
     for place, words in file.lines():
         if len(words) != 3:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from xml.etree import ElementTree
 
 from ndnweave.errors import BadInput
-from ndnweave.scenario.topology.graph import Attributes, Graph, Source, as_row
+from ndnweave.scenario.topology.graph import Attributes, Graph, TopologySource, as_row
 
 _PAIR = r"\S+ \( (?P<source>\S+) (?P<target>\S+) \)"
 _ENTRIES = {
@@ -47,7 +47,7 @@ _Entries = dict[str, list[tuple[str, Attributes]]]
 """For each section, the place and the fields of each entry."""
 
 
-def read_native(file: Source) -> Graph:
+def read_native(file: TopologySource) -> Graph:
     if kind := re.search(r"^\?SNDlib.*type: *(model|solution)", file.text, re.MULTILINE):
         raise BadInput(f"{file.path}: this is an SNDlib {kind[1]}, not a network")
     entries: _Entries = {section: [] for section in _ENTRIES}
@@ -67,7 +67,7 @@ def read_native(file: Source) -> Graph:
     return _graph(file, entries, unit, None)
 
 
-def _native_lines(file: Source) -> Iterator[tuple[str, str, str]]:
+def _native_lines(file: TopologySource) -> Iterator[tuple[str, str, str]]:
     """The lines inside sections, with a space between any two tokens."""
     section, depth = "", 0
     for place, words in file.lines():
@@ -84,7 +84,7 @@ def _native_lines(file: Source) -> Iterator[tuple[str, str, str]]:
         raise BadInput(f"{file.path}: the section {section} has no closing bracket")
 
 
-def read_xml(file: Source) -> Graph:
+def read_xml(file: TopologySource) -> Graph:
     try:
         root = ElementTree.fromstring(file.text.lstrip())
     except ElementTree.ParseError as error:
@@ -104,7 +104,9 @@ def read_xml(file: Source) -> Graph:
     return _graph(file, entries, root.findtext("meta/unit"), on_earth)
 
 
-def _graph(file: Source, entries: _Entries, unit: str | None, on_earth: bool | None) -> Graph:
+def _graph(
+    file: TopologySource, entries: _Entries, unit: str | None, on_earth: bool | None
+) -> Graph:
     graph = Graph(redundant={"source", "target"})
     if unit and (rate := re.fullmatch(r"([KMG]?)BITS?PERSEC", unit.strip())):
         graph.units["bandwidth"] = f"{rate[1]}bit/s"

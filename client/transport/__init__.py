@@ -1,1 +1,0 @@
-"""How a client sends Interests: the timer, loss detection and congestion control."""

@@ -1,0 +1,1 @@
+"""Which rows each cache should hold: demand, and rounds of planning."""

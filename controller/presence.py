@@ -1,0 +1,111 @@
+"""What a controller says of itself and the network, for `ndnweave status` and for Prometheus."""
+
+from collections.abc import Callable, Collection, Iterator
+from typing import TYPE_CHECKING, Any
+
+from ndnweave.control.domains import DomainPresence
+from ndnweave.control.fields import Message
+from ndnweave.control.messages import ControllerPresence, Placement, ServerState
+from ndnweave.controller.state.view import NetworkView
+from ndnweave.wire import names
+
+if TYPE_CHECKING:
+    from ndnweave.daemon.web import Sample
+
+
+class Announcer:
+    """Reconciles the retained presence with how things are."""
+
+    def __init__(self, network: NetworkView, publish: Callable[[Message], None]) -> None:
+        self._network, self._publish = network, publish
+        self._said: dict[str, Any] | None = None
+        self._revision, self._next_repeat = 0, 0.0
+        self._basis: object = None
+        self._summary: dict[str, Any] = {}
+
+    def presence(self, **fields: Any) -> ControllerPresence:
+        owners = self._network.owners
+        if owners.domain:
+            return DomainPresence(
+                domain=owners.domain, domains=owners.domains, routers=list(owners.own), **fields
+            )
+        return ControllerPresence(routers=list(owners.own), **fields)
+
+    def on_replaced(self) -> None:
+        """The will of another controller, or of an earlier connection, has taken its place."""
+        self._said = None
+
+    def announce(
+        self, plan: Placement | None, quarantined: Collection[str], now: float, **fields: Any
+    ) -> None:
+        fields |= self._summarised(plan, quarantined)
+        records = self._network.contents.servers.items()
+        fields["resend"] = {
+            name: server.request
+            for name, server in records
+            if server.request and server.files.has_gap
+        }
+        is_short = len(fields["losses"]) + len(fields["chunks"]) <= ControllerPresence.MOST_REPEATED
+        if fields != self._said or (is_short and now >= self._next_repeat):
+            self._said, self._revision = fields, self._revision + 1
+            self._next_repeat = now + ControllerPresence.REPEAT_SECONDS
+            self._publish(self.presence(revision=self._revision, **fields))
+
+    def samples(self, plan: Placement | None, quarantined: Collection[str]) -> Iterator["Sample"]:
+        network, summary = self._network, self._summarised(plan, quarantined)
+        yield "routers_alive", "Routers that are alive.", {}, len(network.topology.routers)
+        yield "links_up", "Links that work.", {}, len(network.topology.links)
+        yield "contents", "Contents on offer.", {}, len(network.catalogue)
+        yield "conflicts", "Contents that servers disagree about.", {}, summary["conflict_count"]
+        yield "protected", "Whether all protected rows are in place.", {}, summary["protected"]
+        yield "distrusted_caches", "Caches in quarantine.", {}, len(quarantined)
+        for name, losses in summary["losses"].items():
+            yield "content_losses", "Caches that it can still lose.", {"content": name}, losses
+        yield "plan_cost", "The cost of the plan in force.", {}, plan.cost if plan else 0
+        yield (
+            "plan_contents",
+            "Contents in the plan in force.",
+            {},
+            len(plan.contents) if plan else 0,
+        )
+
+    def _summarised(self, plan: Placement | None, quarantined: Collection[str]) -> dict[str, Any]:
+        network, contents = self._network, self._network.contents
+        if (basis := (network.revision, plan and plan.plan, set(quarantined))) != self._basis:
+            fixed = (content for content in network.scenario.contents if content.chunks)
+            lost = {
+                name: ServerState(router=None, files=0, refused=0, last_router=place.router)
+                for name, place in contents.places().items()
+                if place.is_lost
+            }
+            known = {
+                name: ServerState(router=s.home, files=len(s.files.entries), refused=s.refused)
+                for name, s in contents.servers.items()
+            }
+            self._basis, self._summary = basis, _protection(network, plan, quarantined)
+            self._summary |= {
+                "plan": plan.plan if plan else None,
+                "chunks": {names.canonical(content.name): content.chunks for content in fixed},
+                "servers": lost | known,
+                "conflict_count": contents.conflict_count,
+                "conflicts": contents.conflicts(),
+                "steps_back": list(contents.steps_back),
+            }
+        return self._summary
+
+
+def _protection(
+    network: NetworkView, plan: Placement | None, quarantined: Collection[str]
+) -> dict[str, Any]:
+    protection, planned = network.protection, plan.contents if plan else {}
+    losses = protection.losses(network.catalogue, quarantined)
+    is_protected = not protection.unseen and all(
+        losses.get(name, -1) >= level
+        and name in planned
+        and all(
+            len(protection.rows[name].get(at, ())) >= n for at, n in planned[name].placement.items()
+        )
+        for name, level in protection.levels.items()
+    )
+    losses |= dict.fromkeys(protection.unseen, -1)
+    return {"protected": is_protected, "losses": losses, "distrusted": sorted(quarantined)}

@@ -1,0 +1,1 @@
+"""Putting configuration in force at the routers."""

@@ -1,0 +1,1 @@
+"""Routes to servers, caches and applications."""

@@ -1,0 +1,1 @@
+"""What the controller observes: routers, servers, contents and the rows in caches."""

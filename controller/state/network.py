@@ -1,0 +1,196 @@
+"""The observed state: who is alive, which links work, and who has which contents."""
+
+import logging
+from collections.abc import Collection, Iterable
+
+from cachetools import FIFOCache
+
+from ndnweave.control.fields import Heartbeat, Message, split_version, versioned_name
+from ndnweave.control.legacy import Inventory, Offer
+from ndnweave.control.lost import KEEP_SECONDS
+from ndnweave.control.messages import CacheEntry, Changes, Presence, Report, RowChanges
+from ndnweave.controller import legacy
+from ndnweave.controller.domains.owners import Owners
+from ndnweave.controller.state.catalogue import CatalogueEntry, Contents, log_stale
+from ndnweave.controller.state.inventories import Inventories
+from ndnweave.controller.state.orphans import Orphans
+from ndnweave.controller.state.protection import Protection, ProtectionPolicy
+from ndnweave.controller.state.topology import Topology
+from ndnweave.scenario.model import Scenario
+from ndnweave.wire import names
+
+_MOST_EARLY = 2_000
+"""Routers that the scenario does not have yet: twice the largest network that it plans."""
+_SILENT_SECONDS = 3.5 * Heartbeat.REPEAT_SECONDS
+"""After three missed heartbeats, a daemon is gone though the broker has sent no will."""
+_ORPHANS_A_SECOND = 20_000
+"""That a sweep may look at, so that sweeps take a small share of the time."""
+UNNUMBERED = dict.fromkeys(
+    ("revision", "routing_revision", "plan_revision", "catalogue_revision"), 0
+)
+"""Takes out of a presence what changes with no news of the network."""
+
+log = logging.getLogger(__name__)
+
+
+class Network:
+    """Messages change it, and `refresh` works out what follows. Reconcilers get a `NetworkView`."""
+
+    def __init__(
+        self, scenario: Scenario, keep: float = KEEP_SECONDS, domain: str | None = None
+    ) -> None:
+        self._keep, self._domain = keep, domain
+        self.presences: dict[str, Presence] = {}
+        """Of the routers that are alive."""
+        self._heard: dict[str, float] = {}
+        self._early = FIFOCache[str, tuple[Presence, float]](_MOST_EARLY)
+        self._reports: dict[str, Report] = {}
+        self._policy = ProtectionPolicy()
+        self.topology, self.protection = Topology(), Protection()
+        self.revision, self._is_changed = 0, True
+        self._protection_basis: object = None
+        self._next_sweep = 0.0
+        self.forget_all(0)
+        self.follow(scenario)
+
+    @property
+    def catalogue(self) -> dict[str, CatalogueEntry]:
+        return self.contents.entries
+
+    def forget_all(self, session: int) -> None:
+        """For a new connection to the broker: anyone may have died unannounced meanwhile."""
+        self.presences.clear()
+        self.inventories, self._is_changed = Inventories(self.presences), True
+        self.contents = Contents(session, Orphans(self._keep, self._policy.is_protected))
+
+    def follow(self, scenario: Scenario) -> None:
+        self.scenario, self.owners = scenario, Owners(scenario, self._domain)
+        self._policy.follow(scenario, self.owners.is_own)
+        known = [
+            (p, self._heard[name]) for name, p in self.presences.items() if name in self._heard
+        ]
+        self.presences.clear()
+        self._heard, self._protection_basis, self._is_changed = {}, None, True
+        for presence, heard in (*self._early.values(), *known):
+            self._on_presence(presence, heard)
+
+    def on_message(self, message: Message, now: float) -> None:
+        """From a router or a server, perhaps by way of another domain's controller."""
+        if isinstance(message, Presence):
+            self._on_presence(message, now)
+        elif isinstance(message, Offer | Changes):
+            self._on_server(message, now)
+        elif getattr(message, "router", None) not in self.owners.of_router:
+            return
+        elif isinstance(message, RowChanges):
+            self._on_rows(self.inventories.on_page(message, now))
+        elif isinstance(message, Report):
+            self._reports[message.router] = message
+        elif isinstance(message, Inventory) and (
+            (record := self.inventories.record(message.router, message.session))
+            and record.whole != message
+        ):
+            record.whole, record.servers = message, record.servers or message.servers
+            self.inventories.fall_back(record, legacy.protected_entries(message))
+            self._on_rows(not record.table.number)
+
+    def set_foreign(self, presences: Iterable[Presence]) -> None:
+        """The routers of other domains, which stay as their controllers last said."""
+        for router in self.presences.keys() - self.owners.own.keys():
+            del self.presences[router]
+        self.presences.update((presence.router, presence) for presence in presences)
+        self._is_changed = True
+
+    def refresh(self, now: float) -> None:
+        """Bring all that follows from the messages so far up to date."""
+        if now >= self._next_sweep:
+            self._next_sweep = now + 1 + len(self.contents.orphans.since) / _ORPHANS_A_SECOND
+            oldest = now - _SILENT_SECONDS
+            for router in [r for r in self.presences if self._heard.get(r, now) <= oldest]:
+                del self.presences[router]
+                self._is_changed = True
+            self._is_changed |= self.contents.expire(oldest, now) | self.contents.sweep(now)
+        if not self._is_changed:
+            return
+        self.revision, self._is_changed, alive = self.revision + 1, False, self.presences
+        self.topology = Topology(
+            tuple(router.name for router in self.scenario.routers if router.name in alive),
+            tuple(
+                link
+                for link in self.scenario.links
+                if all(a in alive and b in alive[a].links for a, b in (link.ends, link.ends[::-1]))
+            ),
+        )
+        self.contents.set_routers(frozenset(self.topology.routers), now)
+        caches = self.inventories.live()
+        if self._protection_basis != (self.contents, self.contents.revision, caches):
+            self.contents.on_caches(caches.values(), now)
+            self._protection_basis = self.contents, self.contents.revision, caches
+            protected = {router: record.protected for router, record in caches.items()}
+            self.protection = self._policy.measured(self.catalogue, protected)
+
+    def held(self, contents: Collection[str]) -> dict[str, dict[str, CacheEntry]]:
+        """What each cache has of the latest versions of some contents."""
+        keys = {versioned_name(name, self.catalogue[name].version): name for name in contents}
+        found: dict[str, dict[str, CacheEntry]] = {}
+        for router, presence in self.presences.items():
+            for name, entry in legacy.unprotected_entries(presence, self._reports.get(router)):
+                found.setdefault(name, {})[router] = entry
+        for router, record in self.inventories.live().items():
+            for key in keys.keys() & record.table.entries.keys():
+                found.setdefault(keys[key], {})[router] = record.table.entries[key]
+        return found
+
+    def outdated(self) -> list[tuple[str, int]]:
+        """The protected versions that caches hold, though a server has deleted or replaced them."""
+        held = (record.protected.keys() for record in self.inventories.live().values())
+        gone = self.contents.gone
+        return sorted(split_version(key) for key in set[str]().union(*held) if key in gone)
+
+    def knows_caches(self, now: float) -> bool:
+        return self.inventories.is_current(now)
+
+    def is_complete(self) -> bool:
+        """Whether every router, link and server of the scenario is there."""
+        scenario, topology = self.scenario, self.topology
+        if (len(topology.routers), topology.links) != (len(scenario.routers), scenario.links):
+            return False
+        return all(
+            (listed := self.catalogue.get(names.canonical(content.name)))
+            and set(content.servers) <= set(listed.servers)
+            and content.chunks in (None, listed.chunks)
+            for content in scenario.contents
+        )
+
+    def _on_presence(self, presence: Presence, now: float) -> None:
+        name, known = presence.router, self.presences.get(presence.router)
+        if name not in self.owners.own:
+            if name not in self._early and name not in self.owners.of_router:
+                log.warning("ignoring the router %r: the scenario does not have it", name)
+            self._early[name] = presence, now
+            return
+        self._early.pop(name, None)
+        if known and not presence.alive and presence.session >= known.session:
+            log.info("%s is gone", presence.topic.rpartition("/")[0])
+            del self.presences[name]
+            self._is_changed = True
+        elif known and (presence.session, presence.revision) < (known.session, known.revision):
+            log_stale(presence, known.session)
+        elif presence.alive:
+            self.presences[name], self._heard[name] = presence, now
+            before, after = (p and p.model_copy(update=UNNUMBERED) for p in (known, presence))
+            self._is_changed |= before != after
+
+    def _on_server(self, message: Offer | Changes, now: float) -> None:
+        """One at a router that the scenario lacks is heard, and counts once the router does."""
+        if isinstance(message, Changes):
+            self.contents.on_page(message, now)
+        elif message.alive and (snapshot := legacy.as_snapshot(message)):
+            self.contents.on_page(snapshot, now, is_whole_list=True)
+        else:
+            self.contents.on_heartbeat(message.server, message, now)
+        self._is_changed = True
+
+    def _on_rows(self, is_news: bool) -> None:
+        if is_news:
+            self._protection_basis, self._is_changed = None, True

@@ -1,0 +1,63 @@
+"""Orphans: contents whose servers are all gone. They stay in the catalogue a while."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator
+
+SETTLE_SECONDS = 5.0
+"""For which a server that is back must have had no news, before what it lacks counts as deleted."""
+
+
+class Orphans:
+    """When each content lost its last server, and when it may go."""
+
+    def __init__(self, keep: float, is_protected: Callable[[str], bool]) -> None:
+        self.keep, self.is_protected = keep, is_protected
+        self.since: dict[str, float] = {}
+        """For each, oldest first."""
+        self.roots: dict[str, None] = {}
+        """The prefixes under which they are."""
+
+    def add(self, name: str, prefixes: Iterable[str], now: float) -> bool:
+        """`prefixes` are those of the servers that have gone. Says whether it is kept."""
+        root = next((prefix for prefix in prefixes if is_under(name, prefix)), None)
+        if not (self.is_protected(name) or (root and self.keep)):
+            return False
+        self.since.setdefault(name, now)
+        self.roots[root or name] = None
+        return True
+
+    def protects(self, prefixes: Collection[str]) -> bool:
+        """Whether a protected one is under any of these."""
+        under = (name for name in self.since if any(is_under(name, p) for p in prefixes))
+        return any(map(self.is_protected, under))
+
+    def expired(self, now: float) -> Iterator[str]:
+        for name, since in self.since.items():
+            if now - since < self.keep:
+                return
+            if not self.is_protected(name):
+                yield name
+
+    def deleted(self, lost: Collection[str], settled: Collection[str]) -> list[str]:
+        """Those that a server would have by now. `settled` has the prefixes of the servers that
+        have told all, and `lost` those of the ones that are still missed."""
+        roots = [
+            root
+            for root in self.roots
+            if root not in lost and any(is_under(root, p) for p in settled)
+        ]
+        return [
+            name
+            for name in (self.since if roots else ())
+            if any(is_under(name, root) for root in roots)
+            and not any(is_under(name, p) for p in lost)
+        ]
+
+    def prune(self) -> bool:
+        """Forget the roots that have no orphan left, and say whether there were any."""
+        before = self.roots
+        self.roots = {r: None for r in before if any(is_under(name, r) for name in self.since)}
+        return len(self.roots) < len(before)
+
+
+def is_under(name: str, prefix: str) -> bool:
+    return name == prefix or name.startswith(prefix.rstrip("/") + "/")

@@ -1,0 +1,143 @@
+"""Caching on first use: what a router keeps in the room that the plan leaves."""
+
+from bisect import bisect_left, insort
+from collections.abc import Callable, Hashable
+from itertools import count, islice
+from math import inf
+from typing import Generic, TypeVar
+
+from ndnweave.caching.scores import Ranking, Record
+
+SLICES = 16
+"""The parts of a cache for which savings are measured."""
+MOST_HELD = 100_000
+"""Contents. Capacity counts payload alone, so this bounds what tiny ones take."""
+_LEAST_HISTORY, _HISTORY_PER_HELD = 10_000, 3
+_FETCHES_PER_CHOICE = 16
+
+Key = TypeVar("Key", bound=Hashable)
+
+
+class _Known(Record):
+    __slots__ = ("ahead", "held", "rank", "rows")
+
+    def __init__(self, serial: int) -> None:
+        super().__init__()
+        self.rows = self.held = 0
+        """A bit for each row of the latest fetch, and the bytes that are held."""
+        self.ahead = inf
+        """The bytes of worthier contents when the latest fetch began."""
+        self.rank = inf, serial
+
+
+class OnPathPolicy(Generic[Key]):
+    def __init__(self, shed: Callable[[Key], None]) -> None:
+        """`shed` drops one unplanned row of a content, and tells `on_held`."""
+        self._shed = shed
+        self.capacity = self.planned = self.unplanned = 0
+        """The last two are the bytes that are held."""
+        self._ranking = Ranking()
+        self._known: dict[Key, _Known] = {}
+        """The one that was fetched longest ago comes first."""
+        self._held: list[tuple[float, int]] = []
+        """Ranks, the worthiest first."""
+        self._keys: dict[int, Key] = {}
+        self._serials = count()
+        self._until_choice = _FETCHES_PER_CHOICE
+        self._savings = [0.0] * SLICES
+        self._was_short = False
+
+    def on_fetch(self, key: Key, rows: int, row_bytes: int, distance: float | None) -> None:
+        """Some unplanned rows have come from so far, or with None from this cache.
+
+        `rows` has a bit for each. A row that comes again starts the next fetch.
+        """
+        known, size = self._known.get(key) or self._add(key), rows.bit_count() * row_bytes
+        if distance is not None:
+            known.distance = distance
+        if not known.rows:
+            self._ranking.on_first_fetch(known, size, self.capacity)
+            self._rank(key, known)
+        elif known.rows & rows:
+            room = max(self.capacity - self.planned, self.capacity / 4)
+            known.ahead, known.rows = self._ranking.on_another_fetch(known, self.capacity, room), 0
+            self._rank(key, known)
+            self._reconsider()
+        self._credit(known.ahead + known.size, size, known.distance)
+        self._ranking.grow(known, size)
+        known.rows |= rows
+
+    def admit(self, key: Key, size: int) -> bool:
+        """Make room for more bytes of a content at the cost of less worthy ones, if that can be."""
+        known = self._known.get(key) or self._add(key)
+        return self._clear(size, known.rank, is_another=not known.held)
+
+    def fit(self) -> None:
+        """After the capacity or the planned bytes have changed. Planned rows come first."""
+        self._clear(0, (-inf, 0), is_another=False)
+
+    def on_held(self, key: Key, change: int) -> None:
+        """The unplanned bytes of a content have changed."""
+        known = self._known.get(key) or self._add(key)
+        before, known.held = known.held, known.held + change
+        self.unplanned += change
+        if known.held and not before:
+            insort(self._held, known.rank)
+            self._keys[known.rank[1]] = key
+        elif before and not known.held:
+            del self._held[bisect_left(self._held, known.rank)], self._keys[known.rank[1]]
+
+    def best(self, most: int) -> list[Key]:
+        """Of the contents that are held."""
+        return [self._keys[serial] for _, serial in self._held[:most]]
+
+    def take_savings(self) -> list[float]:
+        """What each slice of the cache would have saved since the last call, had nothing been
+        planned in it: link cost times megabytes. Empty for a cache that all has fitted in."""
+        savings, self._savings = self._savings, [0.0] * SLICES
+        return savings if self._was_short else []
+
+    def _add(self, key: Key) -> _Known:
+        if len(self._known) >= max(_LEAST_HISTORY, _HISTORY_PER_HELD * len(self._held)):
+            idle = (other for other, known in self._known.items() if not known.held)
+            for other in list(islice(idle, len(self._known) // 4)):
+                del self._known[other]
+            self._ranking.keep_only(list(self._known.values()))
+        known = self._known[key] = _Known(next(self._serials))
+        return known
+
+    def _rank(self, key: Key, known: _Known) -> None:
+        before, known.rank = known.rank, (known.scores[self._ranking.chosen], known.rank[1])
+        if known.held:
+            del self._held[bisect_left(self._held, before)]
+            insort(self._held, known.rank)
+        self._known[key] = self._known.pop(key)
+
+    def _reconsider(self) -> None:
+        """Seldom enough that ranking everything again takes little time for each fetch."""
+        self._until_choice -= 1
+        if self._until_choice <= 0:
+            self._until_choice = _FETCHES_PER_CHOICE
+            if self._ranking.choose():
+                self._until_choice += len(self._known) // 16
+                for known in self._known.values():
+                    known.rank = known.scores[self._ranking.chosen], known.rank[1]
+                self._held = sorted(self._known[key].rank for key in self._keys.values())
+
+    def _credit(self, start: float, size: int, distance: float) -> None:
+        if start < self.capacity:
+            width, end = self.capacity / SLICES, start + size
+            for at in range(int(start / width), min(SLICES, int(end / width) + 1)):
+                part = min(end, (at + 1) * width) - max(start, at * width)
+                self._savings[at] += part * distance / 1e6
+
+    def _clear(self, size: int, rank: tuple[float, int], *, is_another: bool) -> bool:
+        while (
+            self.planned + self.unplanned + size > self.capacity
+            or len(self._held) + is_another > MOST_HELD
+        ):
+            self._was_short = True
+            if not self._held or self._held[-1] <= rank:
+                return False
+            self._shed(self._keys[self._held[-1][1]])
+        return True

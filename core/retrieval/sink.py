@@ -1,0 +1,29 @@
+"""Where a fetch's verified bytes go. Clients, gateways and routers differ only in this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from ndnweave.wire.manifest import Manifest
+
+
+class Sink(ABC):
+    """Says which generations it wants and how fast, and takes them in that order."""
+
+    written = resumed = 0
+    """The bytes that it has, and those of them that an earlier fetch left."""
+
+    @property
+    def room(self) -> int:
+        """How many bytes past those written may be asked for. This bounds a fetch's memory."""
+        return 40 << 20
+
+    @abstractmethod
+    def start(self, manifest: Manifest | None) -> Sequence[int]:
+        """Begin a version, and return the generations that are needed. Plain segments from other
+        producers have no manifest, and all come."""
+
+    @abstractmethod
+    def write(self, plain: bytes) -> None: ...
+
+    def expect(self, size: int) -> None:  # noqa: B027
+        """The size of plain segments, at first as an estimate."""

@@ -1,1 +1,0 @@
-"""Where a router keeps coded symbols."""

@@ -1,0 +1,129 @@
+"""A router as its own client: the jobs that it runs, and what it learns from other caches."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from random import Random
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+from cachetools import FIFOCache
+
+from ndnweave.errors import Failure
+from ndnweave.retrieval.congestion import NoWindow
+from ndnweave.retrieval.fetcher import Fetcher, Steps
+from ndnweave.retrieval.metadata import SignedMetadata
+from ndnweave.retrieval.queries import Query
+from ndnweave.retrieval.segments import Segments, numbered
+from ndnweave.retrieval.task import FetchOptions, PathState
+from ndnweave.router.store.metadata import MOST_BYTES, MetadataStore
+from ndnweave.router.tables.routes import RouteTable
+from ndnweave.wire import manifest, names
+from ndnweave.wire.holders import Holder, Holding
+from ndnweave.wire.packets import DEFAULT_LIFETIME, Data
+
+WINDOW_BYTES = 64 * 8800
+"""What one of a router's own jobs may have under way. It leaves a link's queue to the users."""
+_ANSWER_SECONDS = 0.7
+"""For which a holder lookup waits for a cache, after the last answer of another."""
+_FRESH_SECONDS = 0.2
+"""For which its result serves again, since a fetch's symbols fail together."""
+_REMEMBERED = 1_000
+"""Lookups: more than a router has users."""
+
+
+class Holdings(NamedTuple):
+    """The result of a holder lookup."""
+
+    taken: float
+    by_cache: dict[str, Holding]
+    """Nearest first."""
+
+
+class Consumer:
+    """The fetcher of `core/retrieval/`, on a face that leads to this router's own forwarder."""
+
+    def __init__(self, rng: Random, routes: RouteTable, metadata: MetadataStore) -> None:
+        self._routes, self._metadata = routes, metadata
+        self.fetcher = Fetcher(rng)
+        self.options = FetchOptions(PathState(NoWindow()), DEFAULT_LIFETIME, retries=False)
+        self._lookups = WeakValueDictionary[bytes, Query]()
+        self.holdings = FIFOCache[bytes, Holdings](_REMEMBERED)
+        """By versioned name, or by a content's name for its latest version."""
+
+    def ask(self, name: bytes, now: float) -> None:
+        def steps() -> Steps[None]:
+            yield Query(self.options, [name])
+
+        self.fetcher.start(steps(), now)
+
+    def segments(
+        self,
+        versioned: bytes,
+        name_of: Callable[[int], bytes],
+        take: Callable[[int, Data], object],
+        count: int | None,
+        room: Callable[[], int] = lambda: WINDOW_BYTES,
+    ) -> Segments:
+        return Segments(self.options, versioned, name_of, take, count, room)
+
+    def recent(self, subject: bytes, seconds: float, now: float) -> Holdings | None:
+        found = self.holdings.get(subject)
+        return found if found and now - found.taken < seconds else None
+
+    def look_up_holders(self, subject: bytes) -> Steps[Holdings]:
+        """Asks every cache that this router has a route to."""
+        if found := self.recent(subject, _FRESH_SECONDS, self.fetcher.now):
+            return found
+        asked = {
+            names.addressed(subject, names.HOLDING, cache.encode()) + names.segment(0): cache
+            for cache in self._routes.caches
+        }
+        if (query := self._lookups.get(subject)) is None or query.is_over:
+            options = replace(self.options, timeout=_ANSWER_SECONDS)
+            query = self._lookups[subject] = Query(options, list(asked))
+        answers = yield query
+        if not self.recent(subject, _FRESH_SECONDS, now := self.fetcher.now):
+            by_cache = {
+                cache: holding
+                for name, cache in asked.items()
+                if isinstance(data := answers.get(name), Data)
+                and (holding := Holding.decode(bytes(data.content)))
+            }
+            self.holdings[subject] = Holdings(now, by_cache)
+        return self.holdings[subject]
+
+    def holders(self, holdings: Holdings) -> list[Holder]:
+        caches = self._routes.caches
+        return [
+            Holder(cache.encode(), caches[cache].distance, holding.rows)
+            for cache, holding in holdings.by_cache.items()
+            if holding.rows and cache in caches
+        ]
+
+    def metadata_from_caches(self, subject: bytes) -> Steps[SignedMetadata | None]:
+        """Of a version, or the one of a content that was stored last."""
+        store = self._metadata
+        if names.request_of(subject).versioned and (own := store.get(subject)):
+            return own
+        by_cache = (yield from self.look_up_holders(subject)).by_cache
+        if not by_cache:
+            return store.get(subject)
+        version = max(by_cache.values(), key=lambda holding: holding.stored).version
+        versioned = names.versioned(names.content_of(subject), version)
+        for cache, holding in by_cache.items():
+            is_usable = holding.version == version and 0 < holding.metadata_bytes < 2 * MOST_BYTES
+            if is_usable and not store.get(versioned):
+                yield from self._copy_metadata(versioned, cache, holding)
+        return store.get(versioned)
+
+    def _copy_metadata(self, versioned: bytes, cache: str, holding: Holding) -> Steps[None]:
+        name_of = numbered(names.addressed(versioned, names.DESCRIPTION, cache.encode()))
+        count, parts = -(-holding.metadata_bytes // manifest.SEGMENT_BYTES), list[memoryview]()
+        with suppress(Failure):
+            yield self.segments(
+                versioned, name_of, lambda _, data: parts.append(data.content), count
+            )
+            signed = SignedMetadata.parse(b"".join(parts), holding.stored)
+            if signed.versioned == versioned and not self._metadata.get(versioned):
+                self._metadata.put(signed)

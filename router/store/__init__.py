@@ -1,0 +1,1 @@
+"""Where a router keeps packets and rows. `base.py` has the interface."""

@@ -1,0 +1,97 @@
+"""Admission for on-path caching: offers the cache's policy the symbols that pass."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+from cachetools import LRUCache, TTLCache
+
+from ndnweave.coding import mds
+from ndnweave.coding.layout import SYMBOL_BYTES, Layout
+from ndnweave.errors import Failure
+from ndnweave.retrieval.metadata import announced
+from ndnweave.router.store.cache import RowStore
+from ndnweave.wire import manifest, names
+from ndnweave.wire.packets import DEFAULT_LIFETIME, Data, read_metric, write_metric
+from ndnweave.wire.published import manifest_in
+
+_LAYOUTS_KEPT = 10_000
+"""More than the fetches that can be under way through one router."""
+_MOST_WAITING, _MOST_LOOKUPS = 256, 16
+"""Symbols of one content, and contents, that wait for a manifest: 33 MB at most."""
+
+
+class Admission:
+    """A symbol is admitted by its content's layout and by how far it has come."""
+
+    def __init__(self, cache: RowStore, fetch: Callable[[bytes, float], object]) -> None:
+        """`fetch` asks for a name, so that its Data passes."""
+        self._cache, self._fetch, self._now = cache, fetch, 0.0
+        self._layouts = LRUCache[bytes, Layout](_LAYOUTS_KEPT)
+        self._waiting = TTLCache[bytes, list[tuple[int, Data, float]]](
+            _MOST_LOOKUPS, DEFAULT_LIFETIME, lambda: self._now
+        )
+        self.costs: Mapping[str, float] = {}
+        """Of the link to each neighbour."""
+        self.takes_fills = False
+
+    def layout_of(self, versioned: bytes) -> Layout | None:
+        version = self._cache.versions.get(versioned)
+        # A version's own may have been inferred from one symbol, and then counts its padding.
+        return self._layouts.get(versioned) or (version.layout if version else None)
+
+    def on_manifest(self, versioned: bytes, start: bytes) -> None:
+        if layout := manifest.layout_in(start):
+            self._layouts[versioned] = layout
+            for symbol in self._waiting.pop(versioned, ()):
+                self._admit(versioned, layout, *symbol)
+
+    def on_metadata(self, metadata: Data) -> None:
+        with suppress(Failure):
+            self.on_manifest(announced(metadata), manifest_in(metadata))
+
+    def on_symbol(
+        self,
+        versioned: bytes,
+        layout: Layout | None,
+        generation: int,
+        data: Data,
+        neighbour: str | None,
+        now: float,
+    ) -> None:
+        """In generation 0, the path metric sums the costs of the links that a symbol crossed."""
+        cache, distance = self._cache, 0.0
+        if not (neighbour and cache.is_on_path):
+            return
+        if not generation:
+            distance = min(1e30, self.costs.get(neighbour, 1) + read_metric(data.path_header))
+            data.path_header = write_metric(distance)
+        if not cache.policy.capacity:
+            return
+        version = cache.versions.get(versioned)
+        layout = version.layout if version else layout or self._layouts.get(versioned)
+        if layout is None and not generation and 0 < data.payload < SYMBOL_BYTES:
+            layout = Layout(data.payload * data.chunks, data.chunks)  # with its padding
+        if layout:
+            self._admit(versioned, layout, generation, data, distance)
+            return
+        self._now = now  # the client had the manifest already, from a listing or an earlier fetch
+        if versioned not in self._waiting and len(self._waiting) < _MOST_LOOKUPS:
+            self._waiting[versioned] = []
+            self._fetch(versioned + names.MANIFEST + names.segment(0), now)
+        if len(waiting := self._waiting.get(versioned, [])) < _MOST_WAITING:
+            waiting.append((generation, data, distance))
+
+    def _admit(
+        self, versioned: bytes, layout: Layout, generation: int, data: Data, distance: float
+    ) -> None:
+        cache, gev = self._cache, data.wire[data.start : data.start + data.chunks]
+        number = mds.numbers(layout.chunks).get(gev)
+        if number is None or not layout.fits(generation, data.end - data.start):
+            return
+        row = cache.row(versioned, prefix := names.of_row(versioned, gev))
+        if not (row and row.is_planned):
+            if not generation:
+                cache.policy.on_fetch(versioned, 1 << number, layout.chunk_bytes, distance)
+            if (row and row.has(generation)) or not cache.policy.admit(versioned, data.payload):
+                return
+        cache.write(versioned, layout, prefix, generation, data)

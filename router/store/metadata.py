@@ -1,0 +1,168 @@
+"""The store of signed metadata.
+
+It is served only when no server can be reached, so a forgery cannot linger while one can.
+"""
+
+import logging
+import struct
+import time
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from hashlib import sha256
+from math import inf
+from pathlib import Path
+
+from cachetools import FIFOCache
+
+from ndnweave.errors import BadInput, Failure, cause_of
+from ndnweave.faces.face import Face
+from ndnweave.retrieval.metadata import Assembly, SignedMetadata, announced
+from ndnweave.router.store.base import ENTRY_BYTES, Store
+from ndnweave.wire import manifest, names
+from ndnweave.wire.decoding import decode_data
+from ndnweave.wire.packets import Data, Interest
+
+FORMAT = 1
+MOST_BYTES = 2_400 * manifest.SEGMENT_BYTES
+"""Of one version, 17 MB: a file of 67 GB at m = 16, or a folder of 200,000 files."""
+_RECENT_BYTES, _LISTING_BYTES = 32 << 20, 64 << 20
+"""Room for one of the largest, and for three."""
+_UNDER_WAY = 256
+"""Manifests and listings whose segments are passing: those of four `fetch --recursive`."""
+_MAGIC, _HEADER = b"ndnweave", struct.Struct("!8sH?Q")  # format, whether protected, when stored
+
+log = logging.getLogger(__name__)
+
+
+class _Tier(FIFOCache[bytes, SignedMetadata]):
+    """One version for each content's name."""
+
+    def __init__(
+        self, room: float, on_evicted: Callable[[bytes, None], object] | None = None
+    ) -> None:
+        super().__init__(room, lambda kept: len(kept.wire) + ENTRY_BYTES)
+        self._on_evicted = on_evicted
+
+    def popitem(self) -> tuple[bytes, SignedMetadata]:
+        evicted = super().popitem()
+        if self._on_evicted:
+            self._on_evicted(evicted[0], None)
+        return evicted
+
+
+class MetadataStore(Store):
+    """That of listings, empty files and contents with rows here is kept. Others stay a while."""
+
+    def __init__(self) -> None:
+        self.kept, self._listings = _Tier(inf), _Tier(_LISTING_BYTES, self._save)
+        self._recent = _Tier(_RECENT_BYTES)
+        self._under_way = FIFOCache[bytes, Assembly](_UNDER_WAY)
+        self._unpacked: tuple[SignedMetadata | None, list[Data]] = None, []
+        self._folder: Path | None = None
+
+    def keep_in(self, folder: Path) -> None:
+        self._folder = folder
+        for file in sorted(folder.glob("*.description"), key=lambda file: file.stat().st_mtime):
+            if found := _load(file):
+                tier = self.kept if found.has_rows else self._listings
+                tier[names.content_of(found.versioned)] = found
+            else:
+                log.warning("removing the damaged %s", file)
+                with suppress(OSError):
+                    file.unlink()
+
+    def get(self, subject: bytes) -> SignedMetadata | None:
+        """By a versioned name, or the latest by a content's."""
+        content = names.content_of(subject)
+        for tier in (self._recent, self.kept, self._listings):
+            if (found := tier.get(content)) and subject in (content, found.versioned):
+                return found
+        return None
+
+    def lookup(self, face: Face, interest: Interest, now: float) -> Data | None:
+        """For another cache, a segment of all of a version's packets joined."""
+        found = self.get(names.request_of(interest.prefix).versioned)
+        wire = found and manifest.segment(
+            interest.name, found.wire, interest.segment, 0, ours=False
+        )
+        return decode_data(wire) if wire else None
+
+    def packet(self, found: SignedMetadata, segment: int) -> Data | None:
+        """One of its own segments, or for -1 its metadata. A reader asks for many in a row."""
+        if self._unpacked[0] is not found:
+            self._unpacked = found, found.packets()
+        return next(iter(self._unpacked[1][segment + 1 : segment + 2]), None)
+
+    def insert(self, data: Data, now: float) -> None:
+        """Metadata from a server starts an assembly, which the segments that pass then complete."""
+        prefix, segment = names.split(data.name)
+        versioned = (request := names.request_of(prefix)).versioned
+        try:
+            if request.kind == names.METADATA and not data.no_cache:
+                if names.request_of(versioned := announced(data)).content != request.content:
+                    return
+                if versioned not in self._under_way and not self.get(versioned):
+                    self._under_way[versioned] = Assembly(versioned, data, MOST_BYTES)
+            if assembly := self._under_way.get(versioned):
+                if prefix == assembly.prefix:
+                    assembly.add(int.from_bytes(segment), data)
+                if assembly.is_whole:
+                    self.put(self._under_way.pop(versioned).signed(time.time_ns() // 1000))
+        except Failure:
+            self._under_way.pop(versioned, None)
+
+    def put(self, signed: SignedMetadata) -> None:
+        content = names.content_of(signed.versioned)
+        if signed.has_rows:
+            self._recent[content] = signed
+        else:
+            self._listings[content] = signed
+            self._save(content, signed)
+
+    def keep(self, signed: SignedMetadata, *, is_protected: bool = False) -> None:
+        """For a version that has rows here."""
+        content = names.content_of(signed.versioned)
+        if self.kept.get(content) is not signed or is_protected > signed.is_protected:
+            signed.is_protected |= is_protected
+            if self._recent.get(content) is signed:
+                del self._recent[content]
+            self.kept[content] = signed
+            self._save(content, signed)
+
+    def forget(self, versioned: bytes) -> None:
+        content = names.content_of(versioned)
+        for tier in (self._recent, self.kept, self._listings):
+            if (found := tier.get(content)) and found.versioned == versioned:
+                del tier[content]
+                if tier is not self._recent:
+                    self._save(content, None)
+
+    def _save(self, content: bytes, signed: SignedMetadata | None) -> None:
+        if self._folder is None:
+            return
+        file = self._folder / f"{sha256(content).hexdigest()[:32]}.description"
+        try:
+            if signed is None:
+                file.unlink(missing_ok=True)
+                return
+            body = _HEADER.pack(_MAGIC, FORMAT, signed.is_protected, signed.stored) + signed.wire
+            part = self._folder / "description.part"
+            part.write_bytes(body + zlib.crc32(body).to_bytes(4))
+            part.replace(file)
+        except OSError as error:
+            log.warning("%s: %s", file, cause_of(error))
+
+
+def _load(file: Path) -> SignedMetadata | None:
+    with suppress(OSError, struct.error, Failure):
+        whole = file.read_bytes()
+        magic, found, is_protected, stored = _HEADER.unpack_from(whole)
+        if magic != _MAGIC or whole[-4:] != zlib.crc32(whole[:-4]).to_bytes(4):
+            return None
+        if found != FORMAT:
+            raise BadInput(f"{file} has format {found}, and this release reads format {FORMAT}")
+        signed = SignedMetadata.parse(whole[_HEADER.size : -4], stored)
+        signed.is_protected = is_protected
+        return signed
+    return None

@@ -1,1 +1,0 @@
-"""Serving and healing without the origin."""
