@@ -34,6 +34,7 @@ bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/paths.py
 	$(BIN)/python benchmarks/redundancy.py
 	$(BIN)/python benchmarks/folders.py
+	$(BIN)/python benchmarks/stalls.py
 	$(BIN)/python benchmarks/simulation.py
 	$(BIN)/python benchmarks/workloads.py
 	$(BIN)/python benchmarks/protection.py

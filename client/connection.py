@@ -3,6 +3,7 @@
 import asyncio
 import os
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from random import Random
@@ -38,7 +39,7 @@ class Connection:
         if not timeout > 0:
             raise BadInput(f"the timeout must be positive, not {timeout}")
         self._uri, self.timeout = router_uri(router), timeout
-        self.fetcher, self.manifests = Fetcher(Random(), self._wake_at), Manifests(_anchor(trust))
+        self.fetcher, self.manifests = Fetcher(Random(), _call_at), Manifests(_anchor(trust))
         self._dialling: asyncio.Task[str] | None = None
         self._dialled = 0.0
 
@@ -75,10 +76,6 @@ class Connection:
         if fetcher.tasks and not fetcher.pipeline.face and now > self._dialled + _REDIAL_SECONDS:
             self._dial()
         fetcher.tick(now)
-
-    def _wake_at(self, when: float) -> None:
-        loop = asyncio.get_running_loop()
-        loop.call_later(when - time.monotonic(), lambda: self.fetcher.on_alarm(time.monotonic()))
 
 
 class Reader:
@@ -117,6 +114,12 @@ class Reader:
         """A sink has room again."""
         for job in self._jobs:
             self._fetcher.resume(job, time.monotonic())
+
+
+def _call_at(when: float, callback: Callable[[float], None]) -> None:
+    asyncio.get_running_loop().call_later(
+        when - time.monotonic(), lambda: callback(time.monotonic())
+    )
 
 
 def _anchor(trust: str | os.PathLike[str] | None) -> IsTrusted | None:

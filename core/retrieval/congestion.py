@@ -6,7 +6,6 @@ round less the least of all, so symbols that a link had to repair do not count.
 """
 
 from collections import deque
-from collections.abc import Callable
 from math import inf, sqrt
 
 INITIAL, _MOST_OFFERED = 16, 2048
@@ -38,8 +37,8 @@ class Congestion:
         self.window: float = INITIAL
         self.users = 0
         """The tasks that share it."""
-        self.wake_at: Callable[[float], None] = lambda when: None
-        """Is told when pacing will allow the next Interest."""
+        self.next_turn = inf
+        """If pacing held the last caller of `room` back: when it will allow the next Interest."""
         self._base = self._next_base = inf
         """The least RTT of the farthest holders, and the least since the last dip."""
         self._smoothed = self._heard = self._decreased = 0.0
@@ -64,7 +63,7 @@ class Congestion:
 
     def room(self, pending: int, now: float) -> int:
         """How many Interests a task may send now, beside those that it has out."""
-        free = self.allowed - pending
+        free, self.next_turn = self.allowed - pending, inf
         self._is_full |= free <= 1 or 2 * pending * (self.users or 1) >= self.window
         if not self._smoothed or free <= 0:
             return free
@@ -74,7 +73,7 @@ class Congestion:
         self._credit = min(most, self._credit + (now - self._credited) * rate)
         self._credited = now
         if self._credit < free:
-            self.wake_at(now + max(0.001, (1 - self._credit % 1) / rate))
+            self.next_turn = now + max(0.001, (1 - self._credit % 1) / rate)
             self._is_full = True
         return min(free, int(self._credit))
 

@@ -5,6 +5,7 @@ with its `Failure`. Several jobs may wait for one task, as the readers of one ma
 """
 
 from collections.abc import Callable, Generator, Sequence
+from functools import partial
 from math import inf
 from random import Random
 from typing import Any, Generic, TypeVar
@@ -22,6 +23,8 @@ _SOONER = 0.002
 
 T = TypeVar("T")
 Steps = Generator[Task[Any], Any, T]
+CallAt = Callable[[float, Callable[[float], None]], object]
+"""Calls back at a time, with the time. It makes pacing finer than ticks."""
 
 
 class Job(Generic[T]):
@@ -35,12 +38,12 @@ class Job(Generic[T]):
 class Fetcher:
     """The endpoint of a client's face to its router, or of a router's face to itself."""
 
-    def __init__(self, rng: Random, wake_at: Callable[[float], object] = lambda when: None) -> None:
-        """`wake_at` is to call `on_alarm` then, so that pacing is finer than ticks."""
+    def __init__(self, rng: Random, call_at: CallAt = lambda when, callback: None) -> None:
         self.pipeline = Pipeline(rng)
         self.tasks: dict[Task[Any], list[Job[Any]]] = {}
         self.now = 0.0
-        self._wake_at, self._alarm, self._ticked = wake_at, inf, inf
+        self._paced: dict[Task[Any], None] = {}
+        self._call_at, self._alarm, self._ticked = call_at, inf, inf
 
     def start(
         self,
@@ -68,7 +71,6 @@ class Fetcher:
 
     def on_face_up(self, face: Face, now: float) -> None:
         self.pipeline.use(face, now)
-        self.on_alarm(now)
 
     def on_face_down(self, face: Face, now: float) -> None:
         if face is self.pipeline.face:
@@ -93,14 +95,6 @@ class Fetcher:
                     self._tell(request.task, request.task.on_nack, request, packet.reason, now)
         for task in heard:
             self._step(task)
-
-    def on_alarm(self, now: float) -> None:
-        """The task that goes first takes a shared window's turn, so it goes last next time."""
-        self.now, self._alarm = now, inf
-        for task in (waiting := list(self.tasks)):
-            self._step(task)
-        if waiting and waiting[0] in self.tasks:
-            self.tasks[waiting[0]] = self.tasks.pop(waiting[0])
 
     def tick(self, now: float) -> None:
         gap, self._ticked, self.now = now - self._ticked, now, now
@@ -128,7 +122,6 @@ class Fetcher:
         if task not in self.tasks:
             task.pipeline, task.progressed = self.pipeline, self.now
             task.path.congestion.users += 1
-            task.path.congestion.wake_at = self._set_alarm
         self.tasks.setdefault(task, []).append(job)
         self._step(task)
 
@@ -136,7 +129,13 @@ class Fetcher:
         if task.is_over:
             return
         try:
+            task.next_turn = inf
             task.fill(self.now)
+            if (when := task.next_turn) < inf:
+                self._paced[task] = None
+            if when < self._alarm - _SOONER:
+                self._alarm = when
+                self._call_at(when, partial(self._on_alarm, when))
             if not task.is_complete:
                 return
             outcome = task.result()
@@ -162,10 +161,14 @@ class Fetcher:
         for job in jobs:
             self._advance(job, outcome)
 
-    def _set_alarm(self, when: float) -> None:
-        if when < self._alarm - _SOONER:
-            self._alarm = when
-            self._wake_at(when)
+    def _on_alarm(self, when: float, now: float) -> None:
+        """The task that goes first takes a shared window's turn, so it goes last next time."""
+        if when == self._alarm:  # or else an earlier one took its place
+            waiting, self._paced, self._alarm, self.now = list(self._paced), {}, inf, now
+            for task in waiting:
+                self._step(task)
+            if waiting[0] in self._paced:
+                self._paced[waiting[0]] = self._paced.pop(waiting[0])
 
 
 def _discovery_of(data: Data) -> bytes:

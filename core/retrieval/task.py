@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from dataclasses import dataclass, field
+from math import inf
 from random import Random
 from typing import Any, Generic, TypeVar
 
@@ -74,6 +75,8 @@ class Task(ABC, Generic[T]):
         self.is_over = False
         self.progressed = self.sampled = self.answered = 0.0
         """When it last got on, when the last Interest to be timed left, and when Data came."""
+        self.next_turn = inf
+        """When to fill it again, if pacing holds it back."""
         self.refusal: int | None = None
         """The reason of the last Nack since it got on."""
 
@@ -111,8 +114,10 @@ class Task(ABC, Generic[T]):
     def take_room(self, wanted: int, now: float) -> int:
         """How many of so many new Interests the congestion window allows now."""
         congestion = self.path.congestion
-        count = max(0, min(wanted, congestion.room(self.out, now))) if wanted > 0 else 0
-        congestion.on_sent(count)
+        if wanted <= 0:
+            return 0
+        congestion.on_sent(count := max(0, min(wanted, congestion.room(self.out, now))))
+        self.next_turn = congestion.next_turn if count < wanted else inf
         return count
 
 

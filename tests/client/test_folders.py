@@ -3,14 +3,11 @@
 import asyncio
 import os
 import resource
+from itertools import count
 from random import Random
 
 import pytest
 
-from ndnweave.daemon.lifecycle import keep_ticking
-from ndnweave.faces import sockets
-from ndnweave.faces.uri import FaceUri
-from ndnweave.server.node import Server
 from ndnweave.wire import names
 
 from rig.folders import read, write
@@ -152,17 +149,39 @@ async def test_a_listing_cannot_write_outside_the_folder(site):
         [b"a\0b"],
         [b"link", b"kept"],
     ]
-    server = Server("s", [top := names.parse("/d")], Random(0), has_broker=False)
-    paths = *bad, [b"file"], [b"good"]
-    server.update({top + b"".join(map(names.generic, p)): MemoryFile(b"new") for p in paths}, 0)
-    works = sockets.stay_connected(FaceUri.parse(site.uri), server), keep_ticking(server.tick)
-    tasks = list(map(asyncio.ensure_future, works))
-    await asyncio.to_thread(wait_for, lambda: site.listed("/d"))
-    for options, failures in (((), len(bad)), (("--delete",), len(bad))):
-        done = await asyncio.to_thread(site.run, "fetch", "-r", "/d", "-o", copy, *options)
-        assert (done.returncode, f"{failures} failed" in done.stderr) == (1, True), done.stderr
-        assert read(outside) == {"kept": b"kept"}
-    for task in tasks:
-        task.cancel()
+    top, paths = names.parse("/d"), (*bad, [b"file"], [b"good"])
+    files = {top + b"".join(map(names.generic, p)): MemoryFile(b"new") for p in paths}
+    async with site.serving(files):
+        for options, failures in (((), len(bad)), (("--delete",), len(bad))):
+            done = await asyncio.to_thread(site.run, "fetch", "-r", "/d", "-o", copy, *options)
+            assert (done.returncode, f"{failures} failed" in done.stderr) == (1, True), done.stderr
+            assert read(outside) == {"kept": b"kept"}
     assert (copy / "good").read_bytes() == (copy / "file").read_bytes() == b"new"
     assert not (site.folder / "x").exists()
+
+
+async def test_files_that_are_replaced_during_a_copy_each_arrive_whole(site):
+    """Twice, each time when the server has read a part of the version before."""
+
+    def version(number):
+        return {str(n): Random(f"{number} {n}").randbytes(20_000) * 15 for n in range(100)}
+
+    def published(files):
+        return {names.parse(f"/d/{name}"): MemoryFile(plain) for name, plain in files.items()}
+
+    versions, reads = [version(number) for number in range(3)], count()
+    async with site.serving(published(versions[0])) as server:
+        answer, later = server.responder.answer, {300: versions[1], 1500: versions[2]}
+
+        def replace_in_time(interest):
+            if files := later.pop(next(reads), None):
+                server.update(published(files), 0)
+            return answer(interest)
+
+        server.responder.answer = replace_in_time
+        done = await asyncio.to_thread(site.run, "fetch", "-r", "/d", cwd=site.folder, timeout=60)
+    assert (done.returncode, later) == (0, {}), done.stderr
+    copy = read(site.folder / "d")
+    assert copy.keys() == versions[0].keys()
+    assert all(any(files[name] == plain for files in versions) for name, plain in copy.items())
+    assert any(plain == versions[2][name] for name, plain in copy.items())

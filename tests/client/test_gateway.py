@@ -1,5 +1,6 @@
 """The HTTP gateway, with real clients."""
 
+import asyncio
 import http.client
 import io
 import os
@@ -10,12 +11,20 @@ import sys
 import tempfile
 import wave
 import zipfile
+from collections import Counter
 from contextlib import ExitStack, closing
+from hashlib import sha256
 from pathlib import Path
 from random import Random
 from urllib.parse import urlsplit
 
+import aiohttp
+import psutil
 import pytest
+
+from ndnweave.coding.layout import Layout
+from ndnweave.wire import names
+from ndnweave.wire.manifest import Manifest
 
 from rig import browser
 from rig.brokers import program
@@ -188,3 +197,48 @@ def test_failures_have_their_status_or_cut_the_response_short(daemons, socket_pa
     site.router.wait()
     refused = wait_for(lambda: ask(url, "/d/large"))
     assert (refused.status, b"no router" in refused.body) == (503, True)
+
+
+async def ask_together(url, ranges):
+    async def get(session, start, length):
+        headers = {"Range": f"bytes={start}-{start + length - 1}"}
+        async with session.get(url, headers=headers) as response:
+            return response.status, await response.read()
+
+    unlimited, timeout = aiohttp.TCPConnector(limit=0), aiohttp.ClientTimeout(60)
+    async with aiohttp.ClientSession(connector=unlimited, timeout=timeout) as session:
+        return await asyncio.gather(*(get(session, *span) for span in ranges))
+
+
+async def test_300_clients_are_all_served_over_one_connection(site):
+    starts = [130_000 * (number % 150) for number in range(300)]
+    answers = await ask_together(f"{site.url}/d/large", [(start, 200_000) for start in starts])
+    assert Counter(status for status, _ in answers) == {206: 300}
+    assert [body for _, body in answers] == [LARGE[start:][:200_000] for start in starts]
+    faces = [c for c in psutil.Process(site.router.pid).net_connections("unix") if c.laddr]
+    assert len(faces) == 3  # the one that listens, the server's and the gateway's
+
+
+class Huge:
+    """20 GB in which every generation is the same."""
+
+    modified, executable, layout = 0, False, Layout(20_000_000_000, 16)
+    manifest = Manifest(layout, sha256(LARGE[: layout.stride]).digest() * layout.generations)
+
+    def read(self, generation):
+        return LARGE[: self.layout.stride]
+
+
+async def test_200_first_readers_of_a_huge_file_share_one_manifest(daemons, socket_path):
+    site, asked = Site(daemons, socket_path), Counter()
+    gateway = start_gateway(daemons, site.uri)
+    async with site.serving({names.parse("/d/huge"): Huge()}) as server:
+        answer = server.responder.answer
+        server.responder.answer = lambda interest: asked.update([interest.name]) or answer(interest)
+        spans = [(number * 700 * Huge.layout.stride + number, 1000) for number in range(200)]
+        answers = await ask_together(f"{gateway.url}/d/huge", spans)
+    assert answers == [(206, LARGE[number:][:1000]) for number in range(200)]
+    assert peak_memory(gateway.pid) < 200e6
+    segments = [times for name, times in asked.items() if names.MANIFEST in name]
+    assert len(segments) == 715
+    assert sum(segments) < 2 * 715

@@ -19,6 +19,9 @@ class Clock:
     def call_at(self, when, action):
         heapq.heappush(self._events, (max(when, self.now), next(self._order), action))
 
+    def wake_at(self, when, action):
+        self.call_at(when, lambda: action(self.now))
+
     def every(self, interval, action, while_=lambda: True):
         def fire():
             if while_():

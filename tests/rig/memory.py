@@ -48,15 +48,12 @@ class Client:
         self._clock, self._last = network.clock, network.clock.now
         sink = FileSink(self.output, self._on_progress, rewind=True)
         self.name, self.face, self.outcome = name, None, None
-        self.fetcher, manifests = Fetcher(network.rng, self._wake_at), Manifests(is_trusted)
+        self.fetcher, manifests = Fetcher(network.rng, self._clock.wake_at), Manifests(is_trusted)
         if manifest:
             manifests.put(names.versioned(names.parse(name), manifest.version), manifest)
         options = FetchOptions(PathState(), timeout)
         steps = download(self.fetcher, manifests, options, names.parse(name), sink)
         self.fetcher.start(steps, self._clock.now, self._on_outcome)
-
-    def _wake_at(self, when):
-        self._clock.call_at(when, lambda: self.fetcher.on_alarm(self._clock.now))
 
     def _on_outcome(self, outcome):
         self.outcome = outcome

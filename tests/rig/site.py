@@ -1,10 +1,18 @@
 """One router with no broker, and servers and gateways on it."""
 
+import asyncio
 import http.client
 import json
 import re
-from contextlib import closing
+from contextlib import asynccontextmanager, closing
+from random import Random
 from urllib.parse import urlsplit
+
+from ndnweave.daemon.lifecycle import keep_ticking
+from ndnweave.faces import sockets
+from ndnweave.faces.uri import FaceUri
+from ndnweave.server.node import Server
+from ndnweave.wire import names
 
 from rig.folders import write
 from rig.processes import accepts, ndnweave, wait_for
@@ -31,6 +39,20 @@ class Site:
         )
         wait_for(lambda: len(self.listed("-r", prefix)) >= len(files))
         return server
+
+    @asynccontextmanager
+    async def serving(self, publications):
+        """A server of /d in this process, for what no folder could hold. Keys are wire names."""
+        server = Server("s", [names.parse("/d")], Random(0), has_broker=False)
+        server.update(publications, 0)
+        works = sockets.stay_connected(FaceUri.parse(self.uri), server), keep_ticking(server.tick)
+        tasks = list(map(asyncio.ensure_future, works))
+        try:
+            await asyncio.to_thread(wait_for, lambda: self.listed("/d"))
+            yield server
+        finally:
+            for task in tasks:
+                task.cancel()
 
 
 def ask(url, path, method="GET", **headers):
