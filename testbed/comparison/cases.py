@@ -11,13 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ndnweave.controller.options import Settings
-from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_changed
 from ndnweave.terminal.progress import progress_bar
 from ndnweave.testbed.comparison.catalogue import ContentTable, with_trace
 from ndnweave.testbed.comparison.flags import Flags
-from ndnweave.testbed.comparison.workload import Drawn, Replayed, Workload, gentle_rate
+from ndnweave.testbed.comparison.workload import Drawn, Replayed, Workload
 from ndnweave.testbed.traces.spool import Trace, scan
 
 _WARM_UP_PERIODS = 10
@@ -77,51 +76,28 @@ def scanned(flags: Flags) -> Iterator[Scanned | None]:
 def make_case(
     flags: Flags,
     changes: Mapping[str, Any],
-    trace: Scanned | None,
+    found: Scanned | None,
     usual_requests: Callable[[Scenario], int],
 ) -> Case:
     scenario = load_changed(flags.scenario, flags.fixed | dict(changes))
     workload: Workload
-    if trace:
-        scenario, catalogue, workload, notes = _replay(flags, scenario, *trace)
+    if found:
+        trace, ids = found
+        servers = list(filter(None, map(str.strip, flags.servers.split(","))))
+        scenario, catalogue, index, notes = with_trace(scenario, ids, trace.sizes, servers)
+        workload, notes = Replayed(scenario, catalogue, flags, trace, index), [*trace.notes, *notes]
     else:
         catalogue, notes = ContentTable.of(scenario.contents), []
-        steady = flags.requests or usual_requests(scenario)
-        warm_up = steady if flags.warm_up is None else flags.warm_up
-        rate = flags.rate or gentle_rate(scenario, catalogue)
-        workload = Drawn(scenario, catalogue, warm_up, steady, flags.kind or "poisson", rate)
-    period, cold = flags.period, flags.cold or not scenario.demands
-    if period is None:
+        workload = Drawn(scenario, catalogue, flags, flags.requests or usual_requests(scenario))
+    if (period := flags.period) is None:
         learning = workload.seconds(workload.warm_up or workload.steady)
         period = min(max(0.5, learning / _WARM_UP_PERIODS), 1e6)
     settings = Settings(
         solver=flags.solver,
         coding=flags.coding,
         time_limit=flags.time_limit,
-        cold=cold,
+        cold=flags.cold or not scenario.demands,
         period=period,
         threshold=flags.threshold,
     )
     return Case(scenario, catalogue, workload, settings, notes)
-
-
-def _replay(
-    flags: Flags, scenario: Scenario, trace: Trace, ids: Sequence[str]
-) -> tuple[Scenario, ContentTable, Workload, list[str]]:
-    servers = list(filter(None, map(str.strip, flags.servers.split(","))))
-    scenario, catalogue, index, notes = with_trace(scenario, ids, trace.sizes, servers)
-    warm_up = trace.count // 3 if flags.warm_up is None else flags.warm_up
-    if trace.count <= warm_up:
-        raise BadInput(f"{flags.trace}: its {trace.count} requests leave none after the warm-up")
-    workload = Replayed(
-        scenario,
-        catalogue,
-        warm_up,
-        min(flags.requests or trace.count, trace.count - warm_up),
-        trace,
-        index,
-        label=str(flags.trace),
-        speed=flags.speed,
-        rate=flags.rate or (None if trace.has_times else gentle_rate(scenario, catalogue)),
-    )
-    return scenario, catalogue, workload, [*trace.notes, *notes]

@@ -13,6 +13,7 @@ from ndnweave.scenario.resolve import known_router
 from ndnweave.wire import names
 
 Integers = NDArray[np.int64]
+Floats = NDArray[np.float64]
 DEFAULT_SIZE = 8_000
 
 
@@ -36,9 +37,15 @@ class ContentTable:
     def content(self, index: int) -> Content:
         if index < len(self.listed):
             return self.listed[index]
-        servers = self.server_sets[self.homes[index]]
         # Under a prefix for its servers, as in a real network, so that routes stay few.
-        return Content(f"/trace/{self.homes[index]}/{index}", servers, int(self.sizes[index]))
+        name = f"/trace/{self.homes[index]}/{index}"
+        return Content(name, self.servers(index), int(self.sizes[index]))
+
+    def servers(self, index: int) -> tuple[str, ...]:
+        return self.server_sets[int(self.homes[index])]
+
+    def chunk_bytes(self, index: int) -> int:
+        return -(-int(self.sizes[index]) // int(self.chunks[index]))
 
     def payloads(self, contents: Integers) -> Integers:
         """What a fetch moves: m chunks, the last of which is padded."""

@@ -38,9 +38,8 @@ def bars(rows: Rows) -> Figure:
             axes = figure.add_subplot(1, len(keys), at)
             values, errors = _means(list(rows.values()), key)
             drawn = axes.barh(list(rows), values, 0.65, xerr=errors, color=colours)
-            axes.bar_label(
-                drawn, [f"{v:.3g}" if v < 1000 else f"{v:.0f}" for v in values], padding=3
-            )
+            labels = [f"{v:.3g}" if v < 1000 else f"{v:.0f}" for v in values]
+            axes.bar_label(drawn, labels, padding=3)
             axes.set_title(LABELS[key], loc="left", size=10)
             axes.invert_yaxis()
             axes.margins(x=0.18)
@@ -70,15 +69,12 @@ def lines(key: str, swept: str, panels: Mapping[str, Sequence[tuple[str, Rows]]]
     every = {n: row for points in panels.values() for _, rows in points for n, row in rows.items()}
     with charts.figure(1.6 + (6.4 if across == 1 else 3.8 * across), 4.2 * down) as figure:
         for at, (title, points) in enumerate(panels.items(), 1):
-            axes = figure.add_subplot(
-                down, across, at, title=title, xlabel=swept, ylabel=LABELS[key]
-            )
+            axes = figure.add_subplot(down, across, at)
+            axes.set(title=title, xlabel=swept, ylabel=LABELS[key])
             places = _place(axes, [value for value, _ in points])
-            placed = sorted(
-                zip(places, (rows for _, rows in points), strict=True), key=itemgetter(0)
-            )
+            placed = sorted(zip(places, points, strict=True), key=itemgetter(0))
             for name, style in _styles(every).items():
-                shown = {x: rows[name] for x, rows in placed if name in rows}
+                shown = {x: rows[name] for x, (_, rows) in placed if name in rows}
                 values, errors = _means(list(shown.values()), key)
                 axes.errorbar(list(shown), values, errors, capsize=2, label=name, **style)
             axes.grid(axis="y")

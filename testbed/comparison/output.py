@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from ndnweave import outputs
+from ndnweave.errors import Failure
 from ndnweave.terminal.tables import print_table
 from ndnweave.testbed.comparison import figures
 from ndnweave.testbed.comparison.cases import Case
@@ -32,6 +33,11 @@ def set_aside(out: Path) -> None:
     for pattern in _FILES:
         for path in list(out.glob(pattern)):
             path.rename(earlier / path.name)
+
+
+def interrupted(out: Path) -> Failure:
+    kept = f"; the runs that finished are in {out}"
+    return Failure("interrupted" + kept * (out / "compare.json").exists())
 
 
 def write_comparison(case: Case, summary: Summary, out: Path) -> None:
@@ -78,14 +84,9 @@ def write_sweep(case: Case, points: Sequence[Summary], out: Path) -> None:
     ]
     outputs.write_json(out / "compare.json", {**points[0], "sweep": points})
     outputs.write_csv(out / "compare.csv", [which | _flat(row) for which, row in rows])
-    outputs.write_csv(
-        out / "sweep.csv",
-        [
-            which | {k: run[k] for k in ("seed", *AVERAGED)}
-            for which, row in rows
-            for run in row["runs"]
-        ],
-    )
+    keys = "seed", *AVERAGED
+    runs = [which | {k: run[k] for k in keys} for which, row in rows for run in row["runs"]]
+    outputs.write_csv(out / "sweep.csv", runs)
     swept, *others = points[0]["values"]
     panels: dict[str, list[tuple[str, figures.Rows]]] = {}
     for point in points:
@@ -127,13 +128,10 @@ def print_sweep(points: Sequence[Summary]) -> None:
     found = [point["strategies"] for point in points]
     names = dict.fromkeys(name for rows in found for name in rows)
     click.echo(f"Cost for each request, by {', '.join(points[0]['values'])}:")
-    print_table(
-        ["strategy", *(">" + ", ".join(point["values"].values()) for point in points)],
-        [
-            *([n, *(_cost(rows[n]) if n in rows else "" for rows in found)] for n in names),
-            ["strongest baseline", *(point["strongest_baseline"] or "" for point in points)],
-        ],
-    )
+    titles = [">" + ", ".join(point["values"].values()) for point in points]
+    costs = [[n, *(_cost(rows[n]) if n in rows else "" for rows in found)] for n in names]
+    strongest = ["strongest baseline", *(point["strongest_baseline"] or "" for point in points)]
+    print_table(["strategy", *titles], [*costs, strongest])
 
 
 def _flat(row: Row) -> dict[str, Any]:

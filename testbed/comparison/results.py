@@ -103,9 +103,7 @@ def summarise(runs: Mapping[Strategy, Sequence[Run]]) -> dict[str, Any]:
         for rival, cost in rivals.items():
             row[f"relative_to_{rival}"] = row["cost_per_request"] / cost if cost else None
         for rival, cost in ({"none": row["shortest_path_cost_per_request"]} | rivals).items():
-            pays = row["fill_cost"] and cost > running_cost
-            row[f"pays_off_over_{rival}"] = (
-                math.ceil(row["fill_cost"] / (cost - running_cost)) if pays else None
-            )
+            fill, saved = row["fill_cost"], cost - running_cost
+            row[f"pays_off_over_{rival}"] = math.ceil(fill / saved) if fill and saved > 0 else None
         row["runs"] = found
     return {"strongest_baseline": strongest, "strategies": rows}

@@ -31,6 +31,7 @@ OFF_PATH = {
     "nrr": "Nearest-replica routing: a request goes to the nearest copy, wherever it is, and "
     "every cache on the way back keeps one.",
 }
+_IDLE_PERIOD = 3600.0
 
 
 @dataclass(frozen=True)
@@ -81,15 +82,13 @@ class Strategy:
     def set_up(self, scenario: Scenario, settings: Settings) -> tuple[Scenario, Settings]:
         """What its controller is started with."""
         if not self.is_planned:
-            bare = Settings(routes_only=True, plan_only=True, period=3600.0)
+            bare = Settings(routes_only=True, plan_only=True, period=_IDLE_PERIOD)
             return replace(scenario, demands=()), bare
         if self.name == "adaptive":
-            return scenario, replace(
-                settings, objective="independent", cold=True, coding="deterministic"
-            )
-        settings = replace(
-            settings, plan_only=True, period=settings.period if settings.cold else 3600.0
-        )
+            learning = replace(settings, objective="independent", cold=True, coding="deterministic")
+            return scenario, learning
+        period = settings.period if settings.cold else _IDLE_PERIOD
+        settings = replace(settings, plan_only=True, period=period)
         if self.name == "shared":
             return _popular(scenario, settings.threshold), replace(settings, objective="shared")
         if self.name == "whole":

@@ -9,12 +9,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.resolve import islands, known_router
-from ndnweave.testbed.comparison.catalogue import ContentTable, Integers
+from ndnweave.testbed.comparison.catalogue import ContentTable, Floats, Integers
+from ndnweave.testbed.comparison.flags import Flags
 from ndnweave.testbed.traces.spool import Trace
 
 _MOST_PER_SECOND = 150.0
@@ -23,7 +23,7 @@ _CHECKED_AT_ONCE = 1 << 20
 
 
 class Requests(NamedTuple):
-    times: NDArray[np.float64]
+    times: Floats
     """Seconds from the start of the warm-up."""
     routers: Integers
     contents: Integers
@@ -41,7 +41,8 @@ class Workload(ABC):
     def __init__(
         self, scenario: Scenario, catalogue: ContentTable, warm_up: int, steady: int
     ) -> None:
-        self.warm_up, self.steady, self._homes = warm_up, steady, catalogue.homes
+        self.warm_up, self.steady, self.total = warm_up, steady, warm_up + steady
+        self._homes = catalogue.homes
         self._routers, island = [router.name for router in scenario.routers], islands(scenario)
         self._reaches = np.array(
             [[not island[r].isdisjoint(s) for s in catalogue.server_sets] for r in self._routers]
@@ -56,7 +57,7 @@ class Workload(ABC):
         """About how long the first `count` requests take to come."""
 
 
-def gentle_rate(scenario: Scenario, catalogue: ContentTable) -> float:
+def _gentle_rate(scenario: Scenario, catalogue: ContentTable) -> float:
     """Requests for each second that two cores can serve without queueing."""
     demands = scenario.indexed_demands()
     sizes = catalogue.sizes[demands.contents] if len(demands) else catalogue.sizes
@@ -65,7 +66,7 @@ def gentle_rate(scenario: Scenario, catalogue: ContentTable) -> float:
 
 
 class Drawn(Workload):
-    """Poisson arrivals, `rate` a second in all.
+    """Poisson arrivals, `--rate` a second in all.
 
     Under `shift`, the contents swap their popularity at random halfway through the steady phase.
     Under `flash`, its middle fifth comes at twice the rate, and half of that is for the content
@@ -75,22 +76,18 @@ class Drawn(Workload):
     seeds_vary = "the requests"
 
     def __init__(
-        self,
-        scenario: Scenario,
-        catalogue: ContentTable,
-        warm_up: int,
-        steady: int,
-        kind: str,
-        rate: float,
+        self, scenario: Scenario, catalogue: ContentTable, flags: Flags, steady: int
     ) -> None:
         if not scenario.demands:
             raise BadInput(
                 f"{scenario.name}: there is no demand to draw requests from; give --trace"
             )
+        warm_up = steady if flags.warm_up is None else flags.warm_up
         super().__init__(scenario, catalogue, warm_up, steady)
         self._demands = demands = scenario.indexed_demands()
-        self._kind, self._rate = kind, rate
-        self.description = f"{kind}, {rate:.3g} requests a second"
+        self._kind = flags.kind or "poisson"
+        self._rate = flags.rate or _gentle_rate(scenario, catalogue)
+        self.description = f"{self._kind}, {self._rate:.3g} requests a second"
         self.requesters = [self._routers[at] for at in np.flatnonzero(np.bincount(demands.routers))]
 
     def seconds(self, count: int) -> float:
@@ -125,27 +122,25 @@ class Replayed(Workload):
         self,
         scenario: Scenario,
         catalogue: ContentTable,
-        warm_up: int,
-        steady: int,
+        flags: Flags,
         trace: Trace,
         index: Integers,
-        *,
-        label: str,
-        speed: float,
-        rate: float | None,
     ) -> None:
-        """`index` has the catalogue's index for each of the trace's. `rate` replaces its times."""
-        super().__init__(scenario, catalogue, warm_up, steady)
+        """`index` has the catalogue's index for each of the trace's."""
+        label, speed = str(flags.trace), flags.speed
+        warm_up = trace.count // 3 if flags.warm_up is None else flags.warm_up
+        if (rest := trace.count - warm_up) <= 0:
+            raise BadInput(f"{label}: its {trace.count} requests leave none after the warm-up")
+        super().__init__(scenario, catalogue, warm_up, min(flags.requests or rest, rest))
+        rate = flags.rate or (None if trace.has_times else _gentle_rate(scenario, catalogue))
         self._trace, self._index, self._speed, self._rate = trace, index, speed, rate
-        self.description = f"the trace {label}" + (
-            f", at {rate:.3g} requests a second" if rate else ""
-        )
+        self.description = f"the trace {label}"
+        self.description += f", at {rate:.3g} requests a second" if rate else ""
         self.description += f", {speed:g} times as fast" * (speed != 1)
         self.requesters = [
             known_router(name, self._routers, f"{label}: line {line}")
             for name, line in trace.places.items()
-        ]
-        self.requesters = self.requesters or self._askers(scenario, catalogue)
+        ] or self._askers(scenario, catalogue)
         self._places = np.array([self._routers.index(name) for name in self.requesters], np.int64)
         each, count = "client" if trace.has_clients else "request", len(self.requesters)
         self.seeds_vary = f"which router each {each} comes to" * (not trace.places and count > 1)
@@ -171,9 +166,8 @@ class Replayed(Workload):
             elif not trace.places:
                 places = (picks.random(stop - start) * len(self._places)).astype(np.int64)
             times = np.arange(start, stop) / self._rate if self._rate else records["time"]
-            yield Requests(
-                times / self._speed, self._places[places], self._index[records["content"]]
-            )
+            contents = self._index[records["content"]]
+            yield Requests(times / self._speed, self._places[places], contents)
 
     def _askers(self, scenario: Scenario, catalogue: ContentTable) -> list[str]:
         able = [name for name, row in zip(self._routers, self._reaches, strict=True) if row.all()]
@@ -184,8 +178,8 @@ class Replayed(Workload):
         return [name for name in able if name in demanding] or remote or able
 
     def _check_reach(self, catalogue: ContentTable, label: str) -> None:
-        count = self.warm_up + self.steady
-        for batch in self.batches(0, (*range(_CHECKED_AT_ONCE, count, _CHECKED_AT_ONCE), count)):
+        stops = *range(_CHECKED_AT_ONCE, self.total, _CHECKED_AT_ONCE), self.total
+        for batch in self.batches(0, stops):
             for at in np.flatnonzero(~self._reaches[batch.routers, self._homes[batch.contents]]):
                 name = catalogue.content(batch.contents[at]).name
                 router = self._routers[batch.routers[at]]
