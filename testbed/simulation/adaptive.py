@@ -39,9 +39,8 @@ class _Cache:
 
     def place(self, planned: dict[int, int]) -> None:
         for index in (self.planned.keys() | planned.keys()) & self.held.keys():
-            before, after = (
-                (self.held[index] & p.get(index, 0)).bit_count() for p in (self.planned, planned)
-            )
+            before = (self.held[index] & self.planned.get(index, 0)).bit_count()
+            after = (self.held[index] & planned.get(index, 0)).bit_count()
             self.policy.planned += (change := (after - before) * self._row_bytes[index])
             self.policy.on_held(index, -change)
         self.planned = planned
@@ -63,8 +62,7 @@ class _Cache:
 
     def on_passing(self, content: _Content, rows: int, distance: float) -> None:
         index, size, policy = content.number, content.row_bytes, self.policy
-        planned = rows & self.planned.get(index, 0)
-        if planned:
+        if planned := rows & self.planned.get(index, 0):
             self.fill(content, planned)
         if rows := rows & ~planned:
             policy.on_fetch(index, rows, size, distance)
@@ -123,9 +121,8 @@ class Adaptive:
             cache.place(planned[router])
 
     def savings(self, router: str) -> list[float] | None:
-        return (
-            self._caches[router].policy.take_savings() or None if router in self._caches else None
-        )
+        cache = self._caches.get(router)
+        return (cache.policy.take_savings() or None) if cache else None
 
     def held(self, index: int) -> dict[str, CacheEntry]:
         size, chunks = int(self._catalogue.sizes[index]), int(self._catalogue.chunks[index])
@@ -142,12 +139,8 @@ class Adaptive:
         }
 
     def _content(self, index: int) -> _Content:
-        catalogue = self._catalogue
-        chunks, servers = (
-            int(catalogue.chunks[index]),
-            catalogue.server_sets[catalogue.homes[index]],
-        )
-        self._row_bytes[index] = size = max(1, -(-int(catalogue.sizes[index]) // chunks))
+        chunks, servers = int(self._catalogue.chunks[index]), self._catalogue.servers(index)
+        self._row_bytes[index] = size = max(1, self._catalogue.chunk_bytes(index))
         self._contents[index] = _Content(index, chunks, size, servers)
         return self._contents[index]
 
@@ -162,13 +155,8 @@ class Adaptive:
                 loads.update(dict.fromkeys(pairwise(reversed(path)), count))
                 hits[path[-1]] += count * is_hit
                 origin += count * (not is_hit)
-            shares = {link: count / content.chunks for link, count in loads.items()}
-            self._numbers[key] = self._deliveries.add(
-                shares,
-                {cache: count / content.chunks for cache, count in hits.items()},
-                origin / content.chunks,
-                self._deliveries.longest_delay(shares, router),
-            )
+            number = self._deliveries.of_rows(router, loads, hits, origin, content.chunks)
+            self._numbers[key] = number
         return self._numbers[key]
 
     def _get(
@@ -202,9 +190,8 @@ class Adaptive:
 
     def _fill(self, content: _Content, holder: str, rows: int) -> None:
         pieces: list[Piece] = []
-        self._get(
-            content, self._deliveries.route(holder, content.servers), rows, pieces, by_slot=False
-        )
+        route = self._deliveries.route(holder, content.servers)
+        self._get(content, route, rows, pieces, by_slot=False)
         for path, is_hit, count in pieces:
             if (path, is_hit) not in self._numbers:
                 self._numbers[path, is_hit] = self._deliveries.fill(path, is_hit=is_hit)

@@ -13,9 +13,8 @@ from ndnweave.testbed.comparison.workload import Requests
 from ndnweave.testbed.simulation.deliveries import Deliveries
 
 Hook = Callable[[Hashable], None]
-Outcome = tuple[
-    int, tuple[str, ...], list[tuple[Callable[[Hashable, int], None], float]], list[Hook]
-]
+Insert = Callable[[Hashable, int], None]
+Outcome = tuple[int, tuple[str, ...], list[tuple[Insert, float]], list[Hook]]
 """A delivery, its path, the caches that may keep a copy, and those to tell of the miss."""
 
 
@@ -37,20 +36,16 @@ class Caches:
     def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
         self._catalogue, self._deliveries = case.catalogue, deliveries
         self._policy = strategy.eviction.load()
-        self._caches = {
-            r.name: Cache(r.cache, self._policy) for r in case.scenario.routers if r.cache
-        }
+        routers = case.scenario.routers
+        self._caches = {r.name: Cache(r.cache, self._policy) for r in routers if r.cache}
         self.fills: list[tuple[int, int]] = []
 
     def cached(self) -> dict[str, tuple[int, int]]:
         """Each router's bytes and chunks."""
         chunks = self._catalogue.chunks
         return {
-            name: (
-                cache.capacity - cache.room,
-                int(chunks[np.array([*cache.held], np.int64)].sum()),
-            )
-            for name, cache in self._caches.items()
+            name: (c.capacity - c.room, int(chunks[np.array([*c.held], np.int64)].sum()))
+            for name, c in self._caches.items()
         }
 
 
@@ -60,10 +55,8 @@ class Baseline(Caches):
     def __init__(self, case: Case, strategy: Strategy, seed: int, deliveries: Deliveries) -> None:
         super().__init__(case, strategy, deliveries)
         self._coins, self._hops = Coins(seed), {hop.name: hop for hop in hops_of(case.scenario)}
-        self._strategy, self._is_off_path = (
-            strategy.caching.load()(),
-            strategy.caching.name == "nrr",
-        )
+        self._strategy = strategy.caching.load()()
+        self._is_off_path = strategy.caching.name == "nrr"
         self._counts_misses = self._policy.on_miss is not EvictionPolicy.on_miss
         self._searches: dict[int, _Search] = {}
         self._distances: dict[str, dict[str, float]] = {}
@@ -108,15 +101,12 @@ class Baseline(Caches):
         path, missed = search.route, search.caches
         if at >= 0:
             holder, missed = missed[at], missed[:at]
-            is_on_way = holder in path
-            path = (
-                path[: path.index(holder) + 1]
-                if is_on_way
-                else self._deliveries.route(path[0], (holder,))
-            )
-        chances = dict(
-            zip(path, chances_of(self._strategy, [self._hops[n] for n in path]), strict=False)
-        )
+            if holder in path:
+                path = path[: path.index(holder) + 1]
+            else:
+                path = self._deliveries.route(path[0], (holder,))
+        hops = [self._hops[name] for name in path]
+        chances = dict(zip(path, chances_of(self._strategy, hops), strict=False))
         passed = {name: self._caches[name] for name in chances if name in missed}
         outcome = search.outcomes[at] = (
             self._deliveries.along(path, "cache" if at >= 0 else "server"),

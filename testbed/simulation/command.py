@@ -5,6 +5,7 @@ import re
 import signal
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -13,7 +14,7 @@ import click
 from ndnweave import outputs
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solve import check_size
-from ndnweave.errors import BadInput, Failure
+from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.terminal.progress import progress_bar
 from ndnweave.testbed.comparison import output, strategies
@@ -65,8 +66,7 @@ def command(sweep: tuple[str, ...], scheduler: str | None, **given: Any) -> None
             elif summaries:
                 output.write_comparison(cases[0], summaries[0], flags.out)
     if not is_complete:
-        kept = f"; the runs that finished are in {flags.out}"
-        raise Failure("interrupted" + kept * bool(summaries))
+        raise output.interrupted(flags.out)
     if sweep:
         output.print_sweep(summaries)
     else:
@@ -121,20 +121,12 @@ def _run(
 ) -> tuple[list[dict[Strategy, list[Run]]], bool]:
     """The runs of each case, and whether all are there. Plans take longest, so they go first."""
     tasks = sorted(tasks, key=lambda task: not task.strategy.is_planned)
-    workloads = [cases[task.case].workload for task in tasks for _ in task.seeds]
+    total = sum(cases[task.case].workload.total * len(task.seeds) for task in tasks)
     runs: list[dict[Strategy, list[Run]]] = [{} for _ in cases]
-    with progress_bar("simulating", sum(w.warm_up + w.steady for w in workloads)) as update:
-
-        def advance(requests: int) -> None:
-            update(advance=requests)
-
-        work = (
-            on_cluster(cases, tasks, advance, scheduler)
-            if scheduler
-            else on_cores(cases, tasks, advance)
-        )
+    work = partial(on_cluster, address=scheduler) if scheduler else on_cores
+    with progress_bar("simulating", total) as update:
         try:
-            with closing(work) as results:
+            with closing(work(cases, tasks, lambda count: update(advance=count))) as results:
                 for task, found in results:
                     found += runs[task.case].get(task.strategy, [])
                     runs[task.case][task.strategy] = sorted(found, key=lambda run: run["seed"])

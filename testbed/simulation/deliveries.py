@@ -6,23 +6,23 @@ from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ndnweave.controller.routing.paths import Paths
 from ndnweave.controller.state.topology import Topology
 from ndnweave.scenario.model import Scenario
-from ndnweave.testbed.comparison.catalogue import ContentTable, Integers
+from ndnweave.testbed.comparison.catalogue import ContentTable, Floats, Integers
 from ndnweave.testbed.comparison.workload import Requests
 from ndnweave.testbed.experiments.traffic import Link, Traffic
 
-Floats = NDArray[np.float64]
+Loads = Mapping[Link, float]
+Hits = Mapping[str, float]
 COST, HITS, ORIGIN, ROUND_TRIP, PER_BYTE = range(5)
 """The columns of `Deliveries.figures`. The first three are for each byte."""
 
 
 class _Delivery(NamedTuple):
-    loads: Mapping[Link, float]
-    hits: Mapping[str, float]
+    loads: Loads
+    hits: Hits
     origin: float
     kind: str
 
@@ -84,26 +84,26 @@ class Deliveries:
         loads, hits = Counter(pairwise(reversed(path))), {path[-1]: float(is_hit), path[0]: -1.0}
         return self.add(loads, hits, not is_hit, 0.0, "fill")
 
+    def of_rows(self, router: str, loads: Loads, hits: Hits, origin: int, m: int) -> int:
+        """To a router, from counts of the rows of a content that has `m` chunks."""
+        shares = {link: rows / m for link, rows in loads.items()}
+        cached = {cache: rows / m for cache, rows in hits.items()}
+        return self.add(shares, cached, origin / m, self._longest_delay(loads, router))
+
     def add(
-        self,
-        loads: Mapping[Link, float],
-        hits: Mapping[str, float],
-        origin: float,
-        delay: float,
-        kind: str = "delivery",
+        self, loads: Loads, hits: Hits, origin: float, delay: float, kind: str = "delivery"
     ) -> int:
         links = [(self._links[link], share) for link, share in loads.items()]
         cost = sum(link.cost * share for link, share in links) / 1e6
-        per_byte = max(
-            (8 * share / link.bandwidth for link, share in links if link.bandwidth), default=0
-        )
+        times = (8 * share / link.bandwidth for link, share in links if link.bandwidth)
+        per_byte = max(times, default=0)
         if (number := len(self._all)) == len(self._figures):
             self._figures = np.concatenate([self._figures, self._figures])
         self._figures[number] = cost, sum(hits.values()), origin, 2 * delay, per_byte
         self._all.append(_Delivery(loads, hits, origin, kind))
         return number
 
-    def longest_delay(self, loads: Mapping[Link, float], requester: str) -> float:
+    def _longest_delay(self, loads: Loads, requester: str) -> float:
         """To the farthest router that sends, each by its quickest way within the loads."""
         delays, is_changed = {requester: 0.0}, True
         while is_changed:

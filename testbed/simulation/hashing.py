@@ -36,9 +36,8 @@ class HashRouted(Caches):
         looks = is_reached & ~self._serves[self._catalogue.homes[requests.contents], buckets]
         keys, found = requests.contents[looks], []
         sizes = self._catalogue.sizes[keys].tolist()
-        for key, size, cache in zip(
-            keys.tolist(), sizes, map(caches.__getitem__, buckets[looks].tolist()), strict=True
-        ):
+        chosen = map(caches.__getitem__, buckets[looks].tolist())
+        for key, size, cache in zip(keys.tolist(), sizes, chosen, strict=True):
             found.append(is_held := cache.look_up(key))
             if not is_held:
                 cache.insert(key, size)
@@ -46,10 +45,8 @@ class HashRouted(Caches):
         is_hit[looks] = found
         turns = np.where(is_reached, self._places[buckets], requests.routers)
         onward = deliveries.uncached(requests._replace(routers=turns))
-        return [
-            self._first_legs(requests.routers, turns, is_hit),
-            np.where(is_hit, self._nothing, onward),
-        ]
+        first = self._first_legs(requests.routers, turns, is_hit)
+        return [first, np.where(is_hit, self._nothing, onward)]
 
     def _first_legs(
         self, routers: Integers, turns: Integers, is_hit: NDArray[np.bool_]

@@ -33,20 +33,12 @@ class Learning:
     """A network under a controller. All routers report at once, and a solve takes no time."""
 
     def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
-        bare = replace(
-            case.scenario,
-            routers=tuple(replace(r, domain=None) for r in case.scenario.routers),
-            contents=(),
-            demands=(),
-            protect=None,
-        )
+        routers = tuple(replace(router, domain=None) for router in case.scenario.routers)
+        bare = replace(case.scenario, routers=routers, contents=(), demands=(), protect=None)
         scenario, self._settings = strategy.set_up(bare, case.settings)
         self._catalogue, self._routers = case.catalogue, deliveries.routers
-        self._network = (
-            Planned(case, {}, deliveries)
-            if self._settings.plan_only
-            else Adaptive(case, deliveries)
-        )
+        caching: type[Planned | Adaptive] = Planned if self._settings.plan_only else Adaptive
+        self._network = caching(case, deliveries)
         self.fills, self.cached = self._network.fills, self._network.cached
         self._observed = _Observed(scenario)
         self._observed.topology, self._observed.caches_with = deliveries.paths.topology, self._held
@@ -76,9 +68,8 @@ class Learning:
                 reports[router][self._listed(content)] = count
         for name, requests in zip(self._routers, reports, strict=True):
             savings = network.savings(name) if isinstance(network, Adaptive) else None
-            planning.on_report(
-                Report.model_construct(router=name, requests=requests, savings=savings)
-            )
+            report = Report.model_construct(router=name, requests=requests, savings=savings)
+            planning.on_report(report)
         planning.reconcile(self._next_report, Terms())
         self._counts.clear()
         self._next_report += self._settings.period
@@ -90,9 +81,8 @@ class Learning:
                 network.switch({content: wiring.plan for content, wiring in wirings.items()})
 
     def _held(self, name: str) -> dict[str, CacheEntry]:
-        return (
-            self._network.held(self._indices[name]) if isinstance(self._network, Adaptive) else {}
-        )
+        network = self._network
+        return network.held(self._indices[name]) if isinstance(network, Adaptive) else {}
 
     def _listed(self, index: int) -> str:
         """The controller is told of a content only when it is first reported."""

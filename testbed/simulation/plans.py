@@ -17,23 +17,20 @@ from ndnweave.testbed.simulation.deliveries import Deliveries
 
 ContentRouting = ContentPlan | Wiring
 """A content's part of a plan. Where symbols are mixed, its wiring says what a request costs."""
+Parts = Mapping[int, ContentRouting]
+"""By the contents' indices."""
 
 
-def told_plan(case: Case, strategy: Strategy) -> dict[int, ContentRouting]:
-    """By the contents' indices. It leaves out what simply comes from the nearest server."""
+def told_plan(case: Case, strategy: Strategy) -> Parts:
+    """The plan for static demand. It leaves out what simply comes from the nearest server."""
     scenario, settings = strategy.set_up(case.scenario, case.settings)
-    solved = plan(
-        scenario,
-        solver=settings.solver,
-        objective=str(settings.objective),
-        time_limit=settings.time_limit,
-    ).contents
+    solver, objective = settings.solver, str(settings.objective)
+    solved = plan(scenario, solver=solver, objective=objective, time_limit=settings.time_limit)
     parts: dict[int, ContentRouting] = {}
     for index, content in enumerate(scenario.contents):
-        if (part := solved.get(content.name)) and settings.objective == "shared":
-            parts[index] = wire(
-                content.name, entry_of(content, content.layout.chunks), part, settings.coding, {}
-            )
+        if (part := solved.contents.get(content.name)) and objective == "shared":
+            entry = entry_of(content, content.layout.chunks)
+            parts[index] = wire(content.name, entry, part, settings.coding, {})
         elif part and part.placement:
             parts[index] = part
     return parts
@@ -42,11 +39,9 @@ def told_plan(case: Case, strategy: Strategy) -> dict[int, ContentRouting]:
 class Planned:
     """A cache fetches a row when a request first needs it, as on packets."""
 
-    def __init__(
-        self, case: Case, parts: Mapping[int, ContentRouting], deliveries: Deliveries
-    ) -> None:
+    def __init__(self, case: Case, deliveries: Deliveries) -> None:
         self._catalogue, self._deliveries = case.catalogue, deliveries
-        self._parts: Mapping[int, ContentRouting] = {}
+        self._parts: Parts = {}
         self._is_planned = np.zeros(len(case.catalogue.sizes), bool)
         self._numbers: dict[int, int] = {}
         """The delivery for each content and router that has been asked for under this plan."""
@@ -54,7 +49,6 @@ class Planned:
         self._filled: dict[tuple[int, str], int] = {}
         self.fills: list[tuple[int, int]] = []
         """A delivery and its bytes, for each fill since this was last emptied."""
-        self.switch(parts)
 
     def serve(self, requests: Requests) -> list[Integers]:
         numbers, count = self._deliveries.uncached(requests), len(self._deliveries.routers)
@@ -73,10 +67,10 @@ class Planned:
         held: dict[str, tuple[int, int]] = {}
         for (content, router), rows in self._filled.items():
             size, chunks = held.get(router, (0, 0))
-            held[router] = size + rows * self._chunk_bytes(content), chunks + rows
+            held[router] = size + rows * self._catalogue.chunk_bytes(content), chunks + rows
         return held
 
-    def switch(self, parts: Mapping[int, ContentRouting]) -> None:
+    def switch(self, parts: Parts) -> None:
         self._is_planned[list(self._parts)] = False
         self._is_planned[list(parts)] = True
         self._parts, self._numbers = parts, {}
@@ -85,9 +79,6 @@ class Planned:
             for (content, router), rows in self._filled.items()
             if content in parts and (kept := min(rows, _placement(parts[content]).get(router, 0)))
         }
-
-    def _chunk_bytes(self, content: int) -> int:
-        return -(-int(self._catalogue.sizes[content]) // int(self._catalogue.chunks[content]))
 
     def _first(self, content: int, router: str) -> int:
         """The delivery for a request, with the fills that it causes; -1 if it has no flow entry."""
@@ -98,10 +89,7 @@ class Planned:
             loads, draws = part.flows.get(router, {}), part.draws.get(router, {})
         if not draws:
             return -1
-        servers, chunks = (
-            catalogue.server_sets[catalogue.homes[content]],
-            int(catalogue.chunks[content]),
-        )
+        servers, chunks = catalogue.servers(content), int(catalogue.chunks[content])
         hits = {holder: rows for holder, rows in draws.items() if holder not in servers}
         for cache, drawn in hits.items():
             rows = min(drawn, _placement(part)[cache])
@@ -109,17 +97,11 @@ class Planned:
                 self._filled[content, cache] = rows
                 if (cache, servers) not in self._alike:
                     self._alike[cache, servers] = deliveries.fill(deliveries.route(cache, servers))
-                self.fills.append(
-                    (self._alike[cache, servers], missing * self._chunk_bytes(content))
-                )
+                size = missing * catalogue.chunk_bytes(content)
+                self.fills.append((self._alike[cache, servers], size))
         origin = sum(draws.values()) - sum(hits.values())
         if (key := (router, chunks, origin, *loads.items(), *hits.items())) not in self._alike:
-            self._alike[key] = deliveries.add(
-                {link: count / chunks for link, count in loads.items()},
-                {cache: rows / chunks for cache, rows in hits.items()},
-                origin / chunks,
-                deliveries.longest_delay(loads, router),
-            )
+            self._alike[key] = deliveries.of_rows(router, loads, hits, origin, chunks)
         return self._alike[key]
 
 

@@ -1,6 +1,6 @@
 """One strategy under one workload, for some seeds."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -8,35 +8,27 @@ import numpy as np
 
 from ndnweave.plugins import blaming
 from ndnweave.testbed.comparison.cases import Case
-from ndnweave.testbed.comparison.catalogue import Integers
+from ndnweave.testbed.comparison.catalogue import Floats, Integers
 from ndnweave.testbed.comparison.results import PERCENTILES, WINDOWS, Run, Window, describe_run
 from ndnweave.testbed.comparison.strategies import Strategy
 from ndnweave.testbed.comparison.workload import Requests
 from ndnweave.testbed.simulation.baselines import Baseline
-from ndnweave.testbed.simulation.deliveries import (
-    COST,
-    ORIGIN,
-    PER_BYTE,
-    ROUND_TRIP,
-    Deliveries,
-    Floats,
-)
+from ndnweave.testbed.simulation.deliveries import COST, ORIGIN, PER_BYTE, ROUND_TRIP, Deliveries
 from ndnweave.testbed.simulation.hashing import HashRouted
 from ndnweave.testbed.simulation.learning import Learning
-from ndnweave.testbed.simulation.plans import ContentRouting, Planned, told_plan
+from ndnweave.testbed.simulation.plans import Parts, Planned, told_plan
 
 _BATCH = 1 << 16
 _SHORTEST, _BINS_PER_DOUBLING, _BINS = 1e-9, 512, 32_768
 """Latencies are counted in bins, each 0.14% wider than the last."""
 
+Advance = Callable[[int], None]
+"""Takes how many more requests have been served."""
+
 
 def simulate(
-    case: Case,
-    strategy: Strategy,
-    seeds: Iterable[int],
-    advance: Callable[[int], None] = lambda _: None,
+    case: Case, strategy: Strategy, seeds: Iterable[int], advance: Advance = lambda _: None
 ) -> list[Run]:
-    """`advance` is told of the requests that have been served."""
     parts = told_plan(case, strategy) if strategy.is_told(case.settings) else None
     if strategy.name == "whole":
         whole = replace(case.catalogue, chunks=np.ones_like(case.catalogue.chunks))
@@ -45,18 +37,13 @@ def simulate(
         return [_run(case, strategy, parts, seed, advance) for seed in seeds]
 
 
-def _run(
-    case: Case,
-    strategy: Strategy,
-    parts: Mapping[int, ContentRouting] | None,
-    seed: int,
-    advance: Callable[[int], None],
-) -> Run:
+def _run(case: Case, strategy: Strategy, parts: Parts | None, seed: int, advance: Advance) -> Run:
     scenario, warm_up, steady = case.scenario, case.workload.warm_up, case.workload.steady
     deliveries = Deliveries(scenario, case.catalogue)
     network: Baseline | HashRouted | Planned | Learning
     if parts is not None:
-        network = Planned(case, parts, deliveries)
+        network = Planned(case, deliveries)
+        network.switch(parts)
     elif strategy.is_planned:
         network = Learning(case, strategy, deliveries)
     elif strategy.caching.name == "hash":
@@ -121,23 +108,19 @@ class _Meter:
             return
         self.uncached_cost += float(figures[uncached, COST] @ payloads)
         self._started = batch.times[0] if self._started is None else self._started
-        window, (cost, hits, origin) = (
-            self.windows[-1],
-            (carried @ figures[:, : ORIGIN + 1]).tolist(),
-        )
+        window = self.windows[-1]
+        cost, hits, origin = (carried @ figures[:, : ORIGIN + 1]).tolist()
         window.end = float(batch.times[-1] - self._started)
         window.requests += len(payloads)
         window.delivered += int(payloads.sum())
         window.cost += cost
         window.hits += hits
         window.origin += origin
-        seconds = (
-            figures[legs, ROUND_TRIP].sum(axis=0) + figures[legs, PER_BYTE].max(axis=0) * payloads
-        )
+        seconds = figures[legs, ROUND_TRIP].sum(axis=0)
+        seconds += figures[legs, PER_BYTE].max(axis=0) * payloads
         bins = np.log2(np.maximum(seconds, _SHORTEST) / _SHORTEST) * _BINS_PER_DOUBLING
-        self._latencies += np.bincount(
-            np.minimum(bins.round(), _BINS - 1).astype(int), minlength=_BINS
-        )
+        bins = np.minimum(bins.round(), _BINS - 1).astype(int)
+        self._latencies += np.bincount(bins, minlength=_BINS)
 
     def percentile(self, percent: int) -> float:
         counts = self._latencies.cumsum()

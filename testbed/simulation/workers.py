@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from importlib import import_module
@@ -17,10 +17,7 @@ from ndnweave.errors import Failure
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.results import Run
 from ndnweave.testbed.comparison.strategies import Strategy
-from ndnweave.testbed.simulation.run import simulate
-
-Advance = Callable[[int], None]
-"""Is told how many more requests have been served."""
+from ndnweave.testbed.simulation.run import Advance, simulate
 
 
 class Task(NamedTuple):
@@ -65,8 +62,7 @@ def on_cluster(
         for future in import_module("distributed").as_completed(futures, loop=client.loop):
             task = futures[future]
             yield task, future.result()
-            workload = cases[task.case].workload
-            advance((workload.warm_up + workload.steady) * len(task.seeds))
+            advance(cases[task.case].workload.total * len(task.seeds))
 
 
 def _start_worker(cases: Sequence[Case], served: Any, parent: int) -> None:
