@@ -2,6 +2,7 @@
 
 import shlex
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,14 @@ from ndnweave.outputs import write_json
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
 from ndnweave.terminal.tables import print_table
+from ndnweave.testbed.comparison.flags import Flags, comparison_options
 from ndnweave.testbed.experiments import demo as paper
-from ndnweave.testbed.experiments.compare_command import compare
 from ndnweave.testbed.experiments.measure import measure
 from ndnweave.testbed.flags import broker_option, out_option
 from ndnweave.testbed.processes import outages
 from ndnweave.testbed.processes.network import running
+
+_USUAL_REQUESTS = 2000
 
 
 @click.group()
@@ -28,7 +31,14 @@ def command() -> None:
     """Run a whole network as processes on loopback."""
 
 
-command.add_command(compare)
+@command.command()
+@comparison_options("none,lce,lcd,whole,shared,independent,adaptive", str(_USUAL_REQUESTS))
+@broker_option
+def compare(broker: BrokerUrl | None, **flags: Any) -> None:
+    """Replay one sequence of requests under each caching strategy, and write a report."""
+    from ndnweave.testbed.experiments.compare import run  # slow to import
+
+    run(Flags(**flags), broker, _USUAL_REQUESTS)
 
 
 @command.command()
@@ -108,16 +118,14 @@ async def _stay_up(
                 f"Try: ndnweave fetch {shlex.quote(content.name)} --router {uri} {trust} -o fetched"
             )
         click.echo(f"Live view: {network.description['view']}")
-        async with outages.scheduled(
-            network, lambda news: click.echo(news, err=True), on_change=describe
-        ):
+        say = partial(click.echo, err=True)
+        async with outages.scheduled(network, say, on_change=describe):
             while True:
-                click.echo((await network.children.next_death()).ending(), err=True)
+                say((await network.children.next_death()).ending())
 
 
 def _check(report: dict[str, Any]) -> None:
     failed = [fetch for fetch in report["fill_fetches"] + report["fetches"] if not fetch["ok"]]
     if failed:
-        raise Failure(
-            f"{len(failed)} fetches failed; at {failed[0]['router']}: {failed[0]['error']}"
-        )
+        first = failed[0]
+        raise Failure(f"{len(failed)} fetches failed; at {first['router']}: {first['error']}")

@@ -1,8 +1,8 @@
 """`testbed compare`: the same requests under each strategy, on packets."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import click
@@ -13,7 +13,7 @@ from ndnweave.control.url import BrokerUrl
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solve import check_size
 from ndnweave.daemon import lifecycle
-from ndnweave.errors import BadInput, Failure
+from ndnweave.errors import BadInput
 from ndnweave.terminal.progress import Update, progress_bar
 from ndnweave.testbed.comparison import output, strategies
 from ndnweave.testbed.comparison.cases import Case, make_case, scanned
@@ -41,10 +41,7 @@ def run(flags: Flags, broker: BrokerUrl | None, usual_requests: int) -> None:
             try:
                 summary = lifecycle.run(_compare(case, chosen, flags, broker, update))
             except lifecycle.Interrupted:
-                kept = f"; the runs that finished are in {flags.out}"
-                raise Failure(
-                    "interrupted" + kept * (flags.out / "compare.json").exists()
-                ) from None
+                raise output.interrupted(flags.out) from None
     output.print_comparison(summary)
     for warning in summary["warnings"]:
         click.echo(f"warning: {warning}", err=True)
@@ -53,8 +50,7 @@ def run(flags: Flags, broker: BrokerUrl | None, usual_requests: int) -> None:
 
 def _for_packets(case: Case, chosen: Sequence[Strategy]) -> Case:
     """With those of a trace's own contents that are asked for, since each needs a file."""
-    count = case.workload.warm_up + case.workload.steady
-    if count > _MOST_REQUESTS:
+    if (count := case.workload.total) > _MOST_REQUESTS:
         raise BadInput(f"{count:,} requests are too many for packets; see `ndnweave simulate`")
     if (seconds := case.workload.seconds(count)) > _LONGEST:
         raise BadInput(
@@ -63,9 +59,8 @@ def _for_packets(case: Case, chosen: Sequence[Strategy]) -> Case:
         )
     asked = np.unique(next(case.workload.batches(0, [count])).contents)
     added = map(case.catalogue.content, asked[asked >= len(case.catalogue.listed)].tolist())
-    case = replace(
-        case, scenario=replace(case.scenario, contents=(*case.scenario.contents, *added))
-    )
+    scenario = replace(case.scenario, contents=(*case.scenario.contents, *added))
+    case = replace(case, scenario=scenario)
     for strategy in chosen:
         scenario, settings = strategy.set_up(case.scenario, case.settings)
         scenario.check_runnable()
@@ -77,7 +72,7 @@ def _for_packets(case: Case, chosen: Sequence[Strategy]) -> Case:
 def _announce(case: Case, runs: int) -> None:
     for note in case.notes:
         click.echo(f"note: {note}", err=True)
-    count = case.workload.warm_up + case.workload.steady
+    count = case.workload.total
     seconds = runs * (case.workload.seconds(count) + _START_SECONDS)
     size, unit = next(u for u in ((3600, "hours"), (60, "minutes"), (1, "s")) if seconds > 2 * u[0])
     click.echo(
@@ -92,27 +87,20 @@ async def _compare(
     keeps those that finished."""
     runs: dict[Strategy, list[Run]] = {}
     summary, out = case.about(flags, "packets"), flags.out
-
-    def report() -> None:
-        if runs:
-            output.write_comparison(case, summary, out)
-
-    with outputs.claim(out), ExitStack() as stack:
-        stack.callback(report)
+    with outputs.claim(out):
         output.set_aside(out)
         case = replace(case, scenario=with_files(case.scenario, out / "contents"))
-        for seed in flags.seeds:
-            for strategy in chosen:
-
-                def say(text: str, label: str = f"{strategy.name}, seed {seed}") -> None:
-                    update(description=f"{label}: {text}")
-
+        try:
+            for seed, strategy in product(flags.seeds, chosen):
                 folder = out / "runs" / f"{outputs.file_name(strategy.name)}-{seed}"
-                found = await trial(case, strategy, seed, folder, broker, say)
+                found = await trial(case, strategy, seed, folder, broker, update)
                 runs.setdefault(strategy, []).append(found)
                 complete = sum(map(len, runs.values())) == len(chosen) * flags.repeats
                 summary |= {"complete": complete, "warnings": _warnings(runs)} | summarise(runs)
                 outputs.write_json(out / "compare.json", summary)
+        finally:
+            if runs:
+                output.write_comparison(case, summary, out)
     return summary
 
 

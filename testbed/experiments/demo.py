@@ -51,24 +51,12 @@ async def outlive(out: Path, say: Callable[[str], None]) -> None:
 def uncoded(scenario: Scenario) -> Scenario:
     """Each chunk as a content of its own, so that nothing can be combined."""
     parts = {
-        content.name: [
-            Content(
-                f"{content.name}/{chunk}",
-                content.servers,
-                content.layout.chunk_bytes,
-                1,
-                protect=content.protect,
-            )
-            for chunk in range(content.layout.chunks)
+        c.name: [
+            Content(f"{c.name}/{chunk}", c.servers, c.layout.chunk_bytes, 1, protect=c.protect)
+            for chunk in range(c.layout.chunks)
         ]
-        for content in scenario.contents
+        for c in scenario.contents
     }
-    return replace(
-        scenario,
-        contents=tuple(part for chunks in parts.values() for part in chunks),
-        demands=tuple(
-            Demand(demand.router, part.name, demand.rate)
-            for demand in scenario.demands
-            for part in parts[demand.content]
-        ),
-    )
+    contents = tuple(part for chunks in parts.values() for part in chunks)
+    demands = (Demand(d.router, p.name, d.rate) for d in scenario.demands for p in parts[d.content])
+    return replace(scenario, contents=contents, demands=tuple(demands))

@@ -38,9 +38,9 @@ class Outcome(NamedTuple):
 
 
 async def drive(
-    network: "Network", requests: Sequence[Request], label: str, on_time: Callable[[float], None]
+    network: "Network", requests: Sequence[Request], label: str, say: Callable[[str], None]
 ) -> list[Outcome]:
-    """The outcome of each request. `on_time` hears how far the phase has come."""
+    """The outcome of each request. `say` hears how far the phase has come."""
     count = min(_MOST_PROCESSES, lifecycle.cores(), len(requests))
     start, started = time.time() + LEAD_SECONDS, []
     for number in range(count):
@@ -51,7 +51,7 @@ async def drive(
         arguments = "drive", str(job), str(network.trust)
         started.append((job, network.children.start(name, name, *arguments, watched=False)))
     while any(child.status is None for _, child in started):
-        on_time(max(0, time.time() - start))
+        say(f"{max(0, time.time() - start):.0f} of {requests[-1].at:.0f} s")
         await asyncio.sleep(0.1)
         network.children.refresh()
     outcomes = [Outcome(0, None)] * len(requests)

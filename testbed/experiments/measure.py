@@ -90,12 +90,7 @@ async def _round(network: Network, digests: dict[str, str]) -> list[dict[str, An
 async def _fetch(network: Network, router: str, name: str, expected: str) -> dict[str, Any]:
     output, started, error = _Digest(), time.monotonic(), None
     try:
-        await fetch(
-            name,
-            cast(BinaryIO, output),
-            router=network.uris[router],
-            trust=network.trust,
-        )
+        await fetch(name, cast(BinaryIO, output), router=network.uris[router], trust=network.trust)
         if output.sha256.hexdigest() != expected:
             error = f"{name}: the bytes differ from the file's"
     except Failure as failure:

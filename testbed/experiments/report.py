@@ -1,6 +1,6 @@
 """Reports: one HTML file that opens offline, with its SVG and CSV beside it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,10 +39,9 @@ def embed(figure: Figure, path: Path) -> Markup:
 def draw_run(
     scenario: Scenario, run: Mapping[str, Any], requesters: Collection[str] | None = None
 ) -> Figure:
-    links: Sequence[Mapping[str, Any]] = run["links"]
     panels = {
-        title: {(link["from"], link["to"]): link[key] for link in links}
+        title: {(link["from"], link["to"]): link[key] for link in run["links"]}
         for title, key in (("planned", "planned_bytes"), ("measured", "payload_bytes"))
-        if all(key in link for link in links)
+        if all(key in link for link in run["links"])
     }
     return draw_network(scenario, run["cached_chunks"], panels, requesters=requesters)

@@ -28,9 +28,8 @@ class Traffic:
                 self.mqtt_bytes += sign * status.mqtt_bytes
                 for face in status.faces:
                     if face.neighbour is not None:
-                        self._add(
-                            (status.router, face.neighbour), face.counters, face.payload, sign
-                        )
+                        link = status.router, face.neighbour
+                        self._add(link, face.counters, face.payload, sign)
 
     def _add(self, link: Link, counters: dict[str, int], sent: dict[str, int], sign: int) -> None:
         payload = sum(sent.values())
@@ -49,10 +48,9 @@ class Traffic:
 
     def accounts(self, costs: Mapping[Link, float]) -> dict[str, dict[str, float | None]]:
         """Bytes and cost of each kind. MQTT crosses no link of the scenario, so it has no cost."""
-        kinds = {kind: self.by_kind[kind] for kind in KINDS}
         accounts: dict[str, dict[str, float | None]] = {
-            kind: {"bytes": loads.total(), "cost": cost_of(loads, costs)}
-            for kind, loads in kinds.items()
+            kind: {"bytes": self.by_kind[kind].total(), "cost": cost_of(self.by_kind[kind], costs)}
+            for kind in KINDS
         }
         return accounts | {"mqtt": {"bytes": self.mqtt_bytes, "cost": None}}
 

@@ -4,8 +4,9 @@ import asyncio
 import statistics
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
+from functools import partial
+from itertools import compress, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from ndnweave.controller.routing.paths import Paths
 from ndnweave.controller.state.topology import Topology
 from ndnweave.errors import Failure
 from ndnweave.scenario.model import Scenario
+from ndnweave.terminal.progress import Update
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.results import PERCENTILES, WINDOWS, Run, Window, describe_run
 from ndnweave.testbed.comparison.strategies import Strategy, hops_of
@@ -35,40 +37,30 @@ Readings = list[tuple[float, dict[Any, Status]]]
 
 
 async def trial(
-    case: Case,
-    strategy: Strategy,
-    seed: int,
-    out: Path,
-    broker: BrokerUrl | None,
-    on_progress: Callable[[str], None],
+    case: Case, strategy: Strategy, seed: int, out: Path, broker: BrokerUrl | None, update: Update
 ) -> Run:
-    def progress(phase: str, requests: Sequence[Request]) -> Callable[[float], None]:
-        return lambda at: on_progress(f"{phase}, {at:.0f} of {requests[-1].at:.0f} s")
+    def say(*news: str) -> None:
+        update(description=f"{strategy.name}, seed {seed}: {', '.join(news)}")
 
     scenario, settings = strategy.set_up(case.scenario, case.settings)
-    stops = case.workload.warm_up, case.workload.warm_up + case.workload.steady
+    stops = case.workload.warm_up, case.workload.total
     warm_up, steady = (_listed(case, batch) for batch in case.workload.batches(seed, stops))
     # The share buffer would serve unrelated requests from memory that no other strategy has.
     conditions = Trial(caching_of(strategy, scenario), strategy.files, seed, share=False)
-    on_progress("starting")
+    say("starting")
     async with running(scenario, out, settings, broker, conditions) as network, network.guarded():
-        early = await drive(network, warm_up, "warm-up", progress("warm-up", warm_up))
+        early = await drive(network, warm_up, "warm-up", partial(say, "warm-up"))
         readings = [(0.0, await network.reading())]
         psutil.cpu_percent()
-        async with (
-            outages.scheduled(network, on_progress, LEAD_SECONDS),
-            asyncio.TaskGroup() as tasks,
-        ):
+        async with outages.scheduled(network, say, LEAD_SECONDS), asyncio.TaskGroup() as tasks:
             sampling = tasks.create_task(_sample(network, steady[-1].at, readings))
-            outcomes = await drive(network, steady, "steady", progress("measuring", steady))
+            outcomes = await drive(network, steady, "steady", partial(say, "measuring"))
             sampling.cancel()
         load = psutil.cpu_percent() / 100
         readings.append((steady[-1].at, end := await network.reading()))
         placement = network.observer.placement
 
-    served = [
-        request for request, outcome in zip(steady, outcomes, strict=True) if not outcome.error
-    ]
+    served = list(compress(steady, (not outcome.error for outcome in outcomes)))
     errors = [outcome.error for outcome in outcomes if outcome.error]
     if not served:
         raise Failure(f"every request failed; the first with: {errors[0]}")
@@ -124,9 +116,8 @@ def _windows(scenario: Scenario, readings: Readings, served: Sequence[Request]) 
     for (_, first), (end, last) in pairwise(readings):
         traffic = Traffic(first, last)
         cost = cost_of(traffic.payload, costs)
-        windows.append(
-            Window(end, cost=cost, hits=traffic.hits.total(), origin=traffic.origin_bytes)
-        )
+        hits, origin = traffic.hits.total(), traffic.origin_bytes
+        windows.append(Window(end, cost=cost, hits=hits, origin=origin))
     for request in served:
         window = next((window for window in windows if request.at < window.end), windows[-1])
         window.requests += 1
@@ -151,12 +142,8 @@ def uncached_cost(scenario: Scenario, requests: Sequence[Request]) -> float:
     """What the requests would cost if each went alone to its nearest server."""
     paths = Paths(Topology(tuple(router.name for router in scenario.routers), scenario.links))
     contents = {content.name: content for content in scenario.contents}
-    return sum(
-        float(paths.distance(r.router, contents[r.content].servers) or 0)
-        * contents[r.content].size
-        / 1e6
-        for r in requests
-    )
+    asked = ((request.router, contents[request.content]) for request in requests)
+    return sum(float(paths.distance(router, c.servers) or 0) * c.size / 1e6 for router, c in asked)
 
 
 def _percentiles(seconds: list[float]) -> dict[str, float]:

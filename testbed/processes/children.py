@@ -126,7 +126,5 @@ class Children:
         crashed = spawner.wait() > 0
         self._errors.seek(0)
         cause = self._errors.read().strip().rpartition("\n")[2] if crashed else ""
-        raise Failure(
-            f"the parent of the testbed's processes (pid {spawner.pid}) died"
-            + (f": {cause}" if cause else "")
-        )
+        died = f"the parent of the testbed's processes (pid {spawner.pid}) died"
+        raise Failure(f"{died}: {cause}" if cause else died)

@@ -7,7 +7,7 @@ from random import Random
 
 from ndnweave.errors import Failure
 from ndnweave.outputs import file_name
-from ndnweave.scenario.model import Content, Scenario
+from ndnweave.scenario.model import Scenario
 
 _BLOCK = 1 << 20
 
@@ -18,19 +18,14 @@ def with_files(scenario: Scenario, folder: Path) -> Scenario:
     if not paths:
         return scenario
     folder.mkdir(exist_ok=True)
-    needed = sum(
-        c.size - (path.stat().st_size if path.exists() else 0) for c, path in paths.items()
-    )
+    written = sum(path.stat().st_size for path in paths.values() if path.exists())
+    needed = sum(content.size for content in paths) - written
     if needed > (free := shutil.disk_usage(folder).free):
         raise Failure(f"the contents need {needed:,} bytes in {folder}, and {free:,} are free")
     for content, path in paths.items():
-        _write(content, path)
+        rng = Random(content.name)
+        with path.open("wb") as file:
+            for start in range(0, content.size, _BLOCK):
+                file.write(rng.randbytes(min(_BLOCK, content.size - start)))
     contents = tuple(replace(c, file=c.file or paths[c]) for c in scenario.contents)
     return replace(scenario, contents=contents)
-
-
-def _write(content: Content, path: Path) -> None:
-    rng = Random(content.name)
-    with path.open("wb") as file:
-        for start in range(0, content.size, _BLOCK):
-            file.write(rng.randbytes(min(_BLOCK, content.size - start)))

@@ -106,33 +106,27 @@ class Network:
             self.description["controller"] = _entry(only)
 
     async def until_protected(self) -> None:
-        observer = self.observer
+        observer, largest = self.observer, max(router.cache for router in self.scenario.routers)
         try:
-            async with asyncio.timeout(_START_SECONDS + self._filling_seconds()):
+            async with asyncio.timeout(_START_SECONDS + largest / self.settings.fill_rate / 1e6):
                 await observer.until(lambda: observer.controller and observer.controller.protected)
         except TimeoutError:
             raise Failure(f"protected rows were not filled; see {self.out / 'logs'}") from None
 
-    def _filling_seconds(self) -> float:
-        return max(router.cache for router in self.scenario.routers) / self.settings.fill_rate / 1e6
-
     def emulate(self, cut: set[frozenset[str]]) -> None:
         """Tell the routers what their links do to packets, and which are cut."""
         self._emulation = max(self._emulation + 1, self.observer.session)
-        for router in self.scenario.routers:
-            self.observer.publish(
-                Emulation(
-                    router=router.name,
-                    revision=self._emulation,
-                    seed=self._trial.seed,
-                    share=self._trial.share,
-                    links=conditions_at(self.scenario, router.name),
-                    cut=[
-                        peer for ends in cut if router.name in ends for peer in ends - {router.name}
-                    ],
-                    caching=self._trial.caching.get(router.name),
-                )
+        for name in (router.name for router in self.scenario.routers):
+            emulation = Emulation(
+                router=name,
+                revision=self._emulation,
+                seed=self._trial.seed,
+                share=self._trial.share,
+                links=conditions_at(self.scenario, name),
+                cut=[peer for ends in cut if name in ends for peer in ends - {name}],
+                caching=self._trial.caching.get(name),
             )
+            self.observer.publish(emulation)
 
     async def reading(self, *, patient: bool = True) -> dict[tuple[str, int], Status]:
         """The latest status of every run of every router. Unless `patient`, some may be old."""
@@ -173,16 +167,10 @@ class Network:
 
     async def _start_router(self, name: str, broker: str) -> None:
         listen, slug = "--listen=tcp://127.0.0.1:0", file_name(name)
-        child = self._routers[name] = self.children.start(
-            f"router {name}",
-            f"router-{slug}",
-            "router",
-            f"--name={name}",
-            listen,
-            broker,
-            "--emulate",
-            *(f"--strategy={path.absolute()}" for path in self._trial.files),
-        )
+        flags = [f"--name={name}", listen, broker, "--emulate"]
+        flags += [f"--strategy={path.absolute()}" for path in self._trial.files]
+        start = self.children.start
+        child = self._routers[name] = start(f"router {name}", f"router-{slug}", "router", *flags)
         self.description["routers"][name] = {}  # in the scenario's order
         await self.observer.until(lambda: name in self.observer.alive())
         uri = self.uris[name] = str(self.observer.presences[name].uri)
@@ -199,13 +187,10 @@ class Network:
             write_json(path := folder / ".index.json", index)
             key = f"--key={self.trust.with_suffix('.key')}"
             arguments = str(folder), "--prefix=/", f"--index={path}", f"--router={uri}", broker, key
-            server = self.children.start(
-                f"server at {name}", f"server-{slug}", "server", *arguments
-            )
+            server = start(f"server at {name}", f"server-{slug}", "server", *arguments)
             self._servers.append(server)
-            self.description["servers"].append(
-                {"router": name, "folder": str(folder)} | _entry(server)
-            )
+            entry = {"router": name, "folder": str(folder)} | _entry(server)
+            self.description["servers"].append(entry)
 
 
 def conditions_at(scenario: Scenario, router: str) -> dict[str, Conditions]:

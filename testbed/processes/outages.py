@@ -20,7 +20,6 @@ async def scheduled(
     outages = network.scenario.outages
     events = [(outage.at, 1, outage.ends) for outage in outages]
     events += [(outage.until, -1, outage.ends) for outage in outages if outage.until is not None]
-
     events.sort(key=lambda event: (event[0], -event[1]))
     causes: Counter[frozenset[str]] = Counter()
 
