@@ -29,6 +29,9 @@ class Block(NamedTuple):
     def lines(self) -> list[str]:
         return self.text.split("\n")[:-1]
 
+    def numbered(self) -> Iterator[tuple[int, str]]:
+        return enumerate(self.lines(), self.line)
+
 
 def marked_encoding(head: bytes) -> str | None:
     return next((name for mark, name in _MARKS if head.startswith(mark)), None)

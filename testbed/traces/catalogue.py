@@ -85,9 +85,8 @@ class TraceObjects:
         """The largest size of each content, or -1."""
         sizes = self._sizes[: self._count]
         if varying := int(self._varies.sum()):
-            reading.note(
-                f"the size varies for {counted(varying, 'content')}; each has its largest size"
-            )
+            contents = counted(varying, "content")
+            reading.note(f"the size varies for {contents}; each has its largest size")
         if 0 < (unsized := int((sizes == 0).sum())) < self._count:
             reading.note(f"no size above 0 is given for {unsized:,} of {self._count:,} contents")
         return np.where(sizes > 0, sizes, -1)

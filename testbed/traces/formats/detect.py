@@ -8,13 +8,8 @@ from itertools import chain
 from ndnweave.errors import BadInput
 from ndnweave.testbed.traces.blocks import Block, marked_encoding, text_blocks
 from ndnweave.testbed.traces.flags import FORMATS
-from ndnweave.testbed.traces.formats.header import (
-    DELIMITERS,
-    Sample,
-    csv_layout,
-    has_header,
-    parse_columns,
-)
+from ndnweave.testbed.traces.formats import header
+from ndnweave.testbed.traces.formats.header import DELIMITERS, Sample
 from ndnweave.testbed.traces.formats.logs import COMMON, SQUID, read_log
 from ndnweave.testbed.traces.formats.oracle import looks_like_oracle, read_oracle
 from ndnweave.testbed.traces.formats.rows import SPACES, WHOLE_LINE, Shape, split
@@ -35,14 +30,13 @@ def open_trace(
     chunks: Iterator[bytes], format: str | None, columns: str | None, reading: Reading
 ) -> tuple[str, Iterator[Batch]]:
     """The format's name, and the requests."""
-    named = parse_columns(columns or "")
+    named = header.parse_columns(columns or "")
     if named and format not in (None, "csv"):
         raise BadInput(f"--trace-columns is for CSV files, and does not go with {format}")
     head = next(chunks, b"")
     chunks, encoding = chain([head], chunks), marked_encoding(head)
-    if format == "oracle-general" or (
-        not (format or named or encoding) and looks_like_oracle(head)
-    ):
+    may_be_binary = not (format or named or encoding)
+    if format == "oracle-general" or (may_be_binary and looks_like_oracle(head)):
         return "oracle-general", read_oracle(chunks, reading)
     if not encoding and (cause := _why_not_text(head)):
         raise BadInput(f"{reading.path}: {cause}")
@@ -53,7 +47,7 @@ def open_trace(
     if format in _LOGS:
         return format, read_log(blocks, _LOGS[format], reading)
     if format == "csv":
-        layout = csv_layout(sample, named, reading)
+        layout = header.csv_layout(sample, named, reading)
     else:
         layout = _LAYOUTS[format](sample, reading)
     return format, read_table(blocks, layout, reading)
@@ -76,11 +70,7 @@ def _sample(blocks: Iterator[Block]) -> tuple[Sample, Iterator[Block]]:
     taken, sample = [], []
     for block in blocks:
         taken.append(block)
-        sample += [
-            (number, text)
-            for number, text in enumerate(block.lines(), block.line)
-            if text.strip(" \t,;|")
-        ]
+        sample += [(number, text) for number, text in block.numbered() if text.strip(" \t,;|")]
         if len(sample) >= _SAMPLE:
             break
     return sample[:_SAMPLE], chain(taken, blocks)
@@ -96,7 +86,7 @@ def _detect(sample: Sample, reading: Reading) -> str:
     def mostly(test: Callable[[str], object]) -> bool:
         return sum(bool(test(line)) for line in lines) * 2 >= len(lines) > 0
 
-    if has_header(sample):
+    if header.has_header(sample):
         return "csv"
     for name, log in _LOGS.items():
         if mostly(log.line.match):

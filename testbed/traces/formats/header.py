@@ -121,40 +121,35 @@ def _find_header(sample: Sample, named: Mapping[str, str]) -> _Header | None:
             is_title = delimiter == SPACES and not fits
             if (known > 1 and not is_title) or (known and fits and (not at or len(names) > 1)):
                 full = columns.keys() >= {"time", "router", "content"}
-                found.append(
-                    ((full, known, len(names) > 1), _Header(line, delimiter, names, columns))
-                )
+                score = full, known, len(names) > 1
+                found.append((score, _Header(line, delimiter, names, columns)))
     return max(found, key=lambda pair: pair[0])[1] if found else None
 
 
 def _by_number(sample: Sample, named: Mapping[str, str], reading: Reading) -> _Header:
     """For a file with no header, where the line is 0, or with one of unknown words."""
     data = [(line, text) for line, text in sample if not text.startswith("#")] or sample
-    delimiter, width = max(
-        (
-            (d, Counter(len(split(text, d)) for _, text in data).most_common(1)[0])
-            for d in DELIMITERS
-        ),
-        key=lambda pair: pair[1][1] * (pair[1][0] > 1),
-    )
+    widths = {d: Counter(len(split(text, d)) for _, text in data) for d in DELIMITERS}
+    commonest = [(d, *counts.most_common(1)[0]) for d, counts in widths.items()]
+    delimiter, width, _ = max(commonest, key=lambda found: found[2] if found[1] > 1 else 0)
     first = split(data[0][1], delimiter)
     seen = ", ".join(cell[:20] for cell in first[:12])
     for role, column in named.items():
-        if column.isdecimal() and int(column) > width[0]:
+        if column.isdecimal() and int(column) > width:
             raise BadInput(
-                f"{reading.path}: the {role} cannot be in column {column}: there are {width[0]}"
+                f"{reading.path}: the {role} cannot be in column {column}: there are {width}"
             )
         if not column.isdecimal() and column not in (_NONE, *_headings(first, delimiter)):
             raise BadInput(f"{reading.path}: no header has the column {column!r}; found {seen}")
-    if not (columns := _match([""] * width[0], named)):
+    if not (columns := _match([""] * width, named)):
         raise BadInput(
             f"{reading.path}: no header names a content column (line {data[0][0]} has {seen}); "
             "name the columns, like --trace-columns time=1,content=2,size=3"
         )
     numeric = [columns[role] for role in ("time", "size") if role in columns]
-    if len(first) == width[0] and numeric and all(first[at][:1].isalpha() for at in numeric):
+    if len(first) == width and numeric and all(first[at][:1].isalpha() for at in numeric):
         return _Header(data[0][0], delimiter, _headings(first, delimiter), columns)
-    return _Header(0, delimiter, [""] * width[0], columns)
+    return _Header(0, delimiter, [""] * width, columns)
 
 
 def _headings(cells: list[str], delimiter: str) -> list[str]:
@@ -183,12 +178,9 @@ def _match(names: list[str], named: Mapping[str, str]) -> dict[str, int] | None:
 
 def _rank(role: str, name: str) -> tuple[bool, int] | None:
     """How well a heading suits a role, if at all; less is better."""
-    if (words := _LAST_WORD.fullmatch(name)) and words[2] in _UNITS.get(role, ()):
-        spellings = [name, words[1]]
-    else:
-        spellings = [name]
     headings = _HEADINGS[role].split()
-    for spelling in spellings:
+    words = _LAST_WORD.fullmatch(name)
+    for spelling in [name, words[1]] if words and words[2] in _UNITS.get(role, ()) else [name]:
         if (bare := re.sub(r"[\W_]", "", spelling)) in headings:
             return name not in headings[:2], headings.index(bare)
     return None
@@ -207,8 +199,7 @@ def _note_columns(header: _Header, named: Mapping[str, str], reading: Reading) -
         if role not in named and names[at] not in _HEADINGS[role].split()[:2]
     ]:
         reading.note(f"read the column {', '.join(guessed)}")
-    unused = [at for at in range(len(names)) if at not in columns.values()]
-    if unused:
+    if unused := [at for at in range(len(names)) if at not in columns.values()]:
         listed = ", ".join(repr(names[at]) if names[at] else str(at + 1) for at in unused)
         reading.note(f"ignored {counted(len(unused), 'column')}: {listed}")
     for role in _ON_REQUEST:

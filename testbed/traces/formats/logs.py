@@ -39,7 +39,7 @@ def read_log(blocks: Iterator[Block], log: Log, reading: Reading) -> Iterator[Ba
         if len(found) < block.text.count("\n"):
             strays = [
                 (number, text)
-                for number, text in enumerate(block.lines(), block.line)
+                for number, text in block.numbered()
                 if text.strip() and not text.startswith("#") and not log.line.match(text)
             ]
             reading.remarks += ("\n" + block.text).count("\n#")
@@ -73,12 +73,8 @@ def _common(fields: Fields, reading: Reading) -> Batch:
     reading.dated = True
     times = np.fromiter(map(_minute, minutes, zones), np.float64, len(urls))
     hosts, clients = zip(*map(_host_and_client, senders), strict=True)
-    batch = Batch(
-        list(map(str.__add__, hosts, urls)) if any(hosts) else urls,
-        times + np.array(seconds, np.float64),
-        _sizes(sizes),
-        clients=clients,
-    )
+    contents = list(map(str.__add__, hosts, urls)) if any(hosts) else urls
+    batch = Batch(contents, times + np.array(seconds, np.float64), _sizes(sizes), clients=clients)
     return served_reads(batch, methods, statuses, reading)
 
 

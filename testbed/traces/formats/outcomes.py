@@ -9,19 +9,17 @@ from numpy.typing import NDArray
 
 from ndnweave.testbed.traces.reading import Batch, Reading
 
+Mask = NDArray[np.bool_]
 READS = ("get", "gets", "read", "r")
 _WHOLE = ("200", "203")
 _PARTIAL = ("206", "304")
 
 
 def served_reads(
-    batch: Batch,
-    operations: Sequence[str] | None,
-    statuses: Sequence[str] | None,
-    reading: Reading,
+    batch: Batch, operations: Sequence[str] | None, statuses: Sequence[str] | None, reading: Reading
 ) -> Batch:
     """The batch without writes, other methods, redirects and failures, which are counted."""
-    keep = np.ones(len(batch.contents), np.bool_)
+    keep: Mask = np.ones(len(batch.contents), np.bool_)
     sizes = batch.sizes
     if operations is not None:
         keep = _sift(operations, keep, _operation_cause, reading)
@@ -51,11 +49,8 @@ def _status_cause(status: str) -> str | None:
 
 
 def _sift(
-    cells: Sequence[str],
-    keep: NDArray[np.bool_],
-    cause_of: Callable[[str], str | None],
-    reading: Reading,
-) -> NDArray[np.bool_]:
+    cells: Sequence[str], keep: Mask, cause_of: Callable[[str], str | None], reading: Reading
+) -> Mask:
     unwanted = set()
     for kind, count in Counter(compress(cells, keep.tolist())).items():
         if cause := cause_of(kind):
@@ -64,5 +59,5 @@ def _sift(
     return keep & ~_among(cells, unwanted) if unwanted else keep
 
 
-def _among(cells: Sequence[str], kinds: set[str]) -> NDArray[np.bool_]:
+def _among(cells: Sequence[str], kinds: set[str]) -> Mask:
     return np.fromiter(map(kinds.__contains__, cells), np.bool_, len(cells))

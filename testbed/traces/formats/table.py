@@ -1,11 +1,11 @@
 """The reader of every format that is a table: CSV, webcachesim's, Twitter's, and lists of ids."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from ndnweave.testbed.traces.blocks import Block
 from ndnweave.testbed.traces.formats.outcomes import served_reads
-from ndnweave.testbed.traces.formats.rows import Rows, Shape, read_rows
+from ndnweave.testbed.traces.formats.rows import Shape, read_rows
 from ndnweave.testbed.traces.formats.values import Times, read_sizes
 from ndnweave.testbed.traces.reading import Batch, Reading
 
@@ -21,31 +21,21 @@ class Layout:
 
 
 def read_table(blocks: Iterator[Block], layout: Layout, reading: Reading) -> Iterator[Batch]:
-    columns, times = layout.columns, Times(layout.shape.delimiter, reading)
+    columns, unit, clock = layout.columns, layout.size_unit, Times(layout.shape.delimiter, reading)
     for rows in read_rows(_from_line(blocks, layout.start), layout.shape, reading):
         cells = {role: rows.columns[at] for role, at in columns.items()}
         for role in ("time", "router", "content", "operation", "status"):
-            _require(role, cells.get(role, ()), rows, reading)
+            if not all(cells.get(role, ())):
+                raise reading.error(rows.lines[cells[role].index("")], f"the {role} is missing")
         for router in set(cells.get("router", ())).difference(reading.routers):
             reading.routers[router] = rows.lines[cells["router"].index(router)]
-        batch = Batch(
-            cells["content"],
-            times.read(rows, columns["time"]) if "time" in cells else None,
-            read_sizes(rows, columns["size"], layout.size_unit, reading)
-            if "size" in cells
-            else None,
-            cells.get("router"),
-            cells.get("client"),
-        )
+        times = clock.read(rows, columns["time"]) if "time" in cells else None
+        sizes = read_sizes(rows, columns["size"], unit, reading) if "size" in cells else None
+        batch = Batch(cells["content"], times, sizes, cells.get("router"), cells.get("client"))
         if "operation" in cells or "status" in cells:
             batch = served_reads(batch, cells.get("operation"), cells.get("status"), reading)
         yield batch
-    times.finish()
-
-
-def _require(role: str, cells: Sequence[str], rows: Rows, reading: Reading) -> None:
-    if not all(cells):
-        raise reading.error(rows.lines[cells.index("")], f"the {role} is missing")
+    clock.finish()
 
 
 def _from_line(blocks: Iterator[Block], start: int) -> Iterator[Block]:
