@@ -65,18 +65,13 @@ def _files(scenario: Scenario, daemons: list[Daemon], out: Path) -> dict[str, di
     """What each daemon finds in /etc/ndnweave: its own secrets, and nobody else's."""
     accounts = [*(daemon.name for daemon in daemons if daemon.has_account), credentials.OBSERVER]
     kept = _kept(out / "secrets", accounts)
-    folders = {
-        BROKER: {
-            "mosquitto.conf": files("ndnweave.deploy")
-            .joinpath("mosquitto/mosquitto.conf")
-            .read_text(),
-            "mosquitto.acl": credentials.acl_file(daemons),
-            "mosquitto.passwords": credentials.password_file(
-                {a: kept[f"{a}.password"].strip() for a in accounts}
-            ),
-        }
-        | {name: kept[name] for name in ("broker.crt", "broker.key")}
+    passwords = {account: kept[f"{account}.password"].strip() for account in accounts}
+    broker = {
+        "mosquitto.conf": (files("ndnweave.deploy") / "mosquitto/mosquitto.conf").read_text(),
+        "mosquitto.acl": credentials.acl_file(daemons),
+        "mosquitto.passwords": credentials.password_file(passwords),
     }
+    folders = {BROKER: broker | {name: kept[name] for name in ("broker.crt", "broker.key")}}
     sized = replace(scenario, contents=tuple(replace(c, file=None) for c in scenario.contents))
     extras = {
         "controller": {SCENARIO: json.dumps(sized.to_json(), separators=(",", ":")) + "\n"},
@@ -111,9 +106,8 @@ def command(scenario: str, out: Path, image: str, gateways: tuple[str, ...], **c
     """Write configuration, credentials, and Compose and Kubernetes manifests for SCENARIO."""
     loaded = load_scenario(scenario)
     loaded.check_runnable()
-    settings = {
-        k.replace("_", "-"): v for k, v in asdict(Settings(**chosen)).items() if v is not None
-    }
+    given = asdict(Settings(**chosen))
+    settings = {key.replace("_", "-"): value for key, value in given.items() if value is not None}
     daemons = daemons_of(loaded, settings) + gateways_of(loaded, gateways)
     if out.is_dir() and any(out.iterdir()) and not (out / "secrets").is_dir():
         raise BadInput(f"{out} has other files in it; give a new folder")

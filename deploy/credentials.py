@@ -7,8 +7,9 @@ from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from ndnweave.control.messages import Poll
 from ndnweave.control.observer import Observer
@@ -27,16 +28,13 @@ def password_file(passwords: Mapping[str, str]) -> str:
     for user, password in passwords.items():
         salt = secrets.token_bytes(12)
         digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _ROUNDS)
-        lines.append(
-            f"{user}:$7${_ROUNDS}${base64.b64encode(salt).decode()}${base64.b64encode(digest).decode()}\n"
-        )
+        encoded = "$".join(base64.b64encode(part).decode() for part in (salt, digest))
+        lines.append(f"{user}:$7${_ROUNDS}${encoded}\n")
     return "".join(lines)
 
 
 def acl_file(daemons: Iterable[Daemon]) -> str:
-    accounts = [
-        (daemon.name, daemon.reads, daemon.writes) for daemon in daemons if daemon.has_account
-    ]
+    accounts = [(d.name, d.reads, d.writes) for d in daemons if d.has_account]
     accounts.append((OBSERVER, list(Observer().subscriptions), [Poll.TOPIC]))
     lines = []
     for user, reads, writes in accounts:
@@ -69,18 +67,14 @@ def broker_certificates(host: str) -> dict[str, str]:
             *extensions,
         ):
             builder = builder.add_extension(extension, isinstance(extension, x509.BasicConstraints))
-        signed = builder.sign(authority_key, hashes.SHA256())
-        return signed.public_bytes(serialization.Encoding.PEM).decode()
+        return builder.sign(authority_key, hashes.SHA256()).public_bytes(Encoding.PEM).decode()
 
     signs_certificates = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
     hosts = x509.SubjectAlternativeName([x509.DNSName(host), x509.DNSName("localhost")])
-    private = broker_key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
+    private = broker_key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    is_authority = x509.BasicConstraints(True, 0)
     return {
-        "ca.crt": issue(
-            "ndnweave CA", authority_key, x509.BasicConstraints(True, 0), signs_certificates
-        ),
+        "ca.crt": issue("ndnweave CA", authority_key, is_authority, signs_certificates),
         "broker.crt": issue(host, broker_key, hosts),
         "broker.key": private.decode(),
     }

@@ -13,12 +13,10 @@ from ndnweave.control.observer import Observer
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 
-CONFIG, STATE, SOCKETS, CONTENT = (
-    "/etc/ndnweave",
-    "/var/lib/ndnweave",
-    "/run/ndnweave",
-    "/srv/ndnweave",
-)
+CONFIG = "/etc/ndnweave"
+STATE = "/var/lib/ndnweave"
+SOCKETS = "/run/ndnweave"
+CONTENT = "/srv/ndnweave"
 BROKER, BROKER_PORT, NDN_PORT, HTTP_PORT = "broker", 8883, 6363, 8080
 METRICS_PORTS = {"router": 9363, "server": 9364, "controller": 9365, "gateway": 9366}
 SCENARIO = "scenario.json"
@@ -61,26 +59,19 @@ class Daemon:
 def host_label(router: str) -> str:
     """A DNS label that differs for each router."""
     plain = re.sub(r"[^a-z0-9]+", "-", router.lower()).strip("-")[:30].strip("-")
-    return (
-        plain
-        if plain == router
-        else f"{plain}-{sha256(router.encode()).hexdigest()[:8]}".lstrip("-")
-    )
+    digest = sha256(router.encode()).hexdigest()[:8]
+    return plain if plain == router else f"{plain}-{digest}".lstrip("-")
 
 
 def _controller(scenario: Scenario, domain: str | None, settings: dict[str, Any]) -> Daemon:
     """It may configure only the routers of its domain. Its live view watches them all."""
     own = [router.name for router in scenario.routers if router.domain == domain]
     reads, writes = controller_topics(domain, own)
-    return Daemon(
-        f"controller-{host_label(domain)}" if domain else "controller",
-        "controller",
-        {"scenario": f"{CONFIG}/{SCENARIO}", "view": "8363"}
-        | ({"domain": domain} if domain else {})
-        | settings,
-        list(dict.fromkeys([*reads, *Observer().subscriptions, messages.Poll.TOPIC])),
-        [*writes, messages.Poll.TOPIC],
-    )
+    reads = list(dict.fromkeys([*reads, *Observer().subscriptions, messages.Poll.TOPIC]))
+    name = f"controller-{host_label(domain)}" if domain else "controller"
+    fixed = {"scenario": f"{CONFIG}/{SCENARIO}", "view": "8363"}
+    settings = fixed | ({"domain": domain} if domain else {}) | settings
+    return Daemon(name, "controller", settings, reads, [*writes, messages.Poll.TOPIC])
 
 
 def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
@@ -98,30 +89,22 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
             "advertise": f"tcp://{host}:{NDN_PORT}",
             "cache-dir": f"{STATE}/cache",
         }
-        reads = [
-            *(kind.topic_for(router.name) for kind in heard),
-            legacy.Catalogue.TOPIC,
-            m.Withdrawn.TOPIC,
-            m.Poll.TOPIC,
-        ]
-        daemons.append(
-            Daemon(host, "router", settings, reads, [k.topic_for(router.name) for k in reports])
-        )
+        reads = [kind.topic_for(router.name) for kind in heard]
+        reads += [legacy.Catalogue.TOPIC, m.Withdrawn.TOPIC, m.Poll.TOPIC]
+        writes = [kind.topic_for(router.name) for kind in reports]
+        daemons.append(Daemon(host, "router", settings, reads, writes))
         if contents := [c.name for c in scenario.contents if router.name in c.servers]:
-            key = f"{CONFIG}/publisher.key"
             settings = {
                 "folder": CONTENT,
                 "prefix": "/",
                 "name": server,
                 "router": _SOCKET,
-                "key": key,
+                "key": f"{CONFIG}/publisher.key",
                 "state-dir": f"{STATE}/server",
             }
-            topics = (
-                [m.ControllerPresence.TOPIC, DomainPresence.TOPIC],
-                [k.topic_for(server) for k in (legacy.Offer, m.Changes)],
-            )
-            daemons.append(Daemon(server, "server", settings, *topics, host, contents))
+            reads = [m.ControllerPresence.TOPIC, DomainPresence.TOPIC]
+            writes = [kind.topic_for(server) for kind in (legacy.Offer, m.Changes)]
+            daemons.append(Daemon(server, "server", settings, reads, writes, host, contents))
     return daemons
 
 
@@ -130,11 +113,8 @@ def gateways_of(scenario: Scenario, routers: Sequence[str]) -> list[Daemon]:
     known = [router.name for router in scenario.routers]
     if unknown := [name for name in routers if name not in known]:
         raise BadInput(f"--gateway: the scenario has no router {unknown[0]!r}")
-    settings = {
-        "listen": f"0.0.0.0:{HTTP_PORT}",
-        "router": _SOCKET,
-        "trust": f"{CONFIG}/publisher.cert",
-    }
+    trust = f"{CONFIG}/publisher.cert"
+    settings = {"listen": f"0.0.0.0:{HTTP_PORT}", "router": _SOCKET, "trust": trust}
     return [
         Daemon(f"gateway-{label}", "gateway", settings, [], [], f"router-{label}")
         for label in map(host_label, dict.fromkeys(routers or known[:1]))

@@ -25,12 +25,8 @@ BROKER_IMAGE = "eclipse-mosquitto:2"
 _ORIGINALS = "/srv/broker"
 # Mosquitto 2.1 opens no password or ACL file through a link, which is how Kubernetes mounts a
 # Secret, and warns that it will refuse those that are not its user's alone. So it gets copies.
-BROKER_COMMAND = [
-    "sh",
-    "-c",
-    f"cp -fL {_ORIGINALS}/* {CONFIG} && chmod 600 {CONFIG}/*"
-    f" && exec mosquitto -c {CONFIG}/mosquitto.conf",
-]
+_COPY = f"cp -fL {_ORIGINALS}/* {CONFIG} && chmod 600 {CONFIG}/*"
+BROKER_COMMAND = ["sh", "-c", f"{_COPY} && exec mosquitto -c {CONFIG}/mosquitto.conf"]
 _USER = 10001  # and group, as in the Dockerfile
 _PACKED, _UNPACKED = "/srv/scenario", "/run/scenario"
 _GIB = 1 << 30
@@ -53,18 +49,14 @@ def _revision(files: Mapping[str, str]) -> dict[str, str]:
 
 def compose(daemons: Sequence[Daemon], image: str, folders: Folders) -> Manifest:
     def service(name: str, command: list[str], check: list[str], *volumes: str) -> Manifest:
+        timing = {"interval": "10s", "timeout": "5s", "start_period": "120s"}
         return {
             "image": BROKER_IMAGE if name == BROKER else image,
             "command": command,
             "volumes": list(volumes),
             "labels": _revision(folders[name]),
             "restart": "unless-stopped",
-            "healthcheck": {
-                "test": ["CMD", *check],
-                "interval": "10s",
-                "timeout": "5s",
-                "start_period": "120s",
-            },
+            "healthcheck": {"test": ["CMD", *check], **timing},
         }
 
     check = ["nc", "-z", "127.0.0.1", str(BROKER_PORT)]
@@ -179,10 +171,8 @@ def _pod(
 def _add_unpacking(pod: Manifest, image: str, pieces: Sequence[Manifest]) -> None:
     """One container unpacks the scenario before its reader starts, and one after each change."""
     sources = [{"secret": {"name": piece["metadata"]["name"]}} for piece in pieces]
-    pod["volumes"] += [
-        {"name": "packed", "projected": {"sources": sources}},
-        {"name": "unpacked", "emptyDir": {}},
-    ]
+    pod["volumes"].append({"name": "packed", "projected": {"sources": sources}})
+    pod["volumes"].append({"name": "unpacked", "emptyDir": {}})
     mounts = {"packed": _PACKED, "unpacked": _UNPACKED}
     command = ["python", "-m", packing.__name__, _PACKED, f"{_UNPACKED}/{SCENARIO}"]
     pod["initContainers"] = [_container("unpack", image, mounts) | {"command": command}]

@@ -187,9 +187,8 @@ class Folder:
                 return self._walks.append(self._walk(name, path))
             if stat.S_ISLNK(found.st_mode):
                 real = os.path.realpath(path)
-                if not real.startswith(self._inside) or not self._hidden.isdisjoint(
-                    (real, os.path.dirname(real))
-                ):
+                is_hidden = real in self._hidden or os.path.dirname(real) in self._hidden
+                if is_hidden or not real.startswith(self._inside):
                     raise LeftOut("it links to outside the folder")
                 self._links.setdefault(real, {})[name] = path
                 if not os.path.exists(real):
@@ -255,10 +254,8 @@ class Folder:
     def _is_inside(self, job: Job) -> bool:
         """A folder on the way may have become a link since the walk. From here on, every read
         checks that it has this very file."""
-        if (
-            job.name in self._index
-            or os.path.realpath(folder := os.path.dirname(job.path)) == folder
-        ):
+        folder = os.path.dirname(job.path)
+        if job.name in self._index or os.path.realpath(folder) == folder:
             return True
         raise OSError("it lies behind a link to a folder")
 

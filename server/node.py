@@ -64,9 +64,8 @@ class Server:
         self.announcer.tick(now)
         if now >= self._next_summary:
             if (more := self._changes - _LOGGED) > 0:
-                log.info(
-                    "%d more changes; %d contents in all", more, len(self.responder.publications)
-                )
+                total = len(self.responder.publications)
+                log.info("%d more changes; %d contents in all", more, total)
             self._changes, self._next_summary = 0, now + _LOG_SECONDS
 
     def on_face_up(self, face: Face, now: float) -> None:

@@ -107,15 +107,11 @@ class Registration:
         while self.face and self._to_do and len(self._commands) < _COMMANDS_AT_ONCE:
             prefix, wanted = self._to_do.popitem()
             verb = "register" if wanted else "unregister"
-            wire, name = make_interest(
-                nfd_mgmt.make_command_v2(
-                    "rib", verb, name=element(NAME, prefix), origin=self._origin
-                ),
-                InterestParam(nonce=self._rng.getrandbits(32)),
-                b"",
-                DigestSha256Signer(for_interest=True),
-                need_final_name=True,
-            )
+            route = {"name": element(NAME, prefix), "origin": self._origin}
+            command = nfd_mgmt.make_command_v2("rib", verb, **route)
+            parameters = InterestParam(nonce=self._rng.getrandbits(32))
+            signer = DigestSha256Signer(for_interest=True)
+            wire, name = make_interest(command, parameters, b"", signer, need_final_name=True)
             self._commands[b"".join(Name.normalize(name))] = prefix, wanted
             self.face.send(bytes(wire))
 

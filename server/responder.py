@@ -84,9 +84,8 @@ class Responder:
                 return None
             chunks, sources = layout.chunks, self._generation(publication, index)[1]
             if 0 <= request.sequence < chunks:
-                return make_coded(
-                    name, unit_gev(request.sequence, chunks) + sources[request.sequence], chunks
-                )
+                symbol = unit_gev(request.sequence, chunks) + sources[request.sequence]
+                return make_coded(name, symbol, chunks)
             gev = _gev(request, name, chunks)
             return make_coded(name, encode(gev, sources), chunks) if len(gev) == chunks else None
         except OSError:

@@ -35,10 +35,8 @@ class Tree:
             item = self.items.get(below := name + names.generic(part))
             if item is not None and not isinstance(item, Kind):
                 kind, layout = Kind.EXECUTABLE if item.executable else Kind.FILE, item.layout
-                digest = digest_of(item.manifest)
-                entries.append(
-                    Listed(part, kind, layout.size, layout.chunks, item.modified, digest)
-                )
+                size, chunks, digest = layout.size, layout.chunks, digest_of(item.manifest)
+                entries.append(Listed(part, kind, size, chunks, item.modified, digest))
             elif item is not None:
                 entries.append(Listed(part, Kind.FOLDER if item is Kind.SCANNING else item))
             if below in self.children and item not in (Kind.FOLDER, Kind.SCANNING):
