@@ -21,6 +21,8 @@ from ndnweave.trust import keys
 
 
 class _Plain(yaml.SafeDumper):
+    """A YAML dumper that writes repeated values out, with no anchors."""
+
     def ignore_aliases(self, data: Any) -> bool:
         return True
 

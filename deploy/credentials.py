@@ -19,7 +19,9 @@ from ndnweave.deploy.daemons import Daemon
 OBSERVER = "observer"
 """The account for `ndnweave status`."""
 _YEARS = 5
-_ROUNDS = 101  # as in Mosquitto 2.0; the passwords are random, so they need no stretching
+"""Long, since writing the deployment again does not renew the certificates."""
+_ROUNDS = 101
+"""As in Mosquitto 2.0. The passwords are random, so they need no stretching."""
 
 
 def password_file(passwords: Mapping[str, str]) -> str:

@@ -25,6 +25,8 @@ _SOCKET = f"unix://{SOCKETS}/router.sock"
 
 @dataclass(frozen=True)
 class Daemon:
+    """One process of a deployment, with its settings and the topics that it may use."""
+
     name: str
     """Its host name, its account at the broker, and its folder."""
     role: str

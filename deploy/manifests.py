@@ -31,6 +31,7 @@ _USER = 10001  # and group, as in the Dockerfile
 _PACKED, _UNPACKED = "/srv/scenario", "/run/scenario"
 _GIB = 1 << 30
 _ANNOTATION_BYTES, _SECRET_BYTES = 256 << 10, 1 << 20
+"""Kubernetes' limits, for an object's annotations and for a Secret."""
 _ADDED_BYTES = 1024
 """Room for what kubectl adds to its copy of an object, such as the namespace."""
 

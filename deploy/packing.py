@@ -13,8 +13,10 @@ import click
 
 from ndnweave import outputs
 
-_PIECE_BYTES = 180_000  # 240,000 in base64
+_PIECE_BYTES = 180_000
+"""240,000 in base64, which fits the 256 KiB that `kubectl apply` takes."""
 _PAUSE = 1.0
+"""Seconds between two looks at the pieces, each of which reads them all."""
 
 
 def pack(text: str) -> dict[str, bytes]:

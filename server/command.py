@@ -33,6 +33,7 @@ from ndnweave.wire import names
 from ndnweave.wire.listing import Kind
 
 _MOST_PREFIXES = 100
+"""Each is registered, and is repeated in every page of changes, so they must be few."""
 
 
 async def _follow(watch: Watch, server: Server) -> None:

@@ -23,21 +23,27 @@ from ndnweave.wire import manifest, names
 from ndnweave.wire.listing import Kind
 
 SETTLE_SECONDS = 0.3
+"""Longer than a tick of the timestamps, so that a later write changes them."""
 MAX_FILES = 2_000_000
+"""Bounds memory, which holds every file's name and digests."""
 _WRITER_SECONDS = 0.3
 """Between two looks at a file that is open for writing."""
 _STEP = 500
+"""Names to examine in one step, so that changes are delivered while a large scan goes on."""
 _MOST_WARNINGS = 1_000
+"""Paths to warn of, so that a bad tree floods neither the log nor memory."""
 
 log = logging.getLogger(__name__)
 
 
 class LeftOut(OSError):
-    """It is of a kind that is never published, so no copy of the folder lacks it."""
+    """The error for a kind of file that is never published, so no copy of the folder lacks it."""
 
 
 @dataclass(frozen=True)
 class Options:
+    """The settings that say which files a server publishes, when, and in how many chunks."""
+
     index: Mapping[bytes, IndexEntry] = field(default_factory=dict)
     chunks: int | None = None
     settle: float = SETTLE_SECONDS
@@ -50,7 +56,10 @@ class Options:
 
 
 class Folder:
-    """`look` and `rescan` say what may have changed, and `work` fills `changes`."""
+    """A published folder, as far as the server has scanned it.
+
+    `look` and `rescan` say what may have changed, and `work` fills `changes`.
+    """
 
     def __init__(
         self, root: Path, prefix: bytes, options: Options, store: DigestStore | None = None

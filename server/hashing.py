@@ -9,10 +9,13 @@ from ndnweave.server.publication import Identity, digests
 from ndnweave.wire.manifest import Manifest
 
 _SLICE_BYTES = 4 << 20
+"""Read in one step, so that a large file does not hold up small ones."""
 
 
 @dataclass(slots=True, eq=False)
 class Job:
+    """One file that is being hashed, with the digests found so far."""
+
     name: bytes
     path: bytes
     identity: Identity
@@ -28,7 +31,7 @@ class Job:
 
 
 class HashQueue:
-    """Smallest first. A large file is read in slices, and gives way after each."""
+    """The files to hash, smallest first. A large one is read in slices, and yields after each."""
 
     def __init__(self) -> None:
         self.jobs: dict[bytes, Job] = {}

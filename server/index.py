@@ -11,6 +11,8 @@ from ndnweave.wire import names
 
 
 class IndexEntry(BaseModel):
+    """One file of an `--index`, with its number of chunks if that is fixed."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     file: Path

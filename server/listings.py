@@ -15,7 +15,7 @@ _KEPT, _KEPT_BYTES = 4096, 64 << 20
 
 
 class Listings:
-    """A listing is made when it is asked for, and kept so that a change cannot break a fetch."""
+    """A cache of folder listings, made on demand and kept so that a change cannot break a fetch."""
 
     def __init__(self, server: str, tree: Tree, sign: Callable[[bytes], bytes]) -> None:
         self._own, self._tree, self._sign = names.generic(server.encode()), tree, sign

@@ -17,11 +17,13 @@ if TYPE_CHECKING:
     from ndnweave.daemon.web import Sample
 
 _LOGGED, _LOG_SECONDS = 10, 5.0
-"""So many changes are logged by name in so long."""
+"""So many changes are logged by name in so long, so that a large folder does not flood the log."""
 log = logging.getLogger(__name__)
 
 
 class Server:
+    """An origin server with no I/O: a responder, a prefix registrar and an announcer."""
+
     def __init__(
         self,
         identifier: str,

@@ -10,7 +10,7 @@ from ndnweave.wire.manifest import Manifest
 
 
 class Changed(OSError):
-    """The file is no longer the one that was published."""
+    """The error for a file that is no longer the one that was published."""
 
 
 class Identity(NamedTuple):
@@ -29,6 +29,8 @@ class Identity(NamedTuple):
 
 
 class Publication:
+    """One published version of a file: its path, its `stat` and its manifest."""
+
     __slots__ = ("identity", "manifest", "path")
 
     def __init__(self, path: bytes, identity: Identity, manifest: Manifest) -> None:

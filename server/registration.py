@@ -16,12 +16,14 @@ from ndnweave.wire.packets import NAME, Data
 from ndnweave.wire.tlv import element
 
 _COMMANDS_AT_ONCE = 64
+"""Unanswered commands, so that registering many contents does not flood the forwarder."""
 _RETRY_SECONDS = 1.0
+"""The forwarder is local, so a command with no answer by then is taken for lost."""
 log = logging.getLogger(__name__)
 
 
 class Registration:
-    """A server registers its prefixes, and says which server it is.
+    """A server's client of its forwarder's management: it registers prefixes and names the server.
 
     A forwarder that does not answer the latter, such as NFD, cannot choose among servers that
     share a prefix. With one, the first `MOST_NAMES` contents are registered too.

@@ -30,7 +30,7 @@ _SIGNED = 2048
 
 
 class Responder:
-    """Makes the Data for an Interest, from the files that a server publishes."""
+    """The producer: it makes the Data for an Interest, from the files that a server publishes."""
 
     def __init__(self, server: str, sign: Callable[[bytes], bytes] | None = None) -> None:
         """`sign` is for metadata, manifests and listings, whose digests vouch for all else."""

@@ -18,8 +18,11 @@ log = logging.getLogger(__name__)
 
 
 class DigestStore:
-    """A row is a file's path, and a record: a CRC-32, `_HEAD`, and the digests. Whatever is wrong
-    with the store or a row costs only the reading of files."""
+    """An SQLite table of files' digests, which outlasts a restart.
+
+    A row is a file's path, and a record: a CRC-32, `_HEAD`, and the digests. Whatever is wrong with
+    the store or a row costs only the reading of files.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / "digests.sqlite"

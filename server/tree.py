@@ -9,6 +9,8 @@ Item = Publication | Kind
 
 
 class Tree:
+    """A server's files and folders, by name, with the children of each."""
+
     def __init__(self) -> None:
         self.items: dict[bytes, Item] = {}
         self.children: dict[bytes, set[bytes]] = {}

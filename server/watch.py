@@ -22,6 +22,7 @@ _FLOOD = 4_000
 _POLL_SECONDS, _POLL_SHARE = 0.5, 0.02
 """Polling takes at least this long, and at most this share of a core."""
 _SAVE_SECONDS = 1.0
+"""Digests are saved in batches. A crash costs only reading the latest files again."""
 
 Deliver = Callable[[dict[bytes, Item | None], int], object]
 """Takes changes, and the number of files that the limit has refused."""
@@ -29,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 class Watch:
-    """Its methods may be called from any thread."""
+    """The follower of a folder, by events or by polling. Any thread may call its methods."""
 
     def __init__(self, folder: Folder, store: DigestStore | None, *, poll: bool) -> None:
         self._folder, self._store = folder, store

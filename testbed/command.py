@@ -24,6 +24,7 @@ from ndnweave.testbed.processes import outages
 from ndnweave.testbed.processes.network import running
 
 _USUAL_REQUESTS = 2000
+"""Few, since packets run in real time, by default at no more than 150 requests a second."""
 
 
 @click.group()

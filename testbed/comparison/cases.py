@@ -20,12 +20,15 @@ from ndnweave.testbed.comparison.workload import Drawn, Replayed, Workload
 from ndnweave.testbed.traces.spool import Trace, scan
 
 _WARM_UP_PERIODS = 10
+"""So that a controller with learned demand has had several reports before measuring starts."""
 
 Scanned = tuple[Trace, Sequence[str]]
 
 
 @dataclass(frozen=True)
 class Case:
+    """One scenario under one workload, for any strategy and seed."""
+
     scenario: Scenario
     catalogue: ContentTable
     workload: Workload

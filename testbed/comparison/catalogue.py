@@ -15,10 +15,13 @@ from ndnweave.wire import names
 Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
 DEFAULT_SIZE = 8_000
+"""For contents that nothing gives a size: one symbol, and so one packet."""
 
 
 @dataclass(frozen=True)
 class ContentTable:
+    """The contents of an experiment, as one array for each attribute."""
+
     listed: Sequence[Content]
     """The scenario's own come first. The rest are a trace's."""
     sizes: Integers

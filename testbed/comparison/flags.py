@@ -22,6 +22,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class Flags:
+    """The checked values of the flags that `simulate` and `testbed compare` share."""
+
     scenario: str
     out: Path
     strategies: str

@@ -12,6 +12,7 @@ from ndnweave.testbed.experiments.traffic import Link, Traffic, cost_of
 
 PERCENTILES = 50, 90, 99
 WINDOWS = 20
+"""Points in a run's series. The phases of `shift` and `flash` start at a window's edge."""
 AVERAGED = (
     "cost_per_request",
     "shortest_path_cost_per_request",

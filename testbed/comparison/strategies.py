@@ -32,6 +32,7 @@ OFF_PATH = {
     "every cache on the way back keeps one.",
 }
 _IDLE_PERIOD = 3600.0
+"""Seconds between reports of demand. Long, for a controller that has nothing to learn."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ _NONE, _LCE, _LRU = Ingredient("none"), Ingredient("lce"), Ingredient("lru")
 
 @dataclass(frozen=True)
 class Strategy:
+    """One entry of `--strategies`: a plan, or a caching strategy with an eviction policy."""
+
     name: str
     caching: Ingredient = _NONE
     eviction: Ingredient = _LRU

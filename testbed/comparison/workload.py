@@ -18,11 +18,16 @@ from ndnweave.testbed.comparison.flags import Flags
 from ndnweave.testbed.traces.spool import Trace
 
 _MOST_PER_SECOND = 150.0
+"""Requests that two cores serve without queueing, however small the contents."""
 _BYTES_PER_SECOND = 16e6
+"""What two cores serve without queueing."""
 _CHECKED_AT_ONCE = 1 << 20
+"""Requests in a batch, so that a long trace is checked in bounded memory."""
 
 
 class Requests(NamedTuple):
+    """Consecutive requests, as arrays of times and of indices of routers and contents."""
+
     times: Floats
     """Seconds from the start of the warm-up."""
     routers: Integers
@@ -33,6 +38,8 @@ class Requests(NamedTuple):
 
 
 class Workload(ABC):
+    """A seeded sequence of requests: `warm_up` of them, and then `steady` that are measured."""
+
     description: str
     seeds_vary: str
     """What in the requests differs between seeds, or nothing."""
@@ -66,7 +73,7 @@ def _gentle_rate(scenario: Scenario, catalogue: ContentTable) -> float:
 
 
 class Drawn(Workload):
-    """Poisson arrivals, `--rate` a second in all.
+    """A workload drawn from the demand: Poisson arrivals, `--rate` a second in all.
 
     Under `shift`, the contents swap their popularity at random halfway through the steady phase.
     Under `flash`, its middle fifth comes at twice the rate, and half of that is for the content
@@ -115,8 +122,11 @@ class Drawn(Workload):
 
 
 class Replayed(Workload):
-    """With no router column, requests go to the routers that have demand, or else to all that do
-    not serve every content: each client to one at random, or else each request."""
+    """A workload that replays a trace.
+
+    With no router column, requests go to the routers that have demand, or else to all that do not
+    serve every content: each client to one at random, or else each request.
+    """
 
     def __init__(
         self,

@@ -24,9 +24,13 @@ from ndnweave.testbed.experiments.trial import trial
 from ndnweave.testbed.processes.contents import with_files
 
 _LONGEST = 7 * 86_400
+"""Seconds. A trace that lasts over a week probably has its times in another unit."""
 _MOST_REQUESTS = 2 * 10**7
+"""A run on packets holds all its requests and their outcomes in memory."""
 _START_SECONDS = 3
+"""About how long a network takes to start. It is used only to estimate the wait."""
 _BUSY, _AGGREGATED = 0.85, 0.05
+"""Shares of the processors and of the bytes, above which overlapping fetches distort a result."""
 
 
 def run(flags: Flags, broker: BrokerUrl | None, usual_requests: int) -> None:

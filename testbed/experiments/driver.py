@@ -21,10 +21,14 @@ if TYPE_CHECKING:
 LEAD_SECONDS = 0.3
 """For the processes to start."""
 _MOST_PROCESSES = 4
+"""Few, since the clients share the machine with the network that they measure."""
 _MOST_AT_ONCE = 100
+"""Fetches in one process. Each holds a connection, so a backlog must not use up descriptors."""
 
 
 class Request(NamedTuple):
+    """One fetch that a client is to make, and when."""
+
     at: float
     """Seconds from the start of its phase."""
     router: str
@@ -32,6 +36,8 @@ class Request(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The result of one fetch: how long it took, and its error if it failed."""
+
     seconds: float
     """From when the request was due, so that waiting for its turn counts too."""
     error: str | None

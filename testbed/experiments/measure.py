@@ -18,9 +18,12 @@ from ndnweave.testbed.experiments.traffic import Traffic, cost_of, planned_bytes
 from ndnweave.testbed.processes.network import Network, running
 
 _QUIET_SECONDS = 30.0
+"""Ample for one round's Interests to expire, so traffic after that is another client's."""
 
 
 class _Digest(io.RawIOBase):
+    """A file that keeps only the SHA-256 of what is written to it."""
+
     def __init__(self) -> None:
         self.sha256 = hashlib.sha256()
 

@@ -13,6 +13,8 @@ KINDS = ("delivery", "fill", "repair", "manifests", "headers", "interests")
 
 
 class Traffic:
+    """The bytes that links, caches and servers carried between two readings of the counters."""
+
     def __init__(self, before: Mapping[Any, Status], after: Mapping[Any, Status]) -> None:
         """A reading has a status for each run of each router, since a restart clears counters."""
         self.wire: Counter[Link] = Counter()

@@ -31,6 +31,7 @@ from ndnweave.testbed.processes.network import Network, Trial, running
 from ndnweave.wire import names
 
 _LEAST_WINDOW = 1.0
+"""Seconds. A reading at the end of a window may wait this long for the routers."""
 
 Readings = list[tuple[float, dict[Any, Status]]]
 """Each with its time in the measured phase."""

@@ -18,10 +18,13 @@ from ndnweave.errors import Failure
 
 _PYTHON = sys.executable, "-P", "-m"
 _STOP_SECONDS = 5.0
+"""For a child to say goodbye through the broker, before it is killed."""
 
 
 @dataclass(eq=False)
 class Child:
+    """One process that a testbed has started."""
+
     label: str
     command: list[str]
     log: Path
@@ -48,7 +51,10 @@ class Child:
 
 
 class Children:
-    """Each child holds the read end of a pipe, and exits when the write end closes with us."""
+    """A testbed's processes, with the spawner that forks them.
+
+    Each child holds the read end of a pipe, and exits when the write end closes with us.
+    """
 
     def __init__(self, logs: Path) -> None:
         logs.mkdir(exist_ok=True)

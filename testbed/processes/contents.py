@@ -10,6 +10,7 @@ from ndnweave.outputs import file_name
 from ndnweave.scenario.model import Scenario
 
 _BLOCK = 1 << 20
+"""Bytes made at once, so that a large content is written in bounded memory."""
 
 
 def with_files(scenario: Scenario, folder: Path) -> Scenario:

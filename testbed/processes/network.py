@@ -21,12 +21,14 @@ from ndnweave.testbed.processes.contents import with_files
 from ndnweave.trust import keys
 
 _START_SECONDS = 240.0
+"""Generous, since every daemon of a scenario starts on one machine, which may be busy."""
 _POLL_SECONDS = 30.0
+"""Generous, since a router that has not given its status by then fails the run."""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """How routers differ in a comparison."""
+    """The settings in which routers differ from one run of a comparison to the next."""
 
     caching: Mapping[str, BaselineCaching] = field(default_factory=dict)
     files: Sequence[Path] = ()
@@ -36,6 +38,8 @@ class Trial:
 
 
 class Network:
+    """A scenario that runs as processes on loopback: broker, controllers, routers and servers."""
+
     broker: BrokerUrl
     observer: Observer
 

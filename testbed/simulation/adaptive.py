@@ -22,6 +22,8 @@ Piece = tuple[Path, bool, int]
 
 
 class _Content(NamedTuple):
+    """A content's index, layout and servers, as plain values that are quick to read."""
+
     number: int
     chunks: int
     row_bytes: int
@@ -29,7 +31,7 @@ class _Content(NamedTuple):
 
 
 class _Cache:
-    """What `router/store/cache.py` does, for whole rows."""
+    """A model of a router's cache (`router/store/cache.py`), in whole rows."""
 
     def __init__(self, capacity: int, row_bytes: Mapping[int, int]) -> None:
         self.policy: OnPathPolicy[int] = OnPathPolicy(self._shed)
@@ -91,6 +93,8 @@ class _Cache:
 
 
 class Adaptive:
+    """The caches of a network with on-path caching in the room that its plan leaves."""
+
     def __init__(self, case: Case, deliveries: Deliveries) -> None:
         self._catalogue, self._deliveries = case.catalogue, deliveries
         self._costs, self._row_bytes = case.scenario.link_costs(), dict[int, int]()

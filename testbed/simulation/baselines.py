@@ -31,7 +31,7 @@ class _Search:
 
 
 class Caches:
-    """What all such networks have."""
+    """The base of the baselines: a cache of whole contents at each router that has room."""
 
     def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
         self._catalogue, self._deliveries = case.catalogue, deliveries
@@ -50,7 +50,7 @@ class Caches:
 
 
 class Baseline(Caches):
-    """Copies are left on the way back, from a cache on the route or else from the nearest."""
+    """The caches of a baseline that leaves copies on the return path, such as lce, lcd or nrr."""
 
     def __init__(self, case: Case, strategy: Strategy, seed: int, deliveries: Deliveries) -> None:
         super().__init__(case, strategy, deliveries)

@@ -28,7 +28,9 @@ USUAL = (
     "none,lce,lcd,probcache,cl4m,hash,nrr,fifo,s3fifo,lfu,nrr+lfu,whole,shared,independent,adaptive"
 )
 _LEAST_REQUESTS = 20_000
+"""By default. A large catalogue gets more, so that the warm-up can reach its contents."""
 _MOST_POINTS = 1_000
+"""Every point's case is made, and held in memory, before the first one runs."""
 
 
 @click.command()

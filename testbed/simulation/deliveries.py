@@ -21,6 +21,8 @@ COST, HITS, ORIGIN, ROUND_TRIP, PER_BYTE = range(5)
 
 
 class _Delivery(NamedTuple):
+    """The links, caches and servers that carry one request or fill, each with its share."""
+
     loads: Loads
     hits: Hits
     origin: float
@@ -28,7 +30,7 @@ class _Delivery(NamedTuple):
 
 
 class Deliveries:
-    """Each has a number. Loads, hits and origin are shares of the content's bytes."""
+    """A numbered table of deliveries. Loads, hits and origin are shares of a content's bytes."""
 
     def __init__(self, scenario: Scenario, catalogue: ContentTable) -> None:
         self.routers = [router.name for router in scenario.routers]

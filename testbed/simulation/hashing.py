@@ -12,7 +12,10 @@ from ndnweave.testbed.simulation.deliveries import Deliveries
 
 
 class HashRouted(Caches):
-    """A request has two legs: to the cache, and after a miss from there to the server."""
+    """The caches of the hash-routing baseline.
+
+    A request has two legs: to the cache, and after a miss from there to the server.
+    """
 
     def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
         super().__init__(case, strategy, deliveries)

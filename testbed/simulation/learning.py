@@ -30,7 +30,7 @@ class _Observed(Network):
 
 
 class Learning:
-    """A network under a controller. All routers report at once, and a solve takes no time."""
+    """A network with learned demand. All routers report at once, and a solve takes no time."""
 
     def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
         routers = tuple(replace(router, domain=None) for router in case.scenario.routers)

@@ -37,7 +37,7 @@ def told_plan(case: Case, strategy: Strategy) -> Parts:
 
 
 class Planned:
-    """A cache fetches a row when a request first needs it, as on packets."""
+    """The caches of a plan. Each fetches a row when a request first needs it, as on packets."""
 
     def __init__(self, case: Case, deliveries: Deliveries) -> None:
         self._catalogue, self._deliveries = case.catalogue, deliveries

@@ -19,6 +19,7 @@ from ndnweave.testbed.simulation.learning import Learning
 from ndnweave.testbed.simulation.plans import Parts, Planned, told_plan
 
 _BATCH = 1 << 16
+"""Requests served at once: enough for array operations to pay, in bounded memory."""
 _SHORTEST, _BINS_PER_DOUBLING, _BINS = 1e-9, 512, 32_768
 """Latencies are counted in bins, each 0.14% wider than the last."""
 

@@ -21,6 +21,8 @@ from ndnweave.testbed.simulation.run import Advance, simulate
 
 
 class Task(NamedTuple):
+    """A worker's job: one strategy on the case of this index, for some seeds."""
+
     case: int
     strategy: Strategy
     seeds: Sequence[int]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ndnweave.testbed.traces.reading import Reading
 
 _LONGEST_LINE = 1 << 20
+"""Characters, so that a file with no line ends is refused before it fills memory."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -21,6 +22,8 @@ _WINDOWS_1252 = {
 
 
 class Block(NamedTuple):
+    """Consecutive whole lines of a text file."""
+
     line: int
     """The number of the first line."""
     text: str

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ndnweave.testbed.traces.reading import Reading, counted
 
 _STEP = 1 << 16
+"""Ids read or rehashed at once, so that millions need little temporary memory."""
 
 
 class Ids(Sequence[str]):
@@ -46,7 +47,7 @@ class Ids(Sequence[str]):
 
 
 class TraceObjects:
-    """Numbers contents in order of first appearance, and writes their ids to `file`.
+    """The distinct contents of a trace, numbered as they first appear, with their ids in `file`.
 
     A dict of millions of URLs takes gigabytes, so memory holds only each id's 64-bit hash, in a
     table with linear probing that looks up a whole batch at once.

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ndnweave.errors import BadInput
 
 _MOST_NAMED = 6
+"""Kinds of skipped request to name, so that a note stays short."""
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 RECORD = np.dtype([("time", "<f8"), ("place", "<i4"), ("content", "<i4")])
 RUN = 1 << 20
-"""How many records are sorted in memory at once."""
+"""How many records are sorted in memory at once: 16 MiB, however long the trace."""
 
 Records = NDArray[np.void]
 

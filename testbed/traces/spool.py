@@ -23,6 +23,8 @@ from ndnweave.testbed.traces.timeline import Timeline
 
 @dataclass(frozen=True)
 class Trace:
+    """A trace that has been scanned: what is known of it, and its requests in a binary file."""
+
     format: str
     count: int
     sizes: NDArray[np.int64]

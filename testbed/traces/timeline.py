@@ -8,12 +8,16 @@ from numpy.typing import NDArray
 from ndnweave.testbed.traces.flags import TICKS_PER_SECOND
 from ndnweave.testbed.traces.reading import Reading, counted
 
-_UNIX_TIMES = (2e8, 5e9)  # 1976 to 2128
+_UNIX_TIMES = (2e8, 5e9)
+"""1976 to 2128: a range narrow enough that only one unit can put a date in it."""
 _SUSPECT_GAP = 10
+"""Whole times this far apart on average are more likely milliseconds than seconds."""
 _WORDS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
 class Timeline:
+    """A running summary of a trace's times, from which their order and unit are judged."""
+
     def __init__(self) -> None:
         self.earliest = math.inf
         self.late = 0

@@ -17,6 +17,7 @@ from ndnweave.testbed.traces.formats.table import Layout, read_table
 from ndnweave.testbed.traces.reading import Batch, Reading, counted, quoted
 
 _SAMPLE = 100
+"""Lines to judge a format by, so that a few titles or bad lines are outvoted."""
 _LOGS = {"squid": SQUID, "clf": COMMON}
 _TWITTER = re.compile(
     r"[\d.Ee+]+,.+,[\d.Ee+]+,[\d.Ee+]+,[^,]+,"

@@ -13,6 +13,7 @@ from ndnweave.testbed.traces.reading import Reading, counted
 
 DELIMITERS = (",", ";", "\t", "|", SPACES)
 _HEADER_WITHIN = 20
+"""Rows, which leaves room for titles above a header, as in a scenario's CSV files."""
 _NONE = "-"
 # Each role's headings, the preferred first, without case, spaces or punctuation.
 _HEADINGS = {
@@ -44,6 +45,8 @@ Sample = Sequence[tuple[int, str]]
 
 
 class _Header(NamedTuple):
+    """A table's header row, with the column of each role. Its line is 0 if there is none."""
+
     line: int
     delimiter: str
     names: list[str]

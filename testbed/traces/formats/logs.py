@@ -14,6 +14,7 @@ from ndnweave.testbed.traces.formats.outcomes import served_reads
 from ndnweave.testbed.traces.reading import Batch, Reading, counted, quoted
 
 _MOST_JUNK = 0.05
+"""Real logs have a few malformed lines. Many more suggest another format."""
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 # IPv4, IPv6, or the first of a list of forwarded addresses.
 _ADDRESS = re.compile(r"[\d.]+|[\da-fA-F]*:[\da-fA-F]*:[\da-fA-F:.]*|.*,")
@@ -23,6 +24,8 @@ Fields = Sequence[tuple[str, ...]]
 
 @dataclass(frozen=True)
 class Log:
+    """A format of access log: the pattern of a line, and what makes requests of its fields."""
+
     title: str
     line: re.Pattern[str]
     """Its groups are the fields that `batch` takes."""

@@ -14,12 +14,15 @@ SPACES = " "
 WHOLE_LINE = "\n"
 """As a delimiter, none at all."""
 _MOST_ROWS = 1 << 13
+"""In a batch of the slow path, which may run on through many blocks."""
 _SIMPLY_QUOTED = re.compile(r'(?:"[^"\n]*+"\n|[^"\n]*+\n)*+')
 _PADDING = " \t\x0b\x0c\x1c\x1d\x1e\x1f"
 
 
 @dataclass(frozen=True)
 class Shape:
+    """The dialect of a table: how a line is cut into cells."""
+
     delimiter: str
     width: int
     header: Sequence[str] = ()
@@ -31,6 +34,8 @@ class Shape:
 
 @dataclass(frozen=True)
 class Rows:
+    """Consecutive rows of a table, by column, with the line number of each row."""
+
     lines: Sequence[int]
     columns: Sequence[Sequence[str]]
     commas: bool = True

@@ -12,6 +12,8 @@ from ndnweave.testbed.traces.reading import Batch, Reading
 
 @dataclass(frozen=True)
 class Layout:
+    """The layout of a trace that is a table: its dialect, and where each role is."""
+
     shape: Shape
     columns: Mapping[str, int]
     """The column of each role, from 0."""

@@ -21,11 +21,12 @@ _COMMA_DECIMAL = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([,.' \xa0\u202f])\d{3}(\1\d{3})*")
 _NO_SIZE = {"", "-", "-1", "na", "n/a", "nan", "null", "none"}
 _LARGEST = 2**62
+"""Well within int64, so that a number that overflowed in parsing is noticed."""
 _EPOCH = datetime(1970, 1, 1)
 
 
 class Times:
-    """Reads numbers, or ISO 8601 times, whichever the first row has.
+    """The reader of a column of times: numbers or ISO 8601, whichever the first row has.
 
     Whether 1,500 or 1.500 is a fraction depends on the decimal mark of the whole file, so
     `finish` judges such times.
