@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ndnweave.coding.layout import Layout, default_chunks
 from ndnweave.errors import cause_of
-from ndnweave.server.hashing import HashQueue, Job
+from ndnweave.server.hashing import HashJob, HashQueue
 from ndnweave.server.index import IndexEntry
 from ndnweave.server.publication import Changed, Identity, Publication
 from ndnweave.server.state import DigestStore
@@ -217,7 +217,7 @@ class Folder:
         chunks = self._planned.get(name) or (listed and listed.chunks) or options.chunks
         layout = Layout(found.st_size, chunks or default_chunks(found.st_size))
         for known in (self._known.items.get(name), self._queue.jobs.get(name)):
-            if isinstance(known, Publication | Job) and (
+            if isinstance(known, Publication | HashJob) and (
                 (known.identity, known.layout.chunks, known.path) == (identity, layout.chunks, real)
             ):
                 return
@@ -242,9 +242,9 @@ class Folder:
         if abs(still := time.time() - found.st_ctime) < options.settle:
             self._later[name] = time.monotonic() + options.settle - still, path
         else:
-            self._queue.add(Job(name, real, identity, layout))
+            self._queue.add(HashJob(name, real, identity, layout))
 
-    def _hash(self, job: Job) -> None:
+    def _hash(self, job: HashJob) -> None:
         try:
             if not job.found and (is_being_written(job.path) or not self._is_inside(job)):
                 raise Changed
@@ -260,7 +260,7 @@ class Folder:
             self._skip(job.name, job.path, error)
         self._queue.jobs.pop(job.name, None)
 
-    def _is_inside(self, job: Job) -> bool:
+    def _is_inside(self, job: HashJob) -> bool:
         """A folder on the way may have become a link since the walk. From here on, every read
         checks that it has this very file."""
         folder = os.path.dirname(job.path)

@@ -13,7 +13,7 @@ _SLICE_BYTES = 4 << 20
 
 
 @dataclass(slots=True, eq=False)
-class Job:
+class HashJob:
     """One file that is being hashed, with the digests found so far."""
 
     name: bytes
@@ -34,15 +34,15 @@ class HashQueue:
     """The files to hash, smallest first. A large one is read in slices, and yields after each."""
 
     def __init__(self) -> None:
-        self.jobs: dict[bytes, Job] = {}
-        self._heap: list[tuple[int, int, Job]] = []
+        self.jobs: dict[bytes, HashJob] = {}
+        self._heap: list[tuple[int, int, HashJob]] = []
         self._order = count()
 
-    def add(self, job: Job) -> None:
+    def add(self, job: HashJob) -> None:
         self.jobs[job.name] = job
         heapq.heappush(self._heap, (job.layout.size, next(self._order), job))
 
-    def first(self) -> Job | None:
+    def first(self) -> HashJob | None:
         """Take a job out by removing it from `jobs`."""
         while self._heap and self.jobs.get(self._heap[0][2].name) is not self._heap[0][2]:
             heapq.heappop(self._heap)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ndnweave.faces.face import Face
 from ndnweave.server.announcer import Announcer
-from ndnweave.server.registration import Registration
+from ndnweave.server.registration import PrefixRegistrar
 from ndnweave.server.responder import Responder
 from ndnweave.server.tree import Item
 from ndnweave.wire import names, packets
@@ -37,13 +37,13 @@ class Server:
         self.responder = Responder(identifier, sign)
         publications, origin = self.responder.publications, names.SERVER_ORIGIN if has_broker else 0
         self.announcer = Announcer(identifier, prefixes, publications)
-        self._registration = Registration(identifier, prefixes, origin, publications, rng)
+        self._registrar = PrefixRegistrar(identifier, prefixes, origin, publications, rng)
         self._changes, self._next_summary = 0, 0.0
 
     def update(self, changes: Mapping[bytes, Item | None], now: float) -> None:
         """None withdraws a name."""
         changed, publications = self.responder.update(changes), self.responder.publications
-        self._registration.on_changes(changed)
+        self._registrar.on_changes(changed)
         self.announcer.on_changes(changed, now)
         for name in changed[: max(0, _LOGGED - self._changes)]:
             if found := publications.get(name):
@@ -54,15 +54,15 @@ class Server:
         self._changes += len(changed)
 
     def samples(self) -> Iterator["Sample"]:
-        connected = self._registration.face is not None
+        connected = self._registrar.face is not None
         yield "published", "Contents that it publishes.", {}, len(self.responder.publications)
         yield "refused", "Files past its limit.", {}, self.announcer.refused
         yield "router_connected", "Whether it has a face to its router.", {}, connected
         yield "broker_connected", "Whether the broker answers.", {}, self.announcer.connected
 
     def tick(self, now: float) -> None:
-        self._registration.tick(now)
-        self.announcer.router = self._registration.router
+        self._registrar.tick(now)
+        self.announcer.router = self._registrar.router
         self.announcer.tick(now)
         if now >= self._next_summary:
             if (more := self._changes - _LOGGED) > 0:
@@ -72,10 +72,10 @@ class Server:
 
     def on_face_up(self, face: Face, now: float) -> None:
         log.info("connected to the router at %s", face.uri)
-        self._registration.use(face, now)
+        self._registrar.use(face, now)
 
     def on_face_down(self, face: Face, now: float) -> None:
-        self._registration.use(None, now)
+        self._registrar.use(None, now)
 
     def on_packets(self, face: Face, received: Sequence[Packet], now: float) -> None:
         answer = self.responder.answer
@@ -86,4 +86,4 @@ class Server:
                 else:
                     face.send(packets.make_nack(packet.wire, Reason.NO_ROUTE, packet.token))
             elif isinstance(packet, Data):
-                self._registration.on_data(packet, now)
+                self._registrar.on_data(packet, now)

@@ -22,7 +22,7 @@ _RETRY_SECONDS = 1.0
 log = logging.getLogger(__name__)
 
 
-class Registration:
+class PrefixRegistrar:
     """A server's client of its forwarder's management: it registers prefixes and names the server.
 
     A forwarder that does not answer the latter, such as NFD, cannot choose among servers that

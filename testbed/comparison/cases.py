@@ -14,7 +14,7 @@ from ndnweave.controller.options import Settings
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_changed
 from ndnweave.terminal.progress import progress_bar
-from ndnweave.testbed.comparison.catalogue import ContentTable, with_trace
+from ndnweave.testbed.comparison.catalogue import ContentArrays, with_trace
 from ndnweave.testbed.comparison.flags import Flags
 from ndnweave.testbed.comparison.workload import Drawn, Replayed, Workload
 from ndnweave.testbed.traces.spool import Trace, scan
@@ -30,7 +30,7 @@ class Case:
     """One scenario under one workload, for any strategy and seed."""
 
     scenario: Scenario
-    catalogue: ContentTable
+    catalogue: ContentArrays
     workload: Workload
     settings: Settings
     notes: list[str]
@@ -90,7 +90,7 @@ def make_case(
         scenario, catalogue, index, notes = with_trace(scenario, ids, trace.sizes, servers)
         workload, notes = Replayed(scenario, catalogue, flags, trace, index), [*trace.notes, *notes]
     else:
-        catalogue, notes = ContentTable.of(scenario.contents), []
+        catalogue, notes = ContentArrays.of(scenario.contents), []
         workload = Drawn(scenario, catalogue, flags, flags.requests or usual_requests(scenario))
     if (period := flags.period) is None:
         learning = workload.seconds(workload.warm_up or workload.steady)

@@ -19,7 +19,7 @@ DEFAULT_SIZE = 8_000
 
 
 @dataclass(frozen=True)
-class ContentTable:
+class ContentArrays:
     """The contents of an experiment, as one array for each attribute."""
 
     listed: Sequence[Content]
@@ -31,7 +31,7 @@ class ContentTable:
     server_sets: Sequence[tuple[str, ...]]
 
     @classmethod
-    def of(cls, contents: Sequence[Content]) -> "ContentTable":
+    def of(cls, contents: Sequence[Content]) -> "ContentArrays":
         sets: dict[tuple[str, ...], int] = {}
         rows = [(c.size, c.layout.chunks, sets.setdefault(c.servers, len(sets))) for c in contents]
         sizes, chunks, homes = np.array(rows, np.int64).reshape(-1, 3).T.copy()
@@ -59,7 +59,7 @@ class ContentTable:
 
 def with_trace(
     scenario: Scenario, ids: Sequence[str], sizes: Integers, servers: Sequence[str]
-) -> tuple[Scenario, ContentTable, Integers, list[str]]:
+) -> tuple[Scenario, ContentArrays, Integers, list[str]]:
     """The scenario and catalogue under a trace, the index of each id, and what to tell the user.
 
     The scenario's contents stay if the trace names any of them. Its other ids are added.
@@ -72,7 +72,7 @@ def with_trace(
         contents[index[at]] = replace(contents[index[at]], size=int(sizes[at]), file=None)
     if resized:
         notes.append(f"the trace's sizes replace the scenario's for {len(resized):,} contents")
-    catalogue = ContentTable.of(contents)
+    catalogue = ContentArrays.of(contents)
     if len(own):
         index[own] = len(contents) + np.arange(len(own))
         catalogue = _extended(catalogue, scenario, sizes[own], servers, notes)
@@ -98,12 +98,12 @@ def _matches(scenario: Scenario, ids: Sequence[str]) -> Integers:
 
 
 def _extended(
-    catalogue: ContentTable,
+    catalogue: ContentArrays,
     scenario: Scenario,
     sizes: Integers,
     servers: Sequence[str],
     notes: list[str],
-) -> ContentTable:
+) -> ContentArrays:
     routers = [router.name for router in scenario.routers]
     sets: list[tuple[str, ...]] = [(known_router(name, routers, "--servers"),) for name in servers]
     sets = sets or list(dict.fromkeys(content.servers for content in scenario.contents))
@@ -117,7 +117,7 @@ def _extended(
     distinct = np.unique(sizes)
     chunks = np.fromiter(map(default_chunks, distinct.tolist()), np.int64)
     homes = np.random.default_rng(0).integers(len(sets), size=len(sizes))
-    return ContentTable(
+    return ContentArrays(
         catalogue.listed,
         np.concatenate([catalogue.sizes, sizes]),
         np.concatenate([catalogue.chunks, chunks[distinct.searchsorted(sizes)]]),

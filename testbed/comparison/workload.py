@@ -13,7 +13,7 @@ import numpy as np
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.resolve import islands, known_router
-from ndnweave.testbed.comparison.catalogue import ContentTable, Floats, Integers
+from ndnweave.testbed.comparison.catalogue import ContentArrays, Floats, Integers
 from ndnweave.testbed.comparison.flags import Flags
 from ndnweave.testbed.traces.spool import Trace
 
@@ -25,7 +25,7 @@ _CHECKED_AT_ONCE = 1 << 20
 """Requests in a batch, so that a long trace is checked in bounded memory."""
 
 
-class Requests(NamedTuple):
+class RequestBatch(NamedTuple):
     """Consecutive requests, as arrays of times and of indices of routers and contents."""
 
     times: Floats
@@ -33,8 +33,8 @@ class Requests(NamedTuple):
     routers: Integers
     contents: Integers
 
-    def part(self, chosen: slice) -> "Requests":
-        return Requests(self.times[chosen], self.routers[chosen], self.contents[chosen])
+    def part(self, chosen: slice) -> "RequestBatch":
+        return RequestBatch(self.times[chosen], self.routers[chosen], self.contents[chosen])
 
 
 class Workload(ABC):
@@ -46,7 +46,7 @@ class Workload(ABC):
     requesters: list[str]
 
     def __init__(
-        self, scenario: Scenario, catalogue: ContentTable, warm_up: int, steady: int
+        self, scenario: Scenario, catalogue: ContentArrays, warm_up: int, steady: int
     ) -> None:
         self.warm_up, self.steady, self.total = warm_up, steady, warm_up + steady
         self._homes = catalogue.homes
@@ -56,7 +56,7 @@ class Workload(ABC):
         )
 
     @abstractmethod
-    def batches(self, seed: int, stops: Iterable[int]) -> Iterator[Requests]:
+    def batches(self, seed: int, stops: Iterable[int]) -> Iterator[RequestBatch]:
         """The requests from the first on, cut before each of these indices."""
 
     @abstractmethod
@@ -64,7 +64,7 @@ class Workload(ABC):
         """About how long the first `count` requests take to come."""
 
 
-def _gentle_rate(scenario: Scenario, catalogue: ContentTable) -> float:
+def _gentle_rate(scenario: Scenario, catalogue: ContentArrays) -> float:
     """Requests for each second that two cores can serve without queueing."""
     demands = scenario.indexed_demands()
     sizes = catalogue.sizes[demands.contents] if len(demands) else catalogue.sizes
@@ -83,7 +83,7 @@ class Drawn(Workload):
     seeds_vary = "the requests"
 
     def __init__(
-        self, scenario: Scenario, catalogue: ContentTable, flags: Flags, steady: int
+        self, scenario: Scenario, catalogue: ContentArrays, flags: Flags, steady: int
     ) -> None:
         if not scenario.demands:
             raise BadInput(
@@ -100,7 +100,7 @@ class Drawn(Workload):
     def seconds(self, count: int) -> float:
         return count / self._rate
 
-    def batches(self, seed: int, stops: Iterable[int]) -> Iterator[Requests]:
+    def batches(self, seed: int, stops: Iterable[int]) -> Iterator[RequestBatch]:
         demands, count, now = self._demands, len(self._homes), 0.0
         picks, gaps, coins, shuffles = _streams(seed, 4)
         cumulative = demands.rates.cumsum()
@@ -118,7 +118,7 @@ class Drawn(Workload):
             waits = -np.log1p(-gaps.random(stop - start)) / (self._rate * (1 + crowded))
             times = np.concatenate([[now], waits]).cumsum()
             now = times[-1]
-            yield Requests(times[1:], routers.astype(np.int64), contents.astype(np.int64))
+            yield RequestBatch(times[1:], routers.astype(np.int64), contents.astype(np.int64))
 
 
 class Replayed(Workload):
@@ -131,7 +131,7 @@ class Replayed(Workload):
     def __init__(
         self,
         scenario: Scenario,
-        catalogue: ContentTable,
+        catalogue: ContentArrays,
         flags: Flags,
         trace: Trace,
         index: Integers,
@@ -164,7 +164,7 @@ class Replayed(Workload):
         last = self._trace.records(max(0, count - 1), count)["time"].sum()
         return (count / self._rate if self._rate else float(last)) / self._speed
 
-    def batches(self, seed: int, stops: Iterable[int]) -> Iterator[Requests]:
+    def batches(self, seed: int, stops: Iterable[int]) -> Iterator[RequestBatch]:
         trace, (picks,) = self._trace, _streams(seed, 1)
         salt = np.uint64(2 * int(picks.integers(1 << 63)) + 1)
         for start, stop in pairwise((0, *stops)):
@@ -177,9 +177,9 @@ class Replayed(Workload):
                 places = (picks.random(stop - start) * len(self._places)).astype(np.int64)
             times = np.arange(start, stop) / self._rate if self._rate else records["time"]
             contents = self._index[records["content"]]
-            yield Requests(times / self._speed, self._places[places], contents)
+            yield RequestBatch(times / self._speed, self._places[places], contents)
 
-    def _askers(self, scenario: Scenario, catalogue: ContentTable) -> list[str]:
+    def _askers(self, scenario: Scenario, catalogue: ContentArrays) -> list[str]:
         able = [name for name, row in zip(self._routers, self._reaches, strict=True) if row.all()]
         if not able:
             raise BadInput(f"{scenario.name}: no router can reach all servers; see --servers")
@@ -187,7 +187,7 @@ class Replayed(Workload):
         remote = [name for name in able if not all(name in s for s in catalogue.server_sets)]
         return [name for name in able if name in demanding] or remote or able
 
-    def _check_reach(self, catalogue: ContentTable, label: str) -> None:
+    def _check_reach(self, catalogue: ContentArrays, label: str) -> None:
         stops = *range(_CHECKED_AT_ONCE, self.total, _CHECKED_AT_ONCE), self.total
         for batch in self.batches(0, stops):
             for at in np.flatnonzero(~self._reaches[batch.routers, self._homes[batch.contents]]):

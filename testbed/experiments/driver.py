@@ -16,7 +16,7 @@ from ndnweave.errors import Failure
 from ndnweave.trust.anchor import load_anchor
 
 if TYPE_CHECKING:
-    from ndnweave.testbed.processes.network import Network
+    from ndnweave.testbed.processes.network import ProcessNetwork
 
 LEAD_SECONDS = 0.3
 """For the processes to start."""
@@ -26,7 +26,7 @@ _MOST_AT_ONCE = 100
 """Fetches in one process. Each holds a connection, so a backlog must not use up descriptors."""
 
 
-class Request(NamedTuple):
+class TimedRequest(NamedTuple):
     """One fetch that a client is to make, and when."""
 
     at: float
@@ -44,7 +44,10 @@ class Outcome(NamedTuple):
 
 
 async def drive(
-    network: "Network", requests: Sequence[Request], label: str, say: Callable[[str], None]
+    network: "ProcessNetwork",
+    requests: Sequence[TimedRequest],
+    label: str,
+    say: Callable[[str], None],
 ) -> list[Outcome]:
     """The outcome of each request. `say` hears how far the phase has come."""
     count = min(_MOST_PROCESSES, lifecycle.cores(), len(requests))

@@ -15,7 +15,7 @@ from ndnweave.errors import Failure
 from ndnweave.outputs import write_json
 from ndnweave.scenario.model import Scenario
 from ndnweave.testbed.experiments.traffic import Traffic, cost_of, planned_bytes
-from ndnweave.testbed.processes.network import Network, running
+from ndnweave.testbed.processes.network import ProcessNetwork, running
 
 _QUIET_SECONDS = 30.0
 """Ample for one round's Interests to expire, so traffic after that is another client's."""
@@ -78,7 +78,7 @@ def _digests(scenario: Scenario) -> dict[str, str]:
     return digests
 
 
-async def _round(network: Network, digests: dict[str, str]) -> list[dict[str, Any]]:
+async def _round(network: ProcessNetwork, digests: dict[str, str]) -> list[dict[str, Any]]:
     """One content after another, with its requesters together, or apart under `independent`."""
     fetches = []
     for name, digest in digests.items():
@@ -90,7 +90,7 @@ async def _round(network: Network, digests: dict[str, str]) -> list[dict[str, An
     return fetches
 
 
-async def _fetch(network: Network, router: str, name: str, expected: str) -> dict[str, Any]:
+async def _fetch(network: ProcessNetwork, router: str, name: str, expected: str) -> dict[str, Any]:
     output, started, error = _Digest(), time.monotonic(), None
     try:
         await fetch(name, cast(BinaryIO, output), router=network.uris[router], trust=network.trust)
@@ -107,7 +107,7 @@ async def _fetch(network: Network, router: str, name: str, expected: str) -> dic
     } | ({"error": error} if error else {})
 
 
-async def _when_quiet(network: Network) -> dict[tuple[str, int], Status]:
+async def _when_quiet(network: ProcessNetwork) -> dict[tuple[str, int], Status]:
     """Read the counters once no Interest is pending and no packet of the last round is held."""
     deadline = time.monotonic() + _QUIET_SECONDS
     while time.monotonic() < deadline:

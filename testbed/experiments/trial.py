@@ -23,11 +23,11 @@ from ndnweave.terminal.progress import Update
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.results import PERCENTILES, WINDOWS, Run, Window, describe_run
 from ndnweave.testbed.comparison.strategies import Strategy, hops_of
-from ndnweave.testbed.comparison.workload import Requests
-from ndnweave.testbed.experiments.driver import LEAD_SECONDS, Request, drive
+from ndnweave.testbed.comparison.workload import RequestBatch
+from ndnweave.testbed.experiments.driver import LEAD_SECONDS, TimedRequest, drive
 from ndnweave.testbed.experiments.traffic import Link, Traffic, cost_of
 from ndnweave.testbed.processes import outages
-from ndnweave.testbed.processes.network import Network, Trial, running
+from ndnweave.testbed.processes.network import ProcessNetwork, Trial, running
 from ndnweave.wire import names
 
 _LEAST_WINDOW = 1.0
@@ -95,22 +95,24 @@ def caching_of(strategy: Strategy, scenario: Scenario) -> dict[str, BaselineCach
     }
 
 
-def _listed(case: Case, batch: Requests) -> list[Request]:
+def _listed(case: Case, batch: RequestBatch) -> list[TimedRequest]:
     routers, times = case.scenario.routers, (batch.times - batch.times[:1].sum()).tolist()
     return [
-        Request(at, routers[router].name, case.catalogue.content(content).name)
+        TimedRequest(at, routers[router].name, case.catalogue.content(content).name)
         for at, router, content in zip(times, batch.routers, batch.contents.tolist(), strict=True)
     ]
 
 
-async def _sample(network: Network, seconds: float, readings: Readings) -> None:
+async def _sample(network: ProcessNetwork, seconds: float, readings: Readings) -> None:
     start, count = time.monotonic() + LEAD_SECONDS, int(min(WINDOWS, seconds / _LEAST_WINDOW))
     for at in (seconds * window / count for window in range(1, count)):
         await asyncio.sleep(start + at - time.monotonic())
         readings.append((at, await network.reading(patient=False)))
 
 
-def _windows(scenario: Scenario, readings: Readings, served: Sequence[Request]) -> list[Window]:
+def _windows(
+    scenario: Scenario, readings: Readings, served: Sequence[TimedRequest]
+) -> list[Window]:
     """A request counts in the window in which it was due."""
     layouts, costs = {c.name: c.layout for c in scenario.contents}, scenario.link_costs()
     windows = []
@@ -126,7 +128,9 @@ def _windows(scenario: Scenario, readings: Readings, served: Sequence[Request]) 
     return windows
 
 
-def _expected(placement: Placement | None, requests: Sequence[Request]) -> Counter[Link] | None:
+def _expected(
+    placement: Placement | None, requests: Sequence[TimedRequest]
+) -> Counter[Link] | None:
     """The payload that a plan foresees on each link, if it says what single requests cost."""
     if placement is None or placement.objective == "shared":
         return None
@@ -139,7 +143,7 @@ def _expected(placement: Placement | None, requests: Sequence[Request]) -> Count
     return loads
 
 
-def uncached_cost(scenario: Scenario, requests: Sequence[Request]) -> float:
+def uncached_cost(scenario: Scenario, requests: Sequence[TimedRequest]) -> float:
     """What the requests would cost if each went alone to its nearest server."""
     paths = Paths(Topology(tuple(router.name for router in scenario.routers), scenario.links))
     contents = {content.name: content for content in scenario.contents}

@@ -37,7 +37,7 @@ class Trial:
     share: bool = True
 
 
-class Network:
+class ProcessNetwork:
     """A scenario that runs as processes on loopback: broker, controllers, routers and servers."""
 
     broker: BrokerUrl
@@ -221,13 +221,13 @@ async def running(
     settings: Settings,
     broker: BrokerUrl | None = None,
     trial: Trial | None = None,
-) -> AsyncIterator[Network]:
+) -> AsyncIterator[ProcessNetwork]:
     """A network on which fetches work, for as long as the block lasts."""
     scenario.check_runnable()
     out = out.absolute()
     with claim(out):
         (out / "testbed.json").unlink(missing_ok=True)
-        network = Network(scenario, out, settings, trial or Trial())
+        network = ProcessNetwork(scenario, out, settings, trial or Trial())
         try:
             await network.start_broker(broker)
             async with observing(network.broker) as network.observer:

@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from ndnweave.testbed.processes.network import Network
+from ndnweave.testbed.processes.network import ProcessNetwork
 
 
 @asynccontextmanager
 async def scheduled(
-    network: Network,
+    network: ProcessNetwork,
     say: Callable[[str], None],
     lead: float = 0,
     on_change: Callable[[], None] = lambda: None,

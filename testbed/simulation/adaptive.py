@@ -13,8 +13,8 @@ from ndnweave.control.messages import CacheEntry
 from ndnweave.controller.wiring.flows import Wiring
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Integers
-from ndnweave.testbed.comparison.workload import Requests
-from ndnweave.testbed.simulation.deliveries import Deliveries
+from ndnweave.testbed.comparison.workload import RequestBatch
+from ndnweave.testbed.simulation.deliveries import DeliveryTable
 
 Path = tuple[str, ...]
 Piece = tuple[Path, bool, int]
@@ -92,10 +92,10 @@ class _Cache:
         self.policy.on_held(index, -self._row_bytes[index])
 
 
-class Adaptive:
+class AdaptiveCaches:
     """The caches of a network with on-path caching in the room that its plan leaves."""
 
-    def __init__(self, case: Case, deliveries: Deliveries) -> None:
+    def __init__(self, case: Case, deliveries: DeliveryTable) -> None:
         self._catalogue, self._deliveries = case.catalogue, deliveries
         self._costs, self._row_bytes = case.scenario.link_costs(), dict[int, int]()
         routers = case.scenario.routers
@@ -107,7 +107,7 @@ class Adaptive:
         self._numbers: dict[object, int] = {}
         self.fills: list[tuple[int, int]] = []
 
-    def serve(self, requests: Requests) -> list[Integers]:
+    def serve(self, requests: RequestBatch) -> list[Integers]:
         routers, pairs = self._deliveries.routers, (requests.routers, requests.contents)
         served = [
             self._serve(routers[router], self._contents.get(index) or self._content(index))

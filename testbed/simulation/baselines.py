@@ -9,8 +9,8 @@ from ndnweave.caching.strategies import Coins, chances_of
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Integers
 from ndnweave.testbed.comparison.strategies import Strategy, hops_of
-from ndnweave.testbed.comparison.workload import Requests
-from ndnweave.testbed.simulation.deliveries import Deliveries
+from ndnweave.testbed.comparison.workload import RequestBatch
+from ndnweave.testbed.simulation.deliveries import DeliveryTable
 
 Hook = Callable[[Hashable], None]
 Insert = Callable[[Hashable, int], None]
@@ -33,7 +33,7 @@ class _Search:
 class Caches:
     """The base of the baselines: a cache of whole contents at each router that has room."""
 
-    def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
+    def __init__(self, case: Case, strategy: Strategy, deliveries: DeliveryTable) -> None:
         self._catalogue, self._deliveries = case.catalogue, deliveries
         self._policy = strategy.eviction.load()
         routers = case.scenario.routers
@@ -49,10 +49,12 @@ class Caches:
         }
 
 
-class Baseline(Caches):
+class BaselineCaches(Caches):
     """The caches of a baseline that leaves copies on the return path, such as lce, lcd or nrr."""
 
-    def __init__(self, case: Case, strategy: Strategy, seed: int, deliveries: Deliveries) -> None:
+    def __init__(
+        self, case: Case, strategy: Strategy, seed: int, deliveries: DeliveryTable
+    ) -> None:
         super().__init__(case, strategy, deliveries)
         self._coins, self._hops = Coins(seed), {hop.name: hop for hop in hops_of(case.scenario)}
         self._strategy = strategy.caching.load()()
@@ -61,7 +63,7 @@ class Baseline(Caches):
         self._searches: dict[int, _Search] = {}
         self._distances: dict[str, dict[str, float]] = {}
 
-    def serve(self, requests: Requests) -> list[Integers]:
+    def serve(self, requests: RequestBatch) -> list[Integers]:
         """The delivery of each request, in one leg."""
         kinds = self._deliveries.pairs(requests)
         known, toss, numbers = self._searches, self._coins.toss, []

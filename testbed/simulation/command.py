@@ -22,7 +22,7 @@ from ndnweave.testbed.comparison.cases import Case, make_case, scanned
 from ndnweave.testbed.comparison.flags import Flags, assignment, comparison_options, value_of
 from ndnweave.testbed.comparison.results import Run, summarise
 from ndnweave.testbed.comparison.strategies import Strategy
-from ndnweave.testbed.simulation.workers import Task, on_cluster, on_cores
+from ndnweave.testbed.simulation.workers import SimulationTask, on_cluster, on_cores
 
 USUAL = (
     "none,lce,lcd,probcache,cl4m,hash,nrr,fifo,s3fifo,lfu,nrr+lfu,whole,shared,independent,adaptive"
@@ -93,7 +93,9 @@ def _points(sweep: Sequence[str]) -> list[dict[str, str]]:
     return [dict(reversed([*zip(axes, each, strict=True)])) for each in product(*axes.values())]
 
 
-def _tasks(at: int, case: Case, chosen: Sequence[Strategy], flags: Flags) -> Iterator[Task]:
+def _tasks(
+    at: int, case: Case, chosen: Sequence[Strategy], flags: Flags
+) -> Iterator[SimulationTask]:
     """A told plan is made once for all seeds."""
     scenario = case.scenario
     if scenario.outages or any(link.loss for link in scenario.links):
@@ -104,14 +106,14 @@ def _tasks(at: int, case: Case, chosen: Sequence[Strategy], flags: Flags) -> Ite
         )
     for strategy in chosen:
         if not strategy.is_told(case.settings):
-            yield from (Task(at, strategy, [seed]) for seed in flags.seeds)
+            yield from (SimulationTask(at, strategy, [seed]) for seed in flags.seeds)
             continue
         try:
             if strategy.name == "shared":
                 popular, settings = strategy.set_up(scenario, case.settings)
                 popular.check_runnable()
                 check_size(Problem(popular, "shared"), settings.solver)
-            yield Task(at, strategy, flags.seeds)
+            yield SimulationTask(at, strategy, flags.seeds)
         except BadInput as error:
             if flags.strategies != USUAL:
                 raise
@@ -119,7 +121,7 @@ def _tasks(at: int, case: Case, chosen: Sequence[Strategy], flags: Flags) -> Ite
 
 
 def _run(
-    cases: Sequence[Case], tasks: Sequence[Task], scheduler: str | None
+    cases: Sequence[Case], tasks: Sequence[SimulationTask], scheduler: str | None
 ) -> tuple[list[dict[Strategy, list[Run]]], bool]:
     """The runs of each case, and whether all are there. Plans take longest, so they go first."""
     tasks = sorted(tasks, key=lambda task: not task.strategy.is_planned)

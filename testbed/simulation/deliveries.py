@@ -10,14 +10,14 @@ import numpy as np
 from ndnweave.controller.routing.paths import Paths
 from ndnweave.controller.state.topology import Topology
 from ndnweave.scenario.model import Scenario
-from ndnweave.testbed.comparison.catalogue import ContentTable, Floats, Integers
-from ndnweave.testbed.comparison.workload import Requests
+from ndnweave.testbed.comparison.catalogue import ContentArrays, Floats, Integers
+from ndnweave.testbed.comparison.workload import RequestBatch
 from ndnweave.testbed.experiments.traffic import Link, Traffic
 
 Loads = Mapping[Link, float]
 Hits = Mapping[str, float]
 COST, HITS, ORIGIN, ROUND_TRIP, PER_BYTE = range(5)
-"""The columns of `Deliveries.figures`. The first three are for each byte."""
+"""The columns of `DeliveryTable.figures`. The first three are for each byte."""
 
 
 class _Delivery(NamedTuple):
@@ -29,10 +29,10 @@ class _Delivery(NamedTuple):
     kind: str
 
 
-class Deliveries:
+class DeliveryTable:
     """A numbered table of deliveries. Loads, hits and origin are shares of a content's bytes."""
 
-    def __init__(self, scenario: Scenario, catalogue: ContentTable) -> None:
+    def __init__(self, scenario: Scenario, catalogue: ContentArrays) -> None:
         self.routers = [router.name for router in scenario.routers]
         self.paths = Paths(Topology(tuple(self.routers), scenario.links))
         self._links = {e: link for link in scenario.links for e in (link.ends, link.ends[::-1])}
@@ -56,7 +56,7 @@ class Deliveries:
             self._routes[router, ends] = tuple(path)
         return self._routes[router, ends]
 
-    def pairs(self, requests: Requests) -> Integers:
+    def pairs(self, requests: RequestBatch) -> Integers:
         """A number for each request's router and set of servers."""
         return self._catalogue.homes[requests.contents] * len(self.routers) + requests.routers
 
@@ -64,7 +64,7 @@ class Deliveries:
         home, router = divmod(pair, len(self.routers))
         return self.routers[router], self._catalogue.server_sets[home]
 
-    def uncached(self, requests: Requests) -> Integers:
+    def uncached(self, requests: RequestBatch) -> Integers:
         """Each from its nearest server."""
         pairs = self.pairs(requests)
         for pair in np.unique(pairs[self._uncached[pairs] < 0]).tolist():

@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Integers
 from ndnweave.testbed.comparison.strategies import Strategy
-from ndnweave.testbed.comparison.workload import Requests
+from ndnweave.testbed.comparison.workload import RequestBatch
 from ndnweave.testbed.simulation.baselines import Caches
-from ndnweave.testbed.simulation.deliveries import Deliveries
+from ndnweave.testbed.simulation.deliveries import DeliveryTable
 
 
 class HashRouted(Caches):
@@ -17,7 +17,7 @@ class HashRouted(Caches):
     A request has two legs: to the cache, and after a miss from there to the server.
     """
 
-    def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
+    def __init__(self, case: Case, strategy: Strategy, deliveries: DeliveryTable) -> None:
         super().__init__(case, strategy, deliveries)
         routers, paths = deliveries.routers, deliveries.paths
         self._places = np.array([routers.index(name) for name in self._caches], np.int64)
@@ -30,7 +30,7 @@ class HashRouted(Caches):
         self._to_cache = np.full(len(routers) ** 2 * 2, -1)
         self._nothing = deliveries.add({}, {}, 0.0, 0.0)
 
-    def serve(self, requests: Requests) -> list[Integers]:
+    def serve(self, requests: RequestBatch) -> list[Integers]:
         deliveries, caches = self._deliveries, list(self._caches.values())
         if not caches:
             return [deliveries.uncached(requests)]

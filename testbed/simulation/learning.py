@@ -14,10 +14,10 @@ from ndnweave.router.management.agent import MAX_REPORTED
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Integers
 from ndnweave.testbed.comparison.strategies import Strategy
-from ndnweave.testbed.comparison.workload import Requests
-from ndnweave.testbed.simulation.adaptive import Adaptive
-from ndnweave.testbed.simulation.deliveries import Deliveries
-from ndnweave.testbed.simulation.plans import Planned, entry_of
+from ndnweave.testbed.comparison.workload import RequestBatch
+from ndnweave.testbed.simulation.adaptive import AdaptiveCaches
+from ndnweave.testbed.simulation.deliveries import DeliveryTable
+from ndnweave.testbed.simulation.plans import PlannedCaches, entry_of
 
 
 class _Observed(Network):
@@ -32,12 +32,14 @@ class _Observed(Network):
 class Learning:
     """A network with learned demand. All routers report at once, and a solve takes no time."""
 
-    def __init__(self, case: Case, strategy: Strategy, deliveries: Deliveries) -> None:
+    def __init__(self, case: Case, strategy: Strategy, deliveries: DeliveryTable) -> None:
         routers = tuple(replace(router, domain=None) for router in case.scenario.routers)
         bare = replace(case.scenario, routers=routers, contents=(), demands=(), protect=None)
         scenario, self._settings = strategy.set_up(bare, case.settings)
         self._catalogue, self._routers = case.catalogue, deliveries.routers
-        caching: type[Planned | Adaptive] = Planned if self._settings.plan_only else Adaptive
+        caching: type[PlannedCaches | AdaptiveCaches] = (
+            PlannedCaches if self._settings.plan_only else AdaptiveCaches
+        )
         self._network = caching(case, deliveries)
         self.fills, self.cached = self._network.fills, self._network.cached
         self._observed = _Observed(scenario)
@@ -48,7 +50,7 @@ class Learning:
         self._counts: Counter[int] = Counter()
         self._next_report = self._settings.period
 
-    def serve(self, requests: Requests) -> list[Integers]:
+    def serve(self, requests: RequestBatch) -> list[Integers]:
         served, count = list[Integers](), len(self._routers)
         while True:
             stop = int(requests.times.searchsorted(self._next_report))
@@ -67,7 +69,7 @@ class Learning:
             if len(reports[router]) < MAX_REPORTED:
                 reports[router][self._listed(content)] = count
         for name, requests in zip(self._routers, reports, strict=True):
-            savings = network.savings(name) if isinstance(network, Adaptive) else None
+            savings = network.savings(name) if isinstance(network, AdaptiveCaches) else None
             report = Report.model_construct(router=name, requests=requests, savings=savings)
             planning.on_report(report)
         planning.reconcile(self._next_report, Terms())
@@ -75,14 +77,14 @@ class Learning:
         self._next_report += self._settings.period
         if (compiled := planning.compiled) and compiled is not before:
             wirings = {self._indices[name]: wiring for name, wiring in compiled.wirings.items()}
-            if isinstance(network, Adaptive) or self._settings.objective == "shared":
+            if isinstance(network, AdaptiveCaches) or self._settings.objective == "shared":
                 network.switch(wirings)
             else:
                 network.switch({content: wiring.plan for content, wiring in wirings.items()})
 
     def _held(self, name: str) -> dict[str, CacheEntry]:
         network = self._network
-        return network.held(self._indices[name]) if isinstance(network, Adaptive) else {}
+        return network.held(self._indices[name]) if isinstance(network, AdaptiveCaches) else {}
 
     def _listed(self, index: int) -> str:
         """The controller is told of a content only when it is first reported."""

@@ -12,8 +12,8 @@ from ndnweave.scenario.model import Content
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Integers
 from ndnweave.testbed.comparison.strategies import Strategy
-from ndnweave.testbed.comparison.workload import Requests
-from ndnweave.testbed.simulation.deliveries import Deliveries
+from ndnweave.testbed.comparison.workload import RequestBatch
+from ndnweave.testbed.simulation.deliveries import DeliveryTable
 
 ContentRouting = ContentPlan | Wiring
 """A content's part of a plan. Where symbols are mixed, its wiring says what a request costs."""
@@ -36,10 +36,10 @@ def told_plan(case: Case, strategy: Strategy) -> Parts:
     return parts
 
 
-class Planned:
+class PlannedCaches:
     """The caches of a plan. Each fetches a row when a request first needs it, as on packets."""
 
-    def __init__(self, case: Case, deliveries: Deliveries) -> None:
+    def __init__(self, case: Case, deliveries: DeliveryTable) -> None:
         self._catalogue, self._deliveries = case.catalogue, deliveries
         self._parts: Parts = {}
         self._is_planned = np.zeros(len(case.catalogue.sizes), bool)
@@ -50,7 +50,7 @@ class Planned:
         self.fills: list[tuple[int, int]] = []
         """A delivery and its bytes, for each fill since this was last emptied."""
 
-    def serve(self, requests: Requests) -> list[Integers]:
+    def serve(self, requests: RequestBatch) -> list[Integers]:
         numbers, count = self._deliveries.uncached(requests), len(self._deliveries.routers)
         chosen = np.flatnonzero(self._is_planned[requests.contents])
         pairs = requests.contents[chosen] * count + requests.routers[chosen]

@@ -11,12 +11,12 @@ from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Floats, Integers
 from ndnweave.testbed.comparison.results import PERCENTILES, WINDOWS, Run, Window, describe_run
 from ndnweave.testbed.comparison.strategies import Strategy
-from ndnweave.testbed.comparison.workload import Requests
-from ndnweave.testbed.simulation.baselines import Baseline
-from ndnweave.testbed.simulation.deliveries import COST, ORIGIN, PER_BYTE, ROUND_TRIP, Deliveries
+from ndnweave.testbed.comparison.workload import RequestBatch
+from ndnweave.testbed.simulation.baselines import BaselineCaches
+from ndnweave.testbed.simulation.deliveries import COST, ORIGIN, PER_BYTE, ROUND_TRIP, DeliveryTable
 from ndnweave.testbed.simulation.hashing import HashRouted
 from ndnweave.testbed.simulation.learning import Learning
-from ndnweave.testbed.simulation.plans import Parts, Planned, told_plan
+from ndnweave.testbed.simulation.plans import Parts, PlannedCaches, told_plan
 
 _BATCH = 1 << 16
 """Requests served at once: enough for array operations to pay, in bounded memory."""
@@ -40,17 +40,17 @@ def simulate(
 
 def _run(case: Case, strategy: Strategy, parts: Parts | None, seed: int, advance: Advance) -> Run:
     scenario, warm_up, steady = case.scenario, case.workload.warm_up, case.workload.steady
-    deliveries = Deliveries(scenario, case.catalogue)
-    network: Baseline | HashRouted | Planned | Learning
+    deliveries = DeliveryTable(scenario, case.catalogue)
+    network: BaselineCaches | HashRouted | PlannedCaches | Learning
     if parts is not None:
-        network = Planned(case, deliveries)
+        network = PlannedCaches(case, deliveries)
         network.switch(parts)
     elif strategy.is_planned:
         network = Learning(case, strategy, deliveries)
     elif strategy.caching.name == "hash":
         network = HashRouted(case, strategy, deliveries)
     else:
-        network = Baseline(case, strategy, seed, deliveries)
+        network = BaselineCaches(case, strategy, seed, deliveries)
     ends = [warm_up + steady * window // WINDOWS for window in range(WINDOWS + 1)]
     stops = sorted({*range(0, ends[-1], _BATCH), *ends})
     early, meter = _Meter(deliveries), _Meter(deliveries)
@@ -84,7 +84,7 @@ def _run(case: Case, strategy: Strategy, parts: Parts | None, seed: int, advance
 class _Meter:
     """The sums of one phase."""
 
-    def __init__(self, deliveries: Deliveries) -> None:
+    def __init__(self, deliveries: DeliveryTable) -> None:
         self._deliveries = deliveries
         self._latencies = np.zeros(_BINS, np.int64)
         self._started: float | None = None
@@ -95,7 +95,7 @@ class _Meter:
 
     def add(
         self,
-        batch: Requests,
+        batch: RequestBatch,
         legs: list[Integers],
         payloads: Integers,
         fills: list[tuple[int, int]],

@@ -20,7 +20,7 @@ from ndnweave.testbed.comparison.strategies import Strategy
 from ndnweave.testbed.simulation.run import Advance, simulate
 
 
-class Task(NamedTuple):
+class SimulationTask(NamedTuple):
     """A worker's job: one strategy on the case of this index, for some seeds."""
 
     case: int
@@ -28,12 +28,12 @@ class Task(NamedTuple):
     seeds: Sequence[int]
 
 
-Results = Generator[tuple[Task, list[Run]], None, None]
+Results = Generator[tuple[SimulationTask, list[Run]], None, None]
 _inherited: list[Any] = []
 """In a worker: the cases, and the count of requests served."""
 
 
-def on_cores(cases: Sequence[Case], tasks: Sequence[Task], advance: Advance) -> Results:
+def on_cores(cases: Sequence[Case], tasks: Sequence[SimulationTask], advance: Advance) -> Results:
     """In the order in which they finish. Workers are forked, so they share the cases' memory."""
     context = multiprocessing.get_context("fork")
     served, told, count = context.Value("q", 0), 0, min(cores(), len(tasks))
@@ -54,7 +54,7 @@ def on_cores(cases: Sequence[Case], tasks: Sequence[Task], advance: Advance) -> 
 
 
 def on_cluster(
-    cases: Sequence[Case], tasks: Sequence[Task], advance: Advance, address: str
+    cases: Sequence[Case], tasks: Sequence[SimulationTask], advance: Advance, address: str
 ) -> Results:
     with connect(address) as client:
         sent = client.scatter(list(cases), hash=False)
@@ -79,7 +79,7 @@ def _start_worker(cases: Sequence[Case], served: Any, parent: int) -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-def _work(task: Task) -> list[Run]:
+def _work(task: SimulationTask) -> list[Run]:
     cases, served = _inherited
 
     def advance(requests: int) -> None:

@@ -21,7 +21,7 @@ _WINDOWS_1252 = {
 }
 
 
-class Block(NamedTuple):
+class TextBlock(NamedTuple):
     """Consecutive whole lines of a text file."""
 
     line: int
@@ -40,7 +40,9 @@ def marked_encoding(head: bytes) -> str | None:
     return next((name for mark, name in _MARKS if head.startswith(mark)), None)
 
 
-def text_blocks(chunks: Iterable[bytes], encoding: str | None, reading: Reading) -> Iterator[Block]:
+def text_blocks(
+    chunks: Iterable[bytes], encoding: str | None, reading: Reading
+) -> Iterator[TextBlock]:
     """Reads any line endings. With no `encoding`, the text is UTF-8, or else Windows-1252."""
     errors = "strict" if encoding else "surrogateescape"
     decoder = io.IncrementalNewlineDecoder(
@@ -51,7 +53,7 @@ def text_blocks(chunks: Iterable[bytes], encoding: str | None, reading: Reading)
         for chunk in chunks:
             text, end, rest = (rest + decoder.decode(chunk)).rpartition("\n")
             if end:
-                yield Block(line, _repaired(text + end, reading))
+                yield TextBlock(line, _repaired(text + end, reading))
                 line += text.count("\n") + 1
             if len(rest) > _LONGEST_LINE:
                 raise reading.error(line, "it is over a million characters long")
@@ -60,7 +62,7 @@ def text_blocks(chunks: Iterable[bytes], encoding: str | None, reading: Reading)
         line += error.object[: error.start].decode(error.encoding, "replace").count("\n")
         raise reading.error(line, f"the {encoding} text is damaged or truncated") from None
     if rest := rest.removesuffix("\n").rstrip("\x1a"):  # DOS's mark for the end of a file
-        yield Block(line, _repaired(rest + "\n", reading))
+        yield TextBlock(line, _repaired(rest + "\n", reading))
 
 
 def _repaired(text: str, reading: Reading) -> str:

@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 
 from ndnweave import BadInput, plan
 from ndnweave.testbed.comparison import strategies
-from ndnweave.testbed.simulation.workers import Task, on_cluster, on_cores
+from ndnweave.testbed.simulation.workers import SimulationTask, on_cluster, on_cores
 
 from rig.browser import opened
 from rig.cases import case_of, opened_case, saved, simulated
@@ -173,7 +173,9 @@ def test_dask_gives_what_the_cores_give():
     from distributed import LocalCluster
 
     cases = [case_of("geant", "--requests=200")]
-    tasks = [Task(0, strategy, [1, 2]) for strategy in strategies.parse("probcache,nrr+lfu")]
+    tasks = [
+        SimulationTask(0, strategy, [1, 2]) for strategy in strategies.parse("probcache,nrr+lfu")
+    ]
     options = {
         "processes": False,
         "protocol": "tcp",

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 from itertools import chain
 
 from ndnweave.errors import BadInput
-from ndnweave.testbed.traces.blocks import Block, marked_encoding, text_blocks
+from ndnweave.testbed.traces.blocks import TextBlock, marked_encoding, text_blocks
 from ndnweave.testbed.traces.flags import FORMATS
 from ndnweave.testbed.traces.formats import header
 from ndnweave.testbed.traces.formats.header import DELIMITERS, Sample
 from ndnweave.testbed.traces.formats.logs import COMMON, SQUID, read_log
 from ndnweave.testbed.traces.formats.oracle import looks_like_oracle, read_oracle
 from ndnweave.testbed.traces.formats.rows import SPACES, WHOLE_LINE, Shape, split
-from ndnweave.testbed.traces.formats.table import Layout, read_table
+from ndnweave.testbed.traces.formats.table import TableLayout, read_table
 from ndnweave.testbed.traces.reading import Batch, Reading, counted, quoted
 
 _SAMPLE = 100
@@ -66,7 +66,7 @@ def _why_not_text(head: bytes) -> str | None:
     return None
 
 
-def _sample(blocks: Iterator[Block]) -> tuple[Sample, Iterator[Block]]:
+def _sample(blocks: Iterator[TextBlock]) -> tuple[Sample, Iterator[TextBlock]]:
     """The first lines, and the blocks again from the start."""
     taken, sample = [], []
     for block in blocks:
@@ -107,16 +107,16 @@ def _detect(sample: Sample, reading: Reading) -> str:
     )
 
 
-def _webcachesim(sample: Sample, reading: Reading) -> Layout:
+def _webcachesim(sample: Sample, reading: Reading) -> TableLayout:
     """Time, id and size. LRB's traces add features."""
     widths = Counter(len(line.split()) for line in _data(sample))
     width = max(3, max(widths, key=widths.__getitem__, default=3))
     if width > 3:
         reading.note(f"ignored {counted(width - 3, 'column')} after the size")
-    return Layout(Shape(SPACES, width, quoting=False), {"time": 0, "content": 1, "size": 2})
+    return TableLayout(Shape(SPACES, width, quoting=False), {"time": 0, "content": 1, "size": 2})
 
 
-def _twitter(sample: Sample, reading: Reading) -> Layout:
+def _twitter(sample: Sample, reading: Reading) -> TableLayout:
     """Time, key, key size, value size, client, operation and TTL."""
     reading.unit = "s"
     reading.note("a content's size is its value's; ignored the key sizes and TTLs")
@@ -125,16 +125,16 @@ def _twitter(sample: Sample, reading: Reading) -> Layout:
     delimiter = next(filter(None, map(_twitter_delimiter, lines)), ",")
     # As published, keys are not quoted, and may hold commas and quotes.
     quoting = all(line.startswith('"') for line in lines)
-    return Layout(Shape(delimiter, 7, quoting=quoting, loose=1), columns)
+    return TableLayout(Shape(delimiter, 7, quoting=quoting, loose=1), columns)
 
 
 def _twitter_delimiter(line: str) -> str | None:
     return next((d for d in DELIMITERS if _TWITTER.match(",".join(split(line, d)))), None)
 
 
-def _ids(sample: Sample, reading: Reading) -> Layout:
+def _ids(sample: Sample, reading: Reading) -> TableLayout:
     reading.note("read each line as the id of one content")
-    return Layout(Shape(WHOLE_LINE, 1, quoting=False), {"content": 0})
+    return TableLayout(Shape(WHOLE_LINE, 1, quoting=False), {"content": 0})
 
 
 _LAYOUTS = {"webcachesim": _webcachesim, "twitter": _twitter, "ids": _ids}

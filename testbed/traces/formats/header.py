@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ndnweave.errors import BadInput
 from ndnweave.testbed.traces.formats.rows import SPACES, Shape, is_comment, split
-from ndnweave.testbed.traces.formats.table import Layout
+from ndnweave.testbed.traces.formats.table import TableLayout
 from ndnweave.testbed.traces.formats.values import is_number, is_size
 from ndnweave.testbed.traces.reading import Reading, counted
 
@@ -78,7 +78,7 @@ def has_header(sample: Sample) -> bool:
     return _find_header(sample, {}) is not None
 
 
-def csv_layout(sample: Sample, named: Mapping[str, str], reading: Reading) -> Layout:
+def csv_layout(sample: Sample, named: Mapping[str, str], reading: Reading) -> TableLayout:
     header = _find_header(sample, named) or _by_number(sample, named, reading)
     names, columns = header.names, header.columns
     for role, at in columns.items():
@@ -94,7 +94,7 @@ def csv_layout(sample: Sample, named: Mapping[str, str], reading: Reading) -> La
     units = {role: _unit(role, names[columns[role]]) for role in _UNITS if role in columns}
     reading.unit = units.get("time") or None
     shape = Shape(header.delimiter, len(names), names if header.line else ())
-    return Layout(shape, columns, header.line + 1, units.get("size", ""))
+    return TableLayout(shape, columns, header.line + 1, units.get("size", ""))
 
 
 def _sizes_are_words(sample: Sample, header: _Header) -> bool:

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from ndnweave.testbed.traces.blocks import Block
+from ndnweave.testbed.traces.blocks import TextBlock
 from ndnweave.testbed.traces.formats.outcomes import served_reads
 from ndnweave.testbed.traces.reading import Batch, Reading, counted, quoted
 
@@ -33,7 +33,7 @@ class Log:
     unused: str
 
 
-def read_log(blocks: Iterator[Block], log: Log, reading: Reading) -> Iterator[Batch]:
+def read_log(blocks: Iterator[TextBlock], log: Log, reading: Reading) -> Iterator[Batch]:
     """Lines of another shape are skipped: one, or up to 5% of all."""
     reading.unit = "s"
     good, junk, first = 0, 0, (0, "")

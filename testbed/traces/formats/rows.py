@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ndnweave.testbed.traces.blocks import Block
+from ndnweave.testbed.traces.blocks import TextBlock
 from ndnweave.testbed.traces.reading import Reading
 
 SPACES = " "
@@ -58,7 +58,7 @@ def split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def read_rows(blocks: Iterator[Block], shape: Shape, reading: Reading) -> Iterator[Rows]:
+def read_rows(blocks: Iterator[TextBlock], shape: Shape, reading: Reading) -> Iterator[Rows]:
     for block in blocks:
         if rows := _regular(block, shape):
             yield rows
@@ -66,7 +66,7 @@ def read_rows(blocks: Iterator[Block], shape: Shape, reading: Reading) -> Iterat
             yield from _irregular(block, blocks, shape, reading)
 
 
-def _regular(block: Block, shape: Shape) -> Rows | None:
+def _regular(block: TextBlock, shape: Shape) -> Rows | None:
     """The fast path: one split for a block of full rows with no comments or blank lines."""
     text, delimiter, step = block.text, shape.delimiter, shape.width + 1
     if "\0" in text:
@@ -98,7 +98,7 @@ def _regular(block: Block, shape: Shape) -> Rows | None:
 
 
 def _irregular(
-    block: Block, blocks: Iterator[Block], shape: Shape, reading: Reading
+    block: TextBlock, blocks: Iterator[TextBlock], shape: Shape, reading: Reading
 ) -> Iterator[Rows]:
     """Row by row. It takes further blocks while a quoted cell continues in them."""
     waiting, line = deque(block.lines()), block.line - 1

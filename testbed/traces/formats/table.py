@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from ndnweave.testbed.traces.blocks import Block
+from ndnweave.testbed.traces.blocks import TextBlock
 from ndnweave.testbed.traces.formats.outcomes import served_reads
 from ndnweave.testbed.traces.formats.rows import Shape, read_rows
 from ndnweave.testbed.traces.formats.values import Times, read_sizes
@@ -11,7 +11,7 @@ from ndnweave.testbed.traces.reading import Batch, Reading
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The layout of a trace that is a table: its dialect, and where each role is."""
 
     shape: Shape
@@ -22,7 +22,9 @@ class Layout:
     size_unit: str = ""
 
 
-def read_table(blocks: Iterator[Block], layout: Layout, reading: Reading) -> Iterator[Batch]:
+def read_table(
+    blocks: Iterator[TextBlock], layout: TableLayout, reading: Reading
+) -> Iterator[Batch]:
     columns, unit, clock = layout.columns, layout.size_unit, Times(layout.shape.delimiter, reading)
     for rows in read_rows(_from_line(blocks, layout.start), layout.shape, reading):
         cells = {role: rows.columns[at] for role, at in columns.items()}
@@ -40,9 +42,9 @@ def read_table(blocks: Iterator[Block], layout: Layout, reading: Reading) -> Ite
     clock.finish()
 
 
-def _from_line(blocks: Iterator[Block], start: int) -> Iterator[Block]:
+def _from_line(blocks: Iterator[TextBlock], start: int) -> Iterator[TextBlock]:
     for block in blocks:
         if block.line >= start:
             yield block
         elif text := "".join(block.text.split("\n", start - block.line)[start - block.line :]):
-            yield Block(start, text)
+            yield TextBlock(start, text)
