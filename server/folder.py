@@ -248,11 +248,11 @@ class Folder:
         try:
             if not job.found and (is_being_written(job.path) or not self._is_inside(job)):
                 raise Changed
-            if (described := job.advance()) is None:
+            if (hashed := job.advance()) is None:
                 return
-            self._set(job.name, Publication(job.path, job.identity, described))
+            self._set(job.name, Publication(job.path, job.identity, hashed))
             if self._store:
-                self._store.put(job.path, job.identity, described)
+                self._store.put(job.path, job.identity, hashed)
         except (Changed, BlockingIOError):
             path = self._links.get(job.path, {}).get(job.name, job.path)
             self._later[job.name] = time.monotonic() + _WRITER_SECONDS, path

@@ -67,8 +67,8 @@ class Strategy:
     def is_planned(self) -> bool:
         return self.name in PLANS
 
-    def is_told(self, settings: Settings) -> bool:
-        """Whether it is one plan, for the scenario's demand."""
+    def has_static_demand(self, settings: Settings) -> bool:
+        """Whether it is one plan, made for the scenario's static demand."""
         return self.is_planned and self.name != "adaptive" and not settings.cold
 
     @property

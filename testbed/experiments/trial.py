@@ -87,7 +87,7 @@ async def trial(
 
 
 def caching_of(strategy: Strategy, scenario: Scenario) -> dict[str, BaselineCaching]:
-    """What each router is told. One with no cache has a part too: it may hold the content."""
+    """Each router's baseline. One with no cache has a part too: it may hold the content."""
     kinds: dict[str, Any] = {"strategy": strategy.caching.name, "eviction": strategy.eviction.name}
     return {
         hop.name: BaselineCaching(capacity=hop.cache, centrality=hop.centrality, **kinds)

@@ -1,4 +1,4 @@
-"""A network that caches on the path, with a plan on top. Sets of rows are bits of an integer."""
+"""On-path caching, with a plan on top. Sets of rows are bits of an integer."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from ndnweave.testbed.simulation.deliveries import DeliveryTable
 
 Path = tuple[str, ...]
 Piece = tuple[Path, bool, int]
-"""The way to a source, whether that is a cache, and how many rows it gave."""
+"""The path to a source, whether that is a cache, and how many rows it gave."""
 
 
 class _Content(NamedTuple):
@@ -62,7 +62,7 @@ class _Cache:
             self.policy.on_fetch(content.number, unplanned, content.row_bytes, None)
         return served, rows
 
-    def on_passing(self, content: _Content, rows: int, distance: float) -> None:
+    def cache_on_path(self, content: _Content, rows: int, distance: float) -> None:
         index, size, policy = content.number, content.row_bytes, self.policy
         if planned := rows & self.planned.get(index, 0):
             self.fill(content, planned)
@@ -190,7 +190,7 @@ class AdaptiveCaches:
             for at in reversed(range(source)):
                 distance += self._costs[path[at + 1], path[at]]
                 if cache := self._caches.get(path[at]):
-                    cache.on_passing(content, rows, distance)
+                    cache.cache_on_path(content, rows, distance)
 
     def _fill(self, content: _Content, holder: str, rows: int) -> None:
         pieces: list[Piece] = []

@@ -1,4 +1,4 @@
-"""Networks whose caches decide for themselves."""
+"""Baselines: networks whose caches decide for themselves."""
 
 from collections.abc import Callable, Hashable
 
@@ -78,10 +78,10 @@ class BaselineCaches(Caches):
                     break
             else:
                 at = -1
-            number, path, keepers, missed = search.outcomes[at] or self._outcome(search, at)
+            number, path, inserts, missed = search.outcomes[at] or self._outcome(search, at)
             for on_miss in missed:
                 on_miss(key)
-            for insert, chance in keepers:
+            for insert, chance in inserts:
                 if chance >= 1 or toss(path) < chance:
                     insert(key, size)
             numbers.append(number)

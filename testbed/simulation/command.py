@@ -96,7 +96,7 @@ def _points(sweep: Sequence[str]) -> list[dict[str, str]]:
 def _tasks(
     at: int, case: Case, chosen: Sequence[Strategy], flags: Flags
 ) -> Iterator[SimulationTask]:
-    """A told plan is made once for all seeds."""
+    """A plan for static demand is made once for all seeds."""
     scenario = case.scenario
     if scenario.outages or any(link.loss for link in scenario.links):
         case.notes.append("the simulation leaves out the scenario's outages and loss")
@@ -105,7 +105,7 @@ def _tasks(
             "in the simulation only told plans protect, and only drawn rows are filled"
         )
     for strategy in chosen:
-        if not strategy.is_told(case.settings):
+        if not strategy.has_static_demand(case.settings):
             yield from (SimulationTask(at, strategy, [seed]) for seed in flags.seeds)
             continue
         try:

@@ -1,4 +1,4 @@
-"""The ways in which a content can reach a router. Requests are counted by way, in arrays."""
+"""Deliveries: how a content reaches a router. Requests are counted by delivery, in arrays."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -106,7 +106,7 @@ class DeliveryTable:
         return number
 
     def _longest_delay(self, loads: Loads, requester: str) -> float:
-        """To the farthest router that sends, each by its quickest way within the loads."""
+        """To the farthest router that sends, each by its quickest path within the loads."""
         delays, is_changed = {requester: 0.0}, True
         while is_changed:
             is_changed = False

@@ -1,4 +1,4 @@
-"""Networks that learn their demand, with the controller's own code on simulated time."""
+"""Networks with learned demand, which run the controller's own code on simulated time."""
 
 from collections import Counter
 from collections.abc import Callable, Collection
@@ -37,10 +37,8 @@ class Learning:
         bare = replace(case.scenario, routers=routers, contents=(), demands=(), protect=None)
         scenario, self._settings = strategy.set_up(bare, case.settings)
         self._catalogue, self._routers = case.catalogue, deliveries.routers
-        caching: type[PlannedCaches | AdaptiveCaches] = (
-            PlannedCaches if self._settings.plan_only else AdaptiveCaches
-        )
-        self._network = caching(case, deliveries)
+        caches = PlannedCaches if self._settings.plan_only else AdaptiveCaches
+        self._network = caches(case, deliveries)
         self.fills, self.cached = self._network.fills, self._network.cached
         self._observed = _Observed(scenario)
         self._observed.topology, self._observed.caches_with = deliveries.paths.topology, self._held
@@ -87,7 +85,7 @@ class Learning:
         return network.held(self._indices[name]) if isinstance(network, AdaptiveCaches) else {}
 
     def _listed(self, index: int) -> str:
-        """The controller is told of a content only when it is first reported."""
+        """A content enters the controller's catalogue only when it is first reported."""
         if index not in self._names:
             content = self._catalogue.content(index)
             self._names[index], self._indices[content.name] = content.name, index

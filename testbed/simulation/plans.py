@@ -21,7 +21,7 @@ Parts = Mapping[int, ContentRouting]
 """By the contents' indices."""
 
 
-def told_plan(case: Case, strategy: Strategy) -> Parts:
+def static_plan(case: Case, strategy: Strategy) -> Parts:
     """The plan for static demand. It leaves out what simply comes from the nearest server."""
     scenario, settings = strategy.set_up(case.scenario, case.settings)
     solver, objective = settings.solver, str(settings.objective)

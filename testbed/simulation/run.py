@@ -16,7 +16,7 @@ from ndnweave.testbed.simulation.baselines import BaselineCaches
 from ndnweave.testbed.simulation.deliveries import COST, ORIGIN, PER_BYTE, ROUND_TRIP, DeliveryTable
 from ndnweave.testbed.simulation.hashing import HashRouted
 from ndnweave.testbed.simulation.learning import Learning
-from ndnweave.testbed.simulation.plans import Parts, PlannedCaches, told_plan
+from ndnweave.testbed.simulation.plans import Parts, PlannedCaches, static_plan
 
 _BATCH = 1 << 16
 """Requests served at once: enough for array operations to pay, in bounded memory."""
@@ -30,7 +30,7 @@ Advance = Callable[[int], None]
 def simulate(
     case: Case, strategy: Strategy, seeds: Iterable[int], advance: Advance = lambda _: None
 ) -> list[Run]:
-    parts = told_plan(case, strategy) if strategy.is_told(case.settings) else None
+    parts = static_plan(case, strategy) if strategy.has_static_demand(case.settings) else None
     if strategy.name == "whole":
         whole = replace(case.catalogue, chunks=np.ones_like(case.catalogue.chunks))
         case = replace(case, catalogue=whole)

@@ -36,15 +36,15 @@ _inherited: list[Any] = []
 def on_cores(cases: Sequence[Case], tasks: Sequence[SimulationTask], advance: Advance) -> Results:
     """In the order in which they finish. Workers are forked, so they share the cases' memory."""
     context = multiprocessing.get_context("fork")
-    served, told, count = context.Value("q", 0), 0, min(cores(), len(tasks))
+    served, reported, count = context.Value("q", 0), 0, min(cores(), len(tasks))
     pool = ProcessPoolExecutor(count, context, _start_worker, (cases, served, os.getpid()))
     try:
         futures = {pool.submit(_work, task): task for task in tasks}
         while futures:
             for future in wait(futures, 0.2, "FIRST_COMPLETED").done:
                 yield futures.pop(future), future.result()
-            advance((now := served.get_obj().value) - told)
-            told = now
+            advance((now := served.get_obj().value) - reported)
+            reported = now
     except BrokenProcessPool:
         raise Failure("a simulation was killed, perhaps for lack of memory") from None
     finally:
