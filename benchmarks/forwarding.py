@@ -1,4 +1,4 @@
-"""The router beside NFD and its own release, and how it scales. The ratios need NFD and ndn-tools.
+"""The router beside NFD and the latest release, and how it scales. The ratios need ndn-tools.
 
 Each comparison alternates between its sides, and reports medians.
 """
@@ -56,10 +56,8 @@ def stock_tools(program: list[str] | None, file: Path, setting: str) -> dict[str
             server = daemons.spawn(serve, env=env, stdin=source)
         daemons.spawn(["ndnpingserver", "-q", "/host"], env=env)
         wait_for(lambda: "Published" in server.log.read_text())
-        listed = ["nfdc", "fib", "list"]
-        wait_for(
-            lambda: all(p in subprocess.check_output(listed, env=env) for p in (b"/file", b"/host"))
-        )
+        for probe in (["ndnpeek", "-P", "-w100", "/file"], ["ndnping", "-c1", "-o100", "/host"]):
+            wait_for(lambda p=probe: not subprocess.run(p, env=env, capture_output=True).returncode)
         before = cpu_seconds(forwarder.pid)
         first = timed(["ndnget", "-q", *flags, "/file"], env)
         cpu = cpu_seconds(forwarder.pid) - before
@@ -92,29 +90,24 @@ def coded(program: list[str], file: Path) -> dict[str, float]:
     return {"server": SIZE / server, "cache": SIZE / cache}
 
 
-def against_nfd(file: Path) -> None:
-    def row(label: str, runs: list[list[dict[str, float]]], key: str, unit: float) -> list[str]:
-        ours, *others = sides = [
-            [side[key] / unit for side in each] for each in zip(*runs, strict=True)
-        ]
-        ratios = (statistics.median(a / b for a, b in zip(ours, o, strict=True)) for o in others)
-        return [
-            label,
-            *(f"{statistics.median(s):.3g}" for s in sides),
-            *(f"{r:.2f}" for r in ratios),
-        ]
+def against(rival: str, program: list[str] | None, file: Path) -> None:
+    """With no program, the rival is NFD, whose plain transfer stands beside the coded ones."""
 
-    with tempfile.TemporaryDirectory() as folder:
-        programs = NDNWEAVE, release.install(Path(folder))
-        plain = {
-            setting: [
-                [stock_tools(p, file, setting) for p in (*programs, None)] for _ in range(RUNS)
-            ]
-            for setting in SETTINGS
-        }
-        fetches = [[*(coded(p, file) for p in programs), run[-1]] for run in plain["default"]]
+    def row(label: str, runs: list[list[dict[str, float]]], key: str, unit: float) -> list[str]:
+        sides = ([side[key] / unit for side in each] for each in zip(*runs, strict=True))
+        ratio = statistics.median(ours[key] / theirs[key] for ours, theirs in runs)
+        return [label, *(f"{statistics.median(side):.3g}" for side in sides), f"{ratio:.2f}"]
+
+    plain = {
+        setting: [[stock_tools(p, file, setting) for p in (NDNWEAVE, program)] for _ in range(RUNS)]
+        for setting in SETTINGS
+    }
+    fetches = [
+        [coded(NDNWEAVE, file), coded(program, file) if program else theirs]
+        for _, theirs in plain["default"]
+    ]
     print_table(
-        ["measure", ">ndnweave", ">released", ">NFD", ">to released", ">to NFD"],
+        ["measure", ">ndnweave", f">{rival}", ">ratio"],
         [
             *(row(f"thousand packets a CPU second, {s}", plain[s], "packets", 1e3) for s in plain),
             *(row(f"MB/s, {setting}", plain[setting], "server", 1e6) for setting in plain),
@@ -122,16 +115,6 @@ def against_nfd(file: Path) -> None:
             row("MB/s, coded, from the cache", fetches, "cache", 1e6),
             row("ms round trip, ndnping", plain["default"], "ping", 1),
         ],
-    )
-
-
-def against_release(file: Path) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        programs = NDNWEAVE, release.install(Path(folder))
-        runs = [[coded(program, file) for program in programs] for _ in range(RUNS)]
-    ratios = (statistics.median(a[k] / b[k] for a, b in runs) for k in ("server", "cache"))
-    print_table(
-        ["goodput over the release's", ">server", ">cache"], [["", *(f"{r:.2f}" for r in ratios)]]
     )
 
 
@@ -229,22 +212,23 @@ def idle() -> None:
 
 
 def main() -> None:
-    """Arguments choose among the parts: nfd, loopback, hops, load, fifty, idle."""
+    """Arguments choose among the parts: nfd, release, hops, load, fifty, idle."""
     with tempfile.TemporaryDirectory() as folder:
         rng, path = Random(0), Path(folder, "file")
         with path.open("wb") as file:  # a server publishes it only once it is closed
             file.writelines(rng.randbytes(SIZE // 100) for _ in range(100))
         parts = {
-            "nfd": lambda: against_nfd(path),
-            "loopback": lambda: against_release(path),
+            "nfd": lambda: against("NFD", None, path),
+            "release": lambda: against("release", release.install(Path(folder)), path),
             "hops": lambda: by_hops(path),
             "load": by_load,
             "fifty": fifty,
             "idle": idle,
         }
         for name in sys.argv[1:] or parts:
-            if name == "nfd" and not all(map(shutil.which, peers.TOOLS)):
-                print("NFD and ndn-tools are not on PATH, so they are left out.")
+            needed = {"nfd": peers.TOOLS, "release": set(peers.TOOLS) - {"nfd", "nfdc"}}
+            if missing := [tool for tool in needed.get(name, ()) if not shutil.which(tool)]:
+                print(f"{name} is left out, since {missing[0]} is not on PATH.")
             else:
                 parts[name]()
             print()

@@ -1,14 +1,19 @@
-"""The promise to users of the released version. `make compatibility` runs these."""
+"""The promise to users of the released versions. `make compatibility` runs these."""
 
 import json
 import re
 import subprocess
 import sys
+from dataclasses import replace
+from functools import cache
 from random import Random
 
 import pytest
 
 import ndnweave
+from ndnweave.coding.layout import Layout, default_chunks
+from ndnweave.server.publication import Identity
+from ndnweave.server.state import DigestStore
 
 from rig import peers, release
 from rig.processes import NDNWEAVE, free_port, wait_for
@@ -20,8 +25,13 @@ ROLES = "controller", "origin", "edge", "server", "client"
 
 
 @pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    return release.install(tmp_path_factory.mktemp("released"))
+def installed(tmp_path_factory):
+    return cache(lambda version: release.install(tmp_path_factory.mktemp("released"), version))
+
+
+@pytest.fixture(params=release.COMMITS)
+def released(installed, request):
+    return installed(request.param)
 
 
 def output(*command, **options):
@@ -33,7 +43,7 @@ def output(*command, **options):
 class Network:
     """client ── edge, with a cache on disk ── origin ── server. `old` names the released ones."""
 
-    def __init__(self, daemons, released, old):
+    def __init__(self, daemons, released, old, protect=None):
         self._daemons, self.folder = daemons, daemons.folder
         self.program = {role: released if role in old else NDNWEAVE for role in ROLES}
         self.url, self.edge, origin = (
@@ -43,24 +53,28 @@ class Network:
         for name, plain in FILES.items():
             (files / name).write_bytes(plain)
         scenario = line("edge", "origin", size=SIZE, chunks=CHUNKS, caches={"edge": SIZE})
-        (self.folder / "s.json").write_text(json.dumps(scenario.to_json()))
+        (self.folder / "s.json").write_text(json.dumps(replace(scenario, protect=protect).to_json()))
         output(*released, "keygen", "/lab", "--out", self.folder / "lab")
         daemons.spawn([*self.program["controller"], "broker", "--listen", self.url])
         self._start("controller", "controller", self.folder / "s.json")
         self._start("origin", "router", "--name=origin", "--listen", origin)
         key = self.folder / "lab.key"
-        self._start("server", "server", files, "--prefix=/", "--router", origin, "--key", key)
+        self._serving = "server", files, "--prefix=/", "--router", origin, "--key", key
+        self.server = self.start_server()
         self.start_edge()
 
     def _start(self, role, *arguments):
         return self._daemons.spawn([*self.program[role], *arguments, "--broker", self.url])
+
+    def start_server(self, *flags):
+        return self._start("server", *self._serving, *flags)
 
     def start_edge(self):
         cache = self.folder / "cache"
         self.router = self._start(
             "edge", "router", "--name=edge", "--listen", self.edge, "--cache-dir", cache
         )
-        wait_for(lambda: "active: 1" in self.router.log.read_text())
+        wait_for(lambda: re.search("active: [12]", self.router.log.read_text()))
 
     def fetch(self, name):
         trust = self.folder / "lab.cert"
@@ -82,6 +96,7 @@ class Network:
         ["edge"],
         ["origin"],
         ["server"],
+        ["controller"],
         ["client", "edge", "origin", "server"],
         ["controller", "edge", "origin", "server"],
     ],
@@ -114,6 +129,36 @@ def test_a_released_routers_cache_folder_opens_whole(daemons, released):
     network.fetch("file")
     fills = [flow for flow in network.status()["flows"]["/file"] if flow["purpose"] == "fill"]
     assert [(fill["allowed"], fill["obtained"]) for fill in fills] == [(CHUNKS, 0)]
+
+
+@pytest.mark.parametrize("old", [["edge"], ["controller"], ["server"]], ids="+".join)
+def test_what_release_0_2_protects_is_served_without_its_server(daemons, installed, old):
+    """The cache folder has rows, signed metadata and a listing. Each must open, to serve this."""
+    network = Network(daemons, installed("0.2"), old, protect=0)
+    wait_for(lambda: network.status().get("cached", {}).get("/file") == CHUNKS)
+    wait_for(lambda: len(list(network.folder.glob("cache/*.description"))) >= 2)
+    for process in (network.server, network.router):
+        process.terminate()
+        assert process.wait() == 0
+    network.program["edge"] = NDNWEAVE
+    network.start_edge()
+    network.fetch("file")
+    assert b"unplanned" in output(*NDNWEAVE, "ls", "/", "--router", network.edge)
+
+
+def test_the_state_of_a_server_of_release_0_2_opens_whole(daemons, installed):
+    network, state = Network(daemons, installed("0.2"), ["server"]), daemons.folder / "state"
+    network.server.terminate()
+    network.server.wait()
+    server = network.start_server("--state-dir", state)
+    network.fetch("file")
+    network.fetch("unplanned")
+    server.terminate()
+    assert server.wait() == 0
+    store, layout = DigestStore(state), Layout(SIZE, default_chunks(SIZE))
+    for name in FILES:
+        file = (network.folder / "files" / name).resolve()
+        assert store.claim(bytes(file), Identity.of(file.stat()), layout)
 
 
 def flags(program, *command):

@@ -1,4 +1,4 @@
-"""The released version, from the git history."""
+"""The released versions, from the git history."""
 
 import subprocess
 import sys
@@ -6,15 +6,16 @@ from pathlib import Path
 
 from rig.processes import NDNWEAVE
 
-COMMIT = "759b5c7"
+COMMITS = {"0.1": "759b5c7", "0.2": "390000a"}
+LATEST = "0.2"
 
 
-def install(folder):
+def install(folder, version=LATEST):
     """Returns its `ndnweave` command. It shares this environment's dependencies."""
     source, target = folder / "source", folder / "installed"
     checkout = Path(__file__).parents[2]
     subprocess.run(["git", "clone", "--quiet", "--no-checkout", checkout, source], check=True)
-    subprocess.run(["git", "-C", source, "checkout", "--quiet", COMMIT], check=True)
+    subprocess.run(["git", "-C", source, "checkout", "--quiet", COMMITS[version]], check=True)
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target]
     subprocess.run([*pip, source], check=True, capture_output=True)
     environment = ["env", f"PYTHONPATH={target}"]
