@@ -98,11 +98,8 @@ def _copy_folder(name: str, target: Path, delete: bool, connection: Connection) 
         click.echo(LAST_KNOWN, err=True)
     for failure in tally.failures[:_FAILURES_SHOWN]:
         click.echo(failure if failure.isprintable() else ascii(failure), err=True)
-    click.echo(
-        f"fetched {tally.fetched:,} files ({tally.bytes:,} bytes)"
-        + f"; {tally.skipped:,} were up to date"
-        + f"; deleted {tally.deleted:,}" * delete,
-        err=True,
-    )
+    done = f"fetched {tally.fetched:,} files ({tally.bytes:,} bytes)"
+    deleted = f"; deleted {tally.deleted:,}" * delete
+    click.echo(f"{done}; {tally.skipped:,} were up to date{deleted}", err=True)
     if tally.failures:
         raise Failure(f"{len(tally.failures):,} failed" + ", so extra files were kept" * delete)

@@ -83,10 +83,8 @@ class Reader:
     congestion window, so that a slow path of one reader does not hold up another."""
 
     def __init__(self, connection: Connection) -> None:
-        self._fetcher, self.options = (
-            connection.fetcher,
-            FetchOptions(PathState(), connection.timeout),
-        )
+        self._fetcher = connection.fetcher
+        self.options = FetchOptions(PathState(), connection.timeout)
         self._download = partial(download, self._fetcher, connection.manifests, self.options)
         self._jobs: set[Job[Any]] = set()
         self.has_last_known = False
@@ -117,9 +115,8 @@ class Reader:
 
 
 def _call_at(when: float, callback: Callable[[float], None]) -> None:
-    asyncio.get_running_loop().call_later(
-        when - time.monotonic(), lambda: callback(time.monotonic())
-    )
+    loop = asyncio.get_running_loop()
+    loop.call_later(when - time.monotonic(), lambda: callback(time.monotonic()))
 
 
 def _anchor(trust: str | os.PathLike[str] | None) -> IsTrusted | None:

@@ -26,9 +26,7 @@ class FileSink(Sink):
     """Writes to a file or a stream. With `rewind`, it goes on from what the file has."""
 
     def __init__(self, file: BinaryIO, progress: Progress | None, *, rewind: bool = False) -> None:
-        self._file = file
-        self._progress = progress
-        self._rewind = rewind
+        self._file, self._progress, self._rewind = file, progress, rewind
         self._size = 0
 
     def start(self, manifest: Manifest | None) -> range:
@@ -122,11 +120,9 @@ def replacing(
                 partial.unlink(missing_ok=True)
             if not isinstance(error, WriteFailure | OSError):
                 raise
-            cause = (
-                f"cannot write {os.fspath(shown)}: {cause_of(error)}"
-                if isinstance(error, OSError)
-                else error
-            )
+            cause = str(error)
+            if isinstance(error, OSError):
+                cause = f"cannot write {os.fspath(shown)}: {cause_of(error)}"
             where = f"; {kept:,} bytes are in {partial}, from which the same command goes on"
             raise Failure(f"{cause}{where * bool(kept)}") from None
     finally:

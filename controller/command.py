@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import click
@@ -29,16 +28,9 @@ _LOOK_SECONDS = 0.25
 """Between two looks at the scenario file. It is read once two agree."""
 
 
-@dataclass(frozen=True)
-class _Sockets:
-    """What a controller connects to, and where it listens."""
-
-    broker: BrokerUrl
-    view: str
-    metrics: str | None
-
-
-async def _serve(source: ScenarioFile, where: _Sockets) -> None:
+async def _serve(
+    source: ScenarioFile, broker: BrokerUrl, view_at: str, metrics: str | None
+) -> None:
     loop = asyncio.get_running_loop()
 
     def submit(work: Callable[[], Any]) -> Future[Any]:
@@ -64,15 +56,15 @@ async def _serve(source: ScenarioFile, where: _Sockets) -> None:
     controller.on_news = lambda: loop.call_later(_SOON, lambda: controller.tick(time.monotonic()))
     view = View(source.scenario, observer := Observer())
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
-        if where.view != "off":
-            controller.view = await stack.enter_async_context(web.serving(where.view, view.pages()))
-            tasks.create_task(mqtt.stay_connected(where.broker, observer))
-        if where.metrics:
+        if view_at != "off":
+            controller.view = await stack.enter_async_context(web.serving(view_at, view.pages()))
+            tasks.create_task(mqtt.stay_connected(broker, observer))
+        if metrics:
             pages = web.monitoring(controller.samples)
-            await stack.enter_async_context(web.serving(where.metrics, pages))
+            await stack.enter_async_context(web.serving(metrics, pages))
         tasks.create_task(lifecycle.keep_ticking(controller.tick))
         tasks.create_task(follow())
-        tasks.create_task(mqtt.stay_connected(where.broker, controller))
+        tasks.create_task(mqtt.stay_connected(broker, controller))
 
 
 @click.command()
@@ -101,4 +93,4 @@ def command(
     A second controller for the same routers waits as a standby.
     """
     source = ScenarioFile(scenario, Settings(**settings), domain)
-    lifecycle.serve(_serve(source, _Sockets(broker, view, metrics)))
+    lifecycle.serve(_serve(source, broker, view, metrics))

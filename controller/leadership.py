@@ -56,10 +56,8 @@ class Leadership:
     def on_lead(self, lead: Lead, now: float) -> None:
         if lead.session in self._sessions:
             return
-        if self._lead_at < math.inf and (lead.term, -lead.session) < (
-            self.term,
-            -self._sessions[-1],
-        ):
+        is_weaker = (lead.term, -lead.session) < (self.term, -self._sessions[-1])
+        if self._lead_at < math.inf and is_weaker:
             return
         self._listen(now)
         self._follow(lead.session, lead.term, now + SILENT_SECONDS)
@@ -71,9 +69,8 @@ class Leadership:
             if self._rival:
                 self._rival.dead_at = max(self._rival.dead_at, now + SILENT_SECONDS / 2)
             self._claim_at = max(self._claim_at, now + _LISTENING)
-            self._lead_at += (
-                now + 1.2 * BEAT_SECONDS - self._lead_at if self._lead_at < math.inf else 0
-            )
+            if self._lead_at < math.inf:
+                self._lead_at = now + 1.2 * BEAT_SECONDS
         is_vacant = self._rival is None or now >= self._rival.dead_at
         if self._lead_at == math.inf and is_vacant and now >= self._claim_at:
             if self._rival:

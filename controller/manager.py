@@ -42,22 +42,15 @@ class Manager:
         publish: Callable[[Message], None],
         submit: Submit,
     ) -> None:
-        self._network, self._peers, self._settings, self._publish = (
-            network,
-            peers,
-            settings,
-            publish,
-        )
+        self._network, self._peers, self._settings = network, peers, settings
+        self._publish = publish
         self.retries, self.quarantine = Retries(), Quarantine(self._order)
         self._outbox = outbox = Outbox(network, publish)
         self._routes = Routes(network, settings, outbox, self.quarantine.caches, peers.tokens)
         self.planning = planning = Planning(network, settings, submit, self.quarantine.caches)
-        self.federation = (
-            Federation(network, peers, planning, submit) if network.owners.domain else None
-        )
-        self.rollout = Rollout(
-            network, planning, self.federation, outbox, publish, settings.fill_rate * 1e6
-        )
+        has_domains, fill_rate = bool(network.owners.domain), settings.fill_rate * 1e6
+        self.federation = Federation(network, peers, planning, submit) if has_domains else None
+        self.rollout = Rollout(network, planning, self.federation, outbox, publish, fill_rate)
         self._reconcilers: dict[str, Reconcile] = {}
         self._warm_at = inf
         """Until it has acted: when it may."""
@@ -71,16 +64,13 @@ class Manager:
         for router, record in network.inventories.live().items() if federation else ():
             if router in network.owners.own:  # the other domains have missed some of its pages
                 record.table.on_gap()
+        withdrawals = Withdrawals(network, network.contents.take_withdrawn, self._publish)
         self._reconcilers = {
             "routing": self._routes.reconcile,
-            "withdrawal": Withdrawals(
-                network, network.contents.take_withdrawn, self._publish
-            ).reconcile,
+            "withdrawal": withdrawals.reconcile,
             "catalogue": legacy.NameList(network, self._outbox.send).reconcile,
             **({"leasing": federation.reconcile} if federation else {}),
-            "planning": lambda now: self.planning.reconcile(
-                now, federation.terms if federation else Terms()
-            ),
+            "planning": self._plan,
             "rollout": self.rollout.reconcile,
             **({"membership": self._tell_members} if federation else {}),
             "quarantine": self.quarantine.reconcile,
@@ -102,11 +92,8 @@ class Manager:
     def on_corruption(self, report: CorruptionReport, now: float) -> None:
         network, compiled = self._network, self.planning.compiled
         listed = network.catalogue.get(report.content)
-        if not (
-            listed
-            and listed.version == report.version
-            and report.router in network.owners.of_router
-        ):
+        is_current = listed and listed.version == report.version
+        if not (listed and is_current and report.router in network.owners.of_router):
             return
         if not network.owners.is_own(report.content):
             self._peers.relay(report)
@@ -116,6 +103,9 @@ class Manager:
         on_path = self._settings.caches_planned_traffic(network.scenario)
         suspects = suspects_of(report, listed, wiring, self._routes.paths, on_path)
         self.quarantine.on_report(report, [each & caches for each in suspects], len(caches), now)
+
+    def _plan(self, now: float) -> bool:
+        return self.planning.reconcile(now, self.federation.terms if self.federation else Terms())
 
     def _order(self, message: Drop | Resend) -> None:
         if message.router in self._network.owners.own:
@@ -131,11 +121,8 @@ class Manager:
             if (is_own or waited >= _UNASKED_SECONDS) and record.table.should_ask(now):
                 self._order(Resend(router=router))
                 if is_own and waited > WARM_UP and not record.table.number:
-                    log.error(
-                        "nothing comes on the topic 'changes' of the router %r; allow it and "
-                        "'resend' in the broker's ACL, as `ndnweave deploy` does",
-                        router,
-                    )
+                    cure = "allow it and 'resend' in the broker's ACL, as `ndnweave deploy` does"
+                    log.error("nothing comes on the topic 'changes' of %r; %s", router, cure)
         return True
 
     def _tell_members(self, now: float) -> bool:

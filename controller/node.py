@@ -5,19 +5,11 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
 
-from ndnweave.control import domains
+from ndnweave.control import domains, messages
 from ndnweave.control.domains import DomainPresence, Flows, Lead, Market, Members, Relay
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
-from ndnweave.control.messages import (
-    ControllerPresence,
-    CorruptionReport,
-    Drop,
-    Placement,
-    Report,
-    Resend,
-    RowChanges,
-)
+from ndnweave.control.messages import ControllerPresence, Placement, Report, RowChanges
 from ndnweave.controller.domains.peers import Peers
 from ndnweave.controller.leadership import Leadership
 from ndnweave.controller.manager import Manager
@@ -85,7 +77,7 @@ class Controller(MqttEndpoint):
     def on_message(self, message: Message, now: float) -> None:
         if isinstance(message, Report | RowChanges):
             self._on_router(message, now)
-        elif isinstance(message, CorruptionReport):
+        elif isinstance(message, messages.CorruptionReport):
             if self.is_in_charge:
                 self.manager.on_corruption(message, now)
         elif isinstance(message, Relay):
@@ -121,19 +113,14 @@ class Controller(MqttEndpoint):
         yield "broker_connected", "Whether the broker answers.", {}, self.connected
         yield "in_charge", "Whether it is in charge, and no standby.", {}, self.is_in_charge
         yield "failing", "Reconcilers that are being retried.", {}, len(manager.retries.errors)
-        yield (
-            "requests_total",
-            "Fetches that routers reported.",
-            {},
-            manager.planning.popularity.requests,
-        )
+        requests = manager.planning.popularity.requests
+        yield "requests_total", "Fetches that routers reported.", {}, requests
         yield from self._announcer.samples(manager.rollout.in_force, manager.quarantine.caches)
 
     def _stand_by(self) -> None:
         """With no plan of its own. It starts from the one that it hears of."""
-        self.manager = Manager(
-            self._network, self._peers, self._settings, self.publish, self._start
-        )
+        network, peers = self._network, self._peers
+        self.manager = Manager(network, peers, self._settings, self.publish, self._start)
         self._tenure: tuple[int, int] | None = None
         """The session and the term in which the manager last took charge."""
 
@@ -182,20 +169,19 @@ class Controller(MqttEndpoint):
         if message.router in self._network.owners.own:
             if self._domain and self.is_in_charge:
                 self._peers.relay(message)
-            self._take(
-                self._peers.share_of(message, self._domain) if self._domain else message, now
-            )
+            own = self._peers.share_of(message, self._domain) if self._domain else message
+            self._take(own, now)
 
     def _on_relay(self, relay: Relay, now: float) -> None:
         owners = self._network.owners
-        told: list[RowChanges | Report] = [*relay.changes, *relay.reports]
-        for message in told:
+        relayed: list[RowChanges | Report] = [*relay.changes, *relay.reports]
+        for message in relayed:
             if owners.of_router.get(message.router) == relay.domain:
                 self._take(message, now)
         for report in relay.complaints if self.is_in_charge else ():
             if owners.is_own(report.content):
                 self.manager.on_corruption(report, now)
-        orders: list[Drop | Resend] = [*relay.drops, *relay.resends]
+        orders: list[messages.Drop | messages.Resend] = [*relay.drops, *relay.resends]
         for order in orders if self.is_in_charge else ():
             if order.router in owners.own:
                 self.publish(order)

@@ -59,9 +59,8 @@ class Settings:
 
     def caches_planned_traffic(self, scenario: Scenario) -> bool:
         """Whether that is cached on the path too. Where it is not, cost equals the plan."""
-        return not (
-            self.has_static_demand(scenario) or self.objective == "shared" or self.plan_only
-        )
+        is_exact = self.has_static_demand(scenario) or self.objective == "shared"
+        return not (is_exact or self.plan_only)
 
     def flags(self) -> list[str]:
         return [
@@ -79,10 +78,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
     "coding": {"type": click.Choice(get_args(Coding))},
     "time_limit": {"metavar": "S", "help": "For each search for a placement; domains divide it."},
-    "routes_only": {
-        "is_flag": True,
-        "help": "Plan nothing: route to servers, and cache on the path.",
-    },
+    "routes_only": {"is_flag": True, "help": "Plan nothing: only route, and cache on the path."},
     "plan_only": {"is_flag": True, "help": "Cache nothing on the path."},
     "cold": {"is_flag": True, "help": "Ignore the scenario's demand, and learn it."},
     "period": {"metavar": "S", "help": "Between the routers' reports of requests."},
@@ -102,9 +98,8 @@ def option(*fields: str) -> Callable[[F], F]:
     def decorate(command: F) -> F:
         for name in reversed(fields or tuple(_FLAGS)):
             flag, default = f"--{name.replace('_', '-')}", getattr(Settings, name)
-            command = click.option(
-                flag, default=default, show_default=bool(default), **_FLAGS[name]
-            )(command)
+            add = click.option(flag, default=default, show_default=bool(default), **_FLAGS[name])
+            command = add(command)
         return command
 
     return decorate

@@ -24,12 +24,10 @@ class Announcer:
         self._summary: dict[str, Any] = {}
 
     def presence(self, **fields: Any) -> ControllerPresence:
-        owners = self._network.owners
+        owners, fields["routers"] = self._network.owners, list(self._network.owners.own)
         if owners.domain:
-            return DomainPresence(
-                domain=owners.domain, domains=owners.domains, routers=list(owners.own), **fields
-            )
-        return ControllerPresence(routers=list(owners.own), **fields)
+            return DomainPresence(domain=owners.domain, domains=owners.domains, **fields)
+        return ControllerPresence(**fields)
 
     def on_replaced(self) -> None:
         """The will of another controller, or of an earlier connection, has taken its place."""
@@ -40,11 +38,7 @@ class Announcer:
     ) -> None:
         fields |= self._summarised(plan, quarantined)
         records = self._network.contents.servers.items()
-        fields["resend"] = {
-            name: server.request
-            for name, server in records
-            if server.request and server.files.has_gap
-        }
+        fields["resend"] = {name: s.request for name, s in records if s.request and s.files.has_gap}
         is_short = len(fields["losses"]) + len(fields["chunks"]) <= ControllerPresence.MOST_REPEATED
         if fields != self._said or (is_short and now >= self._next_repeat):
             self._said, self._revision = fields, self._revision + 1
@@ -62,12 +56,8 @@ class Announcer:
         for name, losses in summary["losses"].items():
             yield "content_losses", "Caches that it can still lose.", {"content": name}, losses
         yield "plan_cost", "The cost of the plan in force.", {}, plan.cost if plan else 0
-        yield (
-            "plan_contents",
-            "Contents in the plan in force.",
-            {},
-            len(plan.contents) if plan else 0,
-        )
+        planned = len(plan.contents) if plan else 0
+        yield "plan_contents", "Contents in the plan in force.", {}, planned
 
     def _summarised(self, plan: Placement | None, quarantined: Collection[str]) -> dict[str, Any]:
         network, contents = self._network, self._network.contents
@@ -99,12 +89,13 @@ def _protection(
 ) -> dict[str, Any]:
     protection, planned = network.protection, plan.contents if plan else {}
     losses = protection.losses(network.catalogue, quarantined)
+
+    def is_in_place(name: str) -> bool:
+        rows = protection.rows[name]
+        return all(len(rows.get(at, ())) >= n for at, n in planned[name].placement.items())
+
     is_protected = not protection.unseen and all(
-        losses.get(name, -1) >= level
-        and name in planned
-        and all(
-            len(protection.rows[name].get(at, ())) >= n for at, n in planned[name].placement.items()
-        )
+        losses.get(name, -1) >= level and name in planned and is_in_place(name)
         for name, level in protection.levels.items()
     )
     losses |= dict.fromkeys(protection.unseen, -1)

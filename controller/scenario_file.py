@@ -66,9 +66,8 @@ class ScenarioFile:
             return
         check_protects(settings.solver)
         if settings.coding != "deterministic":
-            raise BadInput(
-                "only --coding deterministic can promise that any m rows restore a content"
-            )
+            promise = "that any m rows restore a content"
+            raise BadInput(f"only --coding deterministic can promise {promise}")
         nothing = np.zeros((len(problem.names), len(problem.routers)), np.int64)
         if not problem.stock.protects(problem.stock.healed(nothing)):
             raise BadInput(problem.stock.shortage())

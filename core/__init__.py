@@ -1,6 +1,6 @@
 """An NDN content network whose routers cache network-coded chunks by plan.
 
-The names in `__all__` are the public API. They load on first use, so that a router or a
+The names in `__all__` are the public API. Each loads when it is needed, so that a router or a
 client does not pay for importing the planner.
 """
 
@@ -8,24 +8,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ndnweave.caching.eviction import EvictionPolicy
-    from ndnweave.caching.strategies import CachingStrategy
-    from ndnweave.client.fetch import fetch
-    from ndnweave.controller.planner.solve import plan
-    from ndnweave.errors import BadInput, Failure
-    from ndnweave.router.strategies.base import ForwardingStrategy
-    from ndnweave.scenario.reader import load_scenario
+    from ndnweave.caching.eviction import EvictionPolicy as EvictionPolicy
+    from ndnweave.caching.strategies import CachingStrategy as CachingStrategy
+    from ndnweave.client.fetch import fetch as fetch
+    from ndnweave.controller.planner.solve import plan as plan
+    from ndnweave.errors import BadInput as BadInput
+    from ndnweave.errors import Failure as Failure
+    from ndnweave.router.strategies.base import ForwardingStrategy as ForwardingStrategy
+    from ndnweave.scenario.reader import load_scenario as load_scenario
 
-__all__ = [
-    "BadInput",
-    "CachingStrategy",
-    "EvictionPolicy",
-    "Failure",
-    "ForwardingStrategy",
-    "fetch",
-    "load_scenario",
-    "plan",
-]
 
 _HOMES = {
     "BadInput": "errors",
@@ -37,6 +28,7 @@ _HOMES = {
     "load_scenario": "scenario.reader",
     "plan": "controller.planner.solve",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -15,26 +16,22 @@ from scipy.special import stdtrit
 BLUE, ORANGE, GREY, INK = "#0072B2", "#D55E00", "#B8BDC4", "#22262B"
 """Distinct to colour-blind readers, and in print."""
 FORMATS = (".svg", ".png", ".pdf")
+_LOOK: Any = {
+    "font.size": 9,
+    "text.parse_math": False,  # a $ in a name is a dollar sign
+    "svg.fonttype": "none",
+    "svg.hashsalt": "ndnweave",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "grid.color": "#E4E7EB",
+    "legend.frameon": False,
+}
 
 
 @contextmanager
 def _style() -> Iterator[None]:
-    with (
-        matplotlib.rc_context(
-            {
-                "font.size": 9,
-                "text.parse_math": False,  # a $ in a name is a dollar sign
-                "svg.fonttype": "none",
-                "svg.hashsalt": "ndnweave",
-                "axes.spines.top": False,
-                "axes.spines.right": False,
-                "axes.axisbelow": True,
-                "grid.color": "#E4E7EB",
-                "legend.frameon": False,
-            }
-        ),
-        warnings.catch_warnings(),
-    ):
+    with matplotlib.rc_context(_LOOK), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 

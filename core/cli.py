@@ -32,6 +32,8 @@ _COMMANDS = {
 
 
 class _LazyGroup(click.Group):
+    """The commands, each imported only when it is asked for."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 
@@ -60,9 +62,8 @@ def main() -> None:
     for stream in ("stdin", "stdout", "stderr"):
         if getattr(sys, stream) is None:  # closed; a socket must not get its number
             mode = os.O_WRONLY if stream == "stderr" else os.O_RDONLY
-            setattr(
-                sys, stream, os.fdopen(os.open(os.devnull, mode), "r" if stream == "stdin" else "w")
-            )
+            null = os.open(os.devnull, mode)
+            setattr(sys, stream, os.fdopen(null, "r" if stream == "stdin" else "w"))
     if isinstance(getattr(sys.stdout, "buffer", None), io.RawIOBase):
         # Under PYTHONUNBUFFERED, what a short write to a pipe leaves over would be lost.
         sys.stdout = os.fdopen(sys.stdout.fileno(), "w", 1, sys.stdout.encoding, closefd=False)

@@ -8,6 +8,7 @@ from typing import Any
 from ndnweave.errors import BadInput, Failure
 
 _CONNECT_SECONDS = 10
+"""Enough for a scheduler that is still starting."""
 
 
 @contextmanager

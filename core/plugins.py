@@ -16,11 +16,8 @@ def classes_in(path: Path, *bases: type) -> list[Any]:
     module = f"strategy {path}"
     with blaming(path, always=True):
         defined = runpy.run_path(str(path), run_name=module).values()
-    return [
-        kind
-        for kind in defined
-        if inspect.isclass(kind) and issubclass(kind, bases) and kind.__module__ == module
-    ]
+    classes = filter(inspect.isclass, defined)
+    return [kind for kind in classes if issubclass(kind, bases) and kind.__module__ == module]
 
 
 def check_complete(path: Path, kind: Any) -> None:

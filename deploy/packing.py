@@ -43,17 +43,17 @@ def main(folder: Path, target: Path, follow: bool) -> None:
     """Unpack the pieces in FOLDER to TARGET."""
     # A container's first process gets only the signals that it handles.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    packed, complained = None, False
+    packed, has_logged = None, False
     while True:
         try:
-            packed, complained = unpack(folder, target, packed), False
+            packed, has_logged = unpack(folder, target, packed), False
         except (OSError, lzma.LZMAError) as error:
             # Secrets change one by one, and pieces of two versions fail the checksum.
             if not follow:
                 raise click.ClickException(f"cannot unpack {folder}: {error}") from None
-            if not complained:
+            if not has_logged:
                 click.echo(f"cannot unpack {folder} yet, so {target} stays: {error}", err=True)
-            complained = True
+            has_logged = True
         if not follow:
             return
         time.sleep(_PAUSE)

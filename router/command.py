@@ -49,12 +49,9 @@ async def _serve(router: Router, where: _Sockets) -> None:
     dialling: dict[tuple[str, str], asyncio.Task[None]] = {}
 
     def dial(face: OutgoingFace) -> None:
+        mtu = face.mtu_limit or where.mtu
         connecting = sockets.stay_connected(
-            face.address,
-            face,
-            face.mtu_limit or where.mtu,
-            patient=face.patient,
-            on_failure=face.on_failure,
+            face.address, face, mtu, patient=face.patient, on_failure=face.on_failure
         )
         face.stop_dialling = tasks.create_task(connecting).cancel
 
@@ -63,18 +60,15 @@ async def _serve(router: Router, where: _Sockets) -> None:
         for gone in dialling.keys() - wanted:
             dialling.pop(gone).cancel()
         for peer, uri in wanted - dialling.keys():
-            connecting = sockets.stay_connected(
-                FaceUri.parse(uri), ToNeighbour(router, peer), where.mtu
-            )
+            address, endpoint = FaceUri.parse(uri), ToNeighbour(router, peer)
+            connecting = sockets.stay_connected(address, endpoint, where.mtu)
             dialling[peer, uri] = tasks.create_task(connecting)
 
     router.dial, router.on_batch = dial, Moderator().on_batch
     router.agent.deferred.call_soon = asyncio.get_running_loop().call_soon
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
-        bound = [
-            await stack.enter_async_context(sockets.listen(uri, router, where.mtu))
-            for uri in where.listen
-        ]
+        listeners = (sockets.listen(uri, router, where.mtu) for uri in where.listen)
+        bound = [await stack.enter_async_context(listener) for listener in listeners]
         router.tables.faces.channels = list(map(str, bound))
         log.info("router %r listens on %s", router.tables.router, ", ".join(map(str, bound)))
         router.agent.uri = str(where.advertised or min(bound, key=lambda uri: bool(uri.path)))

@@ -121,9 +121,7 @@ class Consumer:
         name_of = numbered(names.addressed(versioned, names.DESCRIPTION, cache.encode()))
         count, parts = -(-holding.metadata_bytes // manifest.SEGMENT_BYTES), list[memoryview]()
         with suppress(Failure):
-            yield self.segments(
-                versioned, name_of, lambda _, data: parts.append(data.content), count
-            )
+            yield self.segments(versioned, name_of, lambda _, got: parts.append(got.content), count)
             signed = SignedMetadata.parse(b"".join(parts), holding.stored)
             if signed.versioned == versioned and not self._metadata.get(versioned):
                 self._metadata.put(signed)

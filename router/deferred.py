@@ -2,10 +2,10 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import islice
+from time import perf_counter
 
-_SLICE = 8
-"""Steps. The longest removes the files of one content, in about a millisecond."""
+_SLICE_SECONDS = 0.002
+"""After which the event loop gets a turn. Removing one content's files may take longer."""
 
 
 class Deferred:
@@ -23,12 +23,11 @@ class Deferred:
 
     def _run(self) -> None:
         """A generator that raises has ended, so the next slice drops it."""
+        until = perf_counter() + _SLICE_SECONDS
         try:
-            while self.queue:
-                if len(list(islice(self.queue[0], _SLICE))) < _SLICE:
+            while self.queue and (not self.call_soon or perf_counter() < until):
+                if next(self.queue[0], True):
                     self.queue.popleft()
-                if self.call_soon:
-                    break
         finally:
             if self.queue and self.call_soon:
                 self.call_soon(self._run)

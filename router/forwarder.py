@@ -13,18 +13,8 @@ from ndnweave.router.strategies.base import Entry, ForwardingStrategy
 from ndnweave.router.strategies.dispatch import Dispatch, Kind
 from ndnweave.router.tables import nonces
 from ndnweave.router.tables.pit import NEVER, NO_NACKS, Listener, Pit
-from ndnweave.wire import names
-from ndnweave.wire.packets import (
-    DEFAULT_LIFETIME,
-    Data,
-    Interest,
-    Nack,
-    Reason,
-    make_interest,
-    make_nack,
-    on_link,
-    reminder,
-)
+from ndnweave.wire import names, packets
+from ndnweave.wire.packets import DEFAULT_LIFETIME, Data, Interest, Nack, Reason, on_link
 
 
 class _AwaitingStore(ForwardingStrategy):
@@ -118,14 +108,10 @@ class Forwarder:
             entries, served = pit.matching(data), set[Face]()
             is_trusted = face.local or any(face in entry.out_records for entry in entries)
             for entry in entries:
-                if entry.open and (
-                    face in entry.out_records or (is_trusted and entry.strategy.TAKES_UNASKED_DATA)
-                ):
+                is_taken = is_trusted and entry.strategy.TAKES_UNASKED_DATA
+                if entry.open and (is_taken or face in entry.out_records):
                     self.satisfy(entry, face, data, now, served)
-        data.marked, data.path_header = (
-            False,
-            b"",
-        )  # they were about this trip, not about later copies
+        data.marked, data.path_header = False, b""  # they were about this trip, not later copies
 
     def on_nack(self, face: Face, nack: Nack, now: float) -> None:
         entry = self.pit.find(nack.interest)
@@ -173,7 +159,7 @@ class Forwarder:
         """Ask for a symbol on a strategy's behalf, past the PIT's limits. None for a hit."""
         face, nonce = self.own_face, self.tables.rng.getrandbits(32).to_bytes(4)
         name = prefix + names.segment(segment)
-        interest = Interest(make_interest(name, nonce), name, prefix, segment, nonce)
+        interest = Interest(packets.make_interest(name, nonce), name, prefix, segment, nonce)
         interest.time, interest.expiry = now, now + DEFAULT_LIFETIME
         if entry := self.pit.find(interest):
             self.pit.join(entry, face, interest)
@@ -251,7 +237,7 @@ class Forwarder:
         if sent and is_out and face.link.is_reliable and entry.strategy.ASKS_ONCE:
             entry.sent = now
             if face.neighbour:  # a link further on may have lost it
-                face.counters.out_interests += face.send(reminder(sent.wire))
+                face.counters.out_interests += face.send(packets.reminder(sent.wire))
             return
         if interest.time != now:  # it has waited here, and its lifetime starts again upstream
             interest = replace(interest, time=now, expiry=now + interest.expiry - interest.time)
@@ -265,13 +251,10 @@ class Forwarder:
 
     def send_data(self, face: Face, interest: Interest, data: Data, purpose: str) -> None:
         wire, marked, path_header = data.wire, data.marked, data.path_header
-        if path_header:
-            is_offer = not data.chunks
-            path_header = (
-                load.offer(face, data, self._now)
-                if is_offer
-                else path_header * bool(face.neighbour)
-            )
+        if path_header and data.chunks:
+            path_header *= bool(face.neighbour)
+        elif path_header:
+            path_header = load.offer(face, data, self._now)
         if face.seconds_per_byte:
             marked |= load.is_crowded(face, len(wire), self._now)
         if interest.token or marked or data.no_cache or path_header:
@@ -287,4 +270,5 @@ class Forwarder:
 
     def send_nack(self, face: Face, interest: Interest, reason: int) -> None:
         if face is not self.own_face:
-            face.counters.out_nacks += face.send(make_nack(interest.wire, reason, interest.token))
+            nack = packets.make_nack(interest.wire, reason, interest.token)
+            face.counters.out_nacks += face.send(nack)

@@ -1,6 +1,7 @@
 """What a router does for older releases. Nothing else in it knows of them."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from ndnweave.control.fields import split_version
 from ndnweave.control.legacy import Inventory, ProtectedRows
@@ -30,12 +31,9 @@ def inventory(
 ) -> Inventory:
     """The protected entries of the table of rows, as release 0.2 lists them."""
     contents = {
-        content: ProtectedRows(
-            version=version, size=entry.size, chunks=entry.chunks, rows=entry.rows
-        )
-        for name, entry in protected.items()
+        content: ProtectedRows(version=version, size=size, chunks=chunks, rows=rows)
+        for name, (size, chunks, rows, *_) in protected.items()
         for content, version in [split_version(name)]
     }
-    return Inventory.model_construct(
-        router=router, session=session, contents=contents, servers=servers
-    )
+    known: dict[str, Any] = {"contents": contents, "servers": servers}
+    return Inventory.model_construct(router=router, session=session, **known)

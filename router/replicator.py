@@ -5,6 +5,7 @@ That is the signed metadata of what it holds, its protected rows, and the listin
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
@@ -93,7 +94,7 @@ class Replicator:
         elif version and version.whole and not self._keep(versioned):
             if len(self._running) >= _MOST_JOBS or not self._tables.routes.caches:
                 return False
-            self._start(versioned, self._describe(versioned), now)
+            self._start(versioned, self._fetch_and_keep(versioned), now)
         return True
 
     def _start(self, key: bytes, steps: Steps[None], now: float) -> None:
@@ -111,7 +112,7 @@ class Replicator:
             self._metadata.keep(signed, is_protected=is_protected)
         return bool(signed)
 
-    def _describe(self, versioned: bytes) -> Steps[None]:
+    def _fetch_and_keep(self, versioned: bytes) -> Steps[None]:
         yield from self._fetch_metadata(names.content_of(versioned), versioned)
         self._keep(versioned)
 
@@ -122,9 +123,8 @@ class Replicator:
             metadata = yield Discovery(self._consumer.options, content, 0)
             if versioned in (b"", latest := announced(metadata)) and not self._metadata.get(latest):
                 parts = Assembly(latest, metadata, MOST_BYTES)
-                yield self._consumer.segments(
-                    latest, numbered(parts.prefix), self._store_segment, parts.count
-                )
+                name_of = numbered(parts.prefix)
+                yield self._consumer.segments(latest, name_of, self._store_segment, parts.count)
 
     def _store_segment(self, index: int, segment: Data) -> None:
         self._metadata.insert(segment, self._consumer.fetcher.now)
@@ -176,11 +176,8 @@ class Replicator:
 
     def _fill(self, flow: FlowEntry) -> Steps[None]:
         """Only this cache's own rows cross the links."""
-        wanted = (
-            row.prefix + names.segment(generation)
-            for generation, rows in self._lacking(flow)
-            for row in rows
-        )
+        lacking = self._lacking(flow)
+        wanted = (row.prefix + names.segment(at) for at, rows in lacking for row in rows)
 
         def take(index: int, data: Data) -> None:
             prefix, generation = names.split(data.name)
@@ -190,19 +187,17 @@ class Replicator:
             self._cache.insert(data, self._spend(len(data.content)))
             flow.fill.obtained += 1
 
+        room = partial(self._room, flow)
         while batch := list(islice(wanted, _BATCH)):
-            yield self._consumer.segments(
-                flow.versioned, batch.__getitem__, take, len(batch), lambda: self._room(flow)
-            )
+            yield self._consumer.segments(flow.versioned, batch.__getitem__, take, len(batch), room)
 
     def _recode(self, flow: FlowEntry, generation: int, rows: list[Symbol], plain: bytes) -> None:
         """A row is made only from a generation that matches its digest."""
         chunks, now = flow.layout.chunks, self._spend(len(plain))
         for row in rows:
             made = encode(names.request_of(row.prefix).argument, split(plain, chunks))
-            self._cache.insert(
-                coded_data(row.prefix + names.segment(generation), made, chunks), now
-            )
+            name = row.prefix + names.segment(generation)
+            self._cache.insert(coded_data(name, made, chunks), now)
         self._doubted.get(flow.versioned, set()).discard(generation)
 
     def _room(self, flow: FlowEntry) -> int:
@@ -223,9 +218,8 @@ class Replicator:
         doubted = self._doubted.get(flow.versioned, ())
         if doubted or not all(row and row.is_whole for row in held.values()):
             for at in range(flow.generations):
-                if rows := [
-                    s for s, row in held.items() if at in doubted or not (row and row.has(at))
-                ]:
+                rows = [s for s, row in held.items() if at in doubted or not (row and row.has(at))]
+                if rows:
                     yield at, rows
 
     def _has_server(self, flow: FlowEntry) -> bool:
@@ -233,28 +227,21 @@ class Replicator:
         return not flow.spec.orphan and bool(hops and (hops.in_turn or hops.is_guess))
 
 
+@dataclass
 class _NewRows(Sink):
     """Hands each generation on, with the rows that are to be made from it."""
 
-    def __init__(
-        self,
-        lacking: dict[int, list[Symbol]],
-        room: Callable[[], int],
-        make: Callable[[int, list[Symbol], bytes], None],
-    ) -> None:
-        self._lacking, self._left, self._room, self._make = (
-            lacking,
-            iter(lacking.items()),
-            room,
-            make,
-        )
+    lacking: dict[int, list[Symbol]]
+    allowed: Callable[[], int]
+    make: Callable[[int, list[Symbol], bytes], None]
 
     @property
     def room(self) -> int:
-        return self._room()
+        return self.allowed()
 
     def start(self, manifest: Manifest | None) -> Sequence[int]:
-        return list(self._lacking)
+        self._left = iter(self.lacking.items())
+        return list(self.lacking)
 
     def write(self, plain: bytes) -> None:
-        self._make(*next(self._left), plain)
+        self.make(*next(self._left), plain)

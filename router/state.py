@@ -29,9 +29,7 @@ class State:
 
     def __init__(self, router: str, rng: Random, on_change: Callable[[], None]) -> None:
         """`on_change` is called when there is news for the controller."""
-        self.router = router
-        self.rng = rng
-        self._on_change = on_change
+        self.router, self.rng, self._on_change = router, rng, on_change
         self.faces = FaceTable()
         self.links = Links(router, rng, self._on_link_change)
         self.fib = Fib(self.links.faces, on_change)
@@ -45,9 +43,8 @@ class State:
         self.baseline: BaselineStore | None = None
         self.consumer = Consumer(rng, self.routes, self.metadata)
         self.admission = Admission(self.cache, self.consumer.ask)
-        self.decoded = DecodedStore(
-            self.consumer, self.flows, self.cache, self.admission, self.metadata
-        )
+        stores = self.cache, self.admission, self.metadata
+        self.decoded = DecodedStore(self.consumer, self.flows, *stores)
         self.requests: Counter[bytes] = Counter()
         """Fetches by local users, for each content."""
 

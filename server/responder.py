@@ -11,16 +11,10 @@ from ndnweave.coding.layout import SYMBOL_BYTES
 from ndnweave.server.listings import Listings
 from ndnweave.server.publication import Publication
 from ndnweave.server.tree import Item, Tree
-from ndnweave.wire import manifest, names
+from ndnweave.wire import manifest, names, published
 from ndnweave.wire.listing import Kind
 from ndnweave.wire.packets import NAME, Interest, make_coded, make_data
-from ndnweave.wire.published import (
-    METADATA_FRESHNESS,
-    POINTER,
-    last_segment,
-    metadata_content,
-    plain_segment,
-)
+from ndnweave.wire.published import METADATA_FRESHNESS, POINTER, last_segment, plain_segment
 from ndnweave.wire.tlv import element
 
 _RECENT_BYTES = 8 << 20
@@ -107,7 +101,7 @@ class Responder:
             name, final = versioned + POINTER, names.segment(last_segment(publication.layout))
         elif interest.name == content + names.METADATA:
             name, final = names.versioned(interest.name, version) + first, first
-            latest = metadata_content(versioned, publication.manifest)
+            latest = published.metadata_content(versioned, publication.manifest)
         else:
             return None
         return self._sign(make_data(name, latest, METADATA_FRESHNESS, final, ours=True))

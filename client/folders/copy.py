@@ -12,15 +12,8 @@ from itertools import chain
 from pathlib import Path
 
 from ndnweave.client.connection import Reader
-from ndnweave.client.folders.listing import (
-    NOT_YET,
-    REFUSED,
-    Folder,
-    open_folder,
-    read_again,
-    read_rest,
-    walk,
-)
+from ndnweave.client.folders import listing
+from ndnweave.client.folders.listing import NOT_YET, REFUSED, Folder
 from ndnweave.client.output import replacing
 from ndnweave.coding.layout import Layout
 from ndnweave.errors import BadInput, Failure, cause_of
@@ -69,7 +62,7 @@ class Copy:
         self.tally = Tally()
 
     async def run(self, name: bytes) -> None:
-        top = await open_folder(self._reader, name)
+        top = await listing.open_folder(self._reader, name)
         for server in top.missed:
             self._fail(f"the server {server!r} may have a part of it, and was lost lately")
         self._is_partial = bool(top.missed) or self._reader.has_last_known
@@ -93,7 +86,7 @@ class Copy:
                 self._fail(f"cannot delete {str(path)!r}: {cause_of(error)}")
 
     async def _take(self, top: Folder, root: bytes) -> None:
-        async with aclosing(walk(self._reader, top)) as folders:
+        async with aclosing(listing.walk(self._reader, top)) as folders:
             async for folder in folders:
                 parts = map(os.fsdecode, names.values(folder.name[len(root) :]))
                 await self._on_folder(folder, self._target.joinpath(*parts))
@@ -106,7 +99,7 @@ class Copy:
             unfinished, self._unfinished, pause = self._unfinished, [], 0.0
             for before in unfinished:
                 started = time.monotonic()
-                folder = await read_rest(self._reader, before)
+                folder = await listing.read_rest(self._reader, before)
                 pause += time.monotonic() - started  # listings must leave the server time to read
                 await self._take(folder, root)
                 if (folder.pending, folder.is_whole) != (before.pending, before.is_whole):
@@ -164,16 +157,12 @@ class Copy:
                 await self._copy_latest(folder, part, path)
                 self._in_a_row = 0
             except (Failure, BadInput, OSError) as error:
-                self._fail(
-                    f"{str(path)!r}: {cause_of(error)}"
-                    if isinstance(error, OSError)
-                    else str(error)
-                )
+                local_cause = isinstance(error, OSError) and f"{str(path)!r}: {cause_of(error)}"
+                self._fail(local_cause or str(error))
                 self._in_a_row += 1
                 if self._in_a_row >= _FAILURES_IN_A_ROW:
-                    raise Failure(
-                        f"stopped after {self._in_a_row} failures in a row: {error}"
-                    ) from None
+                    stopped = f"stopped after {self._in_a_row} failures in a row"
+                    raise Failure(f"{stopped}: {error}") from None
             self._jobs.task_done()
 
     async def _copy_latest(self, folder: Folder, part: bytes, path: Path) -> None:
@@ -184,7 +173,7 @@ class Copy:
                 return await self._copy(name, entry := folder.files[part], path)
             async with self._listing:
                 if folder.files[part] == entry:
-                    latest = (await read_again(self._reader, folder)).files
+                    latest = (await listing.read_again(self._reader, folder)).files
                     folder.files |= {key: latest[key] for key in latest.keys() & folder.files}
         return await self._copy(name, folder.files[part], path)
 
@@ -200,9 +189,7 @@ class Copy:
         if _matches(path, entry) if small else await asyncio.to_thread(_matches, path, entry):
             self.tally.skipped += 1
             self._update(advance=entry.size)
-        elif (
-            self._is_partial and path.exists() and path.stat().st_mtime_ns // 1000 > entry.modified
-        ):
+        elif self._is_partial and _is_newer(path, entry):
             raise Failure(f"kept {str(path)!r}, which may be the lost server's later version")
         else:
             with replacing(path, path, progress) as sink:
@@ -228,6 +215,10 @@ class Copy:
         self.tally.failures.append(cause)
 
 
+def _is_newer(path: Path, entry: Listed) -> bool:
+    return path.exists() and path.stat().st_mtime_ns // 1000 > entry.modified
+
+
 def _matches(path: Path, entry: Listed) -> bool:
     try:
         found = os.lstat(path)
@@ -235,9 +226,8 @@ def _matches(path: Path, entry: Listed) -> bool:
             return False
         layout = Layout(entry.size, entry.chunks)
         with open(path, "rb") as file:
-            held = Manifest.of(
-                layout, (file.read(layout.stride) for _ in range(layout.generations))
-            )
+            generations = (file.read(layout.stride) for _ in range(layout.generations))
+            held = Manifest.of(layout, generations)
     except OSError:
         return False
     return digest_of(held) == entry.digest

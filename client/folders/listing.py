@@ -64,11 +64,8 @@ async def open_folder(reader: Reader, name: bytes, patience: float = UNKNOWN_SEC
     if folder.exists:
         return folder
     _check_known(folder)
-    cause = (
-        "it is a file"
-        if Kind.FILE in folder.kinds
-        else "no server that the router can reach has it"
-    )
+    is_file = Kind.FILE in folder.kinds
+    cause = "it is a file" if is_file else "no server that the router can reach has it"
     raise Unknown(f"{names.uri(name)}: unknown folder: {cause}")
 
 
@@ -100,9 +97,8 @@ async def _look_up(reader: Reader, name: bytes, patience: float) -> Folder:
     while True:
         servers = await reader.run(_servers_of(name, reader.options.timeout))
         reached = [server for server, is_up in servers.items() if is_up]
-        folder = await _read(
-            reader, name, reached if servers else [_ANY_SERVER], min(patience, 1), False
-        )
+        asked = reached if servers else [_ANY_SERVER]
+        folder = await _read(reader, name, asked, min(patience, 1), False)
         for server in sorted(servers.keys() - set(reached)):
             try:  # caches may have kept its listing
                 _merge(folder, server, *await _listing(reader, name, server, 0))
@@ -136,14 +132,10 @@ async def walk(reader: Reader, top: Folder) -> AsyncGenerator[Folder]:
     waiting = [top]
     while waiting:
         parent = waiting.pop()
-        below = [
-            (parent.name + names.generic(part), s) for part, s in sorted(parent.folders.items())
-        ]
+        below = [(parent.name + names.generic(n), s) for n, s in sorted(parent.folders.items())]
         for first in range(0, len(below), _AT_ONCE):
-            reads = (
-                _read(reader, name, s, UNKNOWN_SECONDS, True)
-                for name, s in below[first : first + _AT_ONCE]
-            )
+            batch = below[first : first + _AT_ONCE]
+            reads = (_read(reader, name, s, UNKNOWN_SECONDS, True) for name, s in batch)
             for found in await asyncio.gather(*reads, return_exceptions=True):
                 if isinstance(found, BaseException):
                     raise found
@@ -212,7 +204,6 @@ async def _listing(
         raise Failure(f"{label}: {error}") from None
     except Unknown:
         if server:
-            raise Failure(
-                f"{label}: no path to the server {server.decode(errors='replace')!r}"
-            ) from None
+            name = server.decode(errors="replace")
+            raise Failure(f"{label}: no path to the server {name!r}") from None
         return Kind.ABSENT, []

@@ -72,9 +72,8 @@ def command(
         click.echo(json.dumps(rows))
     elif rows:
         width = len(str(max(row.get("size", 0) for row in rows)))
-        click.echo(
-            "\n".join(
-                f"{row.get('size', ''):>{width}}  {row['name']}{'' if 'size' in row else '/'}"
-                for row in rows
-            )
+
+        lines = (
+            f"{r.get('size', ''):>{width}}  {r['name']}{'/' * ('size' not in r)}" for r in rows
         )
+        click.echo("\n".join(lines))

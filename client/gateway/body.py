@@ -80,11 +80,8 @@ class Body(Sink):
         if first and last and int(last) < int(first):
             return 200, range(size)
         whole = range(size)
-        span = (
-            whole[int(first) : int(last) + 1 if last else None]
-            if first
-            else whole[max(0, size - int(last)) :]
-        )
+        start = int(first) if first else max(0, size - int(last))
+        span = whole[start : int(last) + 1 if first and last else None]
         return (206, span) if span else (416, range(0))
 
 

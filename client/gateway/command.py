@@ -17,11 +17,8 @@ async def _serve(connection: Connection, listen: str, metrics: str | None) -> No
         gateway = Gateway(connection)
         if metrics:
             await stack.enter_async_context(web.serving(metrics, web.monitoring(gateway.samples)))
-        click.echo(
-            await stack.enter_async_context(
-                web.handling(listen, {"/{path:(?s:.*)}": gateway.answer})
-            )
-        )
+        serving = web.handling(listen, {"/{path:(?s:.*)}": gateway.answer})
+        click.echo(await stack.enter_async_context(serving))
         await asyncio.Event().wait()
 
 

@@ -15,11 +15,8 @@ def around(job: Job, absent: frozenset[str]) -> Job:
 
     def stays(name: str, wiring: Wiring) -> bool:
         is_whole = wiring.flows.keys() <= alive and wiring.plan.links.keys() <= links
-        return (
-            is_whole
-            and job.catalogue.get(name) == wiring.listed
-            and not absent.isdisjoint(wiring.flows)
-        )
+        is_current = job.catalogue.get(name) == wiring.listed
+        return is_whole and is_current and not absent.isdisjoint(wiring.flows)
 
     kept = {n: w for n, w in (job.current.wirings if job.current else {}).items() if stays(n, w)}
     room = {router.name: router.cache for router in job.scenario.routers}
@@ -33,10 +30,7 @@ def around(job: Job, absent: frozenset[str]) -> Job:
     }
     return replace(
         job,
-        scenario=replace(
-            job.scenario,
-            routers=tuple(replace(r, cache=room[r.name]) for r in job.scenario.routers),
-        ),
+        scenario=job.scenario.with_caches(room),
         topology=Topology(
             tuple(router for router in job.topology.routers if router not in absent),
             tuple(link for link in job.topology.links if absent.isdisjoint(link.ends)),

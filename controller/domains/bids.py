@@ -11,6 +11,8 @@ from ndnweave.controller.planner.prices import Prices
 
 
 class Bidder:
+    """Prices each trial's leases, by what they would save this domain's plan."""
+
     def __init__(self, job: Job, taken: Mapping[str, int]) -> None:
         """The job's routers have their whole capacities, of which other domains need `taken`."""
         problem, self._fixed = job.less(taken).problem_for_bids()
@@ -27,6 +29,4 @@ class Bidder:
         space = np.array([leases.get(router, 0) for router in self._routers]) - self._fixed
         cost, prices = self._prices.at(np.maximum(space, 0), self._seconds)
         priced = zip(self._routers, prices.tolist(), strict=True)
-        return max(cost, 0.0), {
-            router: float(f"{price:.5g}") for router, price in priced if price > 0
-        }
+        return max(cost, 0.0), {r: float(f"{price:.5g}") for r, price in priced if price > 0}

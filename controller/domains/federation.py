@@ -41,9 +41,8 @@ class Federation:
         peers.tell(Market, **negotiation.fields())
         if not (negotiation.epoch and negotiation.is_settled(others)):
             return False
-        offers = {d: market.leases for d, market in markets.items()} | {
-            self._domain: negotiation.leases
-        }
+        offers = {domain: market.leases for domain, market in markets.items()}
+        offers[self._domain] = negotiation.leases
         leases = {
             router: size
             for domain, offer in offers.items()
@@ -53,31 +52,30 @@ class Federation:
         before, self._gone = self._gone, set(peers.others) - alive
         for domain in sorted(self._gone - before):
             log.warning("the domain %r has no controller, so its routers keep their plan", domain)
-        self.terms = Terms(
-            leases, frozenset(r for r, d in owners.of_router.items() if d in self._gone)
-        )
+        absent = frozenset(r for r, domain in owners.of_router.items() if domain in self._gone)
+        self.terms = Terms(leases, absent)
         return True
 
     def offer_to(self, phases: Phases, taken: dict[str, int]) -> bool:
         """The others' new flows, if they keep to their leases. The rest wait, in case those are
         late. Notes their revisions in `taken`, and says whether all were taken."""
         phases.silent = self._gone
-        latest = [told for domain, told in self.peers.flows.items() if domain in self.peers.others]
-        for told in (told for told in latest if taken.get(told.domain) != told.revision):
-            if not (cause := self._objection(told)):
-                taken[told.domain] = told.revision
-                phases.offer(told.domain, DomainPlan(told.plan, told.flows), told.phase)
-            elif self.terms and self._refused.get(told.domain) != told.revision:
-                self._refused[told.domain] = told.revision
-                log.warning("refused the flow entries of the domain %r: %s", told.domain, cause)
-        return all(taken.get(told.domain) == told.revision for told in latest)
+        latest = [sent for domain, sent in self.peers.flows.items() if domain in self.peers.others]
+        for sent in (sent for sent in latest if taken.get(sent.domain) != sent.revision):
+            if not (cause := self._objection(sent)):
+                taken[sent.domain] = sent.revision
+                phases.offer(sent.domain, DomainPlan(sent.plan, sent.flows), sent.phase)
+            elif self.terms and self._refused.get(sent.domain) != sent.revision:
+                self._refused[sent.domain] = sent.revision
+                log.warning("refused the flow entries of the domain %r: %s", sent.domain, cause)
+        return all(taken.get(sent.domain) == sent.revision for sent in latest)
 
-    def _objection(self, told: Flows) -> str:
-        leased = self.negotiation.leases.get(told.domain, {})
-        for router, flows in told.flows.items():
+    def _objection(self, sent: Flows) -> str:
+        leased = self.negotiation.leases.get(sent.domain, {})
+        for router, flows in sent.flows.items():
             if cached_bytes(flows) > leased.get(router, 0):
                 return f"they exceed its lease at {router!r}"
             for flow in flows:
-                if self._network.owners.of(flow.content) != told.domain:
+                if self._network.owners.of(flow.content) != sent.domain:
                     return f"{flow.content} is not its own"
         return ""

@@ -12,7 +12,9 @@ from ndnweave.control.domains import Bid, Bytes, Need
 from ndnweave.controller.planner.arrays import Floats
 
 ROUNDS = 20
+"""Enough for prices to settle, in a few seconds of messages."""
 MARGIN = 0.01
+"""The share of the cost that new leases must save, since they move chunks."""
 _MOST_STEP, _FRESH = 3.0, 0.2
 """The factor by which a share can change in a round, and how much of each cache is dealt anew."""
 _STRIDES = 1.25, 0.5
@@ -22,6 +24,8 @@ Leases = dict[str, Bytes]
 
 
 class Auction:
+    """One epoch's trials of how to share out this domain's caches."""
+
     def __init__(
         self, capacity: Mapping[str, int], needs: Mapping[str, Need], before: Leases
     ) -> None:
@@ -40,13 +44,12 @@ class Auction:
         weights = np.array([needs[domain].weight for domain in self._domains]) ** 0.5
         self._even = np.outer(weights / (weights.sum() or 1), self._room)
         held = np.array([self._vector(before.get(domain, {})) for domain in self._domains])
-        is_sound = (
-            (held.sum(axis=0) <= self._room) & (held >= self._floors).all(axis=0) & held.any(axis=0)
-        )
+        fits = (held.sum(axis=0) <= self._room) & (held >= self._floors).all(axis=0)
+        is_sound = fits & held.any(axis=0)
         self._in_force = np.where(is_sound, held, self._whole(self._within(self._even)))
         self._is_new = not before
         self._trials = [self._in_force]
-        self._ways, self._strides = np.zeros(held.shape), np.ones(held.shape)
+        self._slopes, self._strides = np.zeros(held.shape), np.ones(held.shape)
 
     @property
     def round(self) -> int:
@@ -60,35 +63,30 @@ class Auction:
         shares = self._trials[-1]
         if not self.round:
             shares = (1 - _FRESH) * shares + _FRESH * self._even
-        prices = np.array(
-            [self._vector(bids[d].prices if d in bids else {}) for d in self._domains]
-        )
+        offered = (bids[domain].prices if domain in bids else {} for domain in self._domains)
+        prices = np.array(list(map(self._vector, offered)))
         mean = (prices * shares).sum(axis=0) / np.maximum(shares.sum(axis=0), 1)
-        ratios = np.where(
-            mean > 0, prices / np.maximum(mean, 1e-300), 1 + _MOST_STEP * (prices > 0)
-        )
-        ways = np.log(ratios.clip(1 / _MOST_STEP, _MOST_STEP))
-        self._strides *= np.select([ways * self._ways > 0, ways * self._ways < 0], _STRIDES, 1)
-        steps, self._ways = np.exp(ways * self._strides).clip(1 / _MOST_STEP, _MOST_STEP), ways
+        unshared = 1 + _MOST_STEP * (prices > 0)
+        ratios = np.where(mean > 0, prices / np.maximum(mean, 1e-300), unshared)
+        slopes = np.log(ratios.clip(1 / _MOST_STEP, _MOST_STEP))
+        turns, self._slopes = slopes * self._slopes, slopes
+        self._strides *= np.select([turns > 0, turns < 0], _STRIDES, 1)
+        steps = np.exp(slopes * self._strides).clip(1 / _MOST_STEP, _MOST_STEP)
         self._trials.append(self._within(shares * steps))
 
     def outcome(self, bids: Mapping[str, Bid]) -> Leases:
         """All lessors have the same bids, so they choose the same round."""
         totals = np.sum([bid.costs[:ROUNDS] for bid in bids.values()], axis=0)
         best = int(totals.argmin())
-        is_worth = self._is_new or totals[best] < (1 - MARGIN) * totals[0]
-        return self._named(self._whole(self._trials[best]) if is_worth else self._in_force)
+        pays = self._is_new or totals[best] < (1 - MARGIN) * totals[0]
+        return self._named(self._whole(self._trials[best]) if pays else self._in_force)
 
     def _vector(self, values: Mapping[str, float]) -> Floats:
         return np.array([values.get(router, 0) for router in self._routers], np.float64)
 
     def _named(self, shares: Floats) -> Leases:
         return self._silent | {
-            domain: {
-                r: int(size)
-                for r, size in zip(self._routers, row.tolist(), strict=True)
-                if size >= 1
-            }
+            domain: {r: int(n) for r, n in zip(self._routers, row.tolist(), strict=True) if n >= 1}
             for domain, row in zip(self._domains, shares, strict=True)
         }
 
@@ -102,14 +100,12 @@ class Auction:
     def _whole(self, shares: Floats) -> Floats:
         """In whole chunks, by the largest remainder. The rest goes to the largest share."""
         grains = self._grains[:, None]
-        whole: Floats = np.maximum(
-            np.floor(shares / grains + 1e-9) * grains, np.floor(self._floors)
-        )
+        floored = np.floor(shares / grains + 1e-9) * grains
+        whole: Floats = np.maximum(floored, np.floor(self._floors))
         left, each = self._room - whole.sum(axis=0), np.arange(len(self._routers))
         for domains in np.argsort((whole - shares) / grains, axis=0, kind="stable"):
-            more = self._grains[domains] * (
-                (self._grains[domains] <= left) & (shares[domains, each] > 0)
-            )
+            grain = self._grains[domains]
+            more = grain * ((grain <= left) & (shares[domains, each] > 0))
             whole[domains, each] += more
             left -= more
         whole[shares.argmax(axis=0), each] += left

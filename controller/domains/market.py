@@ -47,9 +47,8 @@ class Negotiation:
 
     def is_settled(self, others: Mapping[str, Market]) -> bool:
         """Everywhere, so that the leases will stay."""
-        return self._is_settled and all(
-            m.epoch == self.epoch and m.round == ROUNDS for m in others.values()
-        )
+        rounds = {(market.epoch, market.round) for market in others.values()}
+        return self._is_settled and rounds <= {(self.epoch, ROUNDS)}
 
     def fields(self) -> dict[str, Any]:
         """Of its `Market`."""
@@ -85,14 +84,9 @@ class Negotiation:
         needs = {d: m.need for d, m in others.items() if m.epoch == self.epoch and m.need}
         if len(needs) < len(others):
             return
-        if self._auction is None:
-            self._auction = Auction(
-                capacity, needs | {self._domain: self._bidder.need}, self.leases
-            )
-        auction, bids = (
-            self._auction,
-            {d: m.bid for d, m in others.items()} | {self._domain: self._bid},
-        )
+        needs[self._domain] = self._bidder.need
+        auction = self._auction = self._auction or Auction(capacity, needs, self.leases)
+        bids = {domain: market.bid for domain, market in others.items()} | {self._domain: self._bid}
         if all(len(bid.costs) > auction.round for bid in bids.values()):
             if auction.round == ROUNDS - 1:
                 self.leases, self._is_settled = auction.outcome(bids), True
@@ -100,11 +94,8 @@ class Negotiation:
             auction.on_bids(bids)
         turn = len(self._bid.costs)
         if turn == auction.round and all(market.round >= turn for market in others.values()):
-            offers = (
-                *(m.leases for m in silent.values()),
-                *(m.trial or m.leases for m in others.values()),
-                auction.trial(),
-            )
+            offers = [market.leases for market in silent.values()]
+            offers += *(m.trial or m.leases for m in others.values()), auction.trial()
             leases = {r: n for offer in offers for r, n in offer.get(self._domain, {}).items()}
             self._working = self._submit(partial(self._bidder.bid, leases))
 

@@ -19,9 +19,8 @@ class Owners:
         self._listed = {names.canonical(c.name): self.of_router[c.servers[0]] for c in contents}
 
     def of(self, content: str) -> str:
-        return (
-            self._listed.get(content) or self.domains[crc32(content.encode()) % len(self.domains)]
-        )
+        listed = self._listed.get(content)
+        return listed or self.domains[crc32(content.encode()) % len(self.domains)]
 
     def is_own(self, content: str) -> bool:
         return self.domain is None or self.of(content) == self.domain

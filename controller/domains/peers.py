@@ -1,20 +1,11 @@
 """The other domains, as their controllers last described them, and what this one tells them."""
 
 import logging
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from ndnweave.control.domains import (
-    DomainPresence,
-    Flows,
-    Lead,
-    Market,
-    Members,
-    Numbered,
-    Phase,
-    Relay,
-)
+from ndnweave.control import domains
+from ndnweave.control.domains import DomainPresence, Flows, Lead, Market, Members, Numbered, Phase
 from ndnweave.control.fields import Message, split_version
 from ndnweave.control.messages import CorruptionReport, Drop, Presence, Report, Resend, RowChanges
 from ndnweave.controller.domains.owners import Owners
@@ -33,7 +24,7 @@ _KEYS = {
 }
 
 N = TypeVar("N", bound=Numbered)
-R = TypeVar("R", bound=Report | RowChanges)
+
 log = logging.getLogger(__name__)
 
 
@@ -61,9 +52,8 @@ class Peers:
         return [domain for domain in self.owners.domains if domain != self.owners.domain]
 
     def alive(self, now: float) -> set[str]:
-        return {
-            d for d in self.others if now - self._heard.get(d, (0, -math.inf))[1] < SILENT_SECONDS
-        }
+        heard = {domain for domain, (_, at) in self._heard.items() if now - at < SILENT_SECONDS}
+        return heard.intersection(self.others)
 
     def start(self, revision: int) -> None:
         self._said, self._revision = {}, max(self._revision, revision)
@@ -91,21 +81,19 @@ class Peers:
 
     def presences(self) -> Iterator[Presence]:
         """A domain speaks only for its own routers."""
-        domains = self.owners.of_router
+        of = self.owners.of_router
         for domain, members in self.members.items():
-            yield from (p for p in members.presences if domains.get(p.router) == domain and p.alive)
+            yield from (p for p in members.presences if p.alive and of.get(p.router) == domain)
 
     def tokens(self) -> dict[str, dict[str, str]]:
-        found = (
-            (d, router, told) for d, m in self.members.items() for router, told in m.tokens.items()
-        )
-        return {router: told for d, router, told in found if self.owners.of_router.get(router) == d}
+        found = ((d, *own) for d, m in self.members.items() for own in m.tokens.items())
+        return {router: own for d, router, own in found if self.owners.of_router.get(router) == d}
 
     def have(self, plan: str, phase: Phase, now: float) -> bool:
         """Whether all live domains have acknowledged a phase of this one's plan."""
         wanted = (plan, phase), (plan, "active")
-        told = (self.members.get(domain) for domain in self.alive(now))
-        return all(m and m.acknowledged.get(str(self.owners.domain)) in wanted for m in told)
+        said = (self.members.get(domain) for domain in self.alive(now))
+        return all(m and m.acknowledged.get(str(self.owners.domain)) in wanted for m in said)
 
     def tell(self, kind: type[Numbered], **fields: Any) -> None:
         """If it differs from what was said last."""
@@ -114,15 +102,10 @@ class Peers:
             self._publish(kind(domain=str(self.owners.domain), revision=self._revision, **fields))
 
     def tell_plan(self, compiled: Compiled, phase: Phase) -> None:
+        plan, of = compiled.placement.plan, self.owners.of_router
         for domain in self.others:
-            flows = {
-                r: f
-                for r, f in compiled.by_router.items()
-                if self.owners.of_router.get(r) == domain
-            }
-            self.tell(
-                Flows, recipient=domain, plan=compiled.placement.plan, phase=phase, flows=flows
-            )
+            flows = {r: own for r, own in compiled.by_router.items() if of.get(r) == domain}
+            self.tell(Flows, recipient=domain, plan=plan, phase=phase, flows=flows)
 
     def relay(self, message: Report | CorruptionReport | RowChanges | Drop | Resend) -> None:
         """To the domain that has its router, or to those that plan its contents."""
@@ -133,30 +116,25 @@ class Peers:
         else:
             for domain in self.others:
                 self._queue(domain, self.share_of(message, domain))
-        self._is_urgent |= (
-            not isinstance(message, RowChanges) or message.first or bool(message.contents)
-        )
+        is_heartbeat = isinstance(message, RowChanges) and not (message.first or message.contents)
+        self._is_urgent |= not is_heartbeat
 
-    def share_of(self, message: R, domain: str) -> R:
+    def share_of(self, message: Report | RowChanges, domain: str) -> Message:
         """A page keeps its number, so that each domain sees its own gaps."""
         of = self.owners.of
         if isinstance(message, RowChanges):
             own = {k: e for k, e in message.contents.items() if of(split_version(k)[0]) == domain}
             return message.model_copy(update={"contents": own})
-        parts = {
-            key: {
-                name: value for name, value in getattr(message, key).items() if of(name) == domain
-            }
-            for key in ("requests", "held")
-        }
-        return message.model_copy(update=parts)
+        requests = {name: count for name, count in message.requests.items() if of(name) == domain}
+        held = {name: rows for name, rows in message.held.items() if of(name) == domain}
+        return message.model_copy(update={"requests": requests, "held": held})
 
     def flush(self, now: float) -> bool:
         if now >= self._relayed + (_RELAYS_APART if self._is_urgent else RowChanges.REPEAT_SECONDS):
             relays, self._relays, self._relayed, self._is_urgent = self._relays, {}, now, False
             for recipient, parts in relays.items():
                 ends = {"domain": self.owners.domain, "recipient": recipient}
-                self._publish(Relay.model_validate(parts | ends))
+                self._publish(domains.Relay.model_validate(parts | ends))
         return True
 
     def _queue(self, domain: str, message: Message) -> None:

@@ -15,10 +15,12 @@ from ndnweave.controller.figures.layout import Point, positions
 from ndnweave.controller.planner.plan import Plan
 from ndnweave.scenario.model import Scenario
 
-_LABELLED_ROUTERS = 120
-_LABELLED_LINKS = 16
+_LABELLED_ROUTERS, _LABELLED_LINKS = 120, 16
+"""With more, labels would cover each other."""
 _WIDEST = 6.0
+"""Points, of the busiest link."""
 _UNITS = (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3), ("bytes", 1.0))
+_ROUTER: dict[str, Any] = {"ls": "", "color": charts.INK, "mew": 0.8}
 _DOT: dict[str, Any] = {"ls": "", "marker": "o", "markeredgewidth": 0, "color": charts.INK}
 """Marks a requester, inside its router."""
 
@@ -45,9 +47,8 @@ def draw_network(
     """
     if requesters is None:
         demands = scenario.indexed_demands()
-        requesters = {
-            demands.router_names[at] for at in np.flatnonzero(np.bincount(demands.routers))
-        }
+        asking = np.flatnonzero(np.bincount(demands.routers))
+        requesters = {demands.router_names[at] for at in asking}
     servers = set[str]().union(*{content.servers for content in scenario.contents})
     places = positions(scenario)
     both_ways = {
@@ -80,7 +81,7 @@ def draw_network(
 
 
 def _keys(busiest: str | None) -> list[Line2D]:
-    router: dict[str, Any] = {"ls": "", "color": charts.INK, "markersize": 8, "mew": 0.8}
+    router: dict[str, Any] = _ROUTER | {"markersize": 8}
     return [
         *([Line2D([], [], color=charts.BLUE, lw=_WIDEST, label=busiest)] if busiest else []),
         Line2D([], [], color=charts.GREY, lw=0.8, label="unused link"),
@@ -98,14 +99,9 @@ def _draw_links(
     axes: Axes, scenario: Scenario, places: dict[str, Point], loads: list[float], most: float
 ) -> None:
     segments = [[places[end] for end in link.ends] for link in scenario.links]
-    axes.add_collection(
-        LineCollection(
-            segments,
-            colors=[charts.BLUE if load else charts.GREY for load in loads],
-            linewidths=[0.8 + (_WIDEST - 0.8) * load / (most or 1) for load in loads],
-            alpha=0.75,
-        )
-    )
+    colours = [charts.BLUE if load else charts.GREY for load in loads]
+    widths = [0.8 + (_WIDEST - 0.8) * load / (most or 1) for load in loads]
+    axes.add_collection(LineCollection(segments, colors=colours, linewidths=widths, alpha=0.75))
     for ((x, y), (other_x, other_y)), load in zip(segments, loads, strict=True):
         if load and len(segments) <= _LABELLED_LINKS:
             box = {"fc": "white", "ec": "none", "pad": 1}
@@ -125,26 +121,14 @@ def _draw_routers(
     for name, place in places.items():
         looks.setdefault((name in servers, bool(cached.get(name))), []).append(place)
     for (serves, caches), points in looks.items():
-        axes.plot(
-            *zip(*points, strict=True),
-            ls="",
-            marker="s" if serves else "o",
-            markersize=11 if few else 7,
-            color=charts.INK,
-            markeredgewidth=0.8,
-            markerfacecolor=charts.ORANGE if caches else "white",
-        )
+        (marks,) = axes.plot(*zip(*points, strict=True), markersize=11 if few else 7, **_ROUTER)
+        marks.set(marker="s" if serves else "o", mfc=charts.ORANGE if caches else "white")
     if asking := [place for name, place in places.items() if name in requesters]:
         axes.plot(*zip(*asking, strict=True), markersize=4.5 if few else 3, **_DOT)
     for name, place in places.items():
         chunks = cached.get(name, 0)
         if len(places) <= _LABELLED_ROUTERS:
-            axes.annotate(
-                name[:24] + (f" ({chunks:,})" if chunks else ""),
-                place,
-                (0, 9 if few else 6),
-                textcoords="offset points",
-                ha="center",
-                size=8 if few else 6.5,
-                bbox={"fc": "white", "ec": "none", "pad": 0.5, "alpha": 0.75},
-            )
+            label = name[:24] + (f" ({chunks:,})" if chunks else "")
+            box = {"fc": "white", "ec": "none", "pad": 0.5, "alpha": 0.75}
+            text = axes.annotate(label, place, (0, 9 if few else 6), textcoords="offset points")
+            text.set(ha="center", size=8 if few else 6.5, bbox=box)

@@ -27,6 +27,7 @@ FIGURES = {
 }
 _SERIES = {"nccm": (charts.ORANGE, "o-"), "lp": (charts.BLUE, "s-"), "bound": (charts.INK, ":")}
 
+_BARS: dict[str, Any] = {"markersize": 4, "capsize": 2, "elinewidth": 0.7}
 Row = dict[str, Any]
 
 
@@ -51,23 +52,14 @@ def _summarise(figure: int, value: int, trials: list[dict[str, float]]) -> Row:
 
 def _draw(figure: int, rows: list[Row], path: Path) -> None:
     with charts.figure(7.2, 2.9) as drawn:
-        for at, (suffix, scale, label) in enumerate(
-            [("", 1, "bandwidth cost"), ("_error", 100, "relative error (%)")], 1
-        ):
+        panels = ("", 1, "bandwidth cost"), ("_error", 100, "relative error (%)")
+        for at, (suffix, scale, label) in enumerate(panels, 1):
             axes = drawn.add_subplot(1, 2, at, xlabel=FIGURES[figure][1], ylabel=label)
             for name, (colour, style) in _SERIES.items():
                 if (key := name + suffix) in rows[0]:
-                    axes.errorbar(
-                        [row["value"] for row in rows],
-                        [row[key] * scale for row in rows],
-                        [(row[f"{key}_ci95"] or 0) * scale for row in rows],
-                        fmt=style,
-                        color=colour,
-                        label=name,
-                        markersize=4,
-                        capsize=2,
-                        elinewidth=0.7,
-                    )
+                    xs, ys = [row["value"] for row in rows], [row[key] * scale for row in rows]
+                    errors = [(row[f"{key}_ci95"] or 0) * scale for row in rows]
+                    axes.errorbar(xs, ys, errors, fmt=style, color=colour, label=name, **_BARS)
             axes.set_ylim(bottom=0)
             axes.grid(axis="y")
             axes.legend()
@@ -102,31 +94,19 @@ def command(out: Path, seeds: int, figures: tuple[int, ...]) -> None:
             for case, result in zip(cases, pool.imap(trial, cases), strict=True):
                 results[case] = result
                 update(advance=1)
-        trials = {
-            point: [results[at, seed] for seed in range(seeds)] for point, at in points.items()
-        }
+        trials = {p: [results[at, seed] for seed in range(seeds)] for p, at in points.items()}
         rows = [_summarise(*point, found) for point, found in trials.items()]
         outputs.write_csv(out / "summary.csv", rows)
-        outputs.write_csv(
-            out / "trials.csv",
-            [
-                {"figure": figure, "value": value, "seed": seed} | result
-                for (figure, value), found in trials.items()
-                for seed, result in enumerate(found)
-            ],
-        )
+        each = [
+            {"figure": figure, "value": value, "seed": seed} | result
+            for (figure, value), found in trials.items()
+            for seed, result in enumerate(found)
+        ]
+        outputs.write_csv(out / "trials.csv", each)
         for figure in {figure for figure, _ in points}:
             _draw(figure, [row for row in rows if row["figure"] == figure], out / f"fig{figure}")
-    print_table(
-        ["figure", "parameter", ">value", ">bound", ">nccm error", ">lp error"],
-        [
-            [
-                *list(r.values())[:3],
-                f"{r['bound']:.0f}",
-                f"{r['nccm_error']:.2%}",
-                f"{r['lp_error']:.2%}",
-            ]
-            for r in rows
-        ],
-    )
+    shown = {"figure": "", "parameter": "", "value": ""}
+    shown |= {"bound": ".0f", "nccm_error": ".2%", "lp_error": ".2%"}
+    cells = [[format(row[key], spec) for key, spec in shown.items()] for row in rows]
+    print_table(["figure", "parameter", ">value", ">bound", ">nccm error", ">lp error"], cells)
     click.echo(f"\nPlots and CSV are in {out}")

@@ -10,10 +10,13 @@ from ndnweave.scenario.schema import WaxmanTable
 from ndnweave.scenario.topology.build import random_network
 
 _MEAN_ROUTERS = 0.025 * 20 * 20
+"""The paper's density, on its square."""
 
 
 @dataclass(frozen=True)
 class Setting:
+    """One point of the paper's figures. The defaults are the paper's."""
+
     chunk_size: int = 19
     cache_size: int = 100
     content_size: int = 300
@@ -34,14 +37,7 @@ def instance(setting: Setting, seed: int) -> Scenario:
         Content(f"/f{index}", (rng.choice(names),), chunks * chunk, chunks)
         for index in range(setting.contents)
     ]
-    return Scenario(
-        f"Waxman {seed}",
-        tuple(Router(name, setting.cache_size * 10**6) for name in names),
-        tuple(links),
-        tuple(contents),
-        tuple(
-            Demand(name, content.name)
-            for name in names
-            for content in Random(f"{seed} {name}").sample(contents, setting.requests)
-        ),
-    )
+    caches = tuple(Router(name, setting.cache_size * 10**6) for name in names)
+    wanted = {name: Random(f"{seed} {name}").sample(contents, setting.requests) for name in names}
+    demands = tuple(Demand(name, content.name) for name in names for content in wanted[name])
+    return Scenario(f"Waxman {seed}", caches, tuple(links), tuple(contents), demands)

@@ -49,7 +49,7 @@ class Choice:
         staying = ContentPlans(problem, split.adjusted(self.placement))
         if not staying.placement.any():
             return staying
-        taken = np.maximum(problem.chunk_bytes @ staying.placement, room.worthless())
+        taken = np.maximum(problem.chunk_bytes @ staying.placement, room.unprofitable())
         part = problem.part(np.arange(len(problem.names)), np.minimum(taken, problem.capacity))
         if not part.stock.protects(part.stock.healed(0 * self.placement)):
             return staying

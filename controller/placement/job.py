@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import sha256
+from typing import Any
 
 import numpy as np
 
@@ -81,9 +82,8 @@ class Job:
 
     def run(self) -> Compiled:
         plans, bound = self.choose()
-        return self._compile(
-            {name: self._wire(name, plan) for name, plan in plans.items()} | dict(self.kept), bound
-        )
+        wirings = {name: self._wire(name, plan) for name, plan in plans.items()}
+        return self._compile(wirings | dict(self.kept), bound)
 
     def choose(self) -> tuple[Mapping[str, ContentPlan], float]:
         """The plans to put in force, and a lower bound on the cost of any."""
@@ -93,14 +93,8 @@ class Job:
         problem = self._problem(Paths(self.topology), levels, orphans)
         check_size(problem, self.settings.solver)
         capacity = problem.vector({router.name: router.cache for router in self._routers})
-        choice = Choice(
-            problem,
-            self._solve,
-            self._array(problem.names, held),
-            self.rates,
-            capacity,
-            self.afresh,
-        )
+        in_force = self._array(problem.names, held)
+        choice = Choice(problem, self._solve, in_force, self.rates, capacity, self.afresh)
         plans = {name: replace(_UNUSED, placement=rows) for name, rows in orphans.items()}
         if self.rates is not None and self.settings.objective == "independent":
             counts = {
@@ -108,9 +102,8 @@ class Job:
                 for name, caches in self.held.items()
             }
             # What nobody caches is left to routes, so that rare requests change no plan.
-            return plans | dict(
-                choice.split(self.savings, self._array(problem.names, counts)).cached()
-            ), 0.0
+            split = choice.split(self.savings, self._array(problem.names, counts))
+            return plans | dict(split.cached()), 0.0
         solved = self._solve(problem)
         chosen = solved.contents
         if self._in_force or self.rates or any(self.protected.values()):
@@ -122,11 +115,9 @@ class Job:
 
     def less(self, taken: Mapping[str, int]) -> "Job":
         """With less room, though never too little for the vital rows."""
-        routers = (
-            replace(r, cache=max(r.cache - taken.get(r.name, 0), self.vital_bytes.get(r.name, 0)))
-            for r in self.scenario.routers
-        )
-        return replace(self, scenario=replace(self.scenario, routers=tuple(routers)))
+        room = {r.name: r.cache - taken.get(r.name, 0) for r in self.scenario.routers}
+        room = {router: max(n, self.vital_bytes.get(router, 0)) for router, n in room.items()}
+        return replace(self, scenario=self.scenario.with_caches(room))
 
     def problem_for_bids(self) -> tuple[Problem, Integers]:
         """And the bytes of each cache that orphans need to be protected."""
@@ -207,15 +198,12 @@ class Job:
         if (short := reached < stock.protect).any():
             share = " in this domain's share of the caches" * bool(self.scenario.domains)
             log.error("%d contents lack protection%s: %s", short.sum(), share, stock.shortage())
-        placements = {
-            name: self._named(rows) for name, rows in zip(names, healed, strict=True) if rows.any()
-        }
+        placements = {n: self._named(r) for n, r in zip(names, healed, strict=True) if r.any()}
         return placements, {n: f for n, f in zip(names, reached.tolist(), strict=True) if f >= 0}
 
     def _problem(self, paths: Paths, levels: Mapping[str, int], orphans: Placements) -> Problem:
-        listed = {
-            n: self.catalogue[n] for n in (*self.wanted, *levels) if self.catalogue[n].servers
-        }
+        entries = ((name, self.catalogue[name]) for name in (*self.wanted, *levels))
+        listed = {name: entry for name, entry in entries if entry.servers}
         index = {router.name: at for at, router in enumerate(self._routers)}
         reach = {
             servers: {router for router in index if paths.distance(router, servers) is not None}
@@ -225,32 +213,24 @@ class Job:
         rates: list[float] = []
         counts = []
         for name, entry in listed.items():
-            if not (requesters := self.wanted.get(name, {})).keys() <= (
-                near := reach[entry.servers]
-            ):
+            requesters, near = self.wanted.get(name, {}), reach[entry.servers]
+            if not requesters.keys() <= near:
                 requesters = {router: rate for router, rate in requesters.items() if router in near}
             askers += map(index.__getitem__, requesters)
             rates += requesters.values()
             counts.append(len(requesters))
-        taken = self._bytes_of(orphans).tolist()
+        taken = zip(self._routers, self._bytes_of(orphans).tolist(), strict=True)
+        numbers = np.arange(len(listed), dtype=np.int32).repeat(counts)
+        columns = np.array(askers, np.int32), numbers, np.array(rates, np.float64)
         scenario = replace(
             self.scenario,
-            routers=tuple(
-                replace(r, cache=r.cache - size)
-                for r, size in zip(self._routers, taken, strict=True)
-            ),
+            routers=tuple(replace(router, cache=router.cache - size) for router, size in taken),
             links=self.topology.links,
             contents=tuple(
                 Content(n, c.servers, c.size, c.chunks, protect=levels.get(n))
                 for n, c in listed.items()
             ),
-            demands=Demands(
-                tuple(index),
-                tuple(listed),
-                np.array(askers, np.int32),
-                np.arange(len(listed), dtype=np.int32).repeat(counts),
-                np.array(rates, np.float64),
-            ),
+            demands=Demands(tuple(index), tuple(listed), *columns),
         )
         weights = {name: rate.mean for name, rate in (self.rates or {}).items()}
         return Problem(scenario, str(self.settings.objective), weights)
@@ -266,13 +246,10 @@ class Job:
                 if listed and listed.version == content.version:
                     away = () if name in self.protect else listed.servers
                     if listed.servers or name in self.protect:
-                        planned[name] = {
-                            r: n for r, n in content.placement.items() if r not in away
-                        }
+                        placed = content.placement.items()
+                        planned[name] = {router: n for router, n in placed if router not in away}
         found = {
-            name: {
-                at: min(len(numbers), self.catalogue[name].chunks) for at, numbers in rows.items()
-            }
+            name: {at: min(len(held), self.catalogue[name].chunks) for at, held in rows.items()}
             for name, rows in self.protected.items()
             if name not in planned or not self.catalogue[name].servers
         }
@@ -295,17 +272,8 @@ class Job:
             return replace(old, plan=replace(old.plan, cost=plan.cost))
         on_path = self.settings.caches_planned_traffic(self.scenario)
         gevs, coding = self._gevs(name, plan), self.settings.coding
-        return wire(
-            name,
-            listed,
-            plan,
-            coding,
-            gevs,
-            shared,
-            on_path=on_path,
-            protect=protect,
-            spreads=self._has_limits,
-        )
+        options: dict[str, Any] = {"protect": protect, "spreads": self._has_limits}
+        return wire(name, listed, plan, coding, gevs, shared, on_path=on_path, **options)
 
     def _gevs(self, name: str, plan: ContentPlan) -> dict[str, list[str]]:
         """The rows that each router has of a content, those to keep most first."""

@@ -1,4 +1,4 @@
-"""Whether a better placement is worth moving chunks for."""
+"""Whether a better placement pays for moving chunks."""
 
 import logging
 from collections.abc import Mapping
@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Move:
+    """A change from the placement in force to a better one."""
+
     problem: Problem
     staying: ContentPlans
     moving: ContentPlans
@@ -34,17 +36,15 @@ class Move:
     """Whether it would take room from planned rows, also of contents that nobody wants now."""
 
     def saves(self) -> bool:
-        """For told demand, which lasts."""
+        """For static demand, which lasts."""
         return bool(self.staying.cost - self.moving.cost > 1e-9 * self.staying.cost)
 
     def pays(self, rates: Mapping[str, Rate], room: Room, *, is_afresh: bool) -> bool:
         """`is_afresh`: the placement in force was chosen for another network."""
         problem, listed = self.problem, [rates.get(name, _NONE) for name in self.problem.names]
         gains = (self.staying.costs - self.moving.costs) * problem.weights
-        before, after = (
-            room.saving(problem.chunk_bytes @ plans.placement)
-            for plans in (self.staying, self.moving)
-        )
+        before = room.saving(problem.chunk_bytes @ self.staying.placement)
+        after = room.saving(problem.chunk_bytes @ self.moving.placement)
         saving = float(gains.sum() + (after - before).sum())
         if not self.displaces and (after >= before).all():  # empty room needs no payback
             return saving > 1e-9 * self.staying.cost
@@ -66,8 +66,8 @@ class Move:
             askers = problem.askers[problem.starts[number] : problem.starts[number + 1]]
             asker = askers[problem.distance[router, askers].argmin()]
             home = problem.nearest_server[problem.served_by[number]]
-            way = problem.distance[router, home[router]]
+            detour = problem.distance[router, home[router]]
             if not self.staying.placement[number].any():
-                way += problem.distance[asker, router] - problem.distance[asker, home[asker]]
-            costs.append(way * new[number, router] * problem.chunk_bytes[number] / 1e6)
+                detour += problem.distance[asker, router] - problem.distance[asker, home[asker]]
+            costs.append(detour * new[number, router] * problem.chunk_bytes[number] / 1e6)
         return np.array(costs)

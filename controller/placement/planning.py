@@ -88,9 +88,8 @@ class Planning:
     def is_awaited(self) -> bool:
         """Whether a first plan is to come, and routers may hold one that it would follow on."""
         is_coming = self._solving is not None or self._stale_since < inf
-        return self.compiled is None and (
-            self._inherited is not None if self._failures else is_coming
-        )
+        is_followed = self._inherited is not None if self._failures else is_coming
+        return self.compiled is None and is_followed
 
     def inherit(self, placement: Placement) -> None:
         """Take over from an earlier controller, so that no chunk moves."""
@@ -152,9 +151,8 @@ class Planning:
 
     def _has_settled(self, now: float) -> bool:
         is_still = now - self._changed >= (SETTLE if self._last else FIRST_SETTLE)
-        return now - self._stale_since >= LONGEST_WAIT or (
-            (is_still or self._network.is_complete()) and self._network.knows_caches(now)
-        )
+        is_ready = (is_still or self._network.is_complete()) and self._network.knows_caches(now)
+        return is_ready or now - self._stale_since >= LONGEST_WAIT
 
     def _observe(self, now: float) -> None:
         if (basis := self._basis()) != self._seen:
@@ -170,9 +168,8 @@ class Planning:
             if name in catalogue and not catalogue[name].servers
         }
         listings = {n: catalogue.get(n) for n in (*planned, *cached, *network.protection.levels)}
-        return _Basis(
-            network.topology, (network.owners, set(self._quarantined), restorable), listings
-        )
+        state = network.owners, set(self._quarantined), restorable
+        return _Basis(network.topology, state, listings)
 
     def _plan(self, terms: Terms, *, is_afresh: bool) -> None:
         job, scenario = self._job(terms, is_afresh=is_afresh), self._network.scenario
@@ -185,30 +182,23 @@ class Planning:
         self._requests_planned = self.popularity.requests
 
     def _job(self, terms: Terms, *, is_afresh: bool) -> Job:
-        network, scenario, protection = (
-            self._network,
-            self._network.scenario,
-            self._network.protection,
-        )
-        current = self.compiled or (
-            self._inherited if self._failures < _TRIES_FROM_INHERITED else None
-        )
+        network = self._network
+        scenario, protection = network.scenario, network.protection
+        inherited = self._inherited if self._failures < _TRIES_FROM_INHERITED else None
+        current = self.compiled or inherited
         wanted, rates = self._demand()
         earlier = filter(network.owners.is_own, current.placement.contents if current else ())
         listed = ((n, network.catalogue.get(n)) for n in (*wanted, *protection.levels, *earlier))
         catalogue = {name: entry for name, entry in listed if entry}
         whole = {router.name: router.cache for router in scenario.routers}
         leases = whole if terms.leases is None else terms.leases
-        room = {
-            r: min(leases.get(r, 0), n) * (r not in self._quarantined) for r, n in whole.items()
-        }
+        usable = {r: size * (r not in self._quarantined) for r, size in whole.items()}
+        room = {router: min(leases.get(router, 0), size) for router, size in usable.items()}
         savings = self.popularity.savings()
         # A domain has its share of the contents, and so of the time.
         seconds = self._settings.time_limit / (len(network.owners.domains) or 1)
         job = Job(
-            replace(
-                scenario, routers=tuple(replace(r, cache=room[r.name]) for r in scenario.routers)
-            ),
+            scenario.with_caches(room),
             replace(self._settings, time_limit=seconds),
             network.topology,
             catalogue,
@@ -228,9 +218,8 @@ class Planning:
         if self._static[0] is not (scenario := self._network.scenario):
             order = {content.name: place for place, content in enumerate(scenario.contents)}
             self._static = scenario, {}
-            for demand in sorted(
-                scenario.demands if self._is_static else (), key=lambda d: order[d.content]
-            ):
+            demands = scenario.demands if self._is_static else ()
+            for demand in sorted(demands, key=lambda demand: order[demand.content]):
                 if self._network.owners.is_own(name := names.canonical(demand.content)):
                     self._static[1].setdefault(name, {})[demand.router] = demand.rate
         return self._static[1]
@@ -243,9 +232,7 @@ class Planning:
             return {name: {r: n for r, n in at.items() if r in routers} for name, at in known}, None
         if self._inherited and self._last is None and not self.popularity.knows_any:
             contents = self._inherited.placement.contents
-            self.popularity.assume(
-                (k, name) for name in contents for k in contents[name].requesters
-            )
+            self.popularity.assume((k, n) for n in contents for k in contents[n].requesters)
         wanted, rates = self.popularity.popular(routers, catalogue)
         wanted = {name: asked for name, asked in wanted.items() if network.owners.is_own(name)}
         if wanted and self._settings.caches_planned_traffic(network.scenario):

@@ -18,13 +18,14 @@ WINDOWS = 8.0 * 4 ** np.arange(10)
 MOST_POPULAR = 10_000
 """Contents, so that a plan stays quick to make and to send."""
 _MOST_PAIRS = _MOST_SMOOTHED = 200_000
+"""Pairs of router and content, so that the end of a period takes well under a second."""
 _CONTRADICTION, _AT_ONE_ROUTER = 3.5, 4.5
 """In standard deviations."""
 _COUNT_STEPS = np.array([1.5, 2.5, 4.5, 10, 30, 100])
 _KINDS = 3 * (len(_COUNT_STEPS) + 1)
 """Of forecast: steady, risen or fallen, by the requests that it rests on."""
 _LEAST_EXPECTED = 3
-"""Requests, below which a content is left to caching on first use."""
+"""Requests, below which a content is left to on-path caching."""
 _ASSUMED = 4
 """The requests that a requester in an earlier controller's plan is taken to have made."""
 _TRUST_MEMORY = 200
@@ -60,6 +61,8 @@ class _Forecast:
 
 
 class Popularity:
+    """Each content's requests at each router, and the forecast that they give."""
+
     def __init__(self, threshold: float, *, smooth: bool = False) -> None:
         """A content is popular at a router above `threshold`, as a share of all requests.
 
@@ -168,9 +171,8 @@ class Popularity:
                 mean = sum(requesters.values()) / len(requesters)
                 lasted = self._periods[forecast.windows[top[at]]]
                 wanted[name] = requesters
-                rates[name] = Rate(
-                    mean, float(shares[top[at]] * samples[at]) ** -0.5, float(lasted)
-                )
+                doubt = float(shares[top[at]] * samples[at]) ** -0.5
+                rates[name] = Rate(mean, doubt, float(lasted))
                 self._popular.update((router, name) for router in requesters if self._threshold)
         return wanted, rates
 

@@ -4,6 +4,7 @@ import math
 import signal
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -19,6 +20,7 @@ from ndnweave.terminal.progress import progress_bar
 from ndnweave.terminal.tables import print_table
 
 _LISTED = 40
+"""Contents in the table: a screenful."""
 
 
 @click.command()
@@ -49,21 +51,15 @@ def command(
         from ndnweave.controller.figures.drawing import draw_plan
 
         if draw.suffix.lower() not in charts.FORMATS or not draw.parent.is_dir():
-            raise BadInput(
-                f"cannot draw to {draw}: it needs a folder, and one of {', '.join(charts.FORMATS)}"
-            )
+            formats = ", ".join(charts.FORMATS)
+            raise BadInput(f"cannot draw to {draw}: it needs a folder, and one of {formats}")
     loaded = load_scenario(scenario)
-    is_open, objective = (
-        not objective,
-        str(Settings(objective=objective).for_scenario(loaded).objective),
-    )
+    is_open = not objective
+    objective = str(Settings(objective=objective).for_scenario(loaded).objective)
     if is_open and needs_independent(Problem(loaded, objective), solver):
         objective = "independent"
-        click.echo(
-            "note: the problem is too large for the objective shared, so this plan is for "
-            "--objective independent",
-            err=True,
-        )
+        cause = "the problem is too large for the objective shared"
+        click.echo(f"note: {cause}, so this plan is for --objective independent", err=True)
     if warning := cut_warning(loaded):
         click.echo(f"warning: {warning}", err=True)
     if scheduler and objective == "independent":
@@ -74,14 +70,8 @@ def command(
             best = "" if math.isinf(cost) else f"cost {cost:.6g}, "
             update(description=f"planning: {best}lower bound {bound:.6g}")
 
-        result = plan(
-            loaded,
-            solver=solver,
-            objective=objective,
-            time_limit=time_limit,
-            scheduler=scheduler,
-            progress=progress,
-        )
+        limits: dict[str, Any] = {"time_limit": time_limit, "scheduler": scheduler}
+        result = plan(loaded, solver=solver, objective=objective, progress=progress, **limits)
     if as_json:
         sys.stdout.writelines(result.json_text())
         click.echo()
@@ -95,17 +85,11 @@ def command(
 
 def _describe(scenario: Scenario, result: Plan) -> None:
     cached = dict(result.contents.cached())
-    print_table(
-        ["content", ">cost", "cached chunks"],
-        [
-            [
-                name,
-                f"{content.cost:.6g}",
-                ", ".join(f"{r}: {n}" for r, n in content.placement.items()),
-            ]
-            for name, content in list(cached.items())[:_LISTED]
-        ],
-    )
+    rows = [
+        [name, f"{part.cost:.6g}", ", ".join(f"{r}: {n}" for r, n in part.placement.items())]
+        for name, part in list(cached.items())[:_LISTED]
+    ]
+    print_table(["content", ">cost", "cached chunks"], rows)
     if len(cached) > _LISTED:
         click.echo(f"and {len(cached) - _LISTED} more; --json lists them all")
     uncached, exact = uncached_cost(scenario, result.objective)

@@ -15,6 +15,8 @@ from ndnweave.controller.planner.solvers.flows import route
 
 
 class ContentPlans(Mapping[str, ContentPlan]):
+    """The `ContentPlan` of each wanted content, by name, and their cost."""
+
     def __init__(
         self,
         problem: Problem,
@@ -51,9 +53,8 @@ class ContentPlans(Mapping[str, ContentPlan]):
         drawn = problem.vector(plan.placement)
         drawn[problem.server_sets[problem.served_by[number]]] = 0
         kept = pruned(rows, drawn, problem.chunks[number], problem.protect[number]).tolist()
-        return replace(
-            plan, placement={r: n for r, n in zip(problem.routers, kept, strict=True) if n}
-        )
+        placement = {router: n for router, n in zip(problem.routers, kept, strict=True) if n}
+        return replace(plan, placement=placement)
 
     def __contains__(self, name: object) -> bool:
         return name in self._numbers

@@ -11,6 +11,8 @@ from ndnweave.controller.planner.contents import ContentPlans
 
 @dataclass(frozen=True)
 class Plan:
+    """What `ndnweave.plan` returns: a placement with its flows, its cost and a proven bound."""
+
     solver: str
     objective: str
     cost: float

@@ -12,6 +12,7 @@ from ndnweave.controller.planner.solvers.linear import Infeasible
 from ndnweave.controller.planner.solvers.whole import Whole
 
 _LARGEST_PROTECTED = 60_000
+"""Variables. Only one whole model can price protection, and a larger takes too long for a round."""
 
 
 class Prices:
@@ -26,9 +27,8 @@ class Prices:
         self._descent: Descent | None = None
         servers = problem.nearest_server[problem.each_demand(problem.served_by), problem.askers]
         volumes = problem.each_demand(problem.chunks * problem.chunk_bytes * problem.weights)
-        self.uncached = (
-            float(problem.rates * volumes @ problem.distance[problem.askers, servers]) / 1e6
-        )
+        distances = problem.distance[problem.askers, servers]
+        self.uncached = float(problem.rates * volumes @ distances) / 1e6
 
     def at(self, space: Integers, seconds: float) -> tuple[float, Floats]:
         """The cost with fractions of chunks allowed, and the prices. `space` is in bytes."""

@@ -12,6 +12,7 @@ from ndnweave.controller.planner.arrays import Flags, Integers
 
 UNPROTECTED = -1
 _MOST_LEVELS = 256
+"""That are tried one by one: all, for any content that packets can carry."""
 
 
 def losses(rows: Integers, chunks: int) -> int:

@@ -27,6 +27,7 @@ SOLVERS: dict[str, tuple[Callable[[Problem, Search], None], int]] = {
 MAX_INDEPENDENT = 500_000_000
 """The most variables for `lp` under `independent`, where it builds no model of them."""
 MAX_PLACEMENTS = 20_000_000
+"""Contents times routers: 160 MB for each copy of a placement."""
 
 
 def plan(
@@ -59,9 +60,8 @@ def plan(
 
 def check_protects(solver: str) -> None:
     if solver == "nccm":
-        raise BadInput(
-            "nccm is the paper's algorithm, and cannot protect contents: use lp or exact"
-        )
+        cause = "nccm is the paper's algorithm, and cannot protect contents"
+        raise BadInput(f"{cause}: use lp or exact")
 
 
 def check_size(problem: Problem, solver: str) -> None:

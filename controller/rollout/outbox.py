@@ -13,6 +13,7 @@ from ndnweave.controller.state.view import NetworkView
 _RESEND = 2.0, 16.0
 """Seconds. A router may be busy with a large plan, and another copy would not help it."""
 _LARGEST_REVISION = 1 << 53
+"""The most that a message may have, as JSON's numbers are exact up to there."""
 
 
 @dataclass
@@ -42,9 +43,8 @@ class Outbox:
         sent = self._sent.get((kind, body.get("router")))
         if sent is None or sent.body != body:
             self._revision = min(self._revision + 1, _LARGEST_REVISION)
-            self._sent[kind, body.get("router")] = sent = _Sent(
-                body, self._revision, Backoff(*_RESEND)
-            )
+            sent = _Sent(body, self._revision, Backoff(*_RESEND))
+            self._sent[kind, body.get("router")] = sent
             self._transmit(kind, sent, now)
 
     def has_plan(self, presence: Presence) -> bool:

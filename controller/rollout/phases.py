@@ -69,10 +69,8 @@ class Phases:
             if self._stage:
                 phase, parts = self._stage
                 involved = {router for part in parts.values() for router in part.flows}
-                if not all(
-                    self._outbox.has_plan(alive[r])
-                    for r in involved & alive.keys() & capacity.keys()
-                ):
+                waited_for = involved & alive.keys() & capacity.keys()
+                if not all(self._outbox.has_plan(alive[router]) for router in waited_for):
                     return
                 if phase == "active":
                     self._switched = parts
@@ -105,9 +103,8 @@ class Phases:
             for d, part in self._active.items()
         ):
             return "active", dict(self._active)
-        if any(
-            self.acknowledged.get(d, ("",))[0] != part.plan for d, part in self._pending.items()
-        ):
+        installed = {domain: plan for domain, (plan, _) in self.acknowledged.items()}
+        if any(installed.get(domain) != part.plan for domain, part in self._pending.items()):
             return "install", self._active | self._pending
         return None
 
@@ -121,17 +118,10 @@ class Phases:
     ) -> None:
         plans = sorted(part.plan for part in parts.values())
         plan = plans[0] if len(plans) == 1 else sha256(repr(plans).encode()).hexdigest()[:12]
+        alike = {"plan": plan, "phase": phase, "fill_rate": self._fill_rate}
         for router, room in capacity.items():
-            self._outbox.send(
-                RouterPlan,
-                now,
-                router=router,
-                plan=plan,
-                phase=phase,
-                capacity=room,
-                flows=_merged(router, parts, room, leases),
-                fill_rate=self._fill_rate,
-            )
+            flows = _merged(router, parts, room, leases)
+            self._outbox.send(RouterPlan, now, router=router, capacity=room, flows=flows, **alike)
 
 
 def cached_bytes(flows: list[Flow]) -> int:
@@ -142,9 +132,8 @@ def _merged(router: str, parts: Mapping[str, DomainPlan], room: int, leases: Lea
     """While leases or capacities change, an earlier plan may not fit. It makes way."""
     own = {domain: part.flows.get(router, []) for domain, part in sorted(parts.items())}
     merged: dict[str, Flow] = {}
-    for domain in sorted(
-        own, key=lambda d: cached_bytes(own[d]) > leases.get(d, {}).get(router, 0)
-    ):
+    is_over = {d: cached_bytes(own[d]) > leases.get(d, {}).get(router, 0) for d in own}
+    for domain in sorted(own, key=is_over.__getitem__):
         for flow in own[domain]:
             if flow.content not in merged and (size := cached_bytes([flow])) <= room:
                 merged[flow.content], room = flow, room - size

@@ -61,9 +61,8 @@ class Quarantine:
                 del waiting[content, version, generation]
                 batches.setdefault((content, version), []).append(generation)
             for (content, version), generations in batches.items():
-                self._publish(
-                    Drop(router=cache, content=content, version=version, generations=generations)
-                )
+                drop = Drop(router=cache, content=content, version=version, generations=generations)
+                self._publish(drop)
             if not waiting:
                 del self._waiting[cache]
         return True
@@ -87,14 +86,14 @@ def suspects_of(
     on_path: bool,
 ) -> Iterator[set[str]]:
     """For each wrong symbol, the routers that may have given it. With `on_path`, planned traffic
-    is cached on the way too."""
+    is cached on the path too."""
     yield from ({holder} for holder in report.holders)
     asker, is_exact = report.router, bool(report.sequences or report.holders)
     for sequence in report.sequences if is_exact else [None]:
         if wiring and asker in wiring.flows and wiring.flows[asker].deliver:
             loads, draws = wiring.one_request(asker, sequence)
             caches = draws.keys() - set(listed.servers)
-            relays = {receiver for _, receiver in loads} | paths.on_the_way(caches, listed.servers)
+            relays = {receiver for _, receiver in loads} | paths.on_path(caches, listed.servers)
             yield caches | relays if on_path else caches
         else:
-            yield paths.on_the_way([asker], listed.servers)
+            yield paths.on_path([asker], listed.servers)

@@ -59,6 +59,5 @@ def symmetric(topology: Topology) -> ShortestPaths:
     Interest would circle back.
     """
     hop, links = 1 << len(topology.links), enumerate(topology.links)
-    return ShortestPaths(
-        topology, (((round(k.cost * 1e9) << 32) + 1) * hop + (1 << n) for n, k in links)
-    )
+    weights = (((round(link.cost * 1e9) << 32) + 1) * hop + (1 << n) for n, link in links)
+    return ShortestPaths(topology, weights)

@@ -19,32 +19,22 @@ class Multipath:
         self._widths: dict[str, float] = {}
         """What all of a router's shortest paths carry together, if they share no link."""
         for router in sorted(self._far, key=self._far.__getitem__):
-            nearer = (
-                self._width(router, hop)
-                for hop in self._graph[router]
-                if self._is_shortest(router, hop)
-            )
-            self._widths[router] = sum(nearer) if self._far[router] else inf
+            nearer = (hop for hop in self._graph[router] if self._is_shortest(router, hop))
+            width = sum(self._width(router, hop) for hop in nearer)
+            self._widths[router] = width if self._far[router] else inf
 
     def of(self, router: str) -> list[NextHop]:
         """None unless there are several, and one has a limit."""
         if not self._far.get(router):
             return []
-        hops = [
-            hop
-            for hop in self._graph[router]
-            if self._is_shortest(router, hop) or self._is_detour(router, hop)
-        ]
-        widths = [self._width(router, hop) for hop in hops]
-        if len(hops) < 2 or min(widths) == inf:
+        is_detour = {hop: not self._is_shortest(router, hop) for hop in self._graph[router]}
+        hops = [hop for hop in is_detour if not is_detour[hop] or self._is_detour(router, hop)]
+        widths = {hop: self._width(router, hop) for hop in hops}
+        if len(hops) < 2 or min(widths.values()) == inf:
             return []
         return [
-            NextHop(
-                via=hop,
-                bandwidth=0 if width == inf else width,
-                is_detour=not self._is_shortest(router, hop),
-            )
-            for hop, width in zip(hops, widths, strict=True)
+            NextHop(via=hop, bandwidth=0 if width == inf else width, is_detour=is_detour[hop])
+            for hop, width in widths.items()
         ]
 
     def _by(self, router: str, hop: str) -> Weight:

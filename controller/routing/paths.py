@@ -45,7 +45,7 @@ class Paths:
             self._multipaths[targets] = Multipath(self._shortest, targets, self._detour)
         return self._multipaths[targets].of(router)
 
-    def on_the_way(self, starts: Iterable[str], homes: tuple[str, ...]) -> set[str]:
+    def on_path(self, starts: Iterable[str], homes: tuple[str, ...]) -> set[str]:
         """The routers that routes from some pass, those included."""
         found, waiting = set[str](), list(starts)
         while waiting:
@@ -114,12 +114,10 @@ class Paths:
             for other in list(distances)[1:]:  # nearest first
                 firsts[other] = other if towards[other][0] == router else firsts[towards[other][0]]
             near = sorted((distances[cache], cache) for cache in caches if cache in distances)
-            self._caches[key] = {
-                cache: CacheRoute(
-                    via=firsts[cache], distance=float(far), ways=self.multipath(router, (cache,))
-                )
-                for far, cache in near[:most]
-            }
+            routes = self._caches[key] = {}
+            for far, cache in near[:most]:
+                ways = self.multipath(router, (cache,))
+                routes[cache] = CacheRoute(via=firsts[cache], distance=float(far), ways=ways)
         return self._caches[key]
 
 

@@ -62,9 +62,9 @@ class Routes:
         one, other = sorted((one, other))
         if one not in self._network.owners.own and (token := foreign.get(one, {}).get(other)):
             return token
-        return self._secrets.get((one, other)) or self._secrets.setdefault(
-            (one, other), secrets.token_hex(16)
-        )
+        if (one, other) not in self._secrets:
+            self._secrets[one, other] = secrets.token_hex(16)
+        return self._secrets[one, other]
 
     def _routings(self) -> Iterator[dict[str, Any]]:
         """The fields of a `Routing` for each of its live routers."""
@@ -133,7 +133,6 @@ class Routes:
         self, router: str, served: Mapping[str, list[str]]
     ) -> dict[str, list[str]]:
         """For each prefix, the neighbours that lead to the others that serve it, nearest first."""
-        hops = {
-            p: self._symmetric.next_hops(router, set(at) - {router}) for p, at in served.items()
-        }
-        return {p: list(dict.fromkeys(hop for _, hop in found)) for p, found in hops.items()}
+        hops = (self._symmetric.next_hops(router, set(at) - {router}) for at in served.values())
+        peers = (list(dict.fromkeys(hop for _, hop in found)) for found in hops)
+        return dict(zip(served, peers, strict=True))

@@ -97,10 +97,8 @@ class Contents:
 
     @property
     def is_whole(self) -> bool:
-        """Whether every server that is known has told all that it has."""
-        return all(
-            server.files.is_whole or not server.sends_pages for server in self.servers.values()
-        )
+        """Whether every server that is known has sent all that it has."""
+        return all(s.files.is_whole or not s.sends_pages for s in self.servers.values())
 
     def on_heartbeat(self, name: str, heartbeat: Heartbeat, now: float) -> None:
         """A server is there, though no page may have come, or it has gone."""
@@ -115,20 +113,15 @@ class Contents:
         if page.session < server.session or server.files.is_stale(page):
             return log_stale(page, server.session)
         server.session, server.heard = page.session, now
-        server.router, server.refused, server.sends_pages = (
-            page.router,
-            page.refused,
-            not is_whole_list,
-        )
+        server.router, server.refused = page.router, page.refused
+        server.sends_pages = not is_whole_list
         self._ever.add(page.server)
         self._settle(page.server, now)
         is_new = not server.files.entries
         if page.prefixes and server.prefixes != page.prefixes:
             server.prefixes, self._cover, is_new = page.prefixes, None, True
-        files = server.files
-        changed = (
-            files.replace(page.contents) if is_whole_list else files.apply(page, page.contents)
-        )
+        files, listed = server.files, page.contents
+        changed = files.replace(listed) if is_whole_list else files.apply(page, listed)
         if changed and server.home:
             server.changed = now
             self._refresh(changed, server, now)
@@ -170,9 +163,8 @@ class Contents:
         for cache in caches:
             for server in [server for server in cache.servers if server not in self._ever]:
                 self._ever.add(server)
-                self._lost.on_lost(
-                    server, cache.servers[server].router, cache.servers[server].prefixes, now
-                )
+                known = cache.servers[server]
+                self._lost.on_lost(server, known.router, known.prefixes, now)
                 for other in self.servers.keys() - cache.servers.keys():
                     self._on_found(other)
                 self._cover = None
@@ -180,11 +172,8 @@ class Contents:
             for key, held in cache.protected.items():
                 name, version = split_version(key)
                 is_unknown = name not in self.entries and key not in self.gone
-                if (
-                    is_unknown
-                    and self.orphans.is_protected(name)
-                    and self.orphans.add(name, lost, now)
-                ):
+                is_wanted = is_unknown and self.orphans.is_protected(name)
+                if is_wanted and self.orphans.add(name, lost, now):
                     self.entries[name] = CatalogueEntry(version, held.size, held.chunks, ())
                     self._modified[name], self._cover = 0, None
                     self.renamed, self.revision = self.renamed + 1, self.revision + 1
@@ -254,11 +243,8 @@ class Contents:
     def _on_found(self, server: str) -> None:
         """An empty server does not take the place of one whose protected contents are orphans."""
         record = self.servers[server]
-        if (
-            record.home
-            and record.prefixes
-            and (record.files.entries or not self.orphans.protects(record.prefixes))
-        ):
+        is_placed = record.home and record.prefixes
+        if is_placed and (record.files.entries or not self.orphans.protects(record.prefixes)):
             self._lost.on_found(server, record.home, record.prefixes)
             self._cover = None
 
@@ -278,12 +264,8 @@ class Contents:
             self._refresh(record.files.entries, record, now)
 
     def _copies(self, name: str) -> list[tuple[str, Copy]]:
-        records = self.servers.items()
-        return [
-            (server, s.files.entries[name])
-            for server, s in records
-            if s.home and name in s.files.entries
-        ]
+        found = ((n, s.files.entries.get(name)) for n, s in self.servers.items() if s.home)
+        return [(server, copy) for server, copy in found if copy]
 
     def _refresh(self, changed: Collection[str], record: ServerRecord, now: float) -> None:
         """After news from a server, or after it has come or gone."""

@@ -62,7 +62,7 @@ class Inventories:
         return self._index(record, changed) or page.first
 
     def fall_back(self, record: CacheRecord, entries: dict[str, CacheEntry]) -> None:
-        """Until a page has come, its entries may be told whole."""
+        """Until a page has come, its entries may come whole."""
         if not record.table.number:
             self._index(record, record.table.replace(entries))
 
@@ -77,7 +77,7 @@ class Inventories:
                 yield router, record
 
     def is_current(self, now: float) -> bool:
-        """Whether no snapshot is worth waiting for."""
+        """Whether no snapshot needs to be waited for."""
         return all(now - record.waiting_since >= _PATIENCE for _, record in self.behind(now))
 
     def _index(self, record: CacheRecord, changed: list[str]) -> bool:

@@ -25,9 +25,7 @@ _SILENT_SECONDS = 3.5 * Heartbeat.REPEAT_SECONDS
 """After three missed heartbeats, a daemon is gone though the broker has sent no will."""
 _ORPHANS_A_SECOND = 20_000
 """That a sweep may look at, so that sweeps take a small share of the time."""
-UNNUMBERED = dict.fromkeys(
-    ("revision", "routing_revision", "plan_revision", "catalogue_revision"), 0
-)
+UNNUMBERED = {field: 0 for field in Presence.model_fields if field.endswith("revision")}
 """Takes out of a presence what changes with no news of the network."""
 
 log = logging.getLogger(__name__)
@@ -66,9 +64,7 @@ class Network:
     def follow(self, scenario: Scenario) -> None:
         self.scenario, self.owners = scenario, Owners(scenario, self._domain)
         self._policy.follow(scenario, self.owners.is_own)
-        known = [
-            (p, self._heard[name]) for name, p in self.presences.items() if name in self._heard
-        ]
+        known = [(p, self._heard[n]) for n, p in self.presences.items() if n in self._heard]
         self.presences.clear()
         self._heard, self._protection_basis, self._is_changed = {}, None, True
         for presence, heard in (*self._early.values(), *known):
@@ -113,13 +109,10 @@ class Network:
         if not self._is_changed:
             return
         self.revision, self._is_changed, alive = self.revision + 1, False, self.presences
+        up = {(router, peer) for router, presence in alive.items() for peer in presence.links}
         self.topology = Topology(
             tuple(router.name for router in self.scenario.routers if router.name in alive),
-            tuple(
-                link
-                for link in self.scenario.links
-                if all(a in alive and b in alive[a].links for a, b in (link.ends, link.ends[::-1]))
-            ),
+            tuple(link for link in self.scenario.links if {link.ends, link.ends[::-1]} <= up),
         )
         self.contents.set_routers(frozenset(self.topology.routers), now)
         caches = self.inventories.live()

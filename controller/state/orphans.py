@@ -39,18 +39,10 @@ class Orphans:
 
     def deleted(self, lost: Collection[str], settled: Collection[str]) -> list[str]:
         """Those that a server would have by now. `settled` has the prefixes of the servers that
-        have told all, and `lost` those of the ones that are still missed."""
-        roots = [
-            root
-            for root in self.roots
-            if root not in lost and any(is_under(root, p) for p in settled)
-        ]
-        return [
-            name
-            for name in (self.since if roots else ())
-            if any(is_under(name, root) for root in roots)
-            and not any(is_under(name, p) for p in lost)
-        ]
+        have sent all, and `lost` those of the ones that are still missed."""
+        roots = [r for r in self.roots if r not in lost and any(is_under(r, p) for p in settled)]
+        under = (name for name in self.since if any(is_under(name, root) for root in roots))
+        return [name for name in under if not any(is_under(name, p) for p in lost)] if roots else []
 
     def prune(self) -> bool:
         """Forget the roots that have no orphan left, and say whether there were any."""

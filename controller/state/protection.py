@@ -39,9 +39,7 @@ class Protection:
     ) -> dict[str, int]:
         """For each content, how many more caches it can lose; -1 if they cannot restore it."""
         return {
-            name: _losses(
-                [r for at, r in rows.items() if at not in left_out], catalogue[name].chunks
-            )
+            name: _losses([rows[at] for at in rows if at not in left_out], catalogue[name].chunks)
             for name, rows in self.rows.items()
             if name in catalogue
         }

@@ -9,23 +9,24 @@ from typing import TYPE_CHECKING, Any
 
 from ndnweave.control.messages import ControllerPresence
 from ndnweave.control.observer import Observer
-from ndnweave.controller.figures.layout import positions
+from ndnweave.controller.figures.layout import Point, positions
 from ndnweave.scenario.model import Scenario
 
 if TYPE_CHECKING:
     from ndnweave.daemon.web import Page
 
-_FRESH_SECONDS = 0.5
-_POLL_SECONDS = 1.0
+_FRESH_SECONDS, _POLL_SECONDS = 0.5, 1.0
+"""For which viewers share one poll, and for which a poll waits: the page asks each second."""
 _LISTED_CONTENTS = 200
+"""So that the page stays small."""
 
 
 class View:
-    """Routers are polled only while someone is looking."""
+    """The pages of the live view. Routers are polled only while someone is looking."""
 
     def __init__(self, scenario: Scenario, observer: Observer) -> None:
         self._scenario, self._observer = scenario, observer
-        self._places: dict[str, tuple[float, float]] = {}
+        self._places: dict[str, Point] = {}
         self._one_poll = asyncio.Lock()
         self._latest, self._polled = b"", 0.0
 
@@ -51,22 +52,19 @@ class View:
             places = self._places or await asyncio.to_thread(positions, scenario)
             self._places = places if scenario is self._scenario else {}
             if time.monotonic() > self._polled + _FRESH_SECONDS:
-                self._latest, self._polled = (
-                    json.dumps(await self._read(scenario, places)).encode(),
-                    time.monotonic(),
-                )
+                self._latest = json.dumps(await self._read(scenario, places)).encode()
+                self._polled = time.monotonic()
         return "application/json", self._latest
 
-    async def _read(
-        self, scenario: Scenario, places: dict[str, tuple[float, float]]
-    ) -> dict[str, Any]:
+    async def _read(self, scenario: Scenario, places: dict[str, Point]) -> dict[str, Any]:
         statuses, placement = await self._observer.poll(_POLL_SECONDS), self._observer.placement
         faces = {(name, face.neighbour): face for name, s in statuses.items() for face in s.faces}
         contents = placement.contents if placement else {}
         controller = self._observer.controller or ControllerPresence(session=0)
         losses, homes = controller.losses, {server.router for server in controller.servers.values()}
-        cached = (name for name, content in contents.items() if content.placement)
-        shown = list(dict.fromkeys((*sorted(losses, key=losses.__getitem__), *cached)))
+        placed = {name: list(c.placement.items()) for name, c in contents.items() if c.placement}
+        shown = list(dict.fromkeys((*sorted(losses, key=losses.__getitem__), *placed)))
+        alive = {domain for domain, presence in self._observer.domains.items() if presence.alive}
         planned: Counter[frozenset[str]] = Counter()
         for content in contents.values():
             for load in content.links:
@@ -74,20 +72,10 @@ class View:
         return {
             "time": time.monotonic(),
             "broker": self._observer.connected,
-            "domains": [
-                [d, d in self._observer.domains and self._observer.domains[d].alive]
-                for d in scenario.domains
-            ],
+            "domains": [[domain, domain in alive] for domain in scenario.domains],
             "scenario_error": controller.scenario_error,
             "plan": placement and placement.model_dump(exclude={"contents"}),
-            "contents": [
-                [
-                    name,
-                    list(contents[name].placement.items()) if name in contents else [],
-                    losses.get(name),
-                ]
-                for name in shown[:_LISTED_CONTENTS]
-            ],
+            "contents": [[n, placed.get(n, []), losses.get(n)] for n in shown[:_LISTED_CONTENTS]],
             "routers": [
                 {
                     "name": router.name,

@@ -17,6 +17,8 @@ from ndnweave.controller.wiring.symbols import SymbolGraph
 
 @dataclass(frozen=True)
 class Wiring:
+    """One content's plan, with the flow entry that it gives each router."""
+
     listed: CatalogueEntry
     plan: ContentPlan
     summary: PlannedContent
@@ -50,13 +52,11 @@ class Wiring:
         return [self._number(gev) for gev in self.summary.gevs[cache]]
 
     def rows_for(self, requester: str) -> Iterator[tuple[tuple[str, ...], int]]:
-        """Where nothing is mixed: the way to each row that a requester gets, and its number."""
+        """Where nothing is mixed: the path to each row that a requester gets, and its number."""
         for symbol in self.flows[requester].deliver if requester in self.flows else ():
             path = [requester]
-            while peer := next(
-                (p for p, got in self.flows[path[-1]].get.items() if symbol in got), None
-            ):
-                path.append(peer)
+            while peers := [p for p, got in self.flows[path[-1]].get.items() if symbol in got]:
+                path.append(peers[0])
             made = next(made for made in self.flows[path[-1]].make if made.symbol == symbol)
             yield tuple(path), self._number(made.gev)
 
@@ -81,13 +81,11 @@ def wire(
     # A requester with a server of its own needs no entry: its route leads there.
     remote = {router: flow for router, flow in plan.flows.items() if router not in listed.servers}
     graph = SymbolGraph(replace(plan, flows=remote), listed.servers, listed.chunks, shared)
-    code = None
+    code, gevs = None, {}
     if coding == "deterministic":
         rows = {router: list(map(bytes.fromhex, gevs)) for router, gevs in held.items()}
         code = Code(graph, plan.placement, rows, plain=on_path, distinct=protect is not None)
-    gevs = (
-        {router: [gev.hex() for gev in rows] for router, rows in code.rows.items()} if code else {}
-    )
+        gevs = {router: [gev.hex() for gev in chosen] for router, chosen in code.rows.items()}
 
     parts: dict[str, dict[str, Any]] = defaultdict(lambda: {"get": {}, "make": [], "give": {}})
     for router, count in plan.placement.items():
@@ -117,11 +115,7 @@ def wire(
     for requester, chains in graph.paths.items():
         parts[requester]["deliver"] = [symbols[-1].name for symbols in chains]
 
-    content: dict[str, Any] = {
-        "version": listed.version,
-        "size": listed.size,
-        "chunks": listed.chunks,
-    }
+    content = {key: getattr(listed, key) for key in ("version", "size", "chunks")}
     digest = sha256(repr((content, coding, shared, sorted(parts.items()))).encode()).hexdigest()[:8]
     summary = PlannedContent(
         **content,

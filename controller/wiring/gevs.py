@@ -11,9 +11,12 @@ from ndnweave.controller.wiring.symbols import Symbol, SymbolGraph
 from ndnweave.errors import Failure
 
 _RANDOM_TRIES = 10_000
+"""A try fails once in 256 for each requester, so this many fail only if all would."""
 
 
 class Code:
+    """The rows of each cache, the GEV of each symbol, and the coefficients of each mix."""
+
     def __init__(
         self,
         graph: SymbolGraph,
@@ -25,7 +28,7 @@ class Code:
     ) -> None:
         """`held` has the rows that caches hold now. They stay wherever they can.
 
-        With `plain`, a whole copy is of source chunks, which is what caching on first use has.
+        With `plain`, a whole copy is of source chunks, which is what on-path caching has.
         With `distinct`, no two caches have the same row while any of the 256 is free.
         """
         self._distinct, self._plain = distinct, plain and not distinct
@@ -62,9 +65,7 @@ class Code:
             pool = self._cauchy[start:] + self._cauchy[:start]
             taken = {numbers[gev] % chunks for gev in self.rows[router] if gev in numbers}
             unused = (gev for gev in pool if gev not in in_use)
-            apart = (
-                gev for gev in pool if gev not in in_use and numbers[gev] % chunks not in taken
-            )
+            apart = (g for g in pool if g not in in_use and numbers[g] % chunks not in taken)
             is_plain = self._plain and len(self.rows[router]) == chunks
             sources = mds.gevs(chunks)[: chunks * is_plain]
             own = (gev for gev in held.get(router, ()) if not self._distinct or gev not in given)

@@ -12,6 +12,8 @@ from ndnweave.controller.wiring.units import Unit, lay, lay_apart
 
 @dataclass(eq=False)
 class Symbol:
+    """One coded symbol of each generation, and the router that makes it."""
+
     name: str
     router: str
     source: Literal["cache", "server", "mix"]
@@ -21,6 +23,8 @@ class Symbol:
 
 
 class SymbolGraph:
+    """The symbols that carry out one content's plan, and the links that each crosses."""
+
     def __init__(
         self, plan: ContentPlan, servers: Collection[str], chunks: int, shared: bool
     ) -> None:

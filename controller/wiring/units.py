@@ -39,9 +39,8 @@ def lay_apart(plan: ContentPlan, chunks: int) -> dict[str, list[list[Unit]]]:
             drawn[holder] += 1
             for router in routers:
                 before = path[-1]
-                path.append(
-                    units.setdefault((before, router), Unit(before.router, router, [before]))
-                )
+                unit = Unit(before.router, router, [before])
+                path.append(units.setdefault((before, router), unit))
             laid[requester].append(path)
     return laid
 
@@ -85,15 +84,15 @@ def _choose(free: list[list[Unit]]) -> list[Unit]:
     """A unit for each step, with the fewest new mixes and then the fewest new units."""
     best = {unit: (0, [unit]) for unit in free[0]}
     for step in free[1:]:
-        cheapest, cheapest_path = min(best.values(), key=lambda way: way[0])
+        cheapest, cheapest_path = min(best.values(), key=lambda choice: choice[0])
         reached = {}
         for unit in step:
-            ways = [best[before] for before in unit.predecessors if before in best]
-            ways.append((cheapest + (_MIX if unit.predecessors else _NEW), cheapest_path))
-            cost, path = min(ways, key=lambda way: way[0])
+            choices = [best[before] for before in unit.predecessors if before in best]
+            choices.append((cheapest + (_MIX if unit.predecessors else _NEW), cheapest_path))
+            cost, path = min(choices, key=lambda choice: choice[0])
             reached[unit] = cost, [*path, unit]
         best = reached
-    return min(best.values(), key=lambda way: way[0])[1]
+    return min(best.values(), key=lambda choice: choice[0])[1]
 
 
 def _connect(chosen: list[Unit], free: list[list[Unit]]) -> list[Unit]:

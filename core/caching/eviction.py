@@ -7,10 +7,11 @@ from collections.abc import Callable, Hashable
 from itertools import count
 
 _LEAST_HISTORY = 100_000
+"""Counts that LFU keeps at least: a few megabytes, and exact for most catalogues."""
 
 
 class EvictionPolicy(ABC):
-    """One for each cache. A key stands for a content, and says nothing about it."""
+    """Chooses what a full cache drops. A key stands for a content, and says nothing about it."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -149,6 +150,8 @@ POLICIES: dict[str, type[EvictionPolicy]] = {"lru": Lru, "lfu": Lfu, "fifo": Fif
 
 
 class Cache:
+    """Which whole contents a cache holds, under an eviction policy. It stores no bytes."""
+
     def __init__(self, capacity: int, kind: type[EvictionPolicy]) -> None:
         self.capacity = self.room = capacity
         self.policy = kind(capacity)

@@ -1,4 +1,4 @@
-"""Caching on first use: what a router keeps in the room that the plan leaves."""
+"""On-path caching: what a router keeps in the room that the plan leaves."""
 
 from bisect import bisect_left, insort
 from collections.abc import Callable, Hashable
@@ -13,12 +13,16 @@ SLICES = 16
 MOST_HELD = 100_000
 """Contents. Capacity counts payload alone, so this bounds what tiny ones take."""
 _LEAST_HISTORY, _HISTORY_PER_HELD = 10_000, 3
+"""Contents that are remembered, so that one which was evicted can earn its place back."""
 _FETCHES_PER_CHOICE = 16
+"""Between two choices of a half-life, since a change ranks everything again."""
 
 Key = TypeVar("Key", bound=Hashable)
 
 
 class _Known(Record):
+    """A content's record, with what the cache holds of it."""
+
     __slots__ = ("ahead", "held", "rank", "rows")
 
     def __init__(self, serial: int) -> None:
@@ -26,11 +30,13 @@ class _Known(Record):
         self.rows = self.held = 0
         """A bit for each row of the latest fetch, and the bytes that are held."""
         self.ahead = inf
-        """The bytes of worthier contents when the latest fetch began."""
+        """The bytes of better contents when the latest fetch began."""
         self.rank = inf, serial
 
 
 class OnPathPolicy(Generic[Key]):
+    """Admission and eviction for unplanned rows: the contents with the best scores stay."""
+
     def __init__(self, shed: Callable[[Key], None]) -> None:
         """`shed` drops one unplanned row of a content, and tells `on_held`."""
         self._shed = shed
@@ -40,7 +46,7 @@ class OnPathPolicy(Generic[Key]):
         self._known: dict[Key, _Known] = {}
         """The one that was fetched longest ago comes first."""
         self._held: list[tuple[float, int]] = []
-        """Ranks, the worthiest first."""
+        """Ranks, the best first."""
         self._keys: dict[int, Key] = {}
         self._serials = count()
         self._until_choice = _FETCHES_PER_CHOICE
@@ -68,7 +74,7 @@ class OnPathPolicy(Generic[Key]):
         known.rows |= rows
 
     def admit(self, key: Key, size: int) -> bool:
-        """Make room for more bytes of a content at the cost of less worthy ones, if that can be."""
+        """Make room for more bytes of a content at the cost of lower-ranked ones, if any."""
         known = self._known.get(key) or self._add(key)
         return self._clear(size, known.rank, is_another=not known.held)
 
@@ -132,10 +138,8 @@ class OnPathPolicy(Generic[Key]):
                 self._savings[at] += part * distance / 1e6
 
     def _clear(self, size: int, rank: tuple[float, int], *, is_another: bool) -> bool:
-        while (
-            self.planned + self.unplanned + size > self.capacity
-            or len(self._held) + is_another > MOST_HELD
-        ):
+        most = MOST_HELD - is_another
+        while self.planned + self.unplanned + size > self.capacity or len(self._held) > most:
             self._was_short = True
             if not self._held or self._held[-1] <= rank:
                 return False

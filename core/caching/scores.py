@@ -1,4 +1,4 @@
-"""What each content is worth to a cache: its recent fetches times the distance that a copy saves.
+"""Eviction scores: a content's recent fetches times the distance that a copy saves.
 
 Time is counted in bytes that were wanted again, so neither silence nor a scan of cold files ages
 anything. How fast fetches should fade depends on the workload, so contents are ranked under
@@ -21,7 +21,7 @@ _TRIAL = 500, 20
 
 
 class Record:
-    """Of one content."""
+    """One content's fetches, and its score under each half-life."""
 
     __slots__ = ("distance", "fetches", "is_new", "scores", "size")
 
@@ -29,7 +29,7 @@ class Record:
         self.fetches = [-inf] * len(HALF_LIVES)
         """The logarithm of their sum. A later one weighs more, so that none needs to be aged."""
         self.scores = [inf] * len(HALF_LIVES)
-        """Lowest for the worthiest. Infinite until it has been fetched."""
+        """Lowest for the best. Infinite until it has been fetched."""
         self.size = 0
         """The bytes of its latest fetch."""
         self.distance = 0.0
@@ -37,6 +37,8 @@ class Record:
 
 
 class Ranking:
+    """All contents in order of score, under each half-life, and which half-life decides."""
+
     def __init__(self) -> None:
         self.chosen = 0
         self._scores: list[list[float]] = [[] for _ in HALF_LIVES]
@@ -62,7 +64,7 @@ class Ranking:
         self._score(record, weight + 1e-300, distance)
 
     def on_another_fetch(self, record: Record, capacity: int, room: float) -> float:
-        """Returns the bytes of the contents that were worthier. `room` is what they compete for."""
+        """Returns the bytes of the contents that were better. `room` is what they compete for."""
         size, each = record.size or 1, self._bytes / len(self._scores[0])
         share = min(1, size / (capacity or 1))
         kept, saving = 1 - min(1 / _TRIAL[0], share / _TRIAL[1]), record.distance
@@ -77,9 +79,8 @@ class Ranking:
                 ahead = place * each
         self._clock, self._run = self._clock + share, 0
         self._returns += record.is_new
-        self._usual_distance += (record.distance - self._usual_distance) * (
-            0.05 if self._usual_distance else 1
-        )
+        weight = 0.05 if self._usual_distance else 1
+        self._usual_distance += (record.distance - self._usual_distance) * weight
         record.is_new = False
         self.grow(record, -record.size)
         self._score(record, 1.0, record.distance)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 
 class Hop(NamedTuple):
+    """A router on a content's path, as a caching strategy sees it."""
+
     name: str
     cache: int
     """The router's capacity in bytes, which may be 0."""
@@ -15,6 +17,8 @@ class Hop(NamedTuple):
 
 
 class CachingStrategy(ABC):
+    """Chooses which routers keep a copy of a content that passes."""
+
     @abstractmethod
     def chances(self, path: Sequence[Hop], holder: Hop) -> Sequence[float]:
         """For each router of `path`, the chance that it keeps a copy.
@@ -48,7 +52,7 @@ class LeaveCopyDown(LeaveCopies):
     later = 0.0
 
 
-class Edge(CachingStrategy):
+class EdgeCaching(CachingStrategy):
     """Edge caching: only the cache nearest to the requester keeps a copy."""
 
     def chances(self, path: Sequence[Hop], holder: Hop) -> Sequence[float]:
@@ -65,14 +69,12 @@ class ProbCache(CachingStrategy):
     def chances(self, path: Sequence[Hop], holder: Hop) -> Sequence[float]:
         whole = [*path, holder]
         count = len(_caches(whole))
-        return [
-            sum(near.cache for near in whole[: at + 2])
-            / (10 * hop.cache)
-            * (len(_caches(path[at:])) / count) ** count
-            if hop.cache
-            else 0.0
-            for at, hop in enumerate(path)
-        ]
+
+        def chance(at: int) -> float:
+            room = sum(near.cache for near in whole[: at + 2]) / (10 * path[at].cache)
+            return float(room * (len(_caches(path[at:])) / count) ** count)
+
+        return [chance(at) if hop.cache else 0.0 for at, hop in enumerate(path)]
 
 
 class CacheLessForMore(CachingStrategy):
@@ -90,7 +92,7 @@ STRATEGIES: dict[str, type[CachingStrategy]] = {
     "none": NoCaching,
     "lce": LeaveCopies,
     "lcd": LeaveCopyDown,
-    "edge": Edge,
+    "edge": EdgeCaching,
     "probcache": ProbCache,
     "cl4m": CacheLessForMore,
 }

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 from ndnweave.coding.codec import Decoder, Symbol, encode, split
 
 MOST_TRIES = 20_000
+"""Decodings of one generation, so that many faulty caches cost seconds at most."""
 
 
 def decode_honest(
@@ -16,8 +17,8 @@ def decode_honest(
 ) -> bytes | None:
     """The padded generation, if m of the symbols give one that `matches`. Each has its source.
 
-    When m symbols fail, one of their sources lied, so each is left out in turn. Where no choice
-    of whole sources will do, single symbols are left out.
+    When m symbols fail, one of their sources is faulty, so each is left out in turn. Where no
+    choice of whole sources will do, single symbols are left out.
     """
     ordered = sorted(symbols, key=lambda pair: pair[0] in suspects)
     each_apart = [(at, symbol) for at, (_, symbol) in enumerate(ordered)]

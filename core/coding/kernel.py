@@ -7,11 +7,7 @@ try:
 except ImportError:
     from ndnweave.coding.fallback import absorb, combine
 
-    warnings.warn(
-        "the C coding kernel is not built, so coding uses NumPy and is much slower; "
-        "install a C compiler and reinstall ndnweave",
-        RuntimeWarning,
-        stacklevel=1,
-    )
+    _CAUSE = "the C coding kernel is not built, so coding uses NumPy and is much slower"
+    warnings.warn(f"{_CAUSE}; install a C compiler and reinstall ndnweave", RuntimeWarning, 1)
 
 __all__ = ["absorb", "combine"]

@@ -1,6 +1,7 @@
 """How a content is cut into generations, symbols and chunks."""
 
 SYMBOL_BYTES = 8000
+"""With its GEV, name and signature, a symbol fits NDN's packet of 8,800 bytes."""
 MAX_CHUNKS = 128
 """The most chunks that the data plane takes: the GEV must fit in the packet."""
 

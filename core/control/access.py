@@ -38,9 +38,8 @@ def broker_options(default: str | None, about: str = "") -> Callable[[Command], 
             **others: Any,
         ) -> None:
             access = broker_user, broker_password_file, broker_ca
-            command(
-                broker=BrokerUrl.parse(broker).with_access(*access) if broker else None, **others
-            )
+            url = BrokerUrl.parse(broker).with_access(*access) if broker else None
+            command(broker=url, **others)
 
         return with_broker
 

@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 
 class _Broker(Broker):  # type: ignore[misc]
+    """amqtt's broker, with a fault of its retained messages mended."""
+
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Any
     ) -> None:
@@ -54,16 +56,10 @@ def _drop_silent_client(handler: Any) -> None:
 
 async def _serve(url: BrokerUrl) -> None:
     BrokerProtocolHandler.handle_read_timeout = _drop_silent_client
-    broker = _Broker(
-        {
-            "listeners": {"default": {"type": "external"}},
-            "plugins": {
-                "amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}
-            },
-            # MQTT allows a client half a keep-alive interval more before it counts as gone.
-            "timeout_disconnect_delay": 3,
-        }
-    )
+    plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
+    settings = {"listeners": {"default": {"type": "external"}}, "plugins": plugins}
+    # MQTT allows a client half a keep-alive interval more before it counts as gone.
+    broker = _Broker(settings | {"timeout_disconnect_delay": 3})
     logging.getLogger("amqtt").setLevel(logging.ERROR)
     logging.getLogger("amqtt.broker").addFilter(_is_no_port_probe)
     await broker.start()

@@ -16,6 +16,8 @@ Bytes = dict[RouterName, Count]
 
 
 class OfDomain(Message):
+    """A message from one domain's controller."""
+
     SUBJECT = "domain"
 
     domain: RouterName
@@ -34,21 +36,29 @@ class Lead(OfDomain):
 
 
 class DomainPresence(OfDomain, messages.ControllerPresence):
+    """A `ControllerPresence`, where there are domains."""
+
     TOPIC = "domains/+/controller"
 
     domains: list[RouterName] = []
 
 
 class DomainPlacement(OfDomain, messages.Placement):
+    """The plan in force for one domain's contents."""
+
     TOPIC = "domains/+/plan"
 
 
 class Numbered(OfDomain):
+    """A domain's retained state, of which the highest revision counts."""
+
     revision: Count
     """From the time at which its sender took charge, so that it rises across controllers."""
 
 
 class Members(Numbered):
+    """What a domain's routers have said of themselves, for the other domains."""
+
     TOPIC = "domains/+/members"
 
     presences: list[Presence]
@@ -60,6 +70,8 @@ class Members(Numbered):
 
 
 class Need(Model):
+    """What a domain wants of all caches, before the bidding starts."""
+
     weight: Cost
     """How much traffic it plans, which sets its first share."""
     grain: Count
@@ -69,6 +81,8 @@ class Need(Model):
 
 
 class Bid(Model):
+    """One domain's costs and prices under the trial leases."""
+
     costs: list[Cost]
     """Of its plan, under the trial leases of each round so far."""
     prices: dict[RouterName, Cost]
@@ -76,6 +90,8 @@ class Bid(Model):
 
 
 class Market(Numbered):
+    """A domain's part in sharing out the caches, as a lessor and as a lessee."""
+
     TOPIC = "domains/+/market"
 
     epoch: Count
@@ -91,6 +107,8 @@ class Market(Numbered):
 
 
 class ToDomain(OfDomain):
+    """A message from one domain's controller to another's."""
+
     recipient: RouterName
 
     @classmethod
@@ -128,10 +146,6 @@ class Relay(ToDomain):
     resends: list[Resend] = []
 
 
-MESSAGES: tuple[type[Message], ...] = (
-    *(Lead, DomainPresence, DomainPlacement),
-    *(Members, Market, Flows, Relay),
-)
 FROM_ROUTERS: tuple[type[Message], ...] = Presence, Report, RowChanges, Inventory, CorruptionReport
 TO_ROUTERS: tuple[type[Message], ...] = messages.Routing, messages.RouterPlan, Drop, Resend
 
@@ -150,7 +164,6 @@ def controller_topics(domain: str | None, routers: Iterable[str]) -> tuple[list[
         writes += (kind.topic_for(router) for kind in TO_ROUTERS)
     reads += (kind.TOPIC for kind in (Lead, DomainPresence, Members, Market))
     reads += DomainPlacement.topic_for(domain), *(k.between(None, domain) for k in (Flows, Relay))
-    writes += (
-        k.topic_for(domain) for k in (Lead, DomainPresence, DomainPlacement, Members, Market)
-    )
+    said = Lead, DomainPresence, DomainPlacement, Members, Market
+    writes += (kind.topic_for(domain) for kind in said)
     return reads, writes + [kind.between(domain, None) for kind in (Flows, Relay)]

@@ -7,13 +7,10 @@ from functools import lru_cache
 
 from pydantic import ValidationError
 
-from ndnweave.control import domains, legacy
-from ndnweave.control.fields import Message
-from ndnweave.control.messages import MESSAGES
+from ndnweave.control.fields import KINDS, Message
 
 MAX_MESSAGE = 32_000_000
 """Twice a plan of 10,000 contents for a router that has a part in all."""
-_KINDS = *MESSAGES, *domains.MESSAGES, *legacy.MESSAGES
 
 log = logging.getLogger(__name__)
 
@@ -99,12 +96,11 @@ def is_subscribed(subscriptions: tuple[str, ...], topic: str) -> bool:
 
 @lru_cache(maxsize=16384)
 def _kind_of(topic: str) -> type[Message]:
-    return next(kind for kind in _KINDS if matches(kind.TOPIC, topic))
+    return next(kind for kind in KINDS if matches(kind.TOPIC, topic))
 
 
 def matches(pattern: str, topic: str) -> bool:
     """Whether an MQTT filter, with `+` as its only wildcard, covers a topic."""
     wanted, levels = pattern.split("/"), topic.split("/")
-    return len(wanted) == len(levels) and all(
-        want in ("+", level) for want, level in zip(wanted, levels, strict=True)
-    )
+    pairs = zip(wanted, levels, strict=True)
+    return len(wanted) == len(levels) and all(want in ("+", level) for want, level in pairs)

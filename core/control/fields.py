@@ -48,8 +48,12 @@ class Model(BaseModel):
     model_config = ConfigDict(strict=True, frozen=True, defer_build=True)
 
 
+KINDS: list[type["Message"]] = []
+"""Every message that has a topic, and has been imported."""
+
+
 class Message(Model):
-    """JSON on a topic. To add one, subclass this in `messages.py` and list it in `MESSAGES`."""
+    """JSON on a topic. To add one, subclass this in `messages.py` and give it a `TOPIC`."""
 
     TOPIC: ClassVar[str]
     """Below the topic root. `+` stands for the field that `SUBJECT` names."""
@@ -57,6 +61,10 @@ class Message(Model):
     RETAINED: ClassVar[bool] = True
 
     schema_version: Literal[1] = 1
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        KINDS.extend([cls] if "TOPIC" in vars(cls) else [])
 
     @classmethod
     def topic_for(cls, subject: str) -> str:

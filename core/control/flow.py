@@ -9,6 +9,7 @@ from ndnweave.control.fields import Chunks, ContentName, Count, Hex, Model, Rout
 from ndnweave.wire.names import MAX_ROUTER_NAME
 
 Coding = Literal["deterministic", "random"]
+RowNumber = Annotated[int, Field(ge=0, le=255)]
 
 
 def _short(symbol: str) -> str:
@@ -33,6 +34,8 @@ class Made(Model):
 
 
 class Flow(Model):
+    """A flow entry: the symbols that a router caches, gets, makes and gives."""
+
     id: Annotated[str, Field(pattern=r"^[0-9a-f]{8}$")]
     """A digest of the content's whole wiring: equal in two plans that treat it alike."""
     content: ContentName
@@ -51,12 +54,9 @@ class Flow(Model):
     """Whether they must be made from other caches' rows."""
     get: dict[RouterName, list[SymbolName]] = {}
     """The symbols to get from each neighbour."""
-    rows: dict[SymbolName, Annotated[int, Field(ge=0, le=255)]] = {}
-    """The row numbers of those that may be cached on first use."""
-    spread: dict[
-        SymbolName,
-        tuple[Annotated[str, Field(max_length=100)], Annotated[int, Field(ge=0, le=255)]],
-    ] = {}
+    rows: dict[SymbolName, RowNumber] = {}
+    """The row numbers of those that may be cached on the path."""
+    spread: dict[SymbolName, tuple[Annotated[str, Field(max_length=100)], RowNumber]] = {}
     """Those that may take other paths: each with its cache, or "" for a server, and its row."""
     make: list[Made] = []
     """In an order that puts each mix after its inputs."""

@@ -20,20 +20,16 @@ def presence(parts: Mapping[str, DomainPresence]) -> ControllerPresence:
     """Alive, ready and protected only if every domain is."""
     each = list(in_use(parts).values())
     lead = next((part for part in each if part.alive), each[0])
-    return lead.model_copy(
-        update={
-            **{
-                key: all(getattr(part, key) for part in each)
-                for key in ("alive", "ready", "protected")
-            },
-            "routers": list(dict.fromkeys(router for part in each for router in part.routers)),
-            "view": next((part.view for part in each if part.view), None),
-            "scenario_error": next((p.scenario_error for p in each if p.scenario_error), None),
-            "errors": {f"{s} in {p.domain}": e for p in each for s, e in p.errors.items()},
-            "losses": {name: n for part in each for name, n in part.losses.items()},
-            "distrusted": sorted({router for part in each for router in part.distrusted}),
-        }
-    )
+    joint = {key: all(getattr(p, key) for p in each) for key in ("alive", "ready", "protected")}
+    merged = {
+        "routers": list(dict.fromkeys(router for part in each for router in part.routers)),
+        "view": next((part.view for part in each if part.view), None),
+        "scenario_error": next((p.scenario_error for p in each if p.scenario_error), None),
+        "errors": {f"{s} in {p.domain}": e for p in each for s, e in p.errors.items()},
+        "losses": {name: n for part in each for name, n in part.losses.items()},
+        "distrusted": sorted({router for part in each for router in part.distrusted}),
+    }
+    return lead.model_copy(update=joint | merged)
 
 
 def placement(parts: Mapping[str, DomainPlacement]) -> Placement:

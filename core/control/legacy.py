@@ -80,9 +80,6 @@ class Inventory(Message):
     servers: dict[ServerName, KnownServer]
 
 
-MESSAGES: tuple[type[Message], ...] = Offer, Catalogue, Inventory
-
-
 class Pacer:
     """Says when to publish one of these lists again. It is due at first."""
 

@@ -49,9 +49,5 @@ class LostServers(Generic[Prefix]):
         self, now: float, is_needed: Callable[[Collection[Prefix]], bool] = lambda prefixes: False
     ) -> bool:
         """Says whether any were forgotten."""
-        old = {
-            server: lost for server, lost in self._lost.items() if now - lost.since >= self._keep
-        }
-        return bool(
-            [self._lost.pop(server) for server in old if not is_needed(old[server].prefixes)]
-        )
+        old = [(name, lost) for name, lost in self._lost.items() if now - lost.since >= self._keep]
+        return bool([self._lost.pop(name) for name, lost in old if not is_needed(lost.prefixes)])

@@ -58,6 +58,8 @@ class Presence(Heartbeat):
 
 
 class Report(Message):
+    """A router's demand in the last period."""
+
     TOPIC = "routers/+/report"
     RETAINED = False
 
@@ -71,6 +73,8 @@ class Report(Message):
 
 
 class KnownServer(Model):
+    """A server, as a router remembers it."""
+
     router: RouterName | None
     prefixes: Annotated[list[PrefixName], Field(max_length=1000)]
 
@@ -109,6 +113,8 @@ class Resend(Message):
 
 
 class CorruptGenerations(Message):
+    """Some generations of one version, at one router."""
+
     RETAINED = False
 
     router: RouterName
@@ -151,28 +157,34 @@ class NextHop(Model):
     is_detour: bool = False
 
 
-class Route(Model):
-    version: Count
-    chunks: Chunks
+class ToServers(Model):
+    """The next hops towards the nearest servers."""
+
     via: list[RouterName]
-    """A next hop for each nearest server. The router's own name means its own server."""
+    """One for each nearest server. The router's own name means its own server."""
     servers: list[ServerName] = []
     """Which of its own."""
     distance: Cost = 0
     ways: list[NextHop] = []
 
 
-class PrefixRoute(Model):
-    via: list[RouterName]
-    servers: list[ServerName] = []
-    distance: Cost = 0
-    ways: list[NextHop] = []
-    """All as in `Route`."""
+class Route(ToServers):
+    """The route for one content."""
+
+    version: Count
+    chunks: Chunks
+
+
+class PrefixRoute(ToServers):
+    """The route for the contents under a prefix."""
+
     ask: bool = False
     """Whether each content needs a route of its own. `via` then leads to all who have any."""
 
 
 class ServerRoute(Model):
+    """The next hop to one server, for its listings."""
+
     prefixes: list[PrefixName]
     via: list[RouterName]
     """One next hop, or none for a server that has gone or is cut off."""
@@ -182,12 +194,16 @@ class ServerRoute(Model):
 
 
 class CacheRoute(Model):
+    """The next hop to another router's cache."""
+
     via: RouterName
     distance: Cost
     ways: list[NextHop] = []
 
 
 class OnPathCaching(Model):
+    """What a router needs to know to cache on the path."""
+
     capacity: Count
     costs: dict[RouterName, Cost]
     """Of the link to each neighbour."""
@@ -196,6 +212,8 @@ class OnPathCaching(Model):
 
 
 class Routing(Message):
+    """All of a router's configuration but its plan: links, routes and periods."""
+
     TOPIC = "routers/+/routing"
 
     router: RouterName
@@ -230,6 +248,8 @@ class Routing(Message):
 
 
 class RouterPlan(Message):
+    """One router's flow entries, to install or to switch to."""
+
     TOPIC = "routers/+/plan"
 
     router: RouterName
@@ -251,6 +271,8 @@ class RouterPlan(Message):
 
 
 class Conditions(Model):
+    """What an emulated link does to packets."""
+
     delay: Annotated[float, Field(ge=0, le=10)]
     loss: Annotated[float, Field(ge=0, le=1)]
     bandwidth: Annotated[float, Field(ge=0)]
@@ -258,6 +280,8 @@ class Conditions(Model):
 
 
 class BaselineCaching(Model):
+    """A router's caching strategy and eviction policy, in a baseline's run."""
+
     capacity: Count
     strategy: str = "lce"
     eviction: str = "lru"
@@ -302,6 +326,8 @@ class Changes(Page):
 
 
 class ServerState(Model):
+    """A server, as `ndnweave status` shows it."""
+
     router: RouterName | None
     files: Count
     refused: Count
@@ -310,18 +336,24 @@ class ServerState(Model):
 
 
 class Conflict(Model):
+    """A content of which servers have different versions."""
+
     content: ContentName
     latest: list[ServerName]
     older: list[ServerName]
 
 
 class StepBack(Model):
+    """A content that has gone back to an older version."""
+
     content: ContentName
     version: Count
     replaces: Count
 
 
 class ControllerPresence(Heartbeat):
+    """A controller is alive: how far the network is, and what is wrong with it."""
+
     TOPIC = "controller"
 
     term: Count = 0
@@ -355,12 +387,16 @@ class ControllerPresence(Heartbeat):
 
 
 class Load(Model):
+    """The chunks of a content on one directed link."""
+
     sender: RouterName
     receiver: RouterName
     chunks: Count
 
 
 class PlannedContent(Model):
+    """One content's part of the plan in force."""
+
     version: Count
     size: Count
     chunks: Chunks
@@ -392,11 +428,13 @@ class Placement(Message):
     coding: Coding
     cost: float
     lower_bound: float | None
-    """None for learnt demand, where the solver weighs contents by their rates."""
+    """None for learned demand, where the solver weighs contents by their rates."""
     contents: dict[ContentName, PlannedContent]
 
 
 class Poll(Message):
+    """Asks every router for a `Status` with this token."""
+
     TOPIC = "poll"
     RETAINED = False
 
@@ -404,6 +442,8 @@ class Poll(Message):
 
 
 class FaceQuota(Model):
+    """The paper's chunk counters, for one content at one face."""
+
     face: str
     purpose: Literal["plan", "fill", "route"]
     allowed: int
@@ -412,6 +452,8 @@ class FaceQuota(Model):
 
 
 class FaceStatus(Model):
+    """A face and its counters."""
+
     neighbour: str | None
     uri: str
     up: bool
@@ -420,6 +462,8 @@ class FaceStatus(Model):
 
 
 class Status(Message):
+    """A router's answer to a `Poll`."""
+
     TOPIC = "routers/+/status"
     RETAINED = False
 
@@ -454,22 +498,3 @@ class Status(Message):
     def hit_ratio(self) -> float:
         """Since the router started: the share of the symbols asked of it that its cache gave."""
         return self.hit_bytes / (self.hit_bytes + self.miss_bytes + self.origin_bytes or 1)
-
-
-MESSAGES: tuple[type[Message], ...] = (
-    Presence,
-    Report,
-    RowChanges,
-    Resend,
-    CorruptionReport,
-    Drop,
-    Withdrawn,
-    Routing,
-    RouterPlan,
-    Emulation,
-    Changes,
-    ControllerPresence,
-    Placement,
-    Poll,
-    Status,
-)

@@ -1,7 +1,7 @@
 """Connects an endpoint to an MQTT broker.
 
-Messages go at QoS 0. Each carries its sender's whole state and is sent again after a reconnect
-or a missing acknowledgement, so the broker need not keep sessions.
+Messages go at QoS 0. What is lost is sent again after a reconnect, a missing acknowledgement or
+a gap in a synced table, so the broker need not keep sessions.
 """
 
 import asyncio
@@ -23,7 +23,9 @@ from ndnweave.control.url import BrokerUrl
 _KEEPALIVE = 5
 """A broker gives a silent client half as long again, which is within a fetch's patience."""
 _ANSWER_SECONDS = 10
+"""Generous, since a broker may be sending large retained messages first."""
 _RETRY = 0.25
+"""Seconds between two tries, so that a broker's restart is soon over."""
 log = logging.getLogger(__name__)
 
 _client_log = logging.getLogger("ndnweave.paho")
@@ -35,6 +37,8 @@ class BrokerLost(Exception):
 
 
 class _Client(aiomqtt.Client):
+    """aiomqtt's client, with a race at the closing of its socket mended."""
+
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         # aiomqtt 2.5 takes the socket's number now and watches it a moment later. By then the
         # socket may be closed, and the number another's.
@@ -111,10 +115,8 @@ async def _exchange(
             message = await outbox.get()
             topic = f"{url.root}/{message.topic}"
             payload = message.model_dump_json().encode()
-            if len(payload) > MAX_MESSAGE:
-                log.error(
-                    "not sending %d bytes on %r: the limit is %d", len(payload), topic, MAX_MESSAGE
-                )
+            if (size := len(payload)) > MAX_MESSAGE:
+                log.error("not sending %d bytes on %r: the limit is %d", size, topic, MAX_MESSAGE)
                 continue
             endpoint.bytes += 0 if isinstance(message, Status) else len(topic) + len(payload)
             await client.publish(topic, payload, retain=message.RETAINED)
@@ -136,9 +138,8 @@ async def _exchange(
             tasks.create_task(subscribe(late))
         async for received in client.messages:
             topic = received.topic.value.removeprefix(f"{url.root}/")
-            endpoint.bytes += (
-                0 if topic == Poll.TOPIC else len(received.topic.value) + len(received.payload)
-            )
+            if topic != Poll.TOPIC:
+                endpoint.bytes += len(received.topic.value) + len(received.payload)
             endpoint.receive(topic, received.payload, time.monotonic())
 
 

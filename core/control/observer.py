@@ -14,22 +14,15 @@ from ndnweave.control.url import BrokerUrl
 from ndnweave.errors import Failure
 
 _POLL_AGAIN = 1.0
+"""Seconds. A poll may be lost, or come before a router has subscribed."""
 
 
 class Observer(MqttEndpoint):
+    """An endpoint that follows what controllers and routers say, and configures nothing."""
+
     def __init__(self) -> None:
-        super().__init__(
-            kind.TOPIC
-            for kind in (
-                ControllerPresence,
-                Placement,
-                DomainPresence,
-                DomainPlacement,
-                Presence,
-                Status,
-                Poll,
-            )
-        )
+        of_controllers = ControllerPresence, Placement, DomainPresence, DomainPlacement
+        super().__init__(kind.TOPIC for kind in (*of_controllers, Presence, Status, Poll))
         self._only: ControllerPresence | None = None
         self._only_placement: Placement | None = None
         self._domains: dict[str, DomainPresence] = {}

@@ -1,6 +1,7 @@
 """`ndnweave status`."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -16,10 +17,10 @@ _ANSWER_SECONDS = 3.0
 """For a router to answer: three polls."""
 _LISTED = 8
 """Cached contents in a router's row of the table. The rest are counted."""
-_CONTENTS = {
-    *("servers", "conflict_count", "conflicts", "steps_back"),
-    *("protected", "losses", "distrusted", "scenario_error", "errors"),
-}
+_HIDDEN = {"schema_version", "router", "token", "emulation_revision"}
+_STATES = {True: "alive", False: "not running"}
+_CONTENTS = {"servers", "conflict_count", "conflicts", "steps_back", "protected", "losses"}
+_CONTENTS |= {"distrusted", "scenario_error", "errors"}
 
 
 async def snapshot(observer: Observer) -> dict[str, Any]:
@@ -30,16 +31,15 @@ async def snapshot(observer: Observer) -> dict[str, Any]:
     for name in (*(controller.routers if controller else ()), *sorted(observer.alive())):
         routers[name] = {"alive": name in statuses, "cached": {}, "flows": {}}
         if name in statuses:
-            routers[name] |= statuses[name].model_dump(
-                exclude={"schema_version", "router", "token", "emulation_revision"}
-            ) | {"hit_ratio": statuses[name].hit_ratio}
+            routers[name] |= statuses[name].model_dump(exclude=_HIDDEN)
+            routers[name]["hit_ratio"] = statuses[name].hit_ratio
     contents = controller or ControllerPresence(session=0)
     return {
         "plan": observer.placement.plan if observer.placement else None,
         "controller": {"alive": bool(controller and controller.alive)},
         "controllers": {
-            domain: told.model_dump(include={"alive", "plan", "ready", "routers"})
-            for domain, told in sorted(observer.domains.items())
+            domain: part.model_dump(include={"alive", "plan", "ready", "routers"})
+            for domain, part in sorted(observer.domains.items())
         },
         "routers": routers,
     } | contents.model_dump(include=_CONTENTS)
@@ -59,20 +59,13 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(status))
         return
-    alive = "alive" if status["controller"]["alive"] else "not running"
+    alive = _STATES[status["controller"]["alive"]]
     if status["controllers"]:
-        print_table(
-            ["domain", "controller", "plan", "routers"],
-            [
-                [
-                    domain,
-                    "alive" if c["alive"] else "not running",
-                    c["plan"] or "",
-                    ", ".join(c["routers"]),
-                ]
-                for domain, c in status["controllers"].items()
-            ],
-        )
+        rows = [
+            [domain, _STATES[c["alive"]], c["plan"] or "", ", ".join(c["routers"])]
+            for domain, c in status["controllers"].items()
+        ]
+        print_table(["domain", "controller", "plan", "routers"], rows)
         if not status["controller"]["alive"]:
             click.echo("A domain with no controller keeps its plan. Its protection is not shown.")
         click.echo()
@@ -83,19 +76,8 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
     for subject, cause in status["errors"].items():
         click.echo(f"The controller's {subject} has failed, and is being retried: {cause!r}\n")
     routers = status["routers"].items()
-    print_table(
-        [
-            "router",
-            "state",
-            "links",
-            ">cache MB",
-            ">planned",
-            ">unplanned",
-            ">hits",
-            "cached chunks",
-        ],
-        [[name, *_summary(router)] for name, router in routers],
-    )
+    cache = ">cache MB", ">planned", ">unplanned", ">hits", "cached chunks"
+    print_table(["router", "state", "links", *cache], [[n, *_summary(r)] for n, r in routers])
     _print_contents(status)
     flows = [
         [name, content, *quota.values()]
@@ -103,52 +85,34 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
         for content, quotas in router["flows"].items()
         for quota in quotas
     ]
-    if flows:
-        click.echo()
-        print_table(
-            ["router", "content", "face", "for", ">allowed", ">pending", ">obtained"], flows
-        )
+    _section("", ["router", "content", "face", "for", ">allowed", ">pending", ">obtained"], flows)
+
+
+def _section(title: str, headings: list[str], rows: Sequence[Sequence[object]]) -> None:
+    if rows:
+        click.echo(title and f"\n{title}")
+        print_table(headings, rows)
 
 
 def _print_contents(status: dict[str, Any]) -> None:
-    if servers := status["servers"].items():
-        click.echo()
-        print_table(
-            ["server", "router", ">files", ">refused"],
-            [
-                [name, s["router"] or f"lost at {s['last_router']}", s["files"], s["refused"]]
-                for name, s in servers
-            ],
-        )
-    if losses := status["losses"]:
-        state = (
-            "All protected rows are in place" if status["protected"] else "Protection is incomplete"
-        )
-        click.echo(f"\n{state}.")
-        print_table(
-            ["protected content", ">caches that it can lose"],
-            [
-                [name, "too few rows" if losses[name] < 0 else losses[name]]
-                for name in sorted(losses, key=losses.__getitem__)
-            ],
-        )
+    rows = [
+        [name, s["router"] or f"lost at {s['last_router']}", s["files"], s["refused"]]
+        for name, s in status["servers"].items()
+    ]
+    _section("", ["server", "router", ">files", ">refused"], rows)
+    title = "All protected rows are in place" if status["protected"] else "Protection is incomplete"
+    losses = sorted(status["losses"].items(), key=lambda pair: pair[1])
+    rows = [[name, "too few rows" if count < 0 else count] for name, count in losses]
+    _section(f"{title}.", ["protected content", ">caches that it can lose"], rows)
     if status["distrusted"]:
         click.echo(f"\nCaches that keep giving wrong symbols: {', '.join(status['distrusted'])}")
-    if status["conflicts"]:
-        click.echo(f"\nContents that servers disagree about: {status['conflict_count']}")
-        print_table(
-            ["content", "comes from", "is older at"],
-            [
-                [c["content"], ", ".join(c["latest"]), ", ".join(c["older"])]
-                for c in status["conflicts"]
-            ],
-        )
-    if status["steps_back"]:
-        click.echo("\nThe last contents to go back to an older version:")
-        print_table(
-            ["content", ">version", ">replaces"],
-            [list(step.values()) for step in status["steps_back"]],
-        )
+    count, conflicts = status["conflict_count"], status["conflicts"]
+    rows = [[c["content"], ", ".join(c["latest"]), ", ".join(c["older"])] for c in conflicts]
+    title = f"Contents that servers disagree about: {count}"
+    _section(title, ["content", "comes from", "is older at"], rows)
+    title = "The last contents to go back to an older version:"
+    rows = [list(step.values()) for step in status["steps_back"]]
+    _section(title, ["content", ">version", ">replaces"], rows)
 
 
 def _summary(router: dict[str, Any]) -> list[str]:
@@ -158,9 +122,7 @@ def _summary(router: dict[str, Any]) -> list[str]:
     more = router["cached_contents"] - len(cached)
     return [
         "alive",
-        ", ".join(
-            face["neighbour"] for face in router["faces"] if face["neighbour"] and face["up"]
-        ),
+        ", ".join(f["neighbour"] for f in router["faces"] if f["neighbour"] and f["up"]),
         f"{router['cached_bytes'] / 1e6:.3g} of {router['capacity'] / 1e6:.6g}",
         f"{(router['cached_bytes'] - router['unplanned_bytes']) / 1e6:.3g}",
         f"{router['unplanned_bytes'] / 1e6:.3g}",

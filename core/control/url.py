@@ -17,6 +17,8 @@ _PORTS = {"mqtt": 1883, "mqtts": 8883}
 
 @dataclass(frozen=True)
 class BrokerUrl:
+    """A broker's address, the network's topic root there, and the credentials for it."""
+
     host: str
     port: int
     tls: bool = False
@@ -29,9 +31,8 @@ class BrokerUrl:
     @classmethod
     def parse(cls, text: str) -> "BrokerUrl":
         if "@" in text:
-            raise BadInput(
-                "a broker URL must not hold credentials, which any user could read; see --help"
-            )
+            cause = "a broker URL must not hold credentials, which any user could read"
+            raise BadInput(f"{cause}; see --help")
         try:
             parts = urlsplit(text)
             if parts.scheme not in _PORTS or not parts.hostname:
@@ -48,16 +49,14 @@ class BrokerUrl:
         self, user: str | None, password_file: Path | None, ca: Path | None
     ) -> "BrokerUrl":
         """With these credentials, or else those of the environment."""
-        file = password_file or os.environ.get("NDNWEAVE_BROKER_PASSWORD_FILE")
-        authority_file = ca or os.environ.get("NDNWEAVE_BROKER_CA")
-        url = replace(
-            self,
-            user=user or os.environ.get("NDNWEAVE_BROKER_USER"),
-            password=read_text(Path(file)).strip()
-            if file
-            else os.environ.get("NDNWEAVE_BROKER_PASSWORD"),
-            ca=Path(authority_file) if authority_file else None,
-        )
+
+        def given(value: object, key: str) -> str | None:
+            return str(value) if value else os.environ.get(f"NDNWEAVE_BROKER_{key}")
+
+        file, authority_file = given(password_file, "PASSWORD_FILE"), given(ca, "CA")
+        password = read_text(Path(file)).strip() if file else given(None, "PASSWORD")
+        trusted = Path(authority_file) if authority_file else None
+        url = replace(self, user=given(user, "USER"), password=password, ca=trusted)
         if url.password and not url.user:
             raise BadInput("a password for the broker needs --broker-user too")
         if url.password and not url.tls and not is_loopback(url.host):

@@ -30,9 +30,8 @@ def _read_defaults(context: click.Context, _option: click.Parameter, path: Path 
         values = _as_text([value] if parameter.multiple and isinstance(value, str) else value)
         try:
             if isinstance(value, dict) or isinstance(values, list) != parameter.multiple:
-                raise click.BadParameter(
-                    "it must be a list" if parameter.multiple else "it takes one value"
-                )
+                cause = "it must be a list" if parameter.multiple else "it takes one value"
+                raise click.BadParameter(cause)
             if parameter.nargs > 1 and not all(isinstance(part, list) for part in values):
                 raise click.BadParameter(f"it must be a list of lists, each {parameter.metavar}")
             parameter.type_cast_value(context, values)
@@ -46,27 +45,24 @@ def _as_text(value: Any) -> Any:
 
 
 def daemon_options(command: F) -> F:
-    for option in (
-        click.option(
-            "--log-format",
-            type=click.Choice(["text", "json"]),
-            default="text",
-            expose_value=False,
-            callback=lambda _context, _option, form: logs.set_up(form),
-            help="With json, one object for each line.",
-        ),
-        click.option(
-            "--config",
-            metavar="FILE",
-            type=click.Path(path_type=Path),
-            is_eager=True,
-            expose_value=False,
-            callback=_read_defaults,
-            help="TOML, with a key for any flag or argument.",
-        ),
-    ):
-        command = option(command)
-    return command
+    log_format = click.option(
+        "--log-format",
+        type=click.Choice(["text", "json"]),
+        default="text",
+        expose_value=False,
+        callback=lambda _context, _option, form: logs.set_up(form),
+        help="With json, one object for each line.",
+    )
+    config = click.option(
+        "--config",
+        metavar="FILE",
+        type=click.Path(path_type=Path),
+        is_eager=True,
+        expose_value=False,
+        callback=_read_defaults,
+        help="TOML, with a key for any flag or argument.",
+    )
+    return config(log_format(command))
 
 
 metrics_option = click.option(

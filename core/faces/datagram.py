@@ -73,9 +73,8 @@ class Channel(asyncio.DatagramProtocol):
         host, port = transport.get_extra_info("sockname")[:2]
         self.uri = str(FaceUri(host=host, port=port, udp=True))
         with suppress(OSError):
-            transport.get_extra_info("socket").setsockopt(
-                socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES
-            )
+            own = transport.get_extra_info("socket")
+            own.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
         if self.dialled:
             self._open(transport.get_extra_info("peername"))
 

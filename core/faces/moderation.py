@@ -10,12 +10,15 @@ import time
 from collections.abc import Callable
 
 PAUSE = 0.0002
+"""Seconds: long enough for a batch to gather, and short beside any real link's delay."""
 _FULL = 32
 """A turn of the event loop with this many packets needs no pause."""
 _EPOCH = 0.004
+"""Seconds over which the packet rate is measured: twenty pauses."""
 _BUSY = 16
 """Packets in an epoch, below which there is little to save."""
 _TRIAL_EVERY = 16
+"""Epochs. Trying the worse choice so seldom costs little."""
 _TOLERATED = 0.85
 """Pauses go on while they leave this share of the packet rate."""
 

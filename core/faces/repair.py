@@ -81,7 +81,7 @@ class ReliableLinkService(LinkService):
         now = self._timers.time()
         if self._greetings < _GREETINGS and now >= self._greeted + _GREETINGS_APART:
             self._greetings, self._greeted = self._greetings + 1, now
-            self._tell(_HELLO, [self._fragmenter.next])
+            self._send_control(_HELLO, [self._fragmenter.next])
 
     def _unwrap(self, wire: bytes, now: float) -> Packet | None:
         whole = self._reassembler.add(wire, now) if self._is_new(wire) else None
@@ -92,12 +92,11 @@ class ReliableLinkService(LinkService):
         if datagram[:1] != b"\x64":
             return True
         if (sequence := sequence_of(datagram)) is None:
-            told = fields(fields(datagram)[LP_PACKET]).get(MISSING)
-            if told:
-                self._on_told(
-                    told[:1], [int.from_bytes(told[at : at + 8]) for at in range(1, len(told), 8)]
-                )
-            return not told
+            control = fields(fields(datagram)[LP_PACKET]).get(MISSING)
+            if control:
+                numbers = [int.from_bytes(control[at : at + 8]) for at in range(1, len(control), 8)]
+                self._on_control(control[:1], numbers)
+            return not control
         if self._expected is None:
             return True
         if sequence == self._expected:
@@ -113,9 +112,8 @@ class ReliableLinkService(LinkService):
         if sequence > expected:
             self._await_fragments()
             room = _MOST_MISSING - len(self._missing)
-            self._missing |= dict.fromkeys(
-                range(max(expected, sequence - room), sequence), (now, 0)
-            )
+            first = max(expected, sequence - room)
+            self._missing |= dict.fromkeys(range(first, sequence), (now, 0))
             self._expected, self._lost = sequence + 1, now
             self._wake(now + _REORDERING)
             return True
@@ -127,7 +125,7 @@ class ReliableLinkService(LinkService):
             self._variation = min(0.25, 1.1 * self._variation + 0.001)
         return tries >= 0
 
-    def _on_told(self, kind: bytes, sequences: list[int]) -> None:
+    def _on_control(self, kind: bytes, sequences: list[int]) -> None:
         now = self._timers.time()
         if kind == _ASK:
             self._lost = now
@@ -142,7 +140,7 @@ class ReliableLinkService(LinkService):
             if self._expected is None or abs(sequences[0] - self._expected) > 1 << 32:
                 self._expected, self._missing = sequences[0], {}
             if kind == _HELLO:
-                self._tell(_WELCOME, [self._fragmenter.next])
+                self._send_control(_WELCOME, [self._fragmenter.next])
                 self._greet()
             elif not self.is_on:  # it knows where our numbers start
                 self.is_on, self._rtt = True, min(1.0, now - self._greeted)
@@ -172,9 +170,9 @@ class ReliableLinkService(LinkService):
             self._kept_bytes -= len(datagram)
             self._resent.pop(sequence, None)
 
-    def _tell(self, kind: bytes, sequences: list[int]) -> None:
-        told = kind + b"".join(sequence.to_bytes(8) for sequence in sequences)
-        self.transport.send(element(LP_PACKET, element(MISSING, told)))
+    def _send_control(self, kind: bytes, sequences: list[int]) -> None:
+        control = kind + b"".join(sequence.to_bytes(8) for sequence in sequences)
+        self.transport.send(element(LP_PACKET, element(MISSING, control)))
 
     def _wake(self, when: float) -> None:
         if when < self._alarm:
@@ -207,8 +205,7 @@ class ReliableLinkService(LinkService):
         each = (self._fragmenter.mtu - 16) // 8
         for first in range(0, len(due), each):
             for _ in range(2):  # the request may be lost too, and is small
-                self._tell(_ASK, due[first : first + each])
+                self._send_control(_ASK, due[first : first + each])
         if self._missing:
-            self._wake(
-                max(now + _REORDERING, min(at for at, _ in self._missing.values()) + patience)
-            )
+            oldest = min(at for at, _ in self._missing.values())
+            self._wake(max(now + _REORDERING, oldest + patience))

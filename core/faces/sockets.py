@@ -91,7 +91,7 @@ async def listen(
 ) -> AsyncIterator[FaceUri]:
     """Accept faces. Yields the address in use, which tells the port when 0 was asked for."""
     loop = asyncio.get_running_loop()
-    new_face = partial(Face, endpoint)
+    new_face, new_stream = partial(Face, endpoint), lambda: StreamTransport(Face(endpoint))
     server: asyncio.Server | asyncio.DatagramTransport
     try:
         if uri.udp:
@@ -101,12 +101,10 @@ async def listen(
         elif uri.path:
             _make_folder(Path(uri.path).parent)
             _refuse_if_taken(uri.path)
-            server = await loop.create_unix_server(lambda: StreamTransport(new_face()), uri.path)
+            server = await loop.create_unix_server(new_stream, uri.path)
             os.chmod(uri.path, 0o666)  # as NFD's; the folder's mode can narrow that
         else:
-            server = await loop.create_server(
-                lambda: StreamTransport(new_face()), uri.host, uri.port
-            )
+            server = await loop.create_server(new_stream, uri.host, uri.port)
             host, port = server.sockets[0].getsockname()[:2]
             uri = replace(uri, host=uri.host if uri.port else host, port=port)
     except OSError as error:

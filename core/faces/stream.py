@@ -65,9 +65,8 @@ class StreamTransport(Transport, asyncio.Protocol):
         self._transport.set_write_buffer_limits(0)  # uvloop holds writes back below this limit
         peer, own = (transport.get_extra_info(end) for end in ("peername", "sockname"))
         if isinstance(own, str):
-            self.uri = (
-                f"unix://{peer}" if peer else f"fd://{transport.get_extra_info('socket').fileno()}"
-            )
+            descriptor = transport.get_extra_info("socket").fileno()
+            self.uri = f"unix://{peer}" if peer else f"fd://{descriptor}"
             self.local_uri = f"unix://{own}"
         elif peer and own:
             self.uri, self.local_uri = (str(FaceUri(host=e[0], port=e[1])) for e in (peer, own))

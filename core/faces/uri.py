@@ -35,9 +35,8 @@ class FaceUri:
                 return cls(host=host, port=port, udp=parts.scheme.startswith("udp"))
         except ValueError as error:
             raise BadInput(f"{text!r} is not a face URI: {error}") from None
-        raise BadInput(
-            f"{text!r} is not a face URI: use tcp://host:port, udp://host:port or unix:///path"
-        )
+        forms = "tcp://host:port, udp://host:port or unix:///path"
+        raise BadInput(f"{text!r} is not a face URI: use {forms}")
 
     def __str__(self) -> str:
         if self.path:
@@ -59,12 +58,8 @@ def is_loopback(host: str) -> bool:
 def router_uri(given: str | None) -> FaceUri:
     """The given URI, else `NDN_CLIENT_TRANSPORT`, else `client.conf`, else NFD's socket."""
     run = "/run" if sys.platform == "linux" else "/var/run"
-    return FaceUri.parse(
-        given
-        or os.environ.get("NDN_CLIENT_TRANSPORT")
-        or _configured()
-        or f"unix://{run}/nfd/nfd.sock"
-    )
+    chosen = given or os.environ.get("NDN_CLIENT_TRANSPORT") or _configured()
+    return FaceUri.parse(chosen or f"unix://{run}/nfd/nfd.sock")
 
 
 def _configured() -> str:

@@ -135,9 +135,8 @@ class Congestion:
             if queue > _target(rate):
                 full = rate * (1.125 * self._base + _target(rate))
                 self._is_starting = full > _MOST_JUMP * self.window
-                self.window = min(
-                    max(full, min(self.window, 1.5 * full)), _MOST_JUMP * self.window, MOST
-                )
+                wanted = max(full, min(self.window, 1.5 * full))
+                self.window = min(wanted, _MOST_JUMP * self.window, MOST)
                 self._step, self._is_stale = self.window / 8, True
                 self._rates.append(min(rate, self.window / self._base))
                 self._smoothed, self._round, self._credit = self._base + _target(rate), now, 0
@@ -158,9 +157,8 @@ class Congestion:
             self._is_starting = False
             self._queued = now if self._least - self._base > _LEAST_QUEUE else self._queued
             self._adjust(queue, share, now)
-        self.window = min(
-            self.window, 2.5 * max(self._rates) * self._least + _MOST_JUMP * INITIAL, MOST
-        )
+        useful = 2.5 * max(self._rates) * self._least + _MOST_JUMP * INITIAL
+        self.window = min(self.window, useful, MOST)
         self._round, self._least, self._sum, self._count, self._marks = now, inf, 0, 0, 0
         self._is_full, self._was_full = False, self._is_full
 
@@ -171,9 +169,7 @@ class Congestion:
             self._queued = now
         if marked_share > _CROWDED:
             self._crowded = now
-        if (
-            now < self._crowded + _CROWDED_SECONDS
-        ):  # the queue stood before we came, so delay says little
+        if now < self._crowded + _CROWDED_SECONDS:  # the queue stood before, so delay says little
             self.window += self._smoothed * _CROWDED_STEP * self._is_full * (1 - marked_share)
         elif now - self._queued > _ROOMY_SECONDS:  # there is room: find how much
             self._step = min(max(2 * self._step, aim, self.window / 16), self.window / 8)

@@ -80,9 +80,8 @@ class Fetcher:
         self.now, answered, heard = now, self.pipeline.answered, dict[Task[Any], None]()
         for packet in packets:
             if type(packet) is Data:
-                for request in answered(packet.name, packet.marked, now) or answered(
-                    _discovery_of(packet), packet.marked, now
-                ):
+                requests = answered(packet.name, packet.marked, now)
+                for request in requests or answered(_discovery_of(packet), packet.marked, now):
                     heard[task := request.task] = None
                     try:
                         if not task.is_over and task.on_data(request, packet, now):

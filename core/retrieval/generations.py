@@ -54,14 +54,11 @@ class Generations(VersionTask[int]):
         if self._stuck and now - self.progressed > self.options.timeout / 2:
             rows, chunks = self._sources.rows, self._layout.chunks
             if any(generation.mismatches for generation in self._stuck.values()):
-                raise Failure(
-                    "too few honest rows are left in the caches, and no server can be reached"
-                )
+                cause = "too few honest rows are left in the caches"
+                raise Failure(f"{cause}, and no server can be reached")
             if 0 < rows < chunks:
-                raise Failure(
-                    f"too few rows are left: the caches have {rows} of the {chunks} that are "
-                    "needed, and no path to a server is left"
-                )
+                left = f"the caches have {rows} of the {chunks} that are needed"
+                raise Failure(f"too few rows are left: {left}, and no path to a server is left")
         super().check(now)
 
     def fill(self, now: float) -> None:
@@ -76,10 +73,8 @@ class Generations(VersionTask[int]):
             if not first:
                 decoder, size = Decoder(chunks, self._expected), self._layout.coded_bytes(index)
                 self._open[index] = Generation(index, decoder, chunks, size)
-            prefixes, suffix = (
-                self._prefixes[first : first + end - self._asked],
-                names.segment(index),
-            )
+            prefixes = self._prefixes[first : first + end - self._asked]
+            suffix = names.segment(index)
             self._asked += len(prefixes)
             self.pipeline.start(self, [prefix + suffix for prefix in prefixes], index, now)
 
@@ -174,9 +169,8 @@ class Generations(VersionTask[int]):
         generation.pending, suffix = len(prefixes), names.segment(generation.index)
         self._repairs += len(prefixes)
         for prefix in prefixes:
-            self.pipeline.express(
-                Request(prefix + suffix, self, generation.index, repair=True), now, delay
-            )
+            request = Request(prefix + suffix, self, generation.index, repair=True)
+            self.pipeline.express(request, now, delay)
         if not (prefixes or is_stale or self.options.retries):
             raise Failure(f"no source is left for generation {generation.index}")
         if not prefixes:

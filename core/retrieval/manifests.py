@@ -15,7 +15,7 @@ from ndnweave.wire.listing import digest_of
 from ndnweave.wire.manifest import Manifest
 from ndnweave.wire.packets import Data
 
-_ENTRY_BYTES = 1000
+_ENTRY = 1000
 """What Python spends on an entry, so that tiny manifests are bounded too."""
 
 
@@ -31,9 +31,7 @@ class Manifests:
         """`room` is for those that nobody reads, and `most_bytes` the largest to fetch."""
         self.is_trusted, self._most_bytes = is_trusted, most_bytes
         self._alive = WeakValueDictionary[bytes, Manifest]()
-        self._recent = LRUCache[bytes, Manifest](
-            room, lambda kept: min(room, len(kept.wire) + _ENTRY_BYTES)
-        )
+        self._recent = LRUCache[bytes, Manifest](room, lambda m: min(room, len(m.wire) + _ENTRY))
         self._fetches = WeakValueDictionary[tuple[bytes, bytes], _ManifestFetch]()
 
     def find(self, versioned: bytes) -> Manifest | None:
@@ -70,7 +68,6 @@ class _ManifestFetch(Segments):
             verify(is_trusted, segment, "manifest")
             assembly.add(index, segment)
 
-        super().__init__(
-            options, assembly.versioned, numbered(assembly.prefix), take, assembly.count
-        )
+        name_of = numbered(assembly.prefix)
+        super().__init__(options, assembly.versioned, name_of, take, assembly.count)
         self.assembly = assembly

@@ -117,11 +117,8 @@ class SignedMetadata:
         """The metadata, then the segments. A manifest in the former gets an unsigned one."""
         metadata, *segments = _packets(self.wire)
         name = self.versioned + names.MANIFEST + names.segment(0)
-        if not segments and (
-            made := manifest.segment(name, manifest_in(metadata), 0, 0, ours=True)
-        ):
-            segments = [decode_data(made)]
-        return [metadata, *segments]
+        made = None if segments else manifest.segment(name, manifest_in(metadata), 0, 0, ours=True)
+        return [metadata, decode_data(made)] if made else [metadata, *segments]
 
 
 def _assembled(wire: bytes) -> Assembly:

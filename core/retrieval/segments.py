@@ -88,7 +88,7 @@ class Segments(VersionTask[None]):
         return self._taken == self.count
 
     def result(self) -> None:
-        return None
+        """`take` has had it all."""
 
     def fill(self, now: float) -> None:
         known = self._taken + 1 if self.count is None else self.count

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from ndnweave.coding import mds
 from ndnweave.coding.codec import Decoder, Symbol
@@ -75,12 +76,7 @@ class Sources:
                 generation.decoder, generation.is_from_server = Decoder(self._chunks), True
             return list(self._from_server(generation, generation.decoder.missing))
         generation.is_from_server = False
-        unasked = [
-            holder._replace(
-                rows=bytes(r for r in holder.rows if self._held(r, holder) not in generation.asked)
-            )
-            for holder in holders
-        ]
+        unasked = [self._unasked(holder, generation) for holder in holders]
         if generation.mismatches:
             prefixes = [self._held(row, holder) for holder in unasked for row in holder.rows]
         else:
@@ -94,19 +90,15 @@ class Sources:
     def on_mismatch(self, generation: Generation) -> None:
         generation.mismatches += generation.is_from_server or not generation.mismatches
         if generation.mismatches > _MISMATCHES_ALLOWED:
-            raise Failure(
-                f"generation {generation.index} does not match its digest, even from a server"
-            )
+            cause = "does not match its digest, even from a server"
+            raise Failure(f"generation {generation.index} {cause}")
 
     def decode_honest(self, generation: Generation) -> bytes | None:
         """From the symbols that caches gave when they were asked by name."""
-        given = [(self._source_of(names.split(name)[0]), s) for name, s in generation.received]
-        return decode_honest(
-            [(source, symbol) for source, symbol in given if source],
-            self._chunks,
-            lambda plain: self._manifest.fits(generation.index, plain),
-            self._faulty,
-        )
+        given = ((self._source_of(names.split(name)[0]), s) for name, s in generation.received)
+        named = [(source, symbol) for source, symbol in given if source]
+        fits = partial(self._manifest.fits, generation.index)
+        return decode_honest(named, self._chunks, fits, self._faulty)
 
     def wrong(self, generation: Generation, plain: bytes) -> list[bytes]:
         """The names that were answered with wrong symbols."""
@@ -117,6 +109,10 @@ class Sources:
     def _had(self, generation: Generation) -> Iterator[int]:
         numbers = mds.numbers(self._chunks)
         return (numbers[gev] for gev in generation.decoder.gevs if gev in numbers)
+
+    def _unasked(self, holder: Holder, generation: Generation) -> Holder:
+        rows = (row for row in holder.rows if self._held(row, holder) not in generation.asked)
+        return holder._replace(rows=bytes(rows))
 
     def _held(self, row: int, holder: Holder) -> bytes:
         return names.held(self._versioned, row, holder.name)

@@ -193,9 +193,8 @@ class Pipeline:
         requests, lost = self.pending.values(), list[Request]()
         sent = Counter(request.task for request in requests if request.nonce)
         before = {task: task.path.loss.lost_before(now) for task in sent}
-        for request in [
-            r for r in requests if r.due <= now or (r.nonce and r.sent < before[r.task])
-        ]:
+        due = [r for r in requests if r.due <= now or (r.nonce and r.sent < before[r.task])]
+        for request in due:
             task = request.task
             if request.nonce:
                 if task.answered < request.sent and request.timeouts:

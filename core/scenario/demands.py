@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Demand:
+    """How often one router's users fetch one content."""
+
     router: str
     content: str
     rate: float = 1.0
@@ -34,23 +36,16 @@ class Demands(Sequence[Demand]):
         if isinstance(demands, cls) and (demands.router_names, demands.content_names) == wanted:
             return demands
         router_at, content_at = ({n: at for at, n in enumerate(ns)} for ns in (routers, contents))
-        return cls(
-            routers,
-            contents,
-            np.array([router_at[demand.router] for demand in demands], np.int32),
-            np.array([content_at[demand.content] for demand in demands], np.int32),
-            np.array([demand.rate for demand in demands], np.float64),
-        )
+        askers = np.array([router_at[demand.router] for demand in demands], np.int32)
+        asked = np.array([content_at[demand.content] for demand in demands], np.int32)
+        return cls(*wanted, askers, asked, np.array([d.rate for d in demands], np.float64))
 
     def plus(self, routers: NDArray[np.int64], contents: NDArray[np.int64]) -> "Demands":
         """With more demands, at a rate of 0."""
-        return Demands(
-            self.router_names,
-            self.content_names,
-            np.append(self.routers, routers).astype(np.int32),
-            np.append(self.contents, contents).astype(np.int32),
-            np.append(self.rates, np.zeros(len(routers))),
-        )
+        askers = np.append(self.routers, routers).astype(np.int32)
+        asked = np.append(self.contents, contents).astype(np.int32)
+        rates = np.append(self.rates, np.zeros(len(routers)))
+        return Demands(self.router_names, self.content_names, askers, asked, rates)
 
     def where(self, chosen: NDArray[np.bool_] | slice) -> "Demands":
         columns = self.routers[chosen], self.contents[chosen], self.rates[chosen]

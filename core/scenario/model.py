@@ -1,7 +1,7 @@
 """A scenario that has been checked: every name in it resolves and every size is known."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ from ndnweave.scenario.demands import Demands
 
 @dataclass(frozen=True)
 class Router:
+    """A router, as a scenario has it."""
+
     name: str
     cache: int = 0
     """Capacity in bytes."""
@@ -26,6 +28,8 @@ class Router:
 
 @dataclass(frozen=True)
 class Link:
+    """A link between two routers, with its cost and the conditions that a testbed emulates."""
+
     ends: tuple[str, str]
     cost: float = 1.0
     """For each megabyte, in either direction."""
@@ -38,6 +42,8 @@ class Link:
 
 @dataclass(frozen=True, slots=True)
 class Content:
+    """A file that some routers' servers publish."""
+
     name: str
     servers: tuple[str, ...]
     size: int
@@ -54,6 +60,8 @@ class Content:
 
 @dataclass(frozen=True)
 class Outage:
+    """A time for which a testbed takes a router or a link down."""
+
     ends: tuple[str, ...]
     """One router, or the two ends of a link."""
     at: float
@@ -62,6 +70,8 @@ class Outage:
 
 @dataclass(frozen=True)
 class Scenario:
+    """A network, its contents and the demand for them."""
+
     name: str
     routers: tuple[Router, ...]
     links: tuple[Link, ...]
@@ -73,7 +83,7 @@ class Scenario:
     protect: int | None = None
     """For the files that servers publish and the scenario does not list."""
     detour: float = 1.0
-    """How many times the cost of the shortest path a way round a bottleneck may have."""
+    """How many times the cost of the shortest path a path round a bottleneck may have."""
 
     @property
     def domains(self) -> list[str]:
@@ -88,6 +98,10 @@ class Scenario:
         routers = tuple(router.name for router in self.routers)
         return Demands.of(self.demands, routers, tuple(content.name for content in self.contents))
 
+    def with_caches(self, capacity: Mapping[str, int]) -> "Scenario":
+        routers = tuple(replace(router, cache=capacity[router.name]) for router in self.routers)
+        return replace(self, routers=routers)
+
     def link_costs(self) -> dict[tuple[str, str], float]:
         """The cost of each directed link."""
         return {ends: link.cost for link in self.links for ends in (link.ends, link.ends[::-1])}
@@ -96,42 +110,34 @@ class Scenario:
         """The planner takes any number of chunks, but packets do not."""
         for content in self.contents:
             if content.layout.chunks > MAX_CHUNKS:
-                raise BadInput(
-                    f"{self.name}: content {content.name}: a network carries at most "
-                    f"{MAX_CHUNKS} chunks, not {content.chunks}"
-                )
+                cause = f"a network carries at most {MAX_CHUNKS} chunks, not {content.chunks}"
+                raise BadInput(f"{self.name}: content {content.name}: {cause}")
 
     def to_json(self) -> dict[str, Any]:
         """What a controller needs of the scenario, as a file holds it, with absolute paths."""
-        return (
-            {
-                "router": [
-                    {"name": router.name, "cache": router.cache}
-                    | ({"position": router.position} if router.position else {})
-                    | ({"domain": router.domain} if router.domain else {})
-                    for router in self.routers
-                ],
-                "link": [
-                    {"ends": list(link.ends), "cost": link.cost}
-                    | ({"bandwidth": f"{link.bandwidth:f}bps"} if link.bandwidth else {})
-                    for link in self.links
-                ],
-                "content": [
-                    {"name": content.name, "servers": list(content.servers)}
-                    | ({"file": str(content.file)} if content.file else {"size": content.size})
-                    | ({"chunks": content.chunks} if content.chunks else {})
-                    | (
-                        {"protect": content.protect is not None and content.protect}
-                        if content.protect != self.protect
-                        else {}
-                    )
-                    for content in self.contents
-                ],
-                "demand": [
-                    {"router": demand.router, "content": demand.content, "rate": demand.rate}
-                    for demand in self.demands
-                ],
-            }
-            | ({} if self.protect is None else {"protect": self.protect})
-            | ({} if self.detour == 1 else {"detour": self.detour})
-        )
+
+        def content_table(content: Content) -> dict[str, Any]:
+            table: dict[str, Any] = {"name": content.name, "servers": list(content.servers)}
+            table |= {"file": str(content.file)} if content.file else {"size": content.size}
+            if content.protect != self.protect:
+                table["protect"] = content.protect is not None and content.protect
+            return table | _given(chunks=content.chunks)
+
+        routers = [
+            {"name": r.name, "cache": r.cache} | _given(position=r.position, domain=r.domain)
+            for r in self.routers
+        ]
+        links = [
+            {"ends": list(link.ends), "cost": link.cost}
+            | _given(bandwidth=link.bandwidth and f"{link.bandwidth:f}bps")
+            for link in self.links
+        ]
+        tables: dict[str, Any] = {"router": routers, "link": links}
+        tables["content"] = list(map(content_table, self.contents))
+        tables["demand"] = [vars(demand).copy() for demand in self.demands]
+        tables |= {} if self.protect is None else {"protect": self.protect}
+        return tables | _given(detour=self.detour != 1 and self.detour)
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value}

@@ -12,6 +12,8 @@ from ndnweave.scenario.workload.matrix import Matrix
 
 @dataclass
 class Network:
+    """The routers and links of a scenario that is being resolved."""
+
     routers: dict[str, Router]
     links: dict[frozenset[str], Link]
     switches: set[str] = field(default_factory=set)

@@ -9,18 +9,12 @@ from random import Random
 from typing import TypeVar
 
 from ndnweave.errors import BadInput, cause_of
+from ndnweave.scenario import schema
 from ndnweave.scenario.model import Content, Demand, Link, Outage, Router, Scenario
 from ndnweave.scenario.network import Network, warn_of_lookalikes
 from ndnweave.scenario.network import known_router as known_router
 from ndnweave.scenario.partition import partition
-from ndnweave.scenario.schema import (
-    MAX_CONTENTS,
-    CatalogueTable,
-    Conditions,
-    ContentTable,
-    DemandTable,
-    ScenarioFile,
-)
+from ndnweave.scenario.schema import CatalogueTable, Conditions, ContentTable, ScenarioFile
 from ndnweave.scenario.sheet import sheet_rows
 from ndnweave.scenario.text import read_text
 from ndnweave.scenario.warnings import Warnings
@@ -50,25 +44,14 @@ def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
     caches |= own
     domains = _domains(tables, network)
 
-    return Scenario(
-        label,
-        tuple(
-            replace(
-                router,
-                cache=caches.get(name, 0),
-                share=shares.get(name, 0),
-                domain=domains.get(name),
-            )
-            for name, router in routers.items()
-        ),
-        tuple(links.values()),
-        tuple(contents.values()),
-        _demands(tables, network, contents, folder, warnings),
-        tuple(_outages(tables, routers, links)),
-        tuple(warnings),
-        tables.protect,
-        tables.detour,
+    sized = (
+        replace(r, cache=caches.get(name, 0), share=shares.get(name, 0), domain=domains.get(name))
+        for name, r in routers.items()
     )
+    demands = _demands(tables, network, contents, folder, warnings)
+    outages = tuple(_outages(tables, routers, links))
+    parts = tuple(sized), tuple(links.values()), tuple(contents.values()), demands, outages
+    return Scenario(label, *parts, tuple(warnings), tables.protect, tables.detour)
 
 
 def _domains(tables: ScenarioFile, network: Network) -> dict[str, str]:
@@ -148,37 +131,31 @@ def _listed_links(tables: ScenarioFile, routers: Container[str]) -> dict[frozens
             raise BadInput(f"link {index}: both ends are {one!r}")
         if frozenset(link.ends) in links:
             raise BadInput(f"link {index}: {one!r} and {other!r} are linked twice")
-        links[frozenset(link.ends)] = _under(
-            _under(Link((one, other), link.cost), tables.emulate), link
-        )
+        emulated = _under(Link((one, other), link.cost), tables.emulate)
+        links[frozenset(link.ends)] = _under(emulated, link)
     return links
 
 
 def _under(link: Link, conditions: Conditions) -> Link:
-    return replace(
-        link, **conditions.model_dump(include={*Conditions.model_fields}, exclude_none=True)
-    )
+    given = conditions.model_dump(include={*Conditions.model_fields}, exclude_none=True)
+    return replace(link, **given)
 
 
 def _contents(tables: ScenarioFile, network: Network, folder: Path) -> dict[bytes, Content]:
     catalogues = catalogue_tables(tables)
-    if (count := sum(table.count for table in catalogues.values())) > MAX_CONTENTS:
-        raise BadInput(f"catalogue: {count} contents are past the limit of {MAX_CONTENTS}")
-    placed = [
-        (
-            place := f"content {index} ({table.name})",
-            _content(_protected(table, tables), folder, place),
-        )
-        for index, table in enumerate(tables.content, 1)
-    ]
+    if (count := sum(table.count for table in catalogues.values())) > schema.MAX_CONTENTS:
+        raise BadInput(f"catalogue: {count} contents are past the limit of {schema.MAX_CONTENTS}")
+    placed = []
+    for index, listed in enumerate(tables.content, 1):
+        place = f"content {index} ({listed.name})"
+        placed.append((place, _content(_protected(listed, tables), folder, place)))
     rng, prefixes = Random(f"catalogue {tables.seed}"), set()
     for place, table in catalogues.items():
         if table.prefix in prefixes:
             raise BadInput(f"{place}: the prefix {table.prefix} is taken; give each class its own")
         prefixes.add(table.prefix)
-        made = generate.catalogue(
-            _protected(table, tables), place, network.hosts, network.matrix, rng
-        )
+        table = _protected(table, tables)
+        made = generate.catalogue(table, place, network.hosts, network.matrix, rng)
         placed += ((place, content) for content in made)
     contents: dict[bytes, Content] = {}
     for place, content in placed:
@@ -233,7 +210,7 @@ def _demands(
         entries = (
             (f"demand {at}", entry.router, entry.content, entry.rate)
             for at, entry in enumerate(tables.demand, 1)
-            if isinstance(entry, DemandTable)
+            if isinstance(entry, schema.DemandTable)
         )
     return tuple(_listed_demands(entries, island, contents))
 
@@ -262,10 +239,8 @@ def _listed_demands(
         if (router, content.name) in seen:
             raise BadInput(f"{place}: {router!r} asks for {content.name} twice")
         if island[router].isdisjoint(content.servers):
-            raise BadInput(
-                f"{place}: the servers of {content.name} ({', '.join(content.servers)}) "
-                f"are unreachable from {router!r}"
-            )
+            servers = f"the servers of {content.name} ({', '.join(content.servers)})"
+            raise BadInput(f"{place}: {servers} are unreachable from {router!r}")
         seen.add((router, content.name))
         if rate:
             yield Demand(router, content.name, rate)
@@ -278,9 +253,8 @@ def _outages(
         place = f"outage {index}"
         if (outage.router is None) == (outage.link is None):
             raise BadInput(f"{place}: give either 'router' or 'link'")
-        ends = tuple(
-            known_router(end, routers, place) for end in outage.link or [str(outage.router)]
-        )
+        named = outage.link or [str(outage.router)]
+        ends = tuple(known_router(end, routers, place) for end in named)
         if outage.link and frozenset(ends) not in links:
             raise BadInput(f"{place}: {ends[0]!r} and {ends[1]!r} are not linked")
         if outage.until is not None and outage.until <= outage.at:

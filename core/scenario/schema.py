@@ -2,16 +2,8 @@
 
 from typing import Annotated, Any
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Discriminator,
-    Field,
-    FiniteFloat,
-    Tag,
-)
+import pydantic
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, FiniteFloat, Tag
 
 from ndnweave.scenario import units
 from ndnweave.wire import names
@@ -20,9 +12,11 @@ MAX_ROUTERS = 2_000
 MAX_LINKS = 20_000
 MAX_CONTENTS = 1_000_000
 MAX_DEMANDS = 1_000_000
+"""Limits of a scenario, so that a slip of the pen is refused before it fills memory."""
 MAX_GENERATED = 25_000_000
 """Entries of Zipf demand."""
 MAX_AMOUNT = 1e12
+"""Of a cost or a rate, so that their products stay within what the solvers take."""
 
 
 def _content_name(text: str) -> str:
@@ -86,11 +80,20 @@ ContentName = Annotated[str, AfterValidator(_content_name)]
 Ends = Annotated[list[str], Field(min_length=2, max_length=2)]
 
 
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+_TEXT_OR_OTHER = Discriminator(lambda value: "<text>" if isinstance(value, str) else "<other>")
+_LIST_OR_OTHER = Discriminator(lambda value: "<list>" if isinstance(value, list) else "<other>")
+_Text = Annotated[str, Tag("<text>")]
+
+
+class Table(pydantic.BaseModel):
+    """The base of a file's tables. An unknown key is an error."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
 
 
 class RouterTable(Table):
+    """One `[[router]]`."""
+
     name: RouterName
     cache: Size | None = None
     domain: Annotated[str, AfterValidator(_domain)] | None = None
@@ -106,11 +109,15 @@ class Conditions(Table):
 
 
 class LinkTable(Conditions):
+    """One `[[link]]`."""
+
     ends: Ends
     cost: Amount = 1
 
 
 class ContentTable(Table):
+    """One `[[content]]`."""
+
     name: ContentName
     servers: Routers
     file: str | None = None
@@ -120,12 +127,16 @@ class ContentTable(Table):
 
 
 class DemandTable(Table):
+    """One `[[demand]]` that names its router and content."""
+
     router: str
     content: ContentName
     rate: Amount = 1
 
 
 class OutageTable(Table):
+    """One `[[outage]]`."""
+
     router: str | None = None
     link: Ends | None = None
     at: Seconds
@@ -133,12 +144,19 @@ class OutageTable(Table):
 
 
 class WaxmanTable(Table):
+    """A `topology` that is drawn at random."""
+
     waxman: Annotated[Whole, Field(ge=2, le=MAX_ROUTERS)]
     alpha: Annotated[float, Field(gt=0, le=10)] = 0.7
     beta: Annotated[float, Field(gt=0, le=1)] = 0.7
 
 
+_Waxman = Annotated[WaxmanTable, Tag("<other>")]
+
+
 class CatalogueTable(Table):
+    """A class of like contents, which are generated."""
+
     count: Annotated[Whole, Field(ge=1, le=MAX_CONTENTS)]
     size: Size
     chunks: Chunks | None = None
@@ -146,11 +164,13 @@ class CatalogueTable(Table):
     prefix: ContentName = "/c"
     servers: Annotated[
         Annotated[Routers, Tag("<list>")] | Annotated[Whole, Field(ge=1), Tag("<other>")],
-        Discriminator(lambda value: "<list>" if isinstance(value, list) else "<other>"),
+        _LIST_OR_OTHER,
     ] = 1
 
 
 class ZipfTable(Table):
+    """A `demand` that follows Zipf's law."""
+
     zipf: Annotated[float, Field(ge=0, le=10)]
     q: Annotated[float, Field(ge=0, le=1e9)] = 0
     rate: Amount = 1
@@ -160,22 +180,12 @@ class ZipfTable(Table):
 
 
 class ScenarioFile(Table):
+    """The top level of a scenario file."""
+
     seed: Whole = 0
-    topology: (
-        Annotated[
-            Annotated[str, Tag("<text>")] | Annotated[WaxmanTable, Tag("<other>")],
-            Discriminator(lambda value: "<text>" if isinstance(value, str) else "<other>"),
-        ]
-        | None
-    ) = None
+    topology: Annotated[_Text | _Waxman, _TEXT_OR_OTHER] | None = None
     cost: str | None = None
-    matrix: (
-        Annotated[
-            Annotated[str, Tag("<text>")] | Annotated[bool, Tag("<other>")],
-            Discriminator(lambda value: "<text>" if isinstance(value, str) else "<other>"),
-        ]
-        | None
-    ) = None
+    matrix: Annotated[_Text | Annotated[bool, Tag("<other>")], _TEXT_OR_OTHER] | None = None
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     cache: Annotated[
         Annotated[Share, Tag("<text>")] | Annotated[Size, Tag("<other>")],
@@ -191,11 +201,11 @@ class ScenarioFile(Table):
     content: Annotated[list[ContentTable], Field(max_length=MAX_CONTENTS)] = []
     catalogue: Annotated[
         Annotated[list[CatalogueTable], Tag("<list>")] | Annotated[CatalogueTable, Tag("<other>")],
-        Discriminator(lambda value: "<list>" if isinstance(value, list) else "<other>"),
+        _LIST_OR_OTHER,
     ] = []
     demand: Annotated[
         Annotated[list[DemandTable], Field(max_length=MAX_DEMANDS), Tag("<list>")]
-        | Annotated[str, Tag("<text>")]
+        | _Text
         | Annotated[list[ZipfTable], Tag("<classes>")]
         | Annotated[ZipfTable, Tag("<other>")],
         Discriminator(_demand_form),

@@ -10,10 +10,9 @@ from itertools import zip_longest
 from pathlib import Path
 
 from ndnweave.errors import BadInput
-from ndnweave.scenario.text import read_text
-from ndnweave.scenario.warnings import Warnings, log_once
 
 _HEADER_WITHIN = 20
+"""Rows, which leaves room for titles above a header."""
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _COMMA_DECIMAL = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
@@ -21,6 +20,8 @@ _COMMA_DECIMAL = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Row:
+    """One row of a sheet, by column."""
+
     place: str
     """The file and the line."""
     cells: dict[str, str]
@@ -49,24 +50,15 @@ class Row:
         return value
 
 
-def read_sheet(path: Path, required: Mapping[str, Sequence[str]]) -> list[Row]:
-    """The rows below the header. `required` has each needed column's other names.
-
-    Headers are in lower case. Titles above the header, blank rows and comments are skipped.
-    """
-    warnings = Warnings()
-    rows = sheet_rows(read_text(path, warnings), path, required)
-    for warning in warnings:
-        log_once(str(path), warning)
-    return rows
-
-
 class NoHeader(BadInput):
     """No row names the required columns."""
 
 
 def sheet_rows(text: str, path: Path, required: Mapping[str, Sequence[str]]) -> list[Row]:
-    """`read_sheet`, for text that has been read."""
+    """The rows below the header. `required` has each needed column's other names.
+
+    Headers are in lower case. Titles above the header, blank rows and comments are skipped.
+    """
     aliases = {alias: name for name, others in required.items() for alias in (name, *others)}
     for delimiter in ",;\t| ":
         lines = _words(path, text) if delimiter == " " else _lines(path, text, delimiter)
@@ -98,12 +90,10 @@ def _words(path: Path, text: str) -> list[tuple[int, list[str]]]:
 def _lines(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
-        lines = [
-            (reader.line_num, [c.strip().strip("\u200b\ufeff") for c in row]) for row in reader
-        ]
+        stripped = ([cell.strip().strip("\u200b\ufeff") for cell in row] for row in reader)
+        return [(reader.line_num, cells) for cells in stripped if any(cells)]
     except csv.Error as error:
         raise BadInput(f"{path}: line {reader.line_num}: {error}") from None
-    return [(number, cells) for number, cells in lines if any(cells)]
 
 
 def _rows(

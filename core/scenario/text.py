@@ -55,9 +55,8 @@ def _decode(raw: bytes, encoding: str, path: Path, advice: str = "") -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         name = encoding.upper().removesuffix("-SIG")
-        raise BadInput(
-            f"{path}: line {line} is not {name}; save the file as UTF-8{advice}"
-        ) from None
+        cause = f"line {line} is not {name}; save the file as UTF-8{advice}"
+        raise BadInput(f"{path}: {cause}") from None
 
 
 def _guess(raw: bytes, path: Path, warnings: Warnings) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 _MOST_NAMED = 20
+"""Cases in one warning, so that it stays readable."""
 
 
 class Warnings:

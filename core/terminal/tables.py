@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Sequence
+from typing import Literal
 
 from rich import box
 from rich.console import Console
@@ -13,10 +14,8 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     """Print cells as plain text, never as markup. A heading that starts with > aligns right."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in headings:
-        justify = heading.startswith(">")
-        table.add_column(
-            heading.removeprefix(">"), justify="right" if justify else "left", overflow="fold"
-        )
+        justify: Literal["left", "right"] = "right" if heading.startswith(">") else "left"
+        table.add_column(heading.removeprefix(">"), justify=justify, overflow="fold")
     for row in rows:
         table.add_row(*(Text(str(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 1000).print(table)

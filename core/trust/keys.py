@@ -29,6 +29,8 @@ MAX_SIGNATURE = 1200
 
 
 class Key:
+    """A publisher's private key, which signs Data packets."""
+
     def __init__(self, signer: Any) -> None:
         self._signer, self._ecdsa = signer, None
         if isinstance(signer, Sha256WithEcdsaSigner):  # OpenSSL signs some ninety times as fast
@@ -57,9 +59,8 @@ class Key:
         """The default key of an identity in the user's NDN keychain."""
         settings, name = read_client_conf(), element(NAME, names.parse_any(identity))
         try:
-            signer = default_keychain(settings["pib"], settings["tpm"]).get_signer(
-                {"identity": name}
-            )
+            keychain = default_keychain(settings["pib"], settings["tpm"])
+            signer = keychain.get_signer({"identity": name})
         except (KeyError, ValueError, OSError, sqlite3.Error):
             raise BadInput(f"the keychain {settings['pib']} has no key for {identity}") from None
         return cls(signer)

@@ -159,9 +159,9 @@ def _data(wire: bytes, at: int) -> Data:
 
 def _carried(fragment: bytes) -> Packet | None:
     found, end = scan(fragment, 0, 1) if len(fragment) <= types.MAX_PACKET else ([], 0)
-    return (
-        found[0] if end == len(fragment) and not isinstance(found[0], bytes) else decode(fragment)
-    )
+    if end == len(fragment) and not isinstance(found[0], bytes):
+        return found[0]
+    return decode(fragment)
 
 
 def _link_packet(headers: dict[int, bytes]) -> Packet | None:
@@ -192,13 +192,8 @@ def _link_packet(headers: dict[int, bytes]) -> Packet | None:
     return packet
 
 
-_LINK_HEADERS = (
-    types.FRAGMENT,
-    types.SEQUENCE,
-    types.FRAG_INDEX,
-    types.FRAG_COUNT,
-    types.PIT_TOKEN,
-)
+_FRAGMENT_HEADERS = types.SEQUENCE, types.FRAG_INDEX, types.FRAG_COUNT
+_LINK_HEADERS = types.FRAGMENT, types.PIT_TOKEN, *_FRAGMENT_HEADERS
 
 
 def _skip(kind: int) -> None:

@@ -34,6 +34,8 @@ def _split(wire: bytes) -> tuple[bytes, bytes]:
 
 
 class Fragmenter:
+    """Cuts packets into numbered datagrams that fit an MTU."""
+
     def __init__(self, mtu: int, sequence: int) -> None:
         self.mtu, self.next = mtu, sequence
 
@@ -49,17 +51,14 @@ class Fragmenter:
         headers, carried = _split(wire)
         room = self.mtu - _OVERHEAD
         first = room - len(headers)
-        parts = [
-            carried[:first],
-            *(carried[at : at + room] for at in range(first, len(carried), room)),
-        ]
+        parts = [carried[:first]]
+        parts += (carried[at : at + room] for at in range(first, len(carried), room))
         datagrams = []
         for index, part in enumerate(parts):
             place = self._number() + number(FRAG_INDEX, index)
             place += number(FRAG_COUNT, len(parts))
-            datagrams.append(
-                element(LP_PACKET, place + headers * (not index) + element(FRAGMENT, part))
-            )
+            fragment = headers * (not index) + element(FRAGMENT, part)
+            datagrams.append(element(LP_PACKET, place + fragment))
         return datagrams
 
     def _number(self) -> bytes:
@@ -70,13 +69,14 @@ class Fragmenter:
 def sequence_of(datagram: bytes) -> int | None:
     """Of a link packet that starts with one."""
     at = 2 if datagram[1:2] < b"\xfd" else 4
-    return (
-        int.from_bytes(datagram[at + 2 : at + 10]) if datagram[at : at + 2] == b"\x51\x08" else None
-    )
+    has_sequence = datagram[at : at + 2] == b"\x51\x08"
+    return int.from_bytes(datagram[at + 2 : at + 10]) if has_sequence else None
 
 
 @dataclass
 class _Partial:
+    """The fragments of one packet that have come so far."""
+
     count: int
     since: float
     headers: bytes = b""
@@ -84,6 +84,8 @@ class _Partial:
 
 
 class Reassembler:
+    """Puts packets together from their fragments, in bounded memory."""
+
     def __init__(self) -> None:
         self._partial = FIFOCache[int, _Partial](MAX_PARTIAL)
         self.most, self._timeout = MAX_PARTIAL, TIMEOUT
@@ -100,10 +102,8 @@ class Reassembler:
         if datagram[0] != LP_PACKET:
             return datagram
         found = fields(fields(datagram)[LP_PACKET])
-        count, index = (
-            read_number(found.get(FRAG_COUNT, b"\1")),
-            read_number(found.get(FRAG_INDEX, b"\0")),
-        )
+        count = read_number(found.get(FRAG_COUNT, b"\1"))
+        index = read_number(found.get(FRAG_INDEX, b"\0"))
         if count == 1 and index == 0:
             return datagram
         if not index < count <= MAX_FRAGMENTS or len(found.get(SEQUENCE, b"")) != 8:
@@ -122,8 +122,5 @@ class Reassembler:
             return None
         del self._partial[key]
         whole = b"".join(partial.parts[at] for at in range(count))
-        return (
-            element(LP_PACKET, partial.headers + element(FRAGMENT, whole))
-            if partial.headers
-            else whole
-        )
+        headers = partial.headers
+        return element(LP_PACKET, headers + element(FRAGMENT, whole)) if headers else whole

@@ -11,11 +11,14 @@ from ndnweave.wire.manifest import Manifest, version_from
 from ndnweave.wire.tlv import Malformed, element, elements, number, read_number
 
 MAX_BYTES = 1 << 30
+"""Of one listing, so that a false server cannot fill a client's memory."""
 _FORMAT, _KIND, _ENTRY = 129, 131, 133
 _FIELDS = struct.Struct("!BQBQ32s")
 
 
 class Kind(IntEnum):
+    """What a name in a folder is."""
+
     FILE = 0
     EXECUTABLE = 1
     FOLDER = 2
@@ -29,6 +32,8 @@ class Kind(IntEnum):
 
 
 class Listed(NamedTuple):
+    """One entry of a listing."""
+
     name: bytes
     """One component's value."""
     kind: Kind
@@ -46,9 +51,8 @@ class Listed(NamedTuple):
     def manifest(self) -> Manifest | None:
         """That of a small file follows from its entry."""
         layout = Layout(self.size, self.chunks)
-        return (
-            None if layout.generations > 1 else Manifest(layout, self.digest * layout.generations)
-        )
+        is_small = layout.generations <= 1
+        return Manifest(layout, self.digest * layout.generations) if is_small else None
 
     @property
     def version(self) -> int:

@@ -14,9 +14,11 @@ from ndnweave.wire.tlv import element, elements, header, number
 # With the longest names and GEV, a coded Data packet still has fewer than 8,800 bytes.
 MAX_CONTENT_NAME = 400
 MAX_ROUTER_NAME = 100
+"""Bytes. A router's name is part of packets' names and of topics."""
 MAX_NAME = 600
 """No name under a content is longer."""
 MAX_DEPTH = 256
+"""Components. It bounds the work for one name."""
 
 IMPLICIT_DIGEST = 1
 GENERIC, KEYWORD, SEGMENT, VERSION, SEQUENCE = 8, 32, 50, 54, 58

@@ -55,6 +55,8 @@ class Selector:
 
 @dataclass(slots=True)
 class Interest:
+    """An Interest's bytes, with the fields that forwarding reads."""
+
     wire: bytes
     name: bytes
     prefix: bytes
@@ -94,6 +96,8 @@ class Interest:
 
 @dataclass(slots=True)
 class Data:
+    """A Data packet's bytes, with where its content lies in them."""
+
     wire: bytes
     name: bytes
     start: int = 0
@@ -137,6 +141,8 @@ class Data:
 
 @dataclass(slots=True)
 class Nack:
+    """An Interest that has come back refused."""
+
     interest: Interest
     reason: int
 
@@ -231,9 +237,8 @@ def on_link(
     path_header: bytes = b"",
 ) -> bytes:
     """A packet with NDNLPv2 headers. The hints are left off where they do not fit."""
-    hints = (
-        _NO_CACHE * no_cache + _MARK * marked + (path_header and element(PATH_HEADER, path_header))
-    )
+    hints = _NO_CACHE * no_cache + _MARK * marked
+    hints += path_header and element(PATH_HEADER, path_header)
     if len(wire) + len(hints) + len(token) > MAX_PACKET - 10:
         hints = b""
     return _link_packet(token, hints, wire) if token or hints else wire

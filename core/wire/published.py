@@ -20,12 +20,17 @@ from ndnweave.wire.packets import NAME, Data, Interest, make_data
 from ndnweave.wire.tlv import Malformed, element, elements, fields
 
 METADATA_FRESHNESS = 0.01
+"""Seconds. Short, so that no forwarder's store hides a new version."""
 SEGMENT_FRESHNESS = 10.0
+"""As `ndnserve` has it. A version's segments never change."""
 _MANIFEST, _MOST_EMBEDDED = 136, 6000
+"""A TLV type, and the bytes of a manifest that fit in its metadata's packet."""
 POINTER = names.segment(0xFFFF_FFFF)
 
 
 class Form(Enum):
+    """Which of our servers' packets a Data is."""
+
     METADATA = auto()
     POINTER = auto()
     MANIFEST = auto()

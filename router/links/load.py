@@ -8,6 +8,7 @@ from ndnweave.wire.packets import Data, read_metric, write_metric
 MARKING_SECONDS, REFUSING_SECONDS = 0.08, 1.5
 """The queues past which Data is marked, and Interests are refused."""
 _IDLE_SECONDS, _STARTS_SECONDS = 0.005, 0.2
+"""A link with less queued counts as free, and fetches that start this close share it."""
 
 
 def is_crowded(face: Face, size: int, now: float) -> bool:

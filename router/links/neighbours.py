@@ -16,6 +16,7 @@ from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest, make_data, make_interest
 
 SILENT_SECONDS = 5
+"""A link that has answered none of so many hellos is closed, well within a fetch's timeout."""
 PROBE_SECONDS, STALL_SECONDS = 0.15, 0.35
 """A link that is silent for the first is sent a hello. With no answer in the second, and twice its
 RTT, it is stalled."""
@@ -24,6 +25,8 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Watch:
+    """What has crossed one link lately, by which its silence shows."""
+
     neighbour: str
     bytes_in: int = 0
     silent: int = 0
@@ -38,10 +41,10 @@ class _Watch:
 
 
 class Links:
+    """The face to each neighbour, and whether it still answers."""
+
     def __init__(self, router: str, rng: Random, on_change: Callable[[], None]) -> None:
-        self._router = router
-        self._rng = rng
-        self._on_change = on_change
+        self._router, self._rng, self._on_change = router, rng, on_change
         self._watched: dict[Face, _Watch] = {}
         self._tokens: Mapping[str, str] = {}
         self.neighbours: dict[str, str | None] = {}
@@ -77,14 +80,10 @@ class Links:
     def on_hello(self, face: Face, interest: Interest) -> None:
         """Applications send the bare hello name, to learn which router this is."""
         if interest.name != names.HELLO and face not in self._watched:
-            caller = next(
-                (n for n in self.neighbours if compare_digest(self._hello(n, n), interest.name)),
-                None,
-            )
-            if (
-                caller is None or caller in self.cut
-            ):  # perhaps our routing is still on its way; it will dial again
-                face.close()
+            name = interest.name
+            callers = (n for n in self.neighbours if compare_digest(self._hello(n, n), name))
+            if (caller := next(callers, None)) is None or caller in self.cut:
+                face.close()  # perhaps our routing is still to come; it will dial again
                 return
             self._watched[face] = _Watch(caller)
             self._adopt(face, caller)
@@ -113,10 +112,8 @@ class Links:
         was_asleep, self._ticked, is_changed = now - self._ticked > 2 * PROBE_SECONDS, now, False
         for face in self.faces.values():
             watch, counters = self._watched[face], face.counters
-            is_heard, has_asked = (
-                counters.in_bytes != watch.bytes_seen,
-                counters.out_interests != watch.interests_seen,
-            )
+            is_heard = counters.in_bytes != watch.bytes_seen
+            has_asked = counters.out_interests != watch.interests_seen
             watch.bytes_seen, watch.interests_seen = counters.in_bytes, counters.out_interests
             if is_heard or was_asleep:
                 watch.waiting = now if has_asked or was_asleep else None
@@ -125,9 +122,8 @@ class Links:
             waited = 0 if watch.waiting is None else now - watch.waiting
             if waited >= PROBE_SECONDS and watch.greeted is None:
                 self._greet(face, now)
-            is_stalled = not is_heard and (
-                face.is_stalled or waited > PROBE_SECONDS + STALL_SECONDS + 2 * watch.rtt
-            )
+            is_overdue = waited > PROBE_SECONDS + STALL_SECONDS + 2 * watch.rtt
+            is_stalled = not is_heard and (face.is_stalled or is_overdue)
             is_changed |= is_stalled != face.is_stalled
             face.is_stalled = is_stalled
         if is_changed:

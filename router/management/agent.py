@@ -5,20 +5,10 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import Any, get_args
 
+from ndnweave.control import messages
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
-from ndnweave.control.messages import (
-    Drop,
-    Emulation,
-    Poll,
-    Presence,
-    Report,
-    Resend,
-    RouterPlan,
-    Routing,
-    Status,
-    Withdrawn,
-)
+from ndnweave.control.messages import Emulation, Presence, RouterPlan, Routing, Status, Withdrawn
 from ndnweave.faces.repair import Timers
 from ndnweave.router import legacy
 from ndnweave.router.deferred import Deferred
@@ -46,8 +36,9 @@ class Agent(MqttEndpoint):
 
     def __init__(self, forwarder: Forwarder) -> None:
         tables = forwarder.tables
-        own = (kind.topic_for(tables.router) for kind in (Routing, RouterPlan, Drop, Resend))
-        super().__init__([*own, Withdrawn.TOPIC, Poll.TOPIC])
+        own = Routing, RouterPlan, messages.Drop, messages.Resend
+        topics = [kind.topic_for(tables.router) for kind in own]
+        super().__init__([*topics, Withdrawn.TOPIC, messages.Poll.TOPIC])
         self._forwarder, self._tables = forwarder, tables
         self.corruption = CorruptionReports(tables.router, forwarder.dispatch.serve_stale.source_of)
         self.inventory, self._replicator = InventoryReporter(tables), Replicator(tables)
@@ -74,14 +65,8 @@ class Agent(MqttEndpoint):
         self.subscriptions += (Emulation.topic_for(self._tables.router),)
 
     def status(self, token: str = "") -> Status:
-        return status_of(
-            self._forwarder,
-            token=token,
-            boot=self.boot,
-            plan=self.plan,
-            emulation_revision=self.revisions[Emulation],
-            mqtt_bytes=self.bytes,
-        )
+        own = {"plan": self.plan, "emulation_revision": self.revisions[Emulation]}
+        return status_of(self._forwarder, token=token, boot=self.boot, mqtt_bytes=self.bytes, **own)
 
     def will(self, session: int) -> Presence:
         return Presence(router=self._tables.router, session=session, alive=False)
@@ -99,12 +84,12 @@ class Agent(MqttEndpoint):
             self._next_presence = 0.0
 
     def on_message(self, message: Message, now: float) -> None:
-        if isinstance(message, Poll):
+        if isinstance(message, messages.Poll):
             self.publish(self.status(message.token))
-        elif isinstance(message, Drop):
+        elif isinstance(message, messages.Drop):
             versioned = names.versioned(names.parse(message.content), message.version)
             self._replicator.on_doubt(versioned, message.generations)
-        elif isinstance(message, Resend):
+        elif isinstance(message, messages.Resend):
             self.inventory.table.start_snapshot()
             self._send_inventory(now)
         elif isinstance(message, Withdrawn):
@@ -177,12 +162,8 @@ class Agent(MqttEndpoint):
             if on_path:
                 tables.admission.costs, tables.admission.takes_fills = on_path.costs, on_path.fills
                 tables.cache.resize(on_path.capacity)
-            tables.fib.set_remote(
-                {
-                    names.parse_any(prefix): [hop, *message.alternates.get(prefix, ())]
-                    for prefix, hop in message.prefixes.items()
-                }
-            )
+            hops = {p: [hop, *message.alternates.get(p, ())] for p, hop in message.prefixes.items()}
+            tables.fib.set_remote({names.parse_any(p): faces for p, faces in hops.items()})
             tables.choices.set_remote(self._known_strategies(message))
             tables.links.configure(message.neighbours, message.tokens, message.bandwidths)
             self.on_neighbours()
@@ -200,38 +181,33 @@ class Agent(MqttEndpoint):
     def _report(self, now: float, period: float) -> None:
         self._last_report = max(self._last_report + period, now - period / 2)
         counts = self._tables.requests
-        requests = {
-            names.uri(c): n for c, n in counts.most_common(MAX_REPORTED) if names.is_content(c)
-        }
+        most = counts.most_common(MAX_REPORTED)
+        requests = {names.uri(content): n for content, n in most if names.is_content(content)}
         counts.clear()
         savings = self._tables.cache.policy.take_savings() or None
-        self.publish(Report(router=self._tables.router, requests=requests, savings=savings))
+        report = messages.Report(router=self._tables.router, requests=requests, savings=savings)
+        self.publish(report)
 
     def _announce(self) -> None:
         if not self.connected:
             return
         tables = self._tables
-        planned = (
-            flow.spec.content for flow in tables.flows if tables.routes.must_ask(flow.content)
-        )
+        planned = (f.spec.content for f in tables.flows if tables.routes.must_ask(f.content))
         wants = set(islice(planned, MAX_WANTED))
         self._announced += 1
-        self.publish(
-            Presence(
-                router=tables.router,
-                session=self.session,
-                revision=self._announced,
-                uri=self.uri,
-                links=sorted(tables.links.faces),
-                stalled=sorted(
-                    peer for peer, face in tables.links.faces.items() if face.is_stalled
-                ),
-                wants=sorted(wants.union(map(names.uri, tables.routes.wanted))),
-                prefixes=list(map(names.exact_uri, tables.fib.advertised)),
-                strategies={names.exact_uri(p): n for p, n in tables.choices.advertised.items()},
-                routing_revision=self.revisions[Routing],
-                plan_revision=self._plan_applied,
-                by_prefix=True,
-                numbered=True,
-            )
+        presence = Presence(
+            router=tables.router,
+            session=self.session,
+            revision=self._announced,
+            uri=self.uri,
+            links=sorted(tables.links.faces),
+            stalled=sorted(peer for peer, face in tables.links.faces.items() if face.is_stalled),
+            wants=sorted(wants.union(map(names.uri, tables.routes.wanted))),
+            prefixes=list(map(names.exact_uri, tables.fib.advertised)),
+            strategies={names.exact_uri(p): n for p, n in tables.choices.advertised.items()},
+            routing_revision=self.revisions[Routing],
+            plan_revision=self._plan_applied,
+            by_prefix=True,
+            numbered=True,
         )
+        self.publish(presence)

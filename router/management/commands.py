@@ -4,20 +4,8 @@ import math
 
 from ndnweave.faces.face import Face
 from ndnweave.router.forwarder import Forwarder
-from ndnweave.router.management.protocol import (
-    COST,
-    COUNT,
-    EXPIRATION,
-    FACE_ID,
-    FLAGS,
-    ORIGIN,
-    STRATEGIES,
-    STRATEGY,
-    Parameters,
-    Refused,
-    numbers,
-    strategy_element,
-)
+from ndnweave.router.management import protocol
+from ndnweave.router.management.protocol import COUNT, FACE_ID, ORIGIN, Parameters, Refused, numbers
 from ndnweave.router.tables.choices import MAX_CHOICES
 from ndnweave.router.tables.fib import CHILD_INHERIT, MAX_ROUTES, Registration
 from ndnweave.wire import names
@@ -26,6 +14,8 @@ from ndnweave.wire.tlv import element, elements, number, read_number
 
 
 class TableCommands:
+    """The handlers of NFD's commands for the RIB, the strategy choices and the content store."""
+
     def __init__(self, forwarder: Forwarder) -> None:
         self._tables, self._strategies = forwarder.tables, forwarder.dispatch.named
 
@@ -36,12 +26,12 @@ class TableCommands:
             raise Refused(410, "Face not found")
         if len(fib.rib) >= MAX_ROUTES and prefix not in fib.rib:
             raise Refused(503, f"The limit of {MAX_ROUTES} prefixes is reached")
-        origin, cost = given.number(ORIGIN, 0), given.number(COST, 0)
-        flags, expiry = given.number(FLAGS, CHILD_INHERIT), math.inf
-        body = {FACE_ID: face.id, ORIGIN: origin, COST: cost, FLAGS: flags}
-        if EXPIRATION in given:
-            body[EXPIRATION] = given.number(EXPIRATION)
-            expiry = now + body[EXPIRATION] / 1000
+        origin, cost = given.number(ORIGIN, 0), given.number(protocol.COST, 0)
+        flags, expiry = given.number(protocol.FLAGS, CHILD_INHERIT), math.inf
+        body = {FACE_ID: face.id, ORIGIN: origin, protocol.COST: cost, protocol.FLAGS: flags}
+        if protocol.EXPIRATION in given:
+            body[protocol.EXPIRATION] = given.number(protocol.EXPIRATION)
+            expiry = now + body[protocol.EXPIRATION] / 1000
         fib.register(prefix, Registration(face, origin, cost, flags, expiry))
         if face.server:
             self._tables.routes.lost.on_found(face.server, None, fib.prefixes_of(face))
@@ -55,21 +45,20 @@ class TableCommands:
         return element(NAME, prefix) + numbers({FACE_ID: face_id, ORIGIN: origin})
 
     def set_strategy(self, given: Parameters, source: Face, now: float) -> bytes:
-        prefix, wanted, choices = _prefix(given), given.name(STRATEGY), self._tables.choices
-        below = len(STRATEGIES) if wanted.startswith(STRATEGIES) else len(wanted)
-        parts = [(kind, wanted[start:end]) for kind, start, end in elements(wanted, below)]
+        prefix, choices = _prefix(given), self._tables.choices
+        wanted = given.name(protocol.STRATEGY)
+        rest = wanted[len(protocol.STRATEGIES) :] if wanted.startswith(protocol.STRATEGIES) else b""
+        parts = [(kind, rest[start:end]) for kind, start, end in elements(rest)]
         strategy = self._strategies.get(parts[0][1].decode(errors="replace")) if parts else None
-        if strategy is None or any(
-            kind != names.VERSION or read_number(value) > strategy.VERSION
-            for kind, value in parts[1:2]
-        ):
+        versions = (read_number(v) if kind == names.VERSION else math.inf for kind, v in parts[1:2])
+        if strategy is None or max(versions, default=0) > strategy.VERSION:
             raise Refused(404, f"Strategy not registered; there are {', '.join(self._strategies)}")
         if parts[2:]:
             raise Refused(409, "Strategies take no parameters here")
         if len(choices.local) >= MAX_CHOICES and prefix not in choices.local:
             raise Refused(503, f"The limit of {MAX_CHOICES} strategy choices is reached")
         choices.choose(prefix, strategy.NAME)
-        return element(NAME, prefix) + strategy_element(strategy.NAME, strategy.VERSION)
+        return element(NAME, prefix) + protocol.strategy_element(strategy.NAME, strategy.VERSION)
 
     def unset_strategy(self, given: Parameters, source: Face, now: float) -> bytes:
         if not (prefix := _prefix(given)):

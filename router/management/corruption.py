@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -37,15 +38,13 @@ class CorruptionReports:
         if len(prefix) >= names.MAX_NAME or generation < 0 or self._count >= _MOST_GENERATIONS:
             return
         request = names.request_of(prefix)
-        if request.versioned and (
-            request.versioned in self._found or len(self._found) < _MOST_CONTENTS
-        ):
+        has_room = request.versioned in self._found or len(self._found) < _MOST_CONTENTS
+        if request.versioned and has_room:
             found = self._found.setdefault(request.versioned, _Found())
             self._count += generation not in found.generations
             found.generations.add(generation)
-            request = names.request_of(
-                self._source_of(request.versioned, request.sequence) or prefix
-            )
+            source = self._source_of(request.versioned, request.sequence)
+            request = names.request_of(source or prefix)
             if request.kind == names.HELD and len(found.holders) < _MOST_BLAMED:
                 found.holders.add(names.addressee(request))
             elif 0 <= request.sequence < _MOST_BLAMED:
@@ -57,11 +56,7 @@ class CorruptionReports:
         taken, self._found, self._count, self._next = self._found, {}, 0, now + _SECONDS_APART
         for versioned, found in taken.items():
             with suppress(ValidationError):  # a client may name anything
-                yield CorruptionReport(
-                    router=self._router,
-                    content=names.uri(names.content_of(versioned)),
-                    version=names.request_of(versioned).version or 0,
-                    generations=sorted(found.generations),
-                    sequences=sorted(found.sequences),
-                    holders=sorted(found.holders),
-                )
+                request = names.request_of(versioned)
+                blamed: dict[str, Any] = {key: sorted(value) for key, value in vars(found).items()}
+                blamed |= {"content": names.uri(request.content), "version": request.version or 0}
+                yield CorruptionReport(router=self._router, **blamed)

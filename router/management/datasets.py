@@ -7,21 +7,8 @@ from importlib.metadata import version
 
 from ndnweave.faces.face import Counters, Face
 from ndnweave.router.forwarder import Forwarder
-from ndnweave.router.management.protocol import (
-    CONGESTION_MARKING,
-    COST,
-    EXPIRATION,
-    FACE_ID,
-    FLAGS,
-    LOCAL_URI,
-    MTU,
-    ORIGIN,
-    URI,
-    canonical,
-    numbers,
-    properties,
-    strategy_element,
-)
+from ndnweave.router.management import protocol
+from ndnweave.router.management.protocol import COST, FACE_ID, FLAGS, LOCAL_URI, ORIGIN, numbers
 from ndnweave.router.state import State
 from ndnweave.router.tables.choices import DEFAULT
 from ndnweave.router.tables.fib import Registration
@@ -45,7 +32,7 @@ def build(
         case "faces/query":
             return _query(tables, argument)
         case "faces/channels":
-            uris = map(canonical, tables.faces.channels)
+            uris = map(protocol.canonical, tables.faces.channels)
             return b"".join(element(_CHANNEL, element(LOCAL_URI, uri)) for uri in uris)
         case "fib/list":
             return b"".join(_entry(p, _next_hops(routes)) for p, routes in _routes(tables).items())
@@ -58,10 +45,9 @@ def build(
             return element(_ENTRY, numbers(counts | {129: store.hits, 130: store.misses}))
         case "strategy-choice/list":
             named = forwarder.dispatch.named
-            return b"".join(
-                element(_ENTRY, element(NAME, prefix) + strategy_element(name, named[name].VERSION))
-                for prefix, name in ({b"": DEFAULT} | tables.choices.effective).items()
-            )
+            chosen = ({b"": DEFAULT} | tables.choices.effective).items()
+            full = {name: protocol.strategy_element(name, s.VERSION) for name, s in named.items()}
+            return b"".join(element(_ENTRY, element(NAME, p) + full[name]) for p, name in chosen)
     return None
 
 
@@ -86,10 +72,9 @@ def _general(forwarder: Forwarder, started: float) -> bytes:
 
 def _face(face: Face) -> bytes:
     counters = face.counters
-    sizes = {148: counters.in_bytes, 149: counters.out_bytes, FLAGS: CONGESTION_MARKING}
-    return (
-        properties(face) + numbers({MTU: face.transport.mtu}) + _packets(counters) + numbers(sizes)
-    )
+    sizes = {148: counters.in_bytes, 149: counters.out_bytes, FLAGS: protocol.CONGESTION_MARKING}
+    head = protocol.properties(face) + numbers({protocol.MTU: face.transport.mtu})
+    return head + _packets(counters) + numbers(sizes)
 
 
 def _query(tables: State, argument: bytes) -> bytes:
@@ -99,7 +84,7 @@ def _query(tables: State, argument: bytes) -> bytes:
 
     def matches(status: dict[int, bytes], kind: int, value: bytes) -> bool:
         if kind == _SCHEME:
-            return any(status[end].startswith(value + b":") for end in (URI, LOCAL_URI))
+            return any(status[end].startswith(value + b":") for end in (protocol.URI, LOCAL_URI))
         return status.get(kind) == value
 
     return b"".join(
@@ -115,8 +100,8 @@ def _routes(tables: State) -> dict[bytes, list[Registration]]:
     for prefix, neighbours in tables.fib.remote.items():
         for rank, neighbour in enumerate(neighbours):
             if neighbour in links:
-                learnt = Registration(links[neighbour], _ROUTING_ORIGIN, rank)
-                routes[prefix] = [*routes.get(prefix, ()), learnt]
+                learned = Registration(links[neighbour], _ROUTING_ORIGIN, rank)
+                routes[prefix] = [*routes.get(prefix, ()), learned]
     return routes
 
 
@@ -130,7 +115,7 @@ def _next_hops(routes: list[Registration]) -> list[bytes]:
 def _route(route: Registration, now: float) -> bytes:
     values = {FACE_ID: route.face.id, ORIGIN: route.origin, COST: route.cost, FLAGS: route.flags}
     if math.isfinite(route.expiry):
-        values[EXPIRATION] = min(max(0, int((route.expiry - now) * 1000)), 1 << 62)
+        values[protocol.EXPIRATION] = min(max(0, int((route.expiry - now) * 1000)), 1 << 62)
     return numbers(values)
 
 

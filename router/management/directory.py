@@ -38,8 +38,5 @@ def _servers(tables: State, folder: bytes) -> dict[bytes, bool]:
     }
     lost = {s: (tuple(prefixes), False) for s, prefixes in tables.routes.lost.prefixes().items()}
     known = tables.routes.remote_servers or lost
-    return {
-        server.encode(): is_up
-        for server, (prefixes, is_up) in (known | local).items()
-        if names.overlaps(folder, prefixes)
-    }
+    servers = (known | local).items()
+    return {s.encode(): is_up for s, (own, is_up) in servers if names.overlaps(folder, own)}

@@ -12,13 +12,17 @@ from ndnweave.wire.tlv import element, number
 
 STREAM = names.MANAGEMENT + names.generic(b"faces") + names.generic(b"events")
 FRESHNESS = 1.0
+"""As in NFD."""
 _KEPT = 2048
 """For subscribers that are behind. Enough for every face to come and go."""
 _MOST_PENDING = 16
+"""Interests of one subscriber, which needs only one."""
 _NOTIFICATION, _KIND = 192, 193
 
 
 class Event(IntEnum):
+    """What has happened to a face, with NFD's numbers."""
+
     CREATED = 1
     DESTROYED = 2
     UP = 3
@@ -27,6 +31,8 @@ class Event(IntEnum):
 
 @dataclass
 class _Subscriber:
+    """A face that waits for events."""
+
     seen: int
     """The last event that it was given, or that of its own creation."""
     pending: dict[bytes, Interest] = field(default_factory=dict)

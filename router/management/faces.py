@@ -8,36 +8,23 @@ from ndnweave.errors import BadInput
 from ndnweave.faces.face import Face, Persistency
 from ndnweave.faces.uri import FaceUri
 from ndnweave.router.links.outgoing import OutgoingFace, Owner
-from ndnweave.router.management.protocol import (
-    CONGESTION_MARKING,
-    FACE_ID,
-    FLAGS,
-    LOCAL_URI,
-    MASK,
-    MTU,
-    PERSISTENCY,
-    URI,
-    Parameters,
-    Refused,
-    addresses,
-    numbers,
-)
+from ndnweave.router.management import protocol
+from ndnweave.router.management.protocol import FACE_ID, MTU, PERSISTENCY, Parameters, Refused
 from ndnweave.router.tables.faces import MAX_FACES, FaceTable
 from ndnweave.wire.fragments import MIN_MTU
 from ndnweave.wire.packets import MAX_PACKET
 from ndnweave.wire.tlv import number
 
 _MOST_WAITING = 64
-_FLAG_NAMES = {
-    1: "Local fields are",
-    2: "Link reliability is",
-    4: "Turning congestion marks off is",
-}
+"""Commands that wait for a connection. Each may hold a socket."""
+_FLAGS = {1: "Local fields are", 2: "Link reliability is", 4: "Turning congestion marks off is"}
 
 Reply = Callable[[bytes | Refused], None]
 
 
 class FaceCommands:
+    """The handlers of NFD's commands for faces."""
+
     def __init__(
         self, faces: FaceTable, owner: Owner, dial: Callable[[OutgoingFace], None]
     ) -> None:
@@ -51,7 +38,7 @@ class FaceCommands:
         mtu = min(given.number(MTU, 0), MAX_PACKET)
         if persistency not in (Persistency.PERSISTENT, Persistency.PERMANENT):
             raise Refused(406, "A face that is created must be persistent or permanent")
-        if LOCAL_URI in given:
+        if protocol.LOCAL_URI in given:
             raise Refused(406, "A face's local address cannot be chosen")
         if MTU in given and (mtu < MIN_MTU or not (address.udp or mtu == MAX_PACKET)):
             raise Refused(406, f"Only UDP faces take an MTU, of at least {MIN_MTU}")
@@ -103,7 +90,7 @@ class FaceCommands:
 
 
 def _address(given: Parameters) -> FaceUri:
-    text = given.text(URI)
+    text = given.text(protocol.URI)
     if not text.startswith(("tcp", "udp")) and "://" in text:
         raise Refused(406, "Unsupported protocol: faces are created over TCP or UDP")
     try:
@@ -117,17 +104,16 @@ def _address(given: Parameters) -> FaceUri:
 
 
 def _check_flags(given: Parameters, code: int) -> None:
-    changed = (given.number(FLAGS, 0) ^ CONGESTION_MARKING) & given.number(MASK, 0)
-    for bit, what in _FLAG_NAMES.items():
-        if changed & bit:
+    flags, mask = given.number(protocol.FLAGS, 0), given.number(protocol.MASK, 0)
+    for bit, what in _FLAGS.items():
+        if (flags ^ protocol.CONGESTION_MARKING) & mask & bit:
             raise Refused(code, f"{what} not supported")
 
 
 def _settings(face: Face) -> bytes:
-    return numbers(
-        {MTU: face.transport.mtu, FLAGS: CONGESTION_MARKING, PERSISTENCY: face.persistency}
-    )
+    settings = {MTU: face.transport.mtu, protocol.FLAGS: protocol.CONGESTION_MARKING}
+    return protocol.numbers(settings | {PERSISTENCY: face.persistency})
 
 
 def _created(face: Face) -> bytes:
-    return addresses(face) + _settings(face)
+    return protocol.addresses(face) + _settings(face)

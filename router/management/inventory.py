@@ -48,18 +48,15 @@ class InventoryReporter:
         self.refresh(0.0, None)
 
     def on_routing(self, routing: Routing) -> None:
-        known = {
-            name: KnownServer(router=route.router, prefixes=route.prefixes)
-            for name, route in routing.servers.items()
-        }
+        routes = routing.servers.items()
+        known = {name: KnownServer(router=r.router, prefixes=r.prefixes) for name, r in routes}
         self._earlier = {name: s for name, s in self._earlier.items() if s not in known.values()}
         if (servers := self._earlier | known) != self._servers:
             self._servers = servers
             try:
                 if self._file:
-                    (part := self._file.with_suffix(".part")).write_bytes(
-                        _SERVERS.dump_json(servers)
-                    )
+                    part = self._file.with_suffix(".part")
+                    part.write_bytes(_SERVERS.dump_json(servers))
                     part.replace(self._file)
             except OSError as error:
                 log.warning("%s: %s", self._file, cause_of(error))
@@ -88,13 +85,9 @@ class InventoryReporter:
         router, servers = self._tables.router, self._servers if self._tables.cache.versions else {}
         is_urgent = (is_urgent or self._is_urgent) and bool(self.table.backlog)
         for keys, header in self.table.pages(now, _PAGES_A_TICK, is_urgent=is_urgent):
-            yield RowChanges.model_construct(
-                router=router,
-                session=session,
-                contents={key: self._protected.get(key) or self._others.get(key) for key in keys},
-                servers=servers if header["first"] else {},
-                **header,
-            )
+            header["contents"] = {k: self._protected.get(k) or self._others.get(k) for k in keys}
+            header["servers"] = servers if header["first"] else {}
+            yield RowChanges.model_construct(router=router, session=session, **header)
         self._is_urgent = is_urgent and bool(self.table.backlog)
         if self._pacer.is_due(len(self._protected), now):
             self._pacer.on_sent(len(self._protected), now)
@@ -105,17 +98,11 @@ class InventoryReporter:
         if (version := cache.versions.get(versioned)) is None:
             return None
         rows = mds.to_hex(version.whole_numbers())
-        spare = tuple(
-            names.request_of(row.prefix).argument.hex()
-            for row in (version.unplanned() if cache.folder else ())
-            if _is_spare(row)
-        )
+        unplanned = filter(_is_spare, version.unplanned() if cache.folder else ())
+        spare = tuple(names.request_of(row.prefix).argument.hex() for row in unplanned)
         is_protected, layout = bool(rows and signed and signed.is_protected), version.layout
-        return (
-            CacheEntry(layout.size, layout.chunks, rows, is_protected, spare)
-            if rows or spare
-            else None
-        )
+        entry = CacheEntry(layout.size, layout.chunks, rows, is_protected, spare)
+        return entry if rows or spare else None
 
 
 def _is_spare(row: Row) -> bool:

@@ -4,32 +4,28 @@ import time
 from collections.abc import Callable
 from functools import partial
 
+from cachetools import TTLCache
+
 from ndnweave.faces.face import Face
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.outgoing import OutgoingFace, Owner
-from ndnweave.router.management import datasets, events
+from ndnweave.router.management import datasets, events, protocol
 from ndnweave.router.management.commands import TableCommands
 from ndnweave.router.management.faces import FaceCommands
-from ndnweave.router.management.protocol import (
-    PARAMETERS,
-    RESPONSE,
-    STATUS_CODE,
-    STATUS_TEXT,
-    Parameters,
-    Refused,
-    answer,
-)
+from ndnweave.router.management.protocol import Parameters, Refused, answer
 from ndnweave.wire import names
 from ndnweave.wire.packets import Interest, Reason, make_data
 from ndnweave.wire.tlv import Malformed, element, elements, number
 
-_SEGMENT_BYTES = 8000
-_LONGEST_DATASET_NAME = 500
-_KEPT_SECONDS = 10.0
-_KEPT_BYTES = 32 << 20
+_SEGMENT_BYTES, _LONGEST_DATASET_NAME = 8000, 500
+"""Together they fit a packet."""
+_KEPT_SECONDS, _KEPT_BYTES = 10.0, 32 << 20
+"""Of datasets that are being read: longer than an Interest lives, and several of the largest."""
 
 
 class Management:
+    """Answers the commands and the requests for datasets under /localhost/nfd."""
+
     def __init__(
         self, forwarder: Forwarder, owner: Owner, dial: Callable[[OutgoingFace], None]
     ) -> None:
@@ -47,12 +43,12 @@ class Management:
         }
         self.events = events.FaceEvents()
         self._started = time.time()
-        self._version = 0
-        self._datasets: dict[bytes, tuple[bytes, float]] = {}
-        """Those with several segments, by versioned name, each with the time of its last use."""
+        self._version, self._now = 0, 0.0
+        self._datasets = TTLCache[bytes, bytes](_KEPT_BYTES, _KEPT_SECONDS, lambda: self._now, len)
+        """Those with several segments, by versioned name."""
 
     def on_interest(self, face: Face, interest: Interest, now: float) -> None:
-        name, reply = interest.name, partial(_reply, face, interest)
+        name, reply, self._now = interest.name, partial(_reply, face, interest), now
         if name.startswith(events.STREAM):
             return self.events.on_interest(face, interest, now)
         if interest.segment >= 0:
@@ -73,28 +69,19 @@ class Management:
             return reply(refusal)
         self._version = max(self._version + 1, int(time.time() * 1000))
         versioned = names.versioned(name, self._version)
-        if len(dataset) > _SEGMENT_BYTES:
-            self._keep(versioned, dataset, now)
+        if _SEGMENT_BYTES < len(dataset) <= _KEPT_BYTES:
+            self._datasets[versioned] = dataset
         return answer(face, interest, _segment(versioned, dataset, 0))
 
     def expire(self, now: float) -> None:
-        kept = self._datasets.items()
-        self._datasets = {
-            versioned: held for versioned, held in kept if held[1] + _KEPT_SECONDS > now
-        }
-
-    def _keep(self, versioned: bytes, dataset: bytes, now: float) -> None:
-        self._datasets.pop(versioned, None)
-        excess = sum(len(held) for held, _ in self._datasets.values()) - _KEPT_BYTES
-        while excess > 0:
-            excess -= len(self._datasets.pop(next(iter(self._datasets)))[0])
-        self._datasets[versioned] = dataset, now
+        self._now = now
+        self._datasets.expire()
 
     def _on_later_segment(self, face: Face, interest: Interest, now: float) -> None:
-        dataset, _ = self._datasets.get(interest.prefix, (b"", 0))
+        dataset = self._datasets.get(interest.prefix, b"")
         if interest.segment * _SEGMENT_BYTES >= len(dataset):
             return self._forwarder.send_nack(face, interest, Reason.NO_ROUTE)
-        self._keep(interest.prefix, dataset, now)
+        self._datasets[interest.prefix] = dataset
         return answer(face, interest, _segment(interest.prefix, dataset, interest.segment))
 
 
@@ -105,11 +92,8 @@ def _segment(versioned: bytes, dataset: bytes, index: int) -> bytes:
 
 
 def _reply(face: Face, interest: Interest, result: bytes | Refused) -> None:
-    code, text, body = (
-        (result.code, result.text, result.body)
-        if isinstance(result, Refused)
-        else (200, "OK", result)
-    )
-    response = number(STATUS_CODE, code) + element(STATUS_TEXT, text.encode())
-    response += element(PARAMETERS, body)  # even if empty: python-ndn fails without it
-    answer(face, interest, make_data(interest.name, element(RESPONSE, response), 1))
+    said = result if isinstance(result, Refused) else Refused(200, "OK", result)
+    response = number(protocol.STATUS_CODE, said.code)
+    response += element(protocol.STATUS_TEXT, said.text.encode())
+    response += element(protocol.PARAMETERS, said.body)  # even if empty: python-ndn needs it
+    answer(face, interest, make_data(interest.name, element(protocol.RESPONSE, response), 1))

@@ -8,16 +8,8 @@ from ndnweave.wire.packets import NAME, Interest, on_link
 from ndnweave.wire.tlv import Malformed, element, elements, fields, number, read_number
 
 RESPONSE, STATUS_CODE, STATUS_TEXT, PARAMETERS = 101, 102, 103, 104
-FACE_ID, COST, STRATEGY, FLAGS, EXPIRATION, ORIGIN, MASK, URI = (
-    105,
-    106,
-    107,
-    108,
-    109,
-    111,
-    112,
-    114,
-)
+FACE_ID, COST, STRATEGY, FLAGS, EXPIRATION = 105, 106, 107, 108, 109
+ORIGIN, MASK, URI = 111, 112, 114
 LOCAL_URI, COUNT, SCOPE, PERSISTENCY, LINK_TYPE, MTU = 129, 132, 132, 133, 134, 137
 
 CONGESTION_MARKING = 4
@@ -75,17 +67,14 @@ def canonical(uri: str) -> bytes:
 
 
 def addresses(face: Face) -> bytes:
-    ends = element(URI, canonical(face.uri)) + element(
-        LOCAL_URI, canonical(face.transport.local_uri)
-    )
-    return number(FACE_ID, face.id) + ends
+    remote, local = canonical(face.uri), canonical(face.transport.local_uri)
+    return number(FACE_ID, face.id) + element(URI, remote) + element(LOCAL_URI, local)
 
 
 def properties(face: Face) -> bytes:
     """How a face's status and its events begin. All faces are point-to-point."""
-    return addresses(face) + numbers(
-        {SCOPE: face.local, PERSISTENCY: face.persistency, LINK_TYPE: 0}
-    )
+    kinds = {SCOPE: face.local, PERSISTENCY: face.persistency, LINK_TYPE: 0}
+    return addresses(face) + numbers(kinds)
 
 
 def strategy_element(name: str, version: int) -> bytes:

@@ -83,13 +83,8 @@ def _flows(forwarder: Forwarder) -> dict[str, list[FaceQuota]]:
     pending = Counter(entry.quota for entry in forwarder.pit)
 
     def described(quota: Quota, purpose: Literal["plan", "fill", "route"], face: str) -> FaceQuota:
-        return FaceQuota(
-            face=face,
-            purpose=purpose,
-            allowed=quota.allowed,
-            pending=pending[quota],
-            obtained=quota.obtained,
-        )
+        counts = {"allowed": quota.allowed, "pending": pending[quota], "obtained": quota.obtained}
+        return FaceQuota(face=face, purpose=purpose, **counts)
 
     routes = forwarder.tables.routes
     flows = {
@@ -109,7 +104,5 @@ def _flows(forwarder: Forwarder) -> dict[str, list[FaceQuota]]:
 def _face(neighbour: str | None, face: Face | None, counters: Counters) -> FaceStatus:
     counts = {field.name: getattr(counters, field.name) for field in fields(counters)}
     payload = dict(counts.pop("out_payload"))
-    uri = face.uri if face else ""
-    return FaceStatus(
-        neighbour=neighbour, uri=uri, up=bool(face and face.up), counters=counts, payload=payload
-    )
+    uri, up = (face.uri, face.up) if face else ("", False)
+    return FaceStatus(neighbour=neighbour, uri=uri, up=up, counters=counts, payload=payload)

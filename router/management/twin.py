@@ -12,11 +12,12 @@ from ndnweave.control.url import BrokerUrl
 from ndnweave.errors import BadInput
 
 _RETAINED_SECONDS = 0.05
+"""The broker has sent what it retains by then, and the client needs a moment to hand it on."""
 log = logging.getLogger(__name__)
 
 
 class _Listener(MqttEndpoint):
-    """It has no will, which would take the place of the other router's presence."""
+    """Hears a router's presence. It has no will, which would take that presence's place."""
 
     WAITS_FOR_RETAINED = True
 

@@ -12,8 +12,10 @@ from ndnweave.wire.packets import Data, Interest
 
 
 class BaselineStore(Store):
-    """It admits and evicts whole contents, by versioned name, and stores their symbols as they
-    pass. Capacity counts payload, as for the coded cache."""
+    """A store that admits and evicts whole contents, and takes their symbols as they pass.
+
+    Capacity counts payload, as for the coded cache.
+    """
 
     def __init__(
         self, hop: Hop, strategy: CachingStrategy, policy: type[EvictionPolicy], coins: Coins

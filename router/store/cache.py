@@ -51,8 +51,11 @@ class CachedVersion:
 
 
 class RowStore(Store):
-    """A row is one coded symbol of each generation. Capacity counts the payload that is held, so a
-    planned row takes its room only as it fills. `policy` says which unplanned rows stay."""
+    """The store of rows. A row is one coded symbol of each generation.
+
+    Capacity counts the payload that is held, so a planned row takes its room only as it fills.
+    `policy` says which unplanned rows stay.
+    """
 
     def __init__(self, on_gone: Callable[[bytes], None]) -> None:
         """`on_gone` is told of each version that no longer has a row here."""
@@ -187,9 +190,8 @@ class RowStore(Store):
                 number = None if generation or row.is_planned else row.number
                 break
         else:
-            if len(version.rows) < layout.chunks or not (
-                made := self._recoder(version, generation)
-            ):
+            made = len(version.rows) >= layout.chunks and self._recoder(version, generation)
+            if not made:
                 return None
             data = coded_data(name, made.symbol(gev), layout.chunks)
             is_counted = not generation and version.unplanned()
@@ -237,9 +239,9 @@ class RowStore(Store):
             self._erase(version, row)
 
     def _version(self, name: bytes, layout: Layout) -> CachedVersion:
-        return self.versions.get(name) or self.versions.setdefault(
-            name, CachedVersion(name, layout)
-        )
+        if name not in self.versions:
+            self.versions[name] = CachedVersion(name, layout)
+        return self.versions[name]
 
     def _row(self, version: CachedVersion, prefix: bytes) -> Row:
         folder, layout = self.folder, version.layout

@@ -36,7 +36,7 @@ class _Generation(Sink):
     def __init__(
         self, consumer: Consumer, versioned: bytes, manifest: Manifest, index: int
     ) -> None:
-        self._index, self.size = index, manifest.layout.generation_bytes(index)
+        self._index, self.size = index, max(SYMBOL_BYTES, manifest.layout.generation_bytes(index))
         self.plain, self.taken = b"", set[int]()
         self.task: Generations | None = Generations(consumer.options, versioned, manifest, self)
 
@@ -66,10 +66,7 @@ class DecodedStore(Store):
         self._admission, self._metadata = admission, metadata
         self._manifests = Manifests(None, 8 << 20, 32 * _MOST_GENERATIONS)
         self.held = TTLCache[tuple[bytes, int], _Generation](
-            _MOST_BYTES,
-            _HELD_SECONDS,
-            lambda: consumer.fetcher.now,
-            lambda held: max(held.size, SYMBOL_BYTES),
+            _MOST_BYTES, _HELD_SECONDS, lambda: consumer.fetcher.now, lambda held: held.size
         )
 
     def lookup(self, face: Face, interest: Interest, now: float) -> Pending | None:
@@ -80,20 +77,18 @@ class DecodedStore(Store):
         if layout and not _is_decodable(layout, interest):
             return None
         pending, fetcher = Pending(), self._consumer.fetcher
-        fetcher.start(
-            self._segment(interest),
-            now,
-            lambda found: pending.end(found if isinstance(found, Data) else None, fetcher.now),
-        )
+
+        def on_outcome(found: object) -> None:
+            pending.end(found if isinstance(found, Data) else None, fetcher.now)
+
+        fetcher.start(self._segment(interest), now, on_outcome)
         return pending
 
     def _segment(self, interest: Interest) -> Steps[Data | None]:
         versioned, index, consumer = interest.prefix, interest.segment, self._consumer
         if (manifest := self._manifests.find(versioned)) is None:
-            signed = self._metadata.get(versioned)
-            manifest = yield from self._manifests.get(
-                consumer.options, versioned, signed.metadata if signed else None
-            )
+            metadata = signed.metadata if (signed := self._metadata.get(versioned)) else None
+            manifest = yield from self._manifests.get(consumer.options, versioned, metadata)
         if not _is_decodable(layout := manifest.layout, interest):
             return None
         generation = self.held.get(key := (versioned, index // layout.chunks))

@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 
 
 class _Tier(FIFOCache[bytes, SignedMetadata]):
-    """One version for each content's name."""
+    """A bounded map of signed metadata, with one version for each content's name."""
 
     def __init__(
         self, room: float, on_evicted: Callable[[bytes, None], object] | None = None
@@ -52,7 +52,7 @@ class _Tier(FIFOCache[bytes, SignedMetadata]):
 
 
 class MetadataStore(Store):
-    """That of listings, empty files and contents with rows here is kept. Others stay a while."""
+    """Keeps the metadata of listings, empty files and contents with rows here; others a while."""
 
     def __init__(self) -> None:
         self.kept, self._listings = _Tier(inf), _Tier(_LISTING_BYTES, self._save)
@@ -82,10 +82,8 @@ class MetadataStore(Store):
 
     def lookup(self, face: Face, interest: Interest, now: float) -> Data | None:
         """For another cache, a segment of all of a version's packets joined."""
-        found = self.get(names.request_of(interest.prefix).versioned)
-        wire = found and manifest.segment(
-            interest.name, found.wire, interest.segment, 0, ours=False
-        )
+        found, index = self.get(names.request_of(interest.prefix).versioned), interest.segment
+        wire = found and manifest.segment(interest.name, found.wire, index, 0, ours=False)
         return decode_data(wire) if wire else None
 
     def packet(self, found: SignedMetadata, segment: int) -> Data | None:

@@ -25,7 +25,7 @@ from ndnweave.wire.packets import Data
 
 FORMAT = 1
 _MAGIC = b"ndnweave"
-_HEADER = struct.Struct("!8sHQHH")  # magic, format, size, chunks, length of the stem
+_HEADER = struct.Struct("!8sHQHH")  # magic, format, size, chunks, length of the prefix
 _HEADER_BYTES = 1024
 """Part of the format: room for the longest name."""
 _OPEN_FILES = 16
@@ -42,9 +42,8 @@ class Row(ABC):
     def __init__(self, prefix: bytes, layout: Layout) -> None:
         self.prefix, self.layout = prefix, layout
         gev = prefix[-layout.chunks :]
-        self.number = (
-            mds.numbers(layout.chunks).get(gev) if prefix.endswith(names.of_row(b"", gev)) else None
-        )
+        is_row = prefix.endswith(names.of_row(b"", gev))
+        self.number = mds.numbers(layout.chunks).get(gev) if is_row else None
         """None unless it is one of the numbered rows."""
         self.is_planned = False
         self.payload = 0
@@ -228,9 +227,8 @@ class DiskRow(Row):
 
     def _seal(self, generation: int, data: Data) -> bytes:
         """It covers the row and the generation too, so a symbol in the wrong place is caught."""
-        return zlib.crc32(data.content, zlib.crc32(self.prefix + generation.to_bytes(8))).to_bytes(
-            4
-        )
+        place = zlib.crc32(self.prefix + generation.to_bytes(8))
+        return zlib.crc32(data.content, place).to_bytes(4)
 
     def _write(self, data: bytes, at: int) -> bool:
         try:

@@ -35,7 +35,7 @@ class Pipelines(Protocol):
 
 
 class ForwardingStrategy(ABC):
-    """A router has one instance of each. Only `on_interest` has no default."""
+    """Decides where Interests go. A router has one of each. Only `on_interest` has no default."""
 
     NAME: ClassVar[str] = ""
     """It is chosen as /localhost/nfd/strategy/NAME. One with no name cannot be chosen."""
@@ -77,9 +77,8 @@ class ForwardingStrategy(ABC):
     def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
         """Data from `face` is about to satisfy the entry."""
         # Manifests and metadata are not stored, so a forged one cannot linger.
-        if not (
-            data.no_cache or data.chunks or (data.tagged and data.freshness < 1 and form_of(data))
-        ):
+        is_ours = data.chunks or (data.tagged and data.freshness < 1 and form_of(data))
+        if not (data.no_cache or is_ours):
             self.tables.store.insert(data, now)
 
     def on_nack(self, entry: Entry, face: Face, now: float) -> None:
@@ -114,12 +113,7 @@ class ForwardingStrategy(ABC):
 
     def forward(self, entry: Entry, hop: Face | None, interest: Interest, now: float) -> None:
         """Send an Interest. If that cannot be done and nobody else was asked, reject it."""
-        if (
-            hop is not None
-            and hop.up
-            and not hop.congested
-            and (hop.local or not interest.local_only)
-        ):
+        if hop and hop.up and not hop.congested and (hop.local or not interest.local_only):
             self.pipelines.send_interest(entry, hop, interest, now)
         elif not entry.upstreams(now):
             is_congested = hop and hop.up and hop.congested

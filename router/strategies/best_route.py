@@ -1,17 +1,18 @@
 """The cheapest next hop. Retransmissions try the others in turn, as in NFD."""
 
 from ndnweave.faces.face import Face
-from ndnweave.router.strategies import suppression
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy
 from ndnweave.wire.packets import Interest, Reason
 
+SUPPRESSION, MOST_SUPPRESSION = 0.01, 0.25
+"""After an Interest is forwarded, the next for that entry is held back so long, as in NFD."""
 ROUTE_GRACE = 0.3
 """How long an Interest with no route waits, where a controller may be about to send one. An
 application that has just registered can tell a peer of it sooner than the controller can."""
 
 
 class BestRoute(ForwardingStrategy):
-    """An entry's state is its suppression interval."""
+    """NFD's best-route strategy. An entry's state is its suppression interval."""
 
     NAME, VERSION = "best-route", 5
 
@@ -41,8 +42,8 @@ class BestRoute(ForwardingStrategy):
         self, entry: Entry, face: Face, interest: Interest, is_retransmission: bool, now: float
     ) -> None:
         if entry.upstreams(now):
-            interval = entry.state or suppression.FIRST
+            interval = entry.state or SUPPRESSION
             if now - entry.sent < interval:
                 return
-            entry.state = suppression.doubled(interval)
+            entry.state = min(2 * interval, MOST_SUPPRESSION)
         self.on_interest(entry, face, interest, now)

@@ -40,24 +40,22 @@ class ContentStrategy(ForwardingStrategy):
         if entry.quota and data.chunks:
             entry.quota.obtained += 1
 
-    def spread(self, entry: Entry, ways: Sequence[NextHop], first: Face, now: float) -> Face:
+    def spread(self, entry: Entry, hops: Sequence[NextHop], first: Face, now: float) -> Face:
         """The face for a symbol: the first, or while that is full another of the next hops."""
         faces = self.tables.neighbours
         came_by = next(iter(entry.in_records)).neighbour
-        has_detoured = any(way.via == came_by for way in ways)
+        has_detoured = any(hop.via == came_by for hop in hops)
 
-        def is_open(way: NextHop) -> bool:
-            face = faces.get(way.via)
-            is_free = face and not (
-                face.is_stalled or face in entry.in_records or face in entry.nacks
-            )
-            return bool(is_free) and not (way.is_detour and has_detoured)
+        def is_open(hop: NextHop) -> bool:
+            face = faces.get(hop.via)
+            if not face or face.is_stalled or (hop.is_detour and has_detoured):
+                return False
+            return face not in entry.in_records and face not in entry.nacks
 
         if entry.out_records:  # it stays with the face that it has
             return next(iter(entry.upstreams(now)), first)
-        return faces.get(
-            self.tables.spreading.choose(ways, first.neighbour or "", is_open, now), first
-        )
+        chosen = self.tables.spreading.choose(hops, first.neighbour or "", is_open, now)
+        return faces.get(chosen, first)
 
     def count_request(self, face: Face, interest: Interest) -> None:
         """A local user's Interest for segment 0, or for the first symbol of generation 0."""

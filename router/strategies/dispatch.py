@@ -37,11 +37,8 @@ class Dispatch:
 
     def strategy_for(self, face: Face, interest: Interest) -> ForwardingStrategy:
         symbol = self._symbols.get(interest.prefix)
-        if (
-            symbol is not None
-            and 0 <= interest.segment < symbol.flow.generations
-            and not (symbol.for_clients and face.neighbour)
-        ):
+        is_planned = symbol and 0 <= interest.segment < symbol.flow.generations
+        if symbol and is_planned and not (symbol.for_clients and face.neighbour):
             return self._planned
         if self._routes.in_use and self.nearest.covers(interest):
             return self.nearest

@@ -1,13 +1,13 @@
 """Every next hop, as in NFD. It sends no Nacks: silence is what sync protocols expect."""
 
 from ndnweave.faces.face import Face
-from ndnweave.router.strategies import suppression
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy
+from ndnweave.router.strategies.best_route import MOST_SUPPRESSION, SUPPRESSION
 from ndnweave.wire.packets import Interest
 
 
 class Multicast(ForwardingStrategy):
-    """An entry's state is the suppression interval of each upstream that was asked again."""
+    """NFD's multicast strategy. An entry's state has each upstream's suppression interval."""
 
     NAME, VERSION = "multicast", 5
     FLOODS = True
@@ -16,10 +16,10 @@ class Multicast(ForwardingStrategy):
         for hop in self.next_hops(face, interest):
             if sent := entry.out_records.get(hop):
                 intervals = entry.state = entry.state or {}
-                interval = intervals.get(hop, suppression.FIRST)
+                interval = intervals.get(hop, SUPPRESSION)
                 if now - sent.time < interval:
                     continue
-                intervals[hop] = suppression.doubled(interval)
+                intervals[hop] = min(2 * interval, MOST_SUPPRESSION)
             self.forward(entry, hop, interest, now)
 
     def on_routes(self, entry: Entry, now: float) -> None:

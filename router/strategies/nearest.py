@@ -43,25 +43,15 @@ class Nearest(ContentStrategy):
         if len(interest.name) >= names.MAX_NAME:
             return False
         request, fib = request_in(interest), self.tables.fib
-        if request.versioned:
-            if request.kind not in _UNDER_A_VERSION:
-                return False
-        elif (
-            interest.segment >= 0
-            or not interest.can_be_prefix
-            or request.kind not in (b"", names.METADATA)
-        ):
+        if not (request.versioned or (interest.segment < 0 and interest.can_be_prefix)):
             return False
-        hops = self.tables.routes.lookup(request.content)
-        if (
-            hops is None
-            or not request.content
-            or (interest.hints and fib.by_hints(interest.hints).faces)
-        ):
+        if request.kind not in (_UNDER_A_VERSION if request.versioned else (b"", names.METADATA)):
             return False
-        return fib.by_name(interest).claimed <= hops.depth and not interest.name.startswith(
-            names.SCOPES
-        )
+        hops = self.tables.routes.lookup(request.content) if request.content else None
+        if hops is None or (interest.hints and fib.by_hints(interest.hints).faces):
+            return False
+        is_scoped = interest.name.startswith(names.SCOPES)
+        return fib.by_name(interest).claimed <= hops.depth and not is_scoped
 
     def find_cached(self, face: Face, interest: Interest, now: float) -> Found:
         if not interest.segment:
@@ -83,10 +73,8 @@ class Nearest(ContentStrategy):
         if hops is None or request.kind == names.SYMBOL:  # of a plan that this router does not have
             return self.reject(entry, Reason.NO_ROUTE, now)
         hops.used = now
-        is_serve_staled = request.sequence >= 0 and self._serve_stale.is_serving(
-            request.versioned, now
-        )
-        if is_serve_staled and self._serve_stale.takes(entry, Reason.NONE, now):
+        is_stale = request.sequence >= 0 and self._serve_stale.is_serving(request.versioned, now)
+        if is_stale and self._serve_stale.takes(entry, Reason.NONE, now):
             return None
         is_user = not (face.neighbour or face.is_internal)
         if hops.is_guess or (is_user and request.content in routes.wanted):
@@ -125,9 +113,8 @@ class Nearest(ContentStrategy):
             request = request_in(entry.interest)
             hops = self.tables.routes.lookup(request.content)
             stalled = (face for face in self.tables.neighbours.values() if face.is_stalled)
-            if hops and (
-                chosen := self._next_hop(request, hops, {*stalled, *entry.nacks, *entry.in_records})
-            ):
+            tried = {*stalled, *entry.nacks, *entry.in_records}
+            if hops and (chosen := self._next_hop(request, hops, tried)):
                 for _, interest in entry.downstreams(now)[:1]:
                     self._send(entry, chosen[1], interest, now)
 
@@ -136,17 +123,13 @@ class Nearest(ContentStrategy):
             super().reject(entry, reason, now)
 
     def _search(self, entry: Entry, content: bytes, interest: Interest, now: float) -> None:
-        """Another server of the prefix may have what the controller has not told us of."""
+        """Another server of the prefix may have what the controller has not announced."""
         tables, entry.quota = self.tables, None
         if names.LISTING not in content:
-            own = (
-                f
-                for f in tables.routes.servers.values()
-                if _is_untried(entry, f) and content.startswith(tuple(tables.fib.prefixes_of(f)))
-            )
-            for hop in chain(
-                own, map(tables.neighbours.get, tables.routes.towards_others(content))
-            ):
+            servers = tables.routes.servers.values()
+            own = (f for f in servers if content.startswith(tuple(tables.fib.prefixes_of(f))))
+            others = map(tables.neighbours.get, tables.routes.towards_others(content))
+            for hop in chain(own, others):
                 if hop and _is_untried(entry, hop):
                     return self._send(entry, hop, interest, now)
         reasons = set(entry.nacks.values()) - {Reason.DUPLICATE}
@@ -164,9 +147,8 @@ class Nearest(ContentStrategy):
                 tables.admission.on_metadata(data)
                 if face.server:  # each link on the way back lowers it
                     data.path_header = write_metric(inf)
-            if tables.routes.caches and (
-                request.kind or interest.can_be_prefix or names.LISTING in request.content
-            ):
+            is_signed = request.kind or interest.can_be_prefix or names.LISTING in request.content
+            if tables.routes.caches and is_signed:
                 tables.metadata.insert(data, now)
             return ForwardingStrategy.on_data(self, entry, face, data, now)
         if entry.state and entry.state.chunks != data.chunks:
@@ -175,12 +157,9 @@ class Nearest(ContentStrategy):
             entry.purpose = "fill"
         elif request.sequence >= data.chunks:
             entry.purpose, entry.quota = "repair", None
-        if request.sequence < data.chunks and (
-            request.sequence >= 0 or tables.admission.takes_fills
-        ):
-            tables.admission.on_symbol(
-                request.versioned, None, interest.segment, data, face.neighbour, now
-            )
+        admission, source = tables.admission, face.neighbour
+        if request.sequence < data.chunks and (request.sequence >= 0 or admission.takes_fills):
+            admission.on_symbol(request.versioned, None, interest.segment, data, source, now)
         return super().on_data(entry, face, data, now)
 
     def on_alarm(self, entry: Entry, now: float) -> None:

@@ -47,9 +47,8 @@ class Planned(ContentStrategy):
 
     def on_routes(self, entry: Entry, now: float) -> None:
         super().on_routes(entry, now)
-        if entry.state and any(
-            self._is_avoided(entry.state[0], face) for face in entry.upstreams(now)
-        ):
+        upstreams = entry.upstreams(now) if entry.state else ()
+        if any(self._is_avoided(entry.state[0], face) for face in upstreams):
             self.reject(entry, Reason.NO_ROUTE, now)
 
     def _relay(
@@ -59,12 +58,12 @@ class Planned(ContentStrategy):
         if symbol.alias and hop and not entry.out_records:
             route = tables.routes.caches.get(symbol.holder) if symbol.holder else None
             hops = None if symbol.holder else tables.routes.lookup(symbol.flow.content)
-            ways = route.ways if route else hops.spec.ways if hops else []
-            if entry.state[1] or tables.spreading.is_full(ways, relay.face, now):
+            paths = route.ways if route else hops.spec.ways if hops else []
+            if entry.state[1] or tables.spreading.is_full(paths, relay.face, now):
                 entry.state[1][:] = entry.state[1] or [_Aliased(self, entry)]
                 self.pipelines.express(symbol.alias, interest.segment, entry.state[1][0], now)
                 return
-            tables.spreading.choose(ways, relay.face, lambda way: way.via == relay.face, now)
+            tables.spreading.choose(paths, relay.face, lambda path: path.via == relay.face, now)
         entry.quota = relay
         self.forward(entry, None if hop and self._is_avoided(symbol, hop) else hop, interest, now)
 
@@ -75,16 +74,12 @@ class Planned(ContentStrategy):
 
     def on_data(self, entry: Entry, face: Face, data: Data, now: float) -> None:
         super().on_data(entry, face, data, now)
-        symbol: Symbol = entry.state[0]
+        symbol, generation = entry.state[0], entry.interest.segment
         if symbol.gev:
-            flow, generation = symbol.flow, entry.interest.segment
-            self.tables.admission.on_symbol(
-                flow.versioned, flow.layout, generation, data, face.neighbour, now
-            )
-        if len(symbol.takers) > 1 and _fits(data, symbol, entry.interest.segment):
-            mixes = [
-                needed.mix.state[0] for needed in entry.listeners if isinstance(needed, _Input)
-            ]
+            flow, admission = symbol.flow, self.tables.admission
+            admission.on_symbol(flow.versioned, flow.layout, generation, data, face.neighbour, now)
+        if len(symbol.takers) > 1 and _fits(data, symbol, generation):
+            mixes = [each.mix.state[0] for each in entry.listeners if isinstance(each, _Input)]
             served = [face.neighbour for face in entry.in_records]
             self.tables.shared.insert(data, now, symbol.takers.difference(served, mixes))
 
@@ -155,20 +150,17 @@ class _Aliased:
 
     def on_data(self, data: Data, now: float) -> None:
         if self.entry.open:
-            named, pipelines = (
-                coded_data(self.entry.interest.name, data.content, data.chunks),
-                self.strategy.pipelines,
-            )
+            pipelines = self.strategy.pipelines
+            named = coded_data(self.entry.interest.name, data.content, data.chunks)
             named.marked = data.marked
             pipelines.satisfy(self.entry, pipelines.own_face, named, now)
 
     def on_nack(self, reason: int, now: float) -> None:
         """A cache may lack its row yet, which only the planned name makes it fetch."""
         hop = self.strategy.tables.neighbours.get(self.entry.state[0].relay.face)
+        usable = None if hop and hop.is_stalled else hop
         for _, interest in self.entry.downstreams(now)[: self.entry.open]:
-            self.strategy.forward(
-                self.entry, None if hop and hop.is_stalled else hop, interest, now
-            )
+            self.strategy.forward(self.entry, usable, interest, now)
 
 
 def _fits(data: Data, symbol: Symbol, generation: int) -> bool:

@@ -45,17 +45,12 @@ class ServeStale(ContentStrategy):
         """Whether it takes over an entry that has found no server."""
         request, routes = request_in(entry.interest), self.tables.routes
         is_segment = names.LISTING in request.content and not request.kind
-        if (
-            not routes.caches
-            or reason not in (Reason.NONE, Reason.NO_ROUTE)
-            or all(face.neighbour for face in entry.in_records)
-            or not (is_segment or request.kind in (names.METADATA, names.MANIFEST, names.CODED))
-            or not (
-                reason == Reason.NONE
-                or request.content.startswith(routes.orphaned)
-                or self._consumer.recent(request.content, _STALE_SECONDS, now)
-            )
-        ):
+        is_kept = is_segment or request.kind in (names.METADATA, names.MANIFEST, names.CODED)
+        is_for_user = not all(face.neighbour for face in entry.in_records)
+        is_orphan = request.content.startswith(routes.orphaned)
+        is_orphan |= bool(self._consumer.recent(request.content, _STALE_SECONDS, now))
+        is_unreachable = reason == Reason.NONE or (reason == Reason.NO_ROUTE and is_orphan)
+        if not (routes.caches and is_kept and is_for_user and is_unreachable):
             return False
         entry.strategy, entry.state, entry.alarm, entry.sent = self, reason, inf, now
         self._serve(entry, now)
@@ -100,22 +95,20 @@ class ServeStale(ContentStrategy):
         else:
             self._jobs += 1
             job = {names.CODED: self._find_sources, names.HOLDERS: self._list}.get(request.kind)
-            self._consumer.fetcher.start((job or self._describe)(entry, request), now, on_outcome)
+            self._consumer.fetcher.start((job or self._metadata)(entry, request), now, on_outcome)
 
     def _list(self, entry: Entry, request: names.Request) -> Steps[Data | None]:
         """For a client that needs a symbol: the holders and the server, nearest first."""
-        found = self._consumer.holders(
-            (yield from self._consumer.look_up_holders(request.versioned))
-        )
+        holdings = yield from self._consumer.look_up_holders(request.versioned)
+        found = self._consumer.holders(holdings)
         if (hops := self.tables.routes.lookup(request.content)) and hops.in_turn:
             found.insert(0, Holder(b"", hops.spec.distance))
         listed = holders.encode(sorted(found, key=lambda holder: holder.distance))
         return decode_data(make_data(entry.interest.name, listed))
 
-    def _describe(self, entry: Entry, request: names.Request) -> Steps[Data | None]:
-        signed = yield from self._consumer.metadata_from_caches(
-            request.versioned or request.content
-        )
+    def _metadata(self, entry: Entry, request: names.Request) -> Steps[Data | None]:
+        subject = request.versioned or request.content
+        signed = yield from self._consumer.metadata_from_caches(subject)
         data = self.tables.metadata.packet(signed, entry.interest.segment) if signed else None
         # To a client, metadata that must not be cached is the last known, not the latest.
         return replace(data, no_cache=True) if data else None
@@ -134,12 +127,8 @@ class ServeStale(ContentStrategy):
         """The nearest m rows, each at its slot if that is free, as caches on the way answer."""
         rows = list(nearest_rows(self._consumer.holders(holdings)).items())[:chunks]
         slots: dict[int, bytes] = {}
-        others = [
-            prefix
-            for row, holder in rows
-            if slots.setdefault(row % chunks, prefix := names.held(versioned, row, holder))
-            != prefix
-        ]
+        named = [(row % chunks, names.held(versioned, row, holder)) for row, holder in rows]
+        others = [prefix for slot, prefix in named if slots.setdefault(slot, prefix) != prefix]
         return [slots.get(s) or others.pop() for s in range(chunks)] if len(rows) == chunks else []
 
     def _relay(self, entry: Entry, request: names.Request, now: float) -> None:

@@ -1,1 +1,1 @@
-"""The forwarder's tables. They hold no policy."""
+"""The forwarder's tables. Strategies choose among what they hold."""

@@ -7,6 +7,7 @@ from ndnweave.wire import names
 
 DEFAULT = "best-route"
 MAX_CHOICES = 1_000
+"""Each presence lists them."""
 
 
 class StrategyChoices:

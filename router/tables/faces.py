@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 
 class FaceTable:
+    """A router's faces by id, within limits on their number and on their unsent bytes."""
+
     def __init__(self) -> None:
         self.by_id: dict[int, Face] = {}
         self.channels: list[str] = []

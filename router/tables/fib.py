@@ -11,12 +11,17 @@ from ndnweave.wire.packets import Interest
 CHILD_INHERIT, CAPTURE = 1, 2
 STATIC_ORIGIN = 255
 MAX_ROUTES = 100_000
+"""Prefixes. Any local application may register, so memory needs a bound."""
 MAX_ADVERTISED = 1_000
+"""Each presence lists them."""
 _CACHED_MATCHES = 20_000
+"""More prefixes than are busy at once. Each Interest looks one up, so this is a plain dict."""
 
 
 @dataclass(frozen=True)
 class Registration:
+    """One route: a face that has registered a prefix, with NFD's attributes."""
+
     face: Face
     origin: int = 0
     cost: int = 0
@@ -26,6 +31,8 @@ class Registration:
 
 @dataclass(frozen=True, slots=True)
 class Match:
+    """What the FIB has for a name."""
+
     faces: tuple[Face, ...]
     """The next hops of the longest matching prefix, then those that it inherits."""
     claimed: int
@@ -33,6 +40,8 @@ class Match:
 
 
 class Fib:
+    """The routes of applications, of `--route` and of the controller, by longest prefix."""
+
     def __init__(self, neighbours: Mapping[str, Face], on_change: Callable[[], None]) -> None:
         """`on_change` is called when the prefixes to advertise may have changed."""
         self._neighbours = neighbours
@@ -55,17 +64,13 @@ class Fib:
         return list(dict.fromkeys(self.regions) | self._advertised)[:MAX_ADVERTISED]
 
     def register(self, prefix: bytes, route: Registration) -> None:
-        others = [
-            r for r in self.rib.get(prefix, ()) if (r.face, r.origin) != (route.face, route.origin)
-        ]
+        others = self._without(prefix, route.face, route.origin)
         self._set(prefix, sorted([route, *others], key=lambda r: r.cost))
         self._next_expiry = min(self._next_expiry, route.expiry)
         route.face.may_pause = False
 
     def unregister(self, prefix: bytes, face: Face, origin: int) -> None:
-        self._set(
-            prefix, [r for r in self.rib.get(prefix, ()) if (r.face, r.origin) != (face, origin)]
-        )
+        self._set(prefix, self._without(prefix, face, origin))
 
     def forget(self, face: Face) -> None:
         self._drop(lambda route: route.face is face)
@@ -108,7 +113,7 @@ class Fib:
         name, prefix = interest.name, interest.prefix
         if name in self.rib or name in self.remote:
             return self._match(name)
-        match = self._by_prefix.get(prefix)  # other names with one stem share the answer
+        match = self._by_prefix.get(prefix)  # other names with this prefix share the answer
         if match is None:
             match = self._match(prefix)
             if len(self._by_prefix) >= _CACHED_MATCHES:
@@ -133,6 +138,9 @@ class Fib:
                 break
             is_longest = not faces
         return Match(tuple(dict.fromkeys(faces)), claimed)
+
+    def _without(self, prefix: bytes, face: Face, origin: int) -> list[Registration]:
+        return [r for r in self.rib.get(prefix, ()) if (r.face, r.origin) != (face, origin)]
 
     def _drop(self, unwanted: Callable[[Registration], bool]) -> None:
         for prefix, routes in list(self.rib.items()):

@@ -79,15 +79,11 @@ class FlowEntry:
         for name, (holder, row) in spec.spread.items():
             if symbol := self.symbols.get(name):
                 held = names.held(self.versioned, row, holder.encode())
-                symbol.alias, symbol.holder = (
-                    held if holder else names.source(self.versioned, row),
-                    holder,
-                )
+                symbol.alias = held if holder else names.source(self.versioned, row)
+                symbol.holder = holder
         for made in spec.make:
             self.symbols[made.symbol] = self._make(made)
-        self.streams = [
-            self._stream(sequence, self.symbols[name]) for sequence, name in enumerate(spec.deliver)
-        ]
+        self.streams = [self._stream(at, self.symbols[n]) for at, n in enumerate(spec.deliver)]
         if spec.shared:
             self._list_takers()
 

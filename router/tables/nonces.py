@@ -1,10 +1,14 @@
 """The dead nonce list: finds a loop after its Interest has left the PIT."""
 
 SECONDS = 6.0
+"""As in NFD."""
 _MOST = 50_000
+"""Six seconds of a busy router's unanswered Interests. Past it, loops end by their lifetime."""
 
 
 class DeadNonces:
+    """The names and nonces of recent Interests. Each Interest is looked up, so it is a dict."""
+
     def __init__(self) -> None:
         self.until: dict[int, float] = {}
         """A hash of name and nonce, with the time when it is forgotten."""

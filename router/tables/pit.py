@@ -14,11 +14,12 @@ from ndnweave.wire.published import may_answer
 
 MAX_LOAD = 65_536
 """An Interest counts as 1, and 1 more for each 256 bytes."""
-MAX_LOAD_OF_APPLICATION = 8_192
-MAX_LOAD_OF_LINK = 32_768
+MAX_LOAD_OF_APPLICATION, MAX_LOAD_OF_LINK = 8_192, 32_768
+"""Twice a client's largest window; and half the table, since a link carries many clients'."""
 RESERVED = 32
 """What an application may have once the table is half full, so that a few cannot fill it."""
 MAX_LIFETIME = 60.0
+"""Seconds, so that nobody holds a place in the table for long."""
 NEVER = -math.inf
 
 _NO_ALARM = math.inf
@@ -100,6 +101,8 @@ class PitEntry(Generic[S]):
 
 
 class Pit(Generic[S]):
+    """The Interests that wait for Data, with each face's share of the room."""
+
     def __init__(self) -> None:
         self.entries: dict[Key, PitEntry[S]] = {}
         """By name, or by name and selectors if there are any."""
@@ -174,12 +177,10 @@ class Pit(Generic[S]):
             keys += [(full_name, Selector.DIGEST | others) for others in range(Selector.DIGEST)]
         found = list(filter(None, map(entries.get, keys)))
         for prefix in self._prefixes.along(name):
-            is_taken = bool(found)
+            taken = bool(found)
             for selectors in _WITH_PREFIX:
                 entry = entries.get((prefix, selectors))
-                if entry and (
-                    prefix == name or may_answer(data, entry.interest, is_taken=is_taken)
-                ):
+                if entry and (prefix == name or may_answer(data, entry.interest, is_taken=taken)):
                     found.append(entry)
         return found
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from ndnweave.wire import names
 
 _FEW_LENGTHS = 16
+"""With more different lengths, parsing the name is quicker than trying each."""
 
 
 class PrefixIndex:

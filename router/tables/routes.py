@@ -77,14 +77,11 @@ class RouteTable:
         self._index = PrefixIndex(self._prefixes)
         self._by_content = {names.parse(name): route for name, route in routing.routes.items()}
         self._absent = set(map(names.parse, routing.absent))
-        self._to_server = {
-            names.generic(server.encode()): PrefixRoute(via=route.via, servers=[server])
-            for server, route in routing.servers.items()
-        }
-        self.remote_servers = {
-            server: (tuple(map(names.parse_any, route.prefixes)), bool(route.via))
-            for server, route in routing.servers.items()
-        }
+        self._to_server, self.remote_servers = {}, {}
+        for server, to in routing.servers.items():
+            component = names.generic(server.encode())
+            self._to_server[component] = PrefixRoute(via=to.via, servers=[server])
+            self.remote_servers[server] = tuple(map(names.parse_any, to.prefixes)), bool(to.via)
         self.caches, self.orphaned = routing.caches, tuple(map(names.parse_any, routing.orphaned))
         self.empty_servers = {server for server, route in routing.servers.items() if route.is_empty}
         self.in_use, self.unanswered = True, False
@@ -131,9 +128,7 @@ class RouteTable:
 
     def expire(self, oldest: float) -> bool:
         """Stop wanting the routes not used since `oldest`, and say whether there were any."""
-        self.active = {
-            content: hops for content, hops in self.active.items() if hops.used >= oldest
-        }
+        self.active = {name: hops for name, hops in self.active.items() if hops.used >= oldest}
         idle = [content for content, used in self.wanted.items() if used < oldest]
         for content in idle:
             del self.wanted[content]
@@ -147,11 +142,8 @@ class RouteTable:
         if content in self._by_content:
             return self._by_content[content], len(content)
         _, is_listing, server = content.rpartition(names.LISTING)
-        if (
-            is_listing
-            and (name := server[2:].decode(errors="replace"))
-            in self.servers.keys() - self.empty_servers
-        ):
+        name = server[2:].decode(errors="replace") if is_listing else ""
+        if name in self.servers and name not in self.empty_servers:
             return PrefixRoute(via=[self._router], servers=[name]), len(content)
         if is_listing and server in self._to_server:
             return self._to_server[server], len(content)

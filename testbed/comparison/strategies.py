@@ -23,7 +23,7 @@ PLANS = {
     "whole": "The independent plan with whole files, and so with no coding.",
     "shared": "Coded chunks, planned as in the paper for requesters that fetch together.",
     "independent": "Coded chunks, planned for requests that are spread over time.",
-    "adaptive": "What a learning network does: it caches on first use, and plans the demand that "
+    "adaptive": "What a learning network does: it caches on the path, and plans the demand that "
     "has proved predictable.",
 }
 OFF_PATH = {

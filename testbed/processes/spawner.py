@@ -19,7 +19,7 @@ from typing import NoReturn
 from setproctitle import setproctitle
 
 from ndnweave import cli
-from ndnweave.control.messages import MESSAGES
+from ndnweave.control.fields import KINDS
 
 _NUMEROUS = "router.command", "server.command", "testbed.experiments.driver"
 """The controller's solver stays out, so that routers do not hold it."""
@@ -50,7 +50,7 @@ def main() -> None:
     gc.disable()
     for module in _NUMEROUS:
         import_module(f"ndnweave.{module}")
-    for kind in MESSAGES:
+    for kind in KINDS:
         kind.model_rebuild()
     gc.freeze()
     for line in sys.stdin:

@@ -102,7 +102,7 @@ def _tasks(
         case.notes.append("the simulation leaves out the scenario's outages and loss")
     if any(content.protect is not None for content in scenario.contents):
         case.notes.append(
-            "in the simulation only told plans protect, and only drawn rows are filled"
+            "in the simulation only plans for static demand protect, and only drawn rows are filled"
         )
     for strategy in chosen:
         if not strategy.has_static_demand(case.settings):

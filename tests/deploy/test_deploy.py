@@ -19,7 +19,7 @@ import pytest
 import yaml
 
 from ndnweave import load_scenario
-from ndnweave.control import legacy, messages
+from ndnweave.control.fields import KINDS
 from ndnweave.deploy import command as deploy
 from ndnweave.deploy import manifests, packing
 from ndnweave.errors import BadInput
@@ -309,7 +309,8 @@ async def test_mosquitto_with_the_shipped_configuration(out, daemons):
 
     topics = [
         f"ndnweave/{kind.topic_for(name)}"
-        for kind in (*messages.MESSAGES, *legacy.MESSAGES)
+        for kind in KINDS
+        if not kind.TOPIC.startswith("domains/")
         for name in ("edge", "origin")
     ]
     async with (

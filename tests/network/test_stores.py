@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from ndnweave.router import deferred
 from ndnweave.router.store.base import Pending
 from ndnweave.scenario.model import Content
 
@@ -53,7 +54,8 @@ def test_interests_wait_for_a_pending_lookup_and_go_upstream_once_on_a_miss():
     assert network.tallies()["origin", "edge"] == pytest.approx(100_000, rel=1e-3)
 
 
-def test_a_withdrawn_folder_goes_a_few_files_at_a_time(tmp_path):
+def test_a_withdrawn_folder_goes_a_few_files_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(deferred, "perf_counter", itertools.count(0, 0.00025).__next__)
     contents = tuple(Content(f"/d/{n}", ("origin",), 10, 2) for n in range(200))
     scenario = replace(
         line("edge", "origin", caches={"edge": 10**6}, demand=False), contents=contents

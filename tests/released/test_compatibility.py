@@ -53,7 +53,9 @@ class Network:
         for name, plain in FILES.items():
             (files / name).write_bytes(plain)
         scenario = line("edge", "origin", size=SIZE, chunks=CHUNKS, caches={"edge": SIZE})
-        (self.folder / "s.json").write_text(json.dumps(replace(scenario, protect=protect).to_json()))
+        (self.folder / "s.json").write_text(
+            json.dumps(replace(scenario, protect=protect).to_json())
+        )
         output(*released, "keygen", "/lab", "--out", self.folder / "lab")
         daemons.spawn([*self.program["controller"], "broker", "--listen", self.url])
         self._start("controller", "controller", self.folder / "s.json")

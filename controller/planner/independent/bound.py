@@ -14,7 +14,9 @@ from ndnweave.controller.planner.arrays import Floats, Integers, batches, spans
 from ndnweave.controller.planner.independent.sites import Sites
 
 _SWEEPS, _STEPS = 8, 20
+"""Bounds on the work: searches for better sites, and subgradient steps between two."""
 _MOMENTUM = 0.5
+"""The share of the last heading that a step keeps, which damps zigzags."""
 _PATIENCE, _SHORTER = 5, 0.7
 """After so many steps without a better bound, a kind's steps shrink by this factor."""
 _MEMORY, _FAVOURED = 0.9, 0.4
@@ -49,6 +51,8 @@ def lower_bounds(sites: Sites, prices: Floats, slack: float, deadline: float) ->
 
 
 class _Dual:
+    """Each demand's reach, and the best bound that reaches have given for each kind."""
+
     def __init__(self, sites: Sites, prices: Floats) -> None:
         self._sites, self._prices, kinds = sites, prices, sites.kinds
         cached = sites.open.any(axis=1)

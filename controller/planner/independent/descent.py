@@ -18,9 +18,12 @@ _NEAREST = 128
 _WIDEST, _NARROWEST, _NARROWING = 0.2, 0.03, 0.9
 """Of the rounded kink, as shares of a content."""
 _LEAST_STEPS, _STEPS, _FIRST_EFFORT = 4, 30, 5
+"""Steps for one bid, whatever the time and at most; and how many times more for the first."""
 
 
 class Descent:
+    """The shares of each cache, which improve from one call to the next."""
+
     def __init__(self, problem: Problem) -> None:
         self._kinds = kinds = Kinds(problem)
         distance = np.where(problem.capacity > 0, problem.distance, np.inf)

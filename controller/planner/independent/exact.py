@@ -17,7 +17,9 @@ from ndnweave.controller.planner.solvers.linear import Model
 _MOST_VARIABLES = 50_000
 """Of all the kinds that are priced exactly at one set of prices."""
 _GAP, _NODES = 2e-4, 50
+"""Well below the plan's own gap, and a count so that each run gives the same plan."""
 _COST_TOLERANCE = 1e-7
+"""HiGHS's own, for dual feasibility."""
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,8 @@ def price_exactly(
     problem: Problem, kinds: Kinds, number: int, prices: Floats, deadline: float
 ) -> Exact:
     demands = slice(kinds.starts[number], kinds.starts[number + 1])
-    item = replace(
-        problem.item(kinds.examples[number]),
-        requesters=kinds.askers[demands].tolist(),
-        rates=kinds.rates[demands].tolist(),
-    )
+    askers, rates = kinds.askers[demands].tolist(), kinds.rates[demands].tolist()
+    item = replace(problem.item(kinds.examples[number]), requesters=askers, rates=rates)
     block = with_placement(problem, item)
     model = Model(block.program)
     model.set_costs(block.placement, prices[block.caches])

@@ -20,14 +20,16 @@ _SHARE_BITS = np.uint64(28)
 
 
 class Kinds:
+    """The kinds of a problem's contents and their demands, in arrays."""
+
     def __init__(self, problem: Problem) -> None:
         heat = np.add.reduceat(problem.rates, problem.starts[:-1])
         shares = problem.rates / problem.each_demand(np.where(heat > 0, heat, 1))
         bits = shares.view(np.uint64)
         bits >>= _SHARE_BITS
-        tastes = np.add.reduceat(
-            mixed(bits << np.uint64(24) | problem.askers.astype(np.uint64)), problem.starts[:-1]
-        )
+        hashes = mixed(bits << np.uint64(24) | problem.askers.astype(np.uint64))
+        tastes = np.add.reduceat(hashes, problem.starts[:-1])
+        del hashes  # it is as large as the demand
         bits <<= _SHARE_BITS
         too_small = np.searchsorted(np.sort(problem.capacity), problem.chunk_bytes)
         for ratio in _BAND_RATIOS:
@@ -46,9 +48,8 @@ class Kinds:
         np.maximum.at(hottest, band, heat)
         width = np.where(hottest > coldest, hottest - coldest, 1)
         hot_share = (heat - coldest[band]) / width[band]
-        amounts = np.concatenate(
-            [np.bincount(band, megabytes * share) for share in (1 - hot_share, hot_share)]
-        )
+        parts = [np.bincount(band, megabytes * share) for share in (1 - hot_share, hot_share)]
+        amounts = np.concatenate(parts)
         heats = np.concatenate([coldest, hottest])
         kept = np.flatnonzero(amounts)
         kept = kept[np.argsort(-heats[kept], kind="stable")]
@@ -56,9 +57,8 @@ class Kinds:
         self.megabytes, self.heat = amounts[kept], heats[kept]
         """The hottest kind comes first."""
 
-        other_m = np.bincount(
-            band[problem.chunks != problem.chunks[examples][band]], None, len(examples)
-        )
+        differs = problem.chunks != problem.chunks[examples][band]
+        other_m = np.bincount(band[differs], None, len(examples))
         self.has_one_m = other_m[self.band] == 0
         """Whether all its contents have the same number of chunks."""
         self.examples = examples = examples[self.band]
@@ -68,9 +68,8 @@ class Kinds:
         demands, self.starts = spans(problem.starts, examples)
         self.askers = problem.askers[demands].astype(np.int64)
         self.rates = shares[demands] * np.repeat(self.heat, np.diff(self.starts))
-        self.servers = problem.nearest_server[
-            np.repeat(problem.served_by[examples], np.diff(self.starts)), self.askers
-        ]
+        homes = np.repeat(problem.served_by[examples], np.diff(self.starts))
+        self.servers = problem.nearest_server[homes, self.askers]
         """The nearest to each demand."""
 
     def __len__(self) -> int:

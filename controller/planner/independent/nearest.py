@@ -9,6 +9,7 @@ from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.result import Loads
 
 _REMEMBERED = 100_000
+"""Results that are shared. Past so many, all are forgotten, which bounds memory."""
 
 Chunks = dict[str, int]
 Delivery = tuple[Chunks, Loads, dict[str, Loads], dict[str, Chunks]]
@@ -71,9 +72,8 @@ class Requests:
     def link_bytes(self) -> Floats:
         """On each link, at the demand's rates."""
         problem = self._problem
-        flow = np.bincount(
-            self._request_of, problem.rates * problem.each_demand(problem.chunk_bytes)
-        )
+        volumes = problem.rates * problem.each_demand(problem.chunk_bytes)
+        flow = np.bincount(self._request_of, volumes)
         between, carried = np.zeros_like(problem.distance), np.zeros(len(problem.links))
         for requests, holders, chunks in self._draws():
             np.add.at(between, (holders, self._askers[requests]), chunks * flow[requests])
@@ -137,11 +137,8 @@ class Deliveries:
         order = np.argsort(distance, kind="stable")[: (distance < distance[server]).sum()]
         if len(self._nearer) * len(distance) > 10 * _REMEMBERED:
             self._nearer = {}
-        found = self._nearer[servers, asker] = (
-            {r: at for at, r in enumerate(order.tolist())},
-            server,
-        )
-        return found
+        self._nearer[servers, asker] = {r: at for at, r in enumerate(order.tolist())}, server
+        return self._nearer[servers, asker]
 
     def _route(self, request: tuple[int, ...]) -> tuple[Loads, Chunks, dict[int, int]]:
         """A request is its router, then each holder and the chunks taken from it."""

@@ -35,9 +35,8 @@ def deal(problem: Problem, kinds: Kinds, mix: Mix) -> tuple[Integers, dict[int, 
     high = np.searchsorted(ends, end - margin).clip(lowest, highest - 1)
     placement = np.zeros((len(contents), len(problem.routers)), np.int64)
     whole = np.flatnonzero((low == high) & (patterns.sum(axis=1) > 0)[low])
-    placement[contents[whole]] = (
-        patterns[low[whole]] * problem.chunks[contents[whole], None]
-    ).round()
+    rows = patterns[low[whole]] * problem.chunks[contents[whole], None]
+    placement[contents[whole]] = rows.round()
     split = np.flatnonzero(low < high)
     return placement, {int(contents[at]): patterns[low[at] : high[at] + 1] for at in split}
 

@@ -17,8 +17,8 @@ from ndnweave.controller.planner.independent.exact import Exact
 from ndnweave.controller.planner.independent.sites import Sites
 from ndnweave.controller.planner.solvers.master import Master
 
-_GROUPS = 200
-_ROUNDS = 200
+_GROUPS = _ROUNDS = 200
+"""Few enough that each master solves in moments, and a bound for prices that never settle."""
 _WIDEST, _NARROWEST = 0.5, 0.002
 """The share by which a trial price may differ from the best so far."""
 
@@ -45,6 +45,8 @@ class _Round:
 
 
 class Relaxation:
+    """The master problem, and the prices that it has led to."""
+
     def __init__(self, sites: Sites, space: Floats) -> None:
         """`space` is the megabytes of each cache."""
         self._sites, self._space = sites, space
@@ -61,9 +63,8 @@ class Relaxation:
         self._weights = sparse.csr_array((megabytes, np.arange(len(megabytes)), self._starts))
         self._uncached = float(sites.uncached @ megabytes)
         count = len(self._starts) - 1
-        self._master = Master(
-            np.ones(count), space, self._uncached / count / 100 or 1.0, space.max() / 100 or 1.0
-        )
+        units = self._uncached / count / 100 or 1.0, space.max() / 100 or 1.0
+        self._master = Master(np.ones(count), space, *units)
         self._known: set[int] = set()
         self._rounds: list[_Round] = []
         self._round_of = self._group_of = np.zeros(0, np.int64)
@@ -110,9 +111,8 @@ class Relaxation:
             columns = used[self._round_of[used] == number]
             kinds, starts = spans(self._starts, self._group_of[columns])
             chosen = self._rounds[number]
-            megabytes = (
-                np.repeat(amounts[columns], np.diff(starts)) * self._sites.kinds.megabytes[kinds]
-            )
+            weights = np.repeat(amounts[columns], np.diff(starts))
+            megabytes = weights * self._sites.kinds.megabytes[kinds]
             shares = np.unpackbits(chosen.bits[kinds], axis=1, count=len(self._space)).astype(float)
             for at in np.flatnonzero(np.isin(kinds, list(chosen.exact))):
                 shares[at] = chosen.exact[kinds[at]].shares

@@ -35,6 +35,8 @@ class Served:
 
 
 class Sites:
+    """The caches that are open for each kind, and what its demands then cost."""
+
     def __init__(self, problem: Problem, kinds: Kinds) -> None:
         self.kinds = kinds
         reachable = np.isfinite(problem.distance)
@@ -113,18 +115,12 @@ class Sites:
         # A site is an open cache of a kind. If it closes, its requesters go to their second.
         owner, cache = np.nonzero(opened)
         moved = np.flatnonzero(served.first < served.home)
-        site = (np.cumsum(opened) - 1)[
-            served.owners[moved] * routers + self.by_rank.ravel()[keys[0, moved]]
-        ]
+        nearest = self.by_rank.ravel()[keys[0, moved]]
+        site = (np.cumsum(opened) - 1)[served.owners[moved] * routers + nearest]
         rates = served.rates[moved]
         dropping = prices[cache] - np.bincount(site, rates * (next_near - near)[moved], len(cache))
-        swapping = adding[owner] + _sums(
-            np.tile(site, 2),
-            np.concatenate([second[moved], first[moved]]),
-            np.concatenate([rates, -rates]),
-            len(cache),
-            nearer,
-        )
+        rows, weights = np.append(second[moved], first[moved]), np.append(rates, -rates)
+        swapping = adding[owner] + _sums(np.tile(site, 2), rows, weights, len(cache), nearer)
         added, instead = adding.argmax(axis=1), swapping.argmax(axis=1)
         gains = adding[np.arange(len(numbers)), added]
         by_swap = swapping[np.arange(len(cache)), instead]

@@ -25,6 +25,7 @@ _PASSES = 3
 _STUBBORN_GAP = 1.6 * GAP
 """Before rounding. A plan that is not within twice GAP, and has this gap, gets exact pricing."""
 _EXACT_ROUNDS, _EXACT_WIDTH = 8, 0.02
+"""Few, since each is slow; and by what share prices may move, since they are close already."""
 _PRICES_SHARE, _BOUND_SHARE = 0.6, 0.8
 """Of the time limit, by when each step must end."""
 _FILLING_DEMANDS = 100_000

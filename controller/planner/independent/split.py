@@ -1,4 +1,4 @@
-"""The split of each cache between planned rows and caching on first use.
+"""The split of each cache between planned rows and on-path caching.
 
 A row is planned where it saves more than the last unplanned bytes of its cache are measured to.
 """
@@ -16,7 +16,7 @@ from ndnweave.controller.planner.independent.placing import margin, next_savings
 from ndnweave.controller.planner.problem import Problem
 
 _LEAST_PRICE = 0.3
-"""Of a cache's mean. Its last slices have too few hits to show that they are worth nothing."""
+"""Of a cache's mean. Its last slices have too few hits to show that they save nothing."""
 
 
 class Room:
@@ -30,9 +30,8 @@ class Room:
         for at, router in enumerate(problem.routers):
             if router in savings:
                 falling = isotonic_regression(savings[router], increasing=False).x
-                self._prices[at] = (
-                    np.maximum(falling, falling.mean() * _LEAST_PRICE) / self._width[at] * 1e6
-                )
+                floored = np.maximum(falling, falling.mean() * _LEAST_PRICE)
+                self._prices[at] = floored / self._width[at] * 1e6
 
     def price(self, planned: Integers) -> Floats:
         """For each megabyte, of the last unplanned room beside so many planned bytes."""
@@ -46,7 +45,7 @@ class Room:
         saved: Floats = (shares.clip(0, 1) * self._prices).sum(axis=1) * self._width / 1e6
         return saved
 
-    def worthless(self) -> Integers:
+    def unprofitable(self) -> Integers:
         """The capacity of each cache that saves nothing unplanned."""
         free: Integers = self._capacity * ~self._prices.any(axis=1)
         return free
@@ -57,6 +56,8 @@ class Room:
 
 
 class Split:
+    """Adds and removes planned rows, until each pays for the room that it takes."""
+
     def __init__(self, problem: Problem, room: Room, doubts: Floats) -> None:
         """A row comes only if it pays at its content's rate less the doubt, which is a share of
         the rate. It goes only if it does not at that much more. So noise moves little."""

@@ -46,16 +46,10 @@ def with_placement(problem: Problem, item: Item) -> Block:
     placement = len(old.cost) + np.arange(len(caches))
     rows = len(old.row_low) + np.arange(len(block.draws))
     ones = np.ones(len(rows))
-    program = Program(
-        np.concatenate([old.cost, np.zeros(len(caches))]),
-        np.concatenate([old.high, problem.most_cached(item)[caches]]),
-        np.concatenate([old.rows, rows, rows]),
-        np.concatenate([old.columns, block.draws, placement[cache_of_draw]]),
-        np.concatenate([old.values, ones, -ones]),
-        np.concatenate([old.row_low, -np.inf * ones]),
-        np.concatenate([old.row_high, 0 * ones]),
-    )
-    block = replace(block, program=program, placement=placement, caches=caches)
+    cost, high = np.zeros(len(caches)), problem.most_cached(item)[caches].astype(np.float64)
+    columns, values = np.append(block.draws, placement[cache_of_draw]), np.append(ones, -ones)
+    more = Program(cost, high, np.tile(rows, 2), columns, values, -np.inf * ones, 0 * ones)
+    block = replace(block, program=old.extended(more), placement=placement, caches=caches)
     return _protected(block, item) if item.protect >= 0 else block
 
 
@@ -65,26 +59,17 @@ def _protected(block: Block, item: Item) -> Block:
     level = np.array([len(old.cost)])
     excess, rows = level + 1 + np.arange(count), len(old.row_low) + np.arange(count)
     last, ones = np.full(2 * count + 1, len(old.row_low) + count), np.ones(count)
-    program = Program(
-        np.pad(old.cost, (0, count + 1)),
-        np.concatenate([old.high, np.full(count + 1, item.chunks)]),
-        np.concatenate([old.rows, rows, rows, rows, last]),
-        np.concatenate(
-            [
-                old.columns,
-                excess,
-                block.placement,
-                level.repeat(count),
-                block.placement,
-                excess,
-                level,
-            ]
-        ),
-        np.concatenate([old.values, ones, -ones, ones, ones, -ones, [-item.protect]]),
-        np.concatenate([old.row_low, 0 * ones, [item.chunks]]),
-        np.concatenate([old.row_high, np.full(count + 1, np.inf)]),
+    columns = excess, block.placement, level.repeat(count), block.placement, excess, level
+    more = Program(
+        np.zeros(count + 1),
+        np.full(count + 1, float(item.chunks)),
+        np.concatenate([rows, rows, rows, last]),
+        np.concatenate(columns),
+        np.concatenate([ones, -ones, ones, ones, -ones, [-item.protect]]),
+        np.append(0 * ones, item.chunks),
+        np.full(count + 1, np.inf),
     )
-    return replace(block, program=program, level=level)
+    return replace(block, program=old.extended(more), level=level)
 
 
 def _nearest(problem: Problem, item: Item, supply: Integers) -> Block:
@@ -95,15 +80,9 @@ def _nearest(problem: Problem, item: Item, supply: Integers) -> Block:
     asker, cache = np.nonzero((distance < distance[askers, server][:, None]) & (supply > 0))
     rows, routers = np.concatenate([asker, askers]), np.concatenate([cache, server])
     needed = np.full(len(askers), float(item.chunks))
-    program = Program(
-        distance[rows, routers] * np.array(item.rates)[rows],
-        supply[routers].astype(np.float64),
-        rows,
-        np.arange(len(rows)),
-        np.ones(len(rows)),
-        needed,
-        needed,
-    )
+    cost = distance[rows, routers] * np.array(item.rates)[rows]
+    entries = rows, np.arange(len(rows)), np.ones(len(rows))
+    program = Program(cost, supply[routers].astype(np.float64), *entries, needed, needed)
     return Block(program, _NONE, np.arange(len(cache)), cache, _NONE, _NONE)
 
 

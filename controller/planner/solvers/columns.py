@@ -13,8 +13,8 @@ from ndnweave.controller.planner.solvers.search import Search
 
 GAP = 0.005
 """How close to the best a plan should be: half for the LP, and half for rounding."""
-_GREEDY_ROUNDS = 40
-_EXACT_ROUNDS = 40
+_GREEDY_ROUNDS = _EXACT_ROUNDS = 40
+"""Bounds on the work, for prices that never settle. The gap usually ends it sooner."""
 _INERTIA = 0.5
 """Each trial keeps this much of the best prices so far, or prices would swing wildly."""
 _ROUNDING_SHARE = 0.15
@@ -55,11 +55,8 @@ def _greedy_round(
         opening = np.where(problem.capacity >= item.chunk_bytes, prices / item.weight, np.inf)
         pattern = greedy(problem, item, opening)
         master.add(number, pattern)
-        total += (
-            (pattern.cost + float(pattern.placement @ prices) / item.weight)
-            * item.unit
-            * item.chunks
-        )
+        each = pattern.cost + float(pattern.placement @ prices) / item.weight
+        total += each * item.unit * item.chunks
     return total
 
 

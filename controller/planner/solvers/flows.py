@@ -13,6 +13,7 @@ from ndnweave.controller.planner.solvers.patterns import greedy
 from ndnweave.controller.planner.solvers.search import Search
 
 _BRANCH_NODES = 200
+"""Bounds the search for whole loads, by a count so that each run gives the same plan."""
 
 Flow = tuple[Counter[int], Counter[int]]
 """A requester's chunks on each link, and from each holder."""
@@ -42,10 +43,7 @@ def route(
         placement={routers[at]: n for at, n in sorted(drawn.items()) if placement[at]},
         links=named(links),
         flows={routers[k]: named(carried) for k, (carried, _) in flows.items()},
-        draws={
-            routers[k]: {routers[at]: n for at, n in draws.items()}
-            for k, (_, draws) in flows.items()
-        },
+        draws={routers[k]: {routers[at]: n for at, n in f[1].items()} for k, f in flows.items()},
     )
 
 
@@ -97,10 +95,10 @@ def _within(problem: Problem, item: Item, supply: Integers, loads: Floats, reque
         for router in queue:
             if draws[router] < supply[router]:
                 break
-            for sender, link, way in into.get(router, ()):
-                room = int(loads[link]) - carried[link] if way > 0 else carried[link]
+            for sender, link, sign in into.get(router, ()):
+                room = int(loads[link]) - carried[link] if sign > 0 else carried[link]
                 if room and sender not in reached:
-                    reached[sender] = min(room, reached[router][0]), router, link, way
+                    reached[sender] = min(room, reached[router][0]), router, link, sign
                     queue.append(sender)
         else:
             raise AssertionError(f"the loads do not carry {item.name}")
@@ -108,6 +106,6 @@ def _within(problem: Problem, item: Item, supply: Integers, loads: Floats, reque
         draws[router] += amount
         needed -= amount
         while router != requester:
-            _, router, link, way = reached[router]
-            carried[link] += way * amount
+            _, router, link, sign = reached[router]
+            carried[link] += sign * amount
     return carried, draws

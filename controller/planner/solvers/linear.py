@@ -11,6 +11,7 @@ from ndnweave.controller.planner.problem import Floats, Integers
 from ndnweave.errors import Failure
 
 TOLERANCE = 1e-6
+"""Ten times HiGHS's own for feasibility."""
 
 
 class OutOfTime(Exception):
@@ -33,12 +34,18 @@ class Program:
     row_low: Floats
     row_high: Floats
 
+    def extended(self, more: "Program") -> "Program":
+        """With more columns and rows, whose entries are numbered as in the whole."""
+        return Program(*map(np.append, vars(self).values(), vars(more).values()))
+
 
 def is_whole(values: Floats) -> bool:
     return bool(np.abs(values - values.round()).max(initial=0) <= TOLERANCE)
 
 
 class Highs(highspy.Highs):
+    """The HiGHS solver, silent, and safe to call from any thread."""
+
     def __init__(self, **options: bool | int | float | str) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.is_integer = False
@@ -58,6 +65,8 @@ class Highs(highspy.Highs):
 
 
 class Model:
+    """A program that HiGHS has loaded, whose costs and limits can change between solves."""
+
     def __init__(self, program: Program, **options: bool | int | float | str) -> None:
         self._cost, self._high = program.cost.copy(), program.high.copy()
         self._low = np.zeros(len(self._cost))

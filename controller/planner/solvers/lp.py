@@ -10,16 +10,18 @@ from ndnweave.controller.planner.solvers.whole import Whole
 SMALL = 25_000
 """Up to this many variables, one model is faster than column generation under `shared`."""
 _LARGEST_WHOLE = 1_000_000
-_TINY = 3_000
+"""Variables, past which one model would take minutes."""
+TINY = 3_000
 """Up to this many, one model is fast enough under `independent`, even to branch."""
-_TINY_NODES = 200
+TINY_NODES = 200
+"""Bounds the branching, by a count so that each run gives the same plan."""
 
 
 def solve(problem: Problem, search: Search) -> None:
     """The LP, whole or by column generation, then rounded."""
     if problem.objective == "independent":
         has_many = len(problem.names) > len(problem.routers)
-        if problem.size > SMALL or (problem.size > _TINY and has_many):
+        if problem.size > SMALL or (problem.size > TINY and has_many):
             relaxed = independent.solve(problem, search)
             # What rounding has lost, a large model would take long to win back.
             if problem.size > SMALL and relaxed <= search.bound * (1 + 2 * columns.GAP):
@@ -30,10 +32,10 @@ def solve(problem: Problem, search: Search) -> None:
     if search.is_within(2 * columns.GAP) or problem.size > _LARGEST_WHOLE:
         return
     Whole(problem).round(search)
-    if problem.size <= _TINY and not search.is_within(columns.GAP):
+    if problem.size <= TINY and not search.is_within(columns.GAP):
         # With few, unequal chunks the best placement can be far from the LP's.
         settle(problem, search)
-        Whole(problem).branch(search, columns.GAP / 5, _TINY_NODES)
+        Whole(problem).branch(search, columns.GAP / 5, TINY_NODES)
 
 
 def solve_exactly(problem: Problem, search: Search) -> None:

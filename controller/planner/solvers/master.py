@@ -32,9 +32,8 @@ class Master:
 
     def add(self, owners: Integers, costs: Floats, space: Floats) -> None:
         """`space` is column by cache."""
-        entries = sparse.csr_array(
-            np.column_stack([np.ones(len(owners)), space / self._space_unit])
-        )
+        dense = np.column_stack([np.ones(len(owners)), space / self._space_unit])
+        entries = sparse.csr_array(dense)
         rows = entries.indices + (self._owners - 1)
         rows[entries.indptr[:-1]] = owners
         count, costs = len(owners), costs / self._cost_unit
@@ -70,12 +69,9 @@ class PatternMaster:
         self._known: dict[tuple[int, bytes], float] = {}
         self._units = np.array([item.unit for item in problem.items])
         dearest = max(max(item.rates, default=0) * item.unit for item in problem.items)
-        self._master = Master(
-            problem.chunks.astype(np.float64),
-            space / 1e6,
-            dearest * float(problem.costs.max(initial=0)) or 1.0,
-            float(problem.chunk_bytes.max()) / 1e6,
-        )
+        cost_unit = dearest * float(problem.costs.max(initial=0)) or 1.0
+        space_unit = float(problem.chunk_bytes.max()) / 1e6
+        self._master = Master(problem.chunks.astype(np.float64), space / 1e6, cost_unit, space_unit)
 
     def add(self, number: int, pattern: Pattern) -> None:
         """Add a pattern, unless one with its placement is as cheap."""

@@ -53,13 +53,8 @@ def solve(problem: Problem, search: Search) -> None:
         return routed[key]
 
     for _ in range(1, ITERATIONS):
-        values = np.array(  # lambda*
-            [
-                np.bincount(block.drawn_from, prices, len(problem.routers))
-                for block, prices in zip(blocks, multipliers, strict=True)
-            ],
-            np.float64,
-        )
+        pairs, count = zip(blocks, multipliers, strict=True), len(problem.routers)
+        values = np.array([np.bincount(b.drawn_from, p, count) for b, p in pairs], float)  # lambda*
         placement, most_value = fill_caches(problem, values, most)  # P2
         if search.cost == np.inf:  # should time run out now, this is better than empty caches
             search.placement = placement
@@ -80,10 +75,8 @@ def solve(problem: Problem, search: Search) -> None:
         if gap <= CLOSE_ENOUGH * search.cost or stalled >= PATIENCE or norm == 0:
             return
         step = step_scale * gap / norm  # s
-        multipliers = [
-            np.maximum(prices + step * slope, 0)
-            for prices, slope in zip(multipliers, slopes, strict=True)
-        ]
+        pulled = zip(multipliers, slopes, strict=True)
+        multipliers = [np.maximum(prices + step * slope, 0) for prices, slope in pulled]
         if stalled >= 3:
             step_scale /= 2
 

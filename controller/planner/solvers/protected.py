@@ -16,7 +16,7 @@ from ndnweave.controller.planner.solvers.whole import Whole
 from ndnweave.errors import BadInput
 
 _LARGEST_WHOLE = {"independent": 60_000, "shared": 25_000}
-_TINY, _TINY_NODES = 3_000, 200
+"""Variables. Past so many, one model is too slow, and the plan is made in layers."""
 
 
 def solve(problem: Problem, search: Search, *, exactly: bool) -> None:
@@ -29,9 +29,9 @@ def solve(problem: Problem, search: Search, *, exactly: bool) -> None:
         if exactly or size <= _LARGEST_WHOLE[problem.objective]:
             with suppress(Infeasible):
                 Whole(problem).round(search)
-            if exactly or (size <= _TINY and not search.is_within(GAP)):
+            if exactly or (size <= lp.TINY and not search.is_within(GAP)):
                 settle(problem, search)
-                limits = () if exactly or np.isinf(search.cost) else (GAP / 5, _TINY_NODES)
+                limits = () if exactly or np.isinf(search.cost) else (GAP / 5, lp.TINY_NODES)
                 Whole(problem).branch(search, *limits)
         if is_easy and not exactly and not search.is_within(4 * GAP):
             _in_layers(problem, search, least)

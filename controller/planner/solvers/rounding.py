@@ -11,21 +11,19 @@ import numpy as np
 
 from ndnweave.controller.planner.contents import ContentPlans
 from ndnweave.controller.planner.problem import Floats, Integers, Item, Problem
+from ndnweave.controller.planner.solvers import linear
 from ndnweave.controller.planner.solvers.flows import whole_loads
-from ndnweave.controller.planner.solvers.linear import (
-    TOLERANCE,
-    Model,
-    OutOfTime,
-    Program,
-    is_whole,
-)
+from ndnweave.controller.planner.solvers.linear import TOLERANCE, OutOfTime, is_whole
 from ndnweave.controller.planner.solvers.patterns import Pattern
 from ndnweave.controller.planner.solvers.search import Search
 from ndnweave.controller.planner.solvers.whole import Whole
 
 _LARGEST_BUNDLE = 8
+"""Chunks that are coded together. A pattern that needs more is rounded in another way."""
 _BUNDLE_GAP, _BUNDLE_NODES = 5e-4, 50
+"""A tenth of the plan's own gap, and a count so that each run gives the same plan."""
 _LARGEST_WHOLE = 150_000
+"""Variables of the split contents, past which the slowest way is not tried."""
 
 Mixture = Sequence[tuple[Pattern, float]]
 """A content's patterns, each with its number of chunks. The first one caches nothing."""
@@ -46,14 +44,13 @@ def round_patterns(
     ]
     if not split:
         return
-    placement, loads, cost = _total(
-        problem, [() if n in split else f for n, f in enumerate(floors)]
-    )
+    others = [() if number in split else floor for number, floor in enumerate(floors)]
+    placement, loads, cost = _total(problem, others)
     part = problem.part(split, np.maximum(problem.capacity - problem.chunk_bytes @ placement, 0))
-    for way in (_in_bundles, _by_largest_remainder, _as_one_model):
+    for method in (_in_bundles, _by_largest_remainder, _as_one_model):
         with suppress(OutOfTime):
             search.check()
-            if outcome := way(part, [mixtures[number] for number in split], search.deadline):
+            if outcome := method(part, [mixtures[number] for number in split], search.deadline):
                 placement[split] = outcome[0]
                 for number, found in zip(split, outcome[1], strict=True):
                     loads[number] = found
@@ -86,9 +83,7 @@ def _floor(item: Item, mixture: Mixture) -> Mixture:
 
 def _placement(problem: Problem, mixtures: Sequence[Mixture]) -> Floats:
     nothing = np.zeros(len(problem.routers))
-    return np.array(
-        [sum((n * p.placement for p, n in mixture if n), nothing) for mixture in mixtures]
-    )
+    return np.array([sum((n * p.placement for p, n in each if n), nothing) for each in mixtures])
 
 
 def _total(problem: Problem, mixtures: Sequence[Mixture]) -> Outcome:
@@ -111,21 +106,19 @@ def _in_bundles(part: Problem, mixtures: Sequence[Mixture], deadline: float) -> 
     ]
     owners, sizes = (np.array([choice[at] for choice in choices]) for at in (0, 2))
     chunks, grain = np.array([float(item.chunks) for item in part.items]), part.chunk_bytes.max()
-    space = (
-        np.array([p.placement for _, p, _ in choices]) * (sizes * part.chunk_bytes[owners])[:, None]
-    )
+    placements = np.array([pattern.placement for _, pattern, _ in choices])
+    space = placements * (sizes * part.chunk_bytes[owners])[:, None]
     columns, caches = np.nonzero(space > TOLERANCE)
-    model = Model(
-        Program(
-            np.array([p.cost * size * part.items[number].unit for number, p, size in choices]),
-            chunks[owners] // sizes,
-            np.concatenate([owners, len(chunks) + caches]),
-            np.concatenate([np.arange(len(choices)), columns]),
-            np.concatenate([sizes, space[columns, caches] / grain]),
-            np.concatenate([chunks, np.full(len(part.routers), -np.inf)]),
-            np.concatenate([chunks, part.capacity / grain]),
-        )
+    program = linear.Program(
+        np.array([p.cost * size * part.items[number].unit for number, p, size in choices]),
+        chunks[owners] // sizes,
+        np.concatenate([owners, len(chunks) + caches]),
+        np.concatenate([np.arange(len(choices)), columns]),
+        np.concatenate([sizes, space[columns, caches] / grain]),
+        np.concatenate([chunks, np.full(len(part.routers), -np.inf)]),
+        np.concatenate([chunks, part.capacity / grain]),
     )
+    model = linear.Model(program)
     model.require_whole(np.arange(len(choices)), _BUNDLE_GAP, _BUNDLE_NODES)
     chosen: list[list[tuple[Pattern, float]]] = [[] for _ in mixtures]
     for (number, pattern, size), count in zip(choices, model.solve(deadline).round(), strict=True):
@@ -138,9 +131,8 @@ def _by_largest_remainder(part: Problem, mixtures: Sequence[Mixture], deadline: 
     wanted = _placement(part, mixtures)
     placement = np.floor(wanted + TOLERANCE).astype(np.int64)
     room, remainders = part.capacity - part.chunk_bytes @ placement, wanted - placement
-    for number, router in sorted(
-        np.argwhere(remainders > TOLERANCE), key=lambda at: -remainders[*at]
-    ):
+    fractional = np.argwhere(remainders > TOLERANCE)
+    for number, router in sorted(fractional, key=lambda at: -remainders[*at]):
         if part.chunk_bytes[number] <= room[router]:
             placement[number, router] += 1
             room[router] -= part.chunk_bytes[number]

@@ -13,6 +13,8 @@ Progress = Callable[[float, float], None]
 
 
 class Search:
+    """The best plan and the best bound that a solver has offered, and its deadline."""
+
     def __init__(
         self,
         problem: Problem,

@@ -6,18 +6,13 @@ from contextlib import suppress
 import numpy as np
 
 from ndnweave.controller.planner.problem import Floats, Integers, Problem
+from ndnweave.controller.planner.solvers import linear
 from ndnweave.controller.planner.solvers.blocks import with_placement
-from ndnweave.controller.planner.solvers.linear import (
-    TOLERANCE,
-    Infeasible,
-    Model,
-    Program,
-    is_whole,
-)
+from ndnweave.controller.planner.solvers.linear import TOLERANCE, Infeasible, is_whole
 from ndnweave.controller.planner.solvers.search import Search
 
-_ROUNDING_GAP = 1e-4
-_ROUNDING_NODES = 200
+_ROUNDING_GAP, _ROUNDING_NODES = 1e-4, 200
+"""Far below the plan's own gap, and a count so that each run gives the same plan."""
 
 
 class Whole:
@@ -41,23 +36,17 @@ class Whole:
         self._capacities = rows[-1] + np.arange(len(problem.routers))
         size = problem.chunk_bytes.max()
         units = np.repeat([item.unit for item in problem.items], np.diff(columns))
-        self.model = Model(
-            Program(
-                np.concatenate([program.cost for program in programs]) * units,
-                np.concatenate([program.high for program in programs]),
-                np.concatenate(
-                    [shifted([p.rows for p in programs], rows), rows[-1] + self._caches]
-                ),
-                np.concatenate([shifted([p.columns for p in programs], columns), self._placement]),
-                np.concatenate(
-                    [*(p.values for p in programs), problem.chunk_bytes[self._owners] / size]
-                ),
-                np.concatenate(
-                    [*(p.row_low for p in programs), np.full(len(problem.routers), -np.inf)]
-                ),
-                np.concatenate([*(p.row_high for p in programs), problem.capacity / size]),
-            )
+        space, no_limit = problem.chunk_bytes[self._owners] / size, [-np.inf] * len(problem.routers)
+        whole = linear.Program(
+            np.concatenate([program.cost for program in programs]) * units,
+            np.concatenate([program.high for program in programs]),
+            np.concatenate([shifted([p.rows for p in programs], rows), rows[-1] + self._caches]),
+            np.concatenate([shifted([p.columns for p in programs], columns), self._placement]),
+            np.concatenate([*(p.values for p in programs), space]),
+            np.concatenate([*(p.row_low for p in programs), no_limit]),
+            np.concatenate([*(p.row_high for p in programs), problem.capacity / size]),
         )
+        self.model = linear.Model(whole)
 
     def relax(self, search: Search) -> Floats:
         """Solve the LP, whose cost is the paper's lower bound."""
@@ -93,9 +82,8 @@ class Whole:
         problem, relaxed = self._problem, solution[self._levels]
         protected = np.flatnonzero(problem.protect >= 0)
         caches = np.bincount(self._owners, minlength=len(problem.names))[protected]
-        least = np.ceil(
-            problem.chunks[protected] / np.maximum(caches - problem.protect[protected], 1)
-        )
+        left = np.maximum(caches - problem.protect[protected], 1)
+        least = np.ceil(problem.chunks[protected] / left)
         for levels in (np.maximum(least, relaxed.round()), np.maximum(least, np.floor(relaxed))):
             with suppress(Infeasible):
                 self.model.set_limits(self._levels, levels, levels)

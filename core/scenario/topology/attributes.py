@@ -69,10 +69,8 @@ class LinkAttributes:
         if not match or (scale := _scale(quantity, unit)) is None:
             if name in _VAGUE:
                 return None  # it may be anything, and is reported as not used
-            raise BadInput(
-                f"{self.place}: the {key} {text!r} is not a number, "
-                f"nor written like {_EXAMPLES[quantity]}"
-            )
+            cause = f"is not a number, nor written like {_EXAMPLES[quantity]}"
+            raise BadInput(f"{self.place}: the {key} {text!r} {cause}")
         value = Row(self.place, {key: match[1]}, self._row.decimal_comma).number(key)
         if name in _VAGUE and not unit:
             self._warnings.add("attributes with no unit are taken as Mbit/s", self._spelt(key))

@@ -69,18 +69,17 @@ def _network(graph: Graph, cost: str | None, warnings: Warnings) -> tuple[Networ
             warnings.add("links from a router to itself are left out", names[one])
             continue
         placed = replace(row, place=row.place or f"the link {names[one]} to {names[other]}")
-        edges.append(
-            Edge((names[one], names[other]), LinkAttributes(placed, graph.units, warnings))
-        )
+        attributes = LinkAttributes(placed, graph.units, warnings)
+        edges.append(Edge((names[one], names[other]), attributes))
     links = merged(measured(edges, cost, points, warnings), graph.directed, warnings)
     if len(links) > MAX_LINKS:
         raise BadInput(f"{len(links)} links are past the limit of {MAX_LINKS}")
 
     quiet = _IDENTIFIERS | graph.redundant
     unused = [f"link {k}" for e in edges for k in e.attributes.unused(quiet)]
-    for node, attributes in graph.nodes.items():
+    for node, keys in graph.nodes.items():
         used = {*point.axes, "pos"} if (point := points[names[node]]) else set()
-        unused += (f"node {key}" for key in attributes if key.lower() not in used | _IDENTIFIERS)
+        unused += (f"node {key}" for key in keys if key.lower() not in used | _IDENTIFIERS)
     network = Network(
         {name: Router(name, 0, point.at if point else None) for name, point in points.items()},
         {frozenset(link.ends): link for link in links},

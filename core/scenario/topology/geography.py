@@ -11,6 +11,8 @@ _AXES = ("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat
 
 @dataclass(frozen=True)
 class Point:
+    """Where a node is, on the globe or on a plane."""
+
     at: tuple[float, float]
     axes: tuple[str, str]
     """The attributes that gave it."""

@@ -16,6 +16,8 @@ Attributes = dict[str, Any]
 
 @dataclass
 class Graph:
+    """Nodes and edges with their attributes, as a topology file has them."""
+
     nodes: dict[Any, Attributes] = field(default_factory=dict)
     edges: list[tuple[Any, Any, Row]] = field(default_factory=list)
     switches: set[Any] = field(default_factory=set)

@@ -12,10 +12,13 @@ from ndnweave.scenario.topology.geography import Point, apart
 from ndnweave.scenario.warnings import Warnings
 
 _FIBRE_KM_PER_MS = 200.0
+"""Light in glass goes at two thirds of its speed in a vacuum."""
 
 
 @dataclass(frozen=True)
 class Edge:
+    """A link of a topology file, before its cost is known."""
+
     ends: tuple[str, str]
     attributes: LinkAttributes
 
@@ -31,21 +34,15 @@ def measured(
     if measure:
         known = [found for found in costs if found]
         fallback = median(known) if known else fallback
+        unplaced = ([end for end in edge.ends if not points[end]] or edge.ends for edge in unknown)
         warnings.add(
             f"{len(unknown)} of {len(edges)} links have no {measure}, and cost {fallback:.4g}"
             f"{', the median of the rest' if known else ''}; routers with no coordinates",
-            *(
-                end
-                for edge in unknown
-                for end in [end for end in edge.ends if not points[end]] or edge.ends
-            ),
+            *(end for ends in unplaced for end in ends),
         )
     elif len(unknown) < len(edges):
         warnings.add("links with no cost, among links with one, cost 1", *map(_pair, unknown))
-    return [
-        _link(edge, fallback if found is None else found)
-        for edge, found in zip(edges, costs, strict=True)
-    ]
+    return list(map(_link, edges, (fallback if found is None else found for found in costs)))
 
 
 def merged(links: Sequence[Link], directed: bool, warnings: Warnings) -> list[Link]:
@@ -88,9 +85,8 @@ def _cost(edge: Edge, measure: str | None, points: Mapping[str, Point | None]) -
 
 def _link(edge: Edge, cost: float) -> Link:
     place = edge.attributes.place
-    delay, loss, bandwidth = (
-        edge.attributes.amount(quantity) or 0.0 for quantity in ("delay", "loss", "bandwidth")
-    )
+    amounts = map(edge.attributes.amount, ("delay", "loss", "bandwidth"))
+    delay, loss, bandwidth = (amount or 0.0 for amount in amounts)
     if cost > MAX_AMOUNT:
         raise BadInput(f"{place}: the cost {cost:g} is more than {MAX_AMOUNT:g}")
     if loss >= 100:

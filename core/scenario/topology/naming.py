@@ -7,6 +7,7 @@ from ndnweave.scenario.topology.graph import Attributes, Graph
 from ndnweave.scenario.warnings import Warnings
 
 _NAME_BYTES = 90
+"""Leaves room for a number, within the 100 bytes of a router's name."""
 
 
 def label_of(node: Any, attributes: Attributes) -> str:

@@ -54,9 +54,8 @@ def read_graph(source: str, folder: Path, warnings: Warnings, encoding: str | No
 def is_topology(source: str) -> bool:
     """For what was given in place of a scenario."""
     try:
-        if Path(source).is_file() and _by_text(
-            TopologySource.open(Path(source), Warnings(), "latin-1")
-        ):
+        path = Path(source)
+        if path.is_file() and _by_text(TopologySource.open(path, Warnings(), "latin-1")):
             return True
         guesses = Warnings()  # three columns with no header may as well be a trace
         return bool(read_graph(source, Path(), guesses, "latin-1").edges) and not any(guesses)

@@ -9,7 +9,9 @@ from ndnweave.scenario.schema import WaxmanTable
 from ndnweave.scenario.topology.graph import Graph, as_row
 
 _SIDE = 20
+"""Of the square, as in the paper."""
 _DRAWS = 200
+"""Past so many, the parameters are taken to give no connected graph."""
 
 
 def waxman(table: WaxmanTable, rng: Random) -> Graph:
@@ -18,8 +20,6 @@ def waxman(table: WaxmanTable, rng: Random) -> Graph:
         square = 0, 0, _SIDE, _SIDE
         drawn = nx.waxman_graph(table.waxman, table.beta, table.alpha, domain=square, seed=rng)
         if nx.is_connected(drawn):
-            return Graph(
-                {n: {"name": f"r{n}", "x": x, "y": y} for n, (x, y) in drawn.nodes.data("pos")},
-                [(one, other, as_row({})) for one, other in drawn.edges],
-            )
+            nodes = {n: {"name": f"r{n}", "x": x, "y": y} for n, (x, y) in drawn.nodes.data("pos")}
+            return Graph(nodes, [(one, other, as_row({})) for one, other in drawn.edges])
     raise BadInput(f"none of {_DRAWS} Waxman graphs was connected; raise alpha or beta")

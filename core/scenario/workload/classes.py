@@ -42,10 +42,8 @@ def demand_classes(
             start = len(tables.content) + sum(earlier.count for earlier in catalogues[:at])
             members = range(start, start + catalogues[at].count)
         else:
-            raise BadInput(
-                f"{place}: give it a 'prefix', or give one demand for each of the "
-                f"{len(catalogues)} classes of the catalogue"
-            )
+            classes = f"each of the {len(catalogues)} classes of the catalogue"
+            raise BadInput(f"{place}: give it a 'prefix', or give one demand for {classes}")
         askers = dict.fromkeys(table.routers or network.hosts)
         known = [known_router(name, network.routers, place) for name in askers]
         yield DemandClass(place, table, known, members)

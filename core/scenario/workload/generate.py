@@ -44,9 +44,8 @@ def catalogue(
         if isinstance(servers, int):
             servers = matrix.draw_servers(servers, rng) if matrix else rng.sample(hosts, servers)
         name = f"{table.prefix.removesuffix('/')}/f{index}"
-        yield Content(
-            name, tuple(dict.fromkeys(servers)), table.size, table.chunks, protect=table.protect
-        )
+        servers = list(dict.fromkeys(servers))
+        yield Content(name, tuple(servers), table.size, table.chunks, protect=table.protect)
 
 
 def zipf_demand(
@@ -74,13 +73,9 @@ def zipf_demand(
             wanted.append(members if is_all else members[ranks])
             rates.append(rate if is_all else rate[ranks])
             lost[router] = lost.get(router, 0) + missed
-    demands = Demands(
-        tuple(island),
-        tuple(content.name for content in contents),
-        np.array(askers, np.int32).repeat([len(indices) for indices in wanted[1:]]),
-        np.concatenate(wanted),
-        np.concatenate(rates),
-    )
+    names = tuple(island), tuple(content.name for content in contents)
+    routers = np.array(askers, np.int32).repeat([len(indices) for indices in wanted[1:]])
+    demands = Demands(*names, routers, np.concatenate(wanted), np.concatenate(rates))
     _warn_of_losses(demands, lost, warnings)
     distinct = len({at for each in classes for at in each.members})
     return _summed(demands) if distinct < sum(len(c.members) for c in classes) else demands

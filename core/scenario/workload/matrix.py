@@ -13,6 +13,8 @@ from ndnweave.scenario.warnings import Warnings
 
 @dataclass(frozen=True)
 class Matrix:
+    """The traffic between each pair of routers."""
+
     traffic: dict[str, dict[str, float]]
     """How much each router sends to each. Data flows this way, so the receiver is the requester."""
     sent: dict[str, float]
@@ -50,10 +52,7 @@ class Matrix:
         self, servers: Sequence[tuple[str, ...]], askers: Sequence[str], warnings: Warnings
     ) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
         """Rows that split requests among `askers`, with a mean of 1, and each content's row."""
-        rows = {
-            source: np.array([row.get(asker, 0.0) for asker in askers])
-            for source, row in self.traffic.items()
-        }
+        rows = {s: np.array([to.get(a, 0.0) for a in askers]) for s, to in self.traffic.items()}
         received = np.sum(list(rows.values()), axis=0)
         if not received.any():
             raise BadInput("matrix: none of the routers that ask receives any traffic")

@@ -15,10 +15,8 @@ def read(key: str) -> Graph:
         tables = topohub.get(key)
     except KeyError:
         raise BadInput(f"TopoHub has no {key} (keys are case-sensitive)") from None
-    graph = Graph(
-        {node["id"]: node for node in tables["nodes"]},
-        [(edge["source"], edge["target"], as_row(edge)) for edge in tables["edges"]],
-    )
+    edges = [(edge["source"], edge["target"], as_row(edge)) for edge in tables["edges"]]
+    graph = Graph({node["id"]: node for node in tables["nodes"]}, edges)
     for node in graph.nodes.values():
         node.update(zip("xy", node.get("pos", ()), strict=False))
     ids = {str(node): node for node in graph.nodes}

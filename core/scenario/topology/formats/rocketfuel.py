@@ -43,9 +43,8 @@ def read_links(file: TopologySource) -> Graph:
         listed = _links(TopologySource.open(beside, file.warnings, file.encoding), "latency")
         delays = {(a, b): as_row(link, at).number("latency") for at, a, b, link in listed}
     graph = Graph(directed=True)
-    for place, one, other, link in _links(
-        file, "latency" if "latenc" in name.lower() else "weight"
-    ):
+    measure = "latency" if "latenc" in name.lower() else "weight"
+    for place, one, other, link in _links(file, measure):
         if (one, other) in delays:
             link["latency"] = delays.pop((one, other))
         graph.nodes.update({one: {}, other: {}})
