@@ -6,6 +6,7 @@ usage: domains.py [cost | scale]
 import gc
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from ndnweave import load_scenario
@@ -15,6 +16,9 @@ from ndnweave.terminal.tables import print_table
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from rig.cases import saved
 from rig.memory import MemoryNetwork
+from rig.wires import MemoryBroker
+
+MemoryBroker.timer = time.process_time
 
 
 def generated(topology: object, domains: int | None, count: int, per_router: int) -> Scenario:

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -11,6 +12,7 @@ from rig.processes import Daemons
 
 # Tests start hundreds of processes, which should not each compile the package.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `ndnweave` does; more would only spin
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
@@ -24,6 +26,12 @@ def pytest_collection_modifyitems(items):
         if item.path.parent.name != "testbed" or "testbed" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
     items.sort(key=lambda item: item.path.parent.name not in ("testbed", "deploy"))
+
+
+def pytest_collection_finish():
+    """As `ndnweave` does. Otherwise each collection of garbage scans all that was imported."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -237,7 +237,7 @@ async def test_200_first_readers_of_a_huge_file_share_one_manifest(daemons, sock
         server.responder.answer = lambda interest: asked.update([interest.name]) or answer(interest)
         spans = [(number * 700 * Huge.layout.stride + number, 1000) for number in range(200)]
         answers = await ask_together(f"{gateway.url}/d/huge", spans)
-    assert answers == [(206, LARGE[number:][:1000]) for number in range(200)]
+    assert answers == [(206, LARGE[number : number + 1000]) for number in range(200)]
     assert peak_memory(gateway.pid) < 200e6
     segments = [times for name, times in asked.items() if names.MANIFEST in name]
     assert len(segments) == 715

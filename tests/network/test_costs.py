@@ -6,6 +6,7 @@ from ndnweave import load_scenario, plan
 from ndnweave.testbed.experiments.traffic import cost_of, planned_bytes
 
 from rig.memory import MemoryNetwork
+from rig.rounds import rounds
 from rig.scenarios import line, random_scenario, shrunk
 
 
@@ -19,7 +20,7 @@ def second_round(network, stagger=0.0):
     return carried
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", rounds(range(100), 20))
 def test_random_networks_carry_exactly_the_plan_and_survive_bad_links(seed):
     scenario = random_scenario(seed)
     network = MemoryNetwork(scenario, seed)
@@ -78,7 +79,7 @@ def test_128_chunks():
     assert network.cached() == {"a": {"/file": 59}}
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", rounds(range(25), 8))
 def test_independent_requests_each_cost_what_the_plan_says(seed):
     scenario = random_scenario(seed)
     network = MemoryNetwork(scenario, seed, objective="independent")

@@ -17,6 +17,7 @@ from ndnweave.testbed.experiments.traffic import Traffic
 from ndnweave.wire.packets import coded_data
 
 from rig.memory import MemoryFile, MemoryNetwork
+from rig.rounds import rounds
 from rig.scenarios import line, random_scenario, shrunk
 
 
@@ -33,7 +34,7 @@ def filled_at(network, name):
 
 
 @pytest.mark.parametrize("coding", ["deterministic", "random"])
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6, 7, 8])
+@pytest.mark.parametrize("seed", rounds([0, 1, 2, 3, 4, 6, 7, 8], 2))
 def test_after_a_restart_a_router_refetches_nothing(tmp_path, seed, coding):
     """Long enough for the controller to plan around the router meanwhile."""
     scenario = random_scenario(seed)

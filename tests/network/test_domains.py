@@ -14,6 +14,7 @@ from ndnweave.wire.packets import coded_data
 
 from rig.cases import saved
 from rig.memory import MemoryNetwork
+from rig.rounds import rounds
 from rig.survival import kill_servers, mesh, protected, until_protected
 
 
@@ -102,7 +103,7 @@ def test_a_controller_hears_and_configures_only_its_own_routers(tmp_path):
 
 
 @pytest.mark.parametrize("objective", ["shared", "independent"])
-def test_under_steady_learnt_demand_the_leases_settle_and_no_chunk_moves(objective):
+def test_under_steady_learned_demand_the_leases_settle_and_no_chunk_moves(objective):
     scenario = in_domains(mesh(5, None, cache=800, size=800, files=4), 3)
     contents = (replace(c, servers=(f"r{at % 2}",)) for at, c in enumerate(scenario.contents))
     scenario = replace(scenario, contents=tuple(contents))
@@ -155,7 +156,7 @@ def orphans_in_full_caches(seed, cache):
     return network, rng.sample(["r3", "r4", "r5", "r6"], 2)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", rounds([0, 1], 1))
 def test_rows_that_protect_nothing_make_way_for_another_domains_orphans(seed):
     network, victims = orphans_in_full_caches(seed, 2400)
     for victim in victims:
@@ -164,7 +165,7 @@ def test_rows_that_protect_nothing_make_way_for_another_domains_orphans(seed):
     network.finish([network.begin("r0", name) for name in network.files])
 
 
-@pytest.mark.parametrize("seed", [7, 11])
+@pytest.mark.parametrize("seed", rounds([7, 11], 1))
 def test_no_orphan_is_lost_while_leases_change_hands(seed):
     network, victims = orphans_in_full_caches(seed, 1800)
     network.kill_router(victims[0])

@@ -5,6 +5,7 @@ from itertools import permutations
 import pytest
 
 from rig.memory import MemoryFile, MemoryNetwork
+from rig.rounds import rounds
 from rig.scenarios import line, random_scenario, shrunk
 
 FILE = "/demo/f1"
@@ -159,7 +160,7 @@ def test_daemons_start_in_any_order(order):
     assert network.round() == pytest.approx(6 * 0.08)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", rounds(range(20), 5))
 def test_random_networks_recover_from_a_restart_of_any_router(seed):
     network = MemoryNetwork(scenario := random_scenario(seed), seed)
     clients = [network.begin(demand.router, demand.content) for demand in scenario.demands]

@@ -9,6 +9,7 @@ from ndnweave.control.messages import Report, RouterPlan
 from ndnweave.scenario.model import Content, Router
 
 from rig.memory import MemoryNetwork
+from rig.rounds import rounds
 from rig.scenarios import line, random_scenario, shrunk
 
 PERIOD = 2.0
@@ -60,7 +61,7 @@ def test_a_cold_network_reaches_the_best_plan_and_follows_demand(rate):
     assert network.cached() == {router: {"/f1": 1} for router in CACHES}
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", rounds(range(6), 1))
 @pytest.mark.parametrize("shares", [(4, 4), (1, 1, 1), (6, 3, 2, 1, 0.5, 0.3, 0.1, 0.1)], ids=str)
 def test_steady_noisy_demand_moves_no_chunk_in_twenty_periods(seed, shares):
     network = MemoryNetwork(three_caches(len(shares)), seed, objective="shared", period=PERIOD)
@@ -117,8 +118,8 @@ def test_silence_and_a_restart_of_the_controller_move_no_chunk(objective):
     assert placed(network) == {"/f1": dict.fromkeys(CACHES, 1)}
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_learnt_plans_serve_random_networks(seed):
+@pytest.mark.parametrize("seed", rounds(range(5), 2))
+def test_learned_plans_serve_random_networks(seed):
     scenario = random_scenario(seed)
     network = MemoryNetwork(scenario, seed, cold=True, period=PERIOD)
     unplanned = network.round()

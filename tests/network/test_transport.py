@@ -9,6 +9,7 @@ from ndnweave.testbed.experiments.traffic import Traffic
 
 from rig import paths
 from rig.memory import MemoryNetwork
+from rig.rounds import rounds
 from rig.scenarios import line
 
 
@@ -97,7 +98,7 @@ def test_a_detour_is_taken_only_where_it_is_allowed():
     assert 0 < free.tallies()["origin", "edge"] < 100_000
 
 
-@pytest.mark.parametrize("apart", [0, 0.05])
+@pytest.mark.parametrize("apart", rounds([0, 0.05], 1))
 def test_a_crowd_shares_a_slow_link(apart):
     network, clients = emulated(paths.one_link([1_000_000] * 50, 15e6, 0.02)), []
     for name in network.files:

@@ -1,7 +1,6 @@
 """A whole network in memory: the real state machines, on a simulated clock."""
 
 import io
-import time
 from collections import Counter
 from concurrent.futures import Future
 from random import Random
@@ -114,9 +113,9 @@ class MemoryNetwork:
 
     def _timed(self, controller, action):
         if controller in self.controllers:
-            started = time.process_time()
+            started = self.broker.timer()
             action()
-            self.broker.seconds[controller] += time.process_time() - started
+            self.broker.seconds[controller] += self.broker.timer() - started
 
     def _tick_controllers(self, now):
         for controller in list(self.controllers):

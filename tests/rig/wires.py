@@ -1,6 +1,5 @@
 """Faces and a broker in memory."""
 
-import time
 from collections import Counter
 from dataclasses import dataclass
 from random import Random
@@ -117,6 +116,9 @@ class Probe(Face):
 class MemoryBroker:
     """Retained messages and wills. Messages travel as JSON, as they do over MQTT."""
 
+    timer = float
+    """Stands still. A benchmark sets a real one, which costs a system call for each event."""
+
     def __init__(self, clock):
         self.clock = clock
         self.up = True
@@ -124,7 +126,7 @@ class MemoryBroker:
         self.retained = {}
         self.log = []
         self.seconds, self.messages = Counter(), Counter()
-        """Of CPU time, and sent or received, for each endpoint."""
+        """By `timer`, and sent or received, for each endpoint."""
 
     def connect(self, endpoint):
         self.endpoints.append(endpoint)
@@ -167,9 +169,9 @@ class MemoryBroker:
     def _deliver(self, endpoint, topic, payload):
         def arrive():
             if endpoint in self.endpoints:
-                started = time.process_time()
+                started = self.timer()
                 endpoint.receive(topic, payload, self.clock.now)
-                self.seconds[endpoint] += time.process_time() - started
+                self.seconds[endpoint] += self.timer() - started
                 self.messages[endpoint] += 1
 
         if is_subscribed(endpoint.subscriptions, topic):

@@ -7,6 +7,7 @@ import pytest
 from ndnweave.controller.placement.popularity import Popularity
 
 from rig.cases import opened_case, simulated
+from rig.rounds import rounds
 from rig.workloads import CASES, mixed
 
 
@@ -15,7 +16,7 @@ def costs(scenario, arguments, *strategies):
         return [simulated(case, name)["cost_per_request"] for name in strategies]
 
 
-@pytest.mark.parametrize("cache", ["1%", "2%", "5%"])
+@pytest.mark.parametrize("cache", rounds(["1%", "2%", "5%"], 1))
 def test_bursts_cost_less_than_under_lru(cache):
     arguments = "--trace", CASES / "bursty.csv", f"--set=cache={cache}"
     lru, adaptive = costs(CASES / "bursty.toml", arguments, "lce", "adaptive")
@@ -59,8 +60,8 @@ def test_where_everything_fits_every_request_hits():
         assert simulated(case, "adaptive")["hit_ratio"] == 1
 
 
-def learnt(reports, each):
-    """The shares that are learnt from requests, with `each` in a period."""
+def learned(reports, each):
+    """The shares that are learned from requests, with `each` in a period."""
     popularity = Popularity(0)
     for start in range(0, len(reports), each):
         part = reports[start : start + each]
@@ -73,9 +74,9 @@ def learnt(reports, each):
 
 
 @pytest.mark.parametrize("each", [1, 20, 300])
-def test_what_is_learnt_does_not_depend_on_the_period(each):
+def test_what_is_learned_does_not_depend_on_the_period(each):
     rng = Random(3)
     before = rng.choices(["/a", "/b", "/c"], [6, 3, 1], k=1500)
-    assert learnt(before, each) == pytest.approx({"/a": 0.6, "/b": 0.3, "/c": 0.1}, abs=0.04)
-    after = learnt(before + rng.choices(["/b", "/c"], [3, 7], k=1200), each)
+    assert learned(before, each) == pytest.approx({"/a": 0.6, "/b": 0.3, "/c": 0.1}, abs=0.04)
+    after = learned(before + rng.choices(["/b", "/c"], [3, 7], k=1200), each)
     assert after["/c"] > 0.6 > 0.05 > after["/a"]

@@ -61,9 +61,9 @@ def test_a_told_plan_costs_what_the_planner_says_and_learning_comes_close():
     each = plan(case.scenario, objective="independent").cost / len(case.scenario.routers)
     assert told["cost_per_request"] == pytest.approx(each, rel=0.01)
     assert told["fill_cost"] == told["warm_up"]["accounts"]["fill"]["cost"] > 0
-    learnt = simulated(case_of(*flags, "--cold"), "independent")
-    assert learnt["cost_per_request"] == pytest.approx(each, rel=0.03)
-    assert all(learnt["cached_bytes"][r.name] <= r.cache for r in case.scenario.routers)
+    learned = simulated(case_of(*flags, "--cold"), "independent")
+    assert learned["cost_per_request"] == pytest.approx(each, rel=0.03)
+    assert all(learned["cached_bytes"][r.name] <= r.cache for r in case.scenario.routers)
 
     shifted = [
         simulated(case_of(*flags, "--workload=shift", *cold), "independent")

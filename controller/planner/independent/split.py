@@ -7,7 +7,6 @@ import heapq
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from ndnweave.caching.on_path import SLICES
 from ndnweave.controller.planner import protection
@@ -29,6 +28,8 @@ class Room:
         self._prices = np.zeros((len(capacity), SLICES))
         for at, router in enumerate(problem.routers):
             if router in savings:
+                from scipy.optimize import isotonic_regression  # slow to import
+
                 falling = isotonic_regression(savings[router], increasing=False).x
                 floored = np.maximum(falling, falling.mean() * _LEAST_PRICE)
                 self._prices[at] = floored / self._width[at] * 1e6

@@ -12,6 +12,7 @@ from ndnweave.wire import names
 from ndnweave.wire.packets import coded_data
 
 from rig.memory import MemoryFile, MemoryNetwork
+from rig.rounds import rounds
 from rig.scenarios import line, random_scenario
 from rig.stock import consume
 
@@ -68,7 +69,7 @@ def test_twenty_clients_of_a_new_file_draw_one_copy(spacing, cache):
     assert network.tallies()["origin", "hub"] == 400_000
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", rounds(range(6), 2))
 def test_where_everything_fits_no_symbol_crosses_a_link_twice(seed):
     scenario, rng = random_scenario(seed), Random(seed)
     room = sum(content.layout.chunks * content.layout.chunk_bytes for content in scenario.contents)
