@@ -1,12 +1,13 @@
 """What a router does for older releases. Nothing else in it knows of them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ndnweave.control.fields import split_version
 from ndnweave.control.legacy import Inventory, ProtectedRows
 from ndnweave.control.messages import CacheEntry, KnownServer, PrefixRoute, Route, Routing
 from ndnweave.faces.face import Face
+from ndnweave.router.strategies.view import RouterView
 from ndnweave.wire import names
 
 
@@ -17,13 +18,14 @@ def with_folders(routing: Routing) -> Routing:
     return routing.model_copy(update={"folders": {"/": PrefixRoute(via=[], ask=True)}})
 
 
-def server_face(
-    registered: Callable[[bytes], Face | None], request: names.Request, route: Route | PrefixRoute
-) -> Face | None:
-    """A server of release 0.1 does not say who it is, but registers each content and version."""
-    if request.versioned or not isinstance(route, Route):
-        return registered(request.versioned or request.content)
-    return registered(names.versioned(request.content, route.version))
+def server_faces(
+    tables: RouterView, request: names.Request, route: Route | PrefixRoute
+) -> Iterator[Face | None]:
+    """A server of release 0.1 does not say who it is, but registers each content and version.
+    A controller of that release does not say which server, so each one here is tried."""
+    known = names.versioned(request.content, route.version) if isinstance(route, Route) else None
+    yield tables.fib.exact(request.versioned or known or request.content)
+    yield from () if route.servers else tables.routes.servers.values()
 
 
 def inventory(

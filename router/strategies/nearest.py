@@ -190,9 +190,9 @@ class Nearest(ContentStrategy):
             for server in hops.spec.servers:
                 if (face := tables.routes.servers.get(server)) and face not in tried:
                     return quota, face
-            face = legacy.server_face(tables.fib.exact, request, hops.spec)
-            if face and face not in tried:
-                return quota, face
+            for face in legacy.server_faces(tables, request, hops.spec):
+                if face and face not in tried:
+                    return quota, face
         return None
 
 

@@ -52,10 +52,11 @@ class Network:
         (files := self.folder / "files").mkdir()
         for name, plain in FILES.items():
             (files / name).write_bytes(plain)
-        scenario = line("edge", "origin", size=SIZE, chunks=CHUNKS, caches={"edge": SIZE})
-        (self.folder / "s.json").write_text(
-            json.dumps(replace(scenario, protect=protect).to_json())
-        )
+        room = SIZE if protect is None else SIZE * len(FILES)
+        scenario = line("edge", "origin", size=SIZE, chunks=CHUNKS, caches={"edge": room})
+        contents = tuple(replace(content, protect=protect) for content in scenario.contents)
+        scenario = replace(scenario, contents=contents, protect=protect)
+        (self.folder / "s.json").write_text(json.dumps(scenario.to_json()))
         output(*released, "keygen", "/lab", "--out", self.folder / "lab")
         daemons.spawn([*self.program["controller"], "broker", "--listen", self.url])
         self._start("controller", "controller", self.folder / "s.json")
@@ -157,10 +158,10 @@ def test_the_state_of_a_server_of_release_0_2_opens_whole(daemons, installed):
     network.fetch("unplanned")
     server.terminate()
     assert server.wait() == 0
-    store, layout = DigestStore(state), Layout(SIZE, default_chunks(SIZE))
-    for name in FILES:
+    store = DigestStore(state)
+    for name, chunks in {"file": CHUNKS, "unplanned": default_chunks(SIZE)}.items():
         file = (network.folder / "files" / name).resolve()
-        assert store.claim(bytes(file), Identity.of(file.stat()), layout)
+        assert store.claim(bytes(file), Identity.of(file.stat()), Layout(SIZE, chunks))
 
 
 def flags(program, *command):
