@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from rig.processes import NDNWEAVE, accepts, free_port, ndnweave, wait_for
+from rig.processes import accepts, free_port, ndnweave, wait_for
 
 
 def program(name):
@@ -19,7 +19,7 @@ class Broker:
     def __init__(self, daemons, kind):
         self._daemons, self.port = daemons, free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
-        self._command = [*NDNWEAVE, "broker", "--listen", self.url]
+        self._command = None
         if kind == "mosquitto":
             configuration = daemons.folder / "mosquitto.conf"
             configuration.write_text(f"listener {self.port} 127.0.0.1\nallow_anonymous true\n")
@@ -27,7 +27,10 @@ class Broker:
         self.start()
 
     def start(self):
-        self.process = self._daemons.spawn(self._command)
+        if self._command:
+            self.process = self._daemons.spawn(self._command)
+        else:
+            self.process = self._daemons.start("broker", "--listen", self.url)
         wait_for(lambda: accepts(self.port))
 
     def status(self):

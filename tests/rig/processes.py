@@ -7,19 +7,38 @@ import random
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from itertools import cycle, islice
+from pathlib import Path
 
 import psutil
 
+from rig.warm import Forked
+
 NDNWEAVE = [sys.executable, "-P", "-m", "ndnweave"]
+_FORKS = sys.platform == "linux" and "PYTEST_VERSION" in os.environ
+"""Benchmarks time whole commands, imports included."""
 
 
 def ndnweave(*arguments, timeout=200, **options):
     command = [*NDNWEAVE, *map(str, arguments)]
+    if _FORKS and options.keys() <= {"cwd"}:
+        return _run_forked(command, timeout, **options)
     options.setdefault("text", True)
     return subprocess.run(command, capture_output=True, timeout=timeout, check=False, **options)
+
+
+def _run_forked(command, timeout, cwd=None):
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = Path(folder, "stdout"), Path(folder, "stderr")
+        process = Forked(command[len(NDNWEAVE) :], *outputs, cwd)
+        try:
+            status = process.wait(timeout)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(command, status, *(o.read_text() for o in outputs))
 
 
 def wait_for(condition, seconds=60):
@@ -91,8 +110,14 @@ class Daemons:
         self._started.append(process)
         return process
 
-    def start(self, *arguments):
-        return self.spawn([*self.program, *arguments])
+    def start(self, *arguments, afresh=False):
+        """A forked process holds all roles' imports, so memory is measured in one begun afresh."""
+        if afresh or not _FORKS or self.program != NDNWEAVE:
+            return self.spawn([*self.program, *arguments])
+        (log := self.folder / f"daemon-{len(self._started)}.log").touch()
+        self._started.append(process := Forked(list(map(str, arguments)), log, log))
+        process.log = log
+        return process
 
     def testbed(self, scenario, *options):
         return UpTestbed(self, scenario, options)

@@ -66,7 +66,7 @@ def ask(url, path, method="GET", **headers):
 
 
 def start_gateway(daemons, router, *options):
-    gateway = daemons.start("gateway", "--router", router, "--listen=0", *options)
+    gateway = daemons.start("gateway", "--router", router, "--listen=0", *options, afresh=True)
     gateway.url = wait_for(lambda: re.search(r"^http://\S+\n", gateway.log.read_text(), re.M))[0][
         :-1
     ]

@@ -49,7 +49,7 @@ def test_a_flood_leaves_the_router_small_and_an_honest_client_served(daemons, so
     (folder / "file").write_bytes(plain)
     with socket.create_server(("127.0.0.1", 0)) as void:
         route = "--route", "/void", f"tcp://127.0.0.1:{void.getsockname()[1]}"
-        router = daemons.start("router", "--name=r", "--listen", uri, *route)
+        router = daemons.start("router", "--name=r", "--listen", uri, *route, afresh=True)
         upstream = discard(void.accept()[0])
     server = daemons.start("server", folder, "--prefix=/", "--router", uri)
     wait_for(lambda: "publishing" in server.log.read_text())
