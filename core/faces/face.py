@@ -7,7 +7,7 @@ those bytes and back. A face is what a state machine knows of both.
 import logging
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from typing import Protocol, cast
@@ -97,13 +97,12 @@ class LinkService:
 
     def __init__(self, transport: Transport) -> None:
         self.transport = transport
+        self.send: Callable[[bytes], bool] = transport.send
+        """Bound, and no method, since a call more for each packet costs a router 2%."""
 
     @property
     def is_reliable(self) -> bool:
         return not self.transport.is_lossy
-
-    def send(self, wire: bytes) -> bool:
-        return self.transport.send(wire)
 
     def receive(self, received: Received, now: float) -> Sequence[Packet]:
         """Decode what is still bytes. A malformed packet is counted, and dropped."""

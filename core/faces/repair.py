@@ -45,6 +45,7 @@ class ReliableLinkService(LinkService):
 
     def __init__(self, transport: Transport, timers: Timers) -> None:
         super().__init__(transport)
+        self.send = self._send_packet
         self._fragmenter, self._timers = Fragmenter(transport.mtu, secrets.randbits(63)), timers
         self._reassembler = Reassembler()
         self.is_on = False
@@ -64,7 +65,7 @@ class ReliableLinkService(LinkService):
     def is_reliable(self) -> bool:
         return self.is_on
 
-    def send(self, wire: bytes) -> bool:
+    def _send_packet(self, wire: bytes) -> bool:
         now, face = self._timers.time(), self.transport.face
         if not face.up or self.transport.is_full:
             face.counters.dropped += face.up

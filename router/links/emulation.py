@@ -5,7 +5,7 @@ from collections import deque
 from random import Random
 
 from ndnweave.control.messages import Conditions, Emulation
-from ndnweave.faces.face import Face, Transport
+from ndnweave.faces.face import Face, LinkService, Transport
 from ndnweave.faces.repair import ReliableLinkService, Timers
 from ndnweave.router.state import State
 
@@ -59,11 +59,11 @@ def emulate(tables: State, message: Emulation, timers: Timers | None = None) -> 
     links, rng = tables.links, Random(f"{message.seed} {tables.router}")
 
     def shape(face: Face) -> None:
-        if conditions := message.links.get(face.neighbour or ""):
+        if link := message.links.get(face.neighbour or ""):
             loop = timers or asyncio.get_running_loop()
-            face.link.transport = Shaper(face.transport, conditions, rng, loop)
-            if conditions.loss and not isinstance(face.link, ReliableLinkService):
-                face.link = ReliableLinkService(face.transport, loop)
+            face.link.transport = wire = Shaper(face.transport, link, rng, loop)
+            if not isinstance(face.link, ReliableLinkService):  # which keeps its sequence numbers
+                face.link = ReliableLinkService(wire, loop) if link.loss else LinkService(wire)
 
     tables.shared.enabled = message.share
     links.on_adopted, links.cut = shape, set(message.cut)

@@ -115,9 +115,9 @@ class RowStore(Store):
     def read(self, row: Symbol, generation: int, name: bytes = b"") -> Found:
         """A symbol of a flow entry's row. With a `name`, in a packet of that name."""
         version = self.versions.get(row.flow.versioned)
-        if version is None or (held := version.rows.get(row.prefix)) is None:
+        if version is None or row.prefix not in version.rows:
             return None
-        if data := self._read(version, held, generation, name):
+        if data := self._read(version, version.rows[row.prefix], generation, name):
             self.hit_bytes += data.end - data.start - data.chunks
         return data
 
@@ -130,8 +130,11 @@ class RowStore(Store):
     def insert(self, data: Data, now: float) -> None:
         """A symbol of a planned row, under the row's name. Others come by `admission.py`."""
         prefix, generation = names.split(data.name)
+        self.fill(prefix, int.from_bytes(generation), data)
+
+    def fill(self, prefix: bytes, generation: int, data: Data) -> None:
         if planned := self._planned.get(prefix):
-            self._write(*planned, int.from_bytes(generation), data)
+            self._write(*planned, generation, data)
 
     def write(
         self, versioned: bytes, layout: Layout, prefix: bytes, generation: int, data: Data
@@ -204,12 +207,13 @@ class RowStore(Store):
     def _recoder(self, version: CachedVersion, generation: int) -> Recoder | None:
         """With rank m, a cache can make any symbol."""
         key, chunks = (version.name, generation), version.layout.chunks
-        if key not in self._recoders:
-            rows = [row for row in version.rows.values() if row.has(generation)]
-            read = (self._read(version, row, generation) for row in rows * (len(rows) >= chunks))
-            if made := Recoder.of((data.content for data in read if data), chunks):
-                self._recoders[key] = made
-        return self._recoders.get(key)
+        if key in self._recoders:
+            return self._recoders[key]
+        rows = [row for row in version.rows.values() if row.has(generation)]
+        read = (self._read(version, row, generation) for row in rows)
+        if len(rows) >= chunks and (made := Recoder.of((d.content for d in read if d), chunks)):
+            return self._recoders.setdefault(key, made)
+        return None
 
     def _read(
         self, version: CachedVersion, row: Row, generation: int, name: bytes = b""

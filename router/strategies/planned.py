@@ -131,7 +131,7 @@ class _Input:
         if not _fits(data, source, generation):
             return self.on_nack(Reason.NONE, now)
         if source.cached:  # step 7
-            self.strategy.tables.cache.insert(data, now)
+            self.strategy.tables.cache.fill(source.prefix, generation, data)
         if self.mix.open:
             self.strategy.supply(self.mix, self.index, data, now)
         return None

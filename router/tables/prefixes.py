@@ -36,9 +36,5 @@ class PrefixIndex:
         if len(self._lengths) > _FEW_LENGTHS:
             return [prefix for prefix in names.prefixes(name) if prefix in counts]
         # Trying each length is quicker than parsing. Equal bytes are equal components.
-        found = []
-        for length in self._lengths:
-            if length <= len(name) and name[:length] in counts:
-                found.append(name[:length])
-        found.sort(reverse=True)
-        return found
+        found = [name[:n] for n in self._lengths if n <= len(name) and name[:n] in counts]
+        return sorted(found, reverse=True)
