@@ -76,7 +76,7 @@ def freeze(network, controller):
     return thaw
 
 
-@pytest.mark.parametrize("objective", ["shared", "independent"])
+@pytest.mark.parametrize("objective", rounds(["shared", "independent"], 1))
 def test_the_joint_plan_is_nearly_as_cheap_and_the_links_carry_it(tmp_path, objective):
     catalogue = {"count": 200, "size": 160, "chunks": 16}
     scenario = generated(tmp_path, "geant", cache="1%", catalogue=catalogue)
@@ -102,7 +102,7 @@ def test_a_controller_hears_and_configures_only_its_own_routers(tmp_path):
     assert all(router.domain != "d1" for router in scenario.routers if router.name in told)
 
 
-@pytest.mark.parametrize("objective", ["shared", "independent"])
+@pytest.mark.parametrize("objective", rounds(["shared", "independent"], 1))
 def test_under_steady_learned_demand_the_leases_settle_and_no_chunk_moves(objective):
     scenario = in_domains(mesh(5, None, cache=800, size=800, files=4), 3)
     contents = (replace(c, servers=(f"r{at % 2}",)) for at, c in enumerate(scenario.contents))

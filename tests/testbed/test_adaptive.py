@@ -48,7 +48,7 @@ def test_on_geant_it_beats_the_strongest_baseline():
     assert adaptive < min(0.85 * lru, strongest)
 
 
-@pytest.mark.parametrize("workload", ["shift", "flash"])
+@pytest.mark.parametrize("workload", rounds(["shift", "flash"], 1))
 def test_sudden_changes_cost_no_more_than_under_lru(workload):
     arguments = f"--workload={workload}", "--requests=3000", "--set=zipf=0.8"
     lru, adaptive = costs(CASES / "bursty.toml", arguments, "lce", "adaptive")
