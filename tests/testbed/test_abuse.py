@@ -189,7 +189,7 @@ async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
                     )
                     if generation * 32_000 > (kill - 1) * size // 200:
                         row.drop(generation)  # so that the next run has writing to do here
-        stored.close()
+        stored._open.clear()  # which closes its files
         assert checked
 
     async def whole_fetch():
