@@ -180,11 +180,13 @@ class Replicator:
         wanted = (row.prefix + names.segment(at) for at, rows in lacking for row in rows)
 
         def take(index: int, data: Data) -> None:
-            prefix, generation = names.split(data.name)
+            prefix, segment = names.split(data.name)
+            generation = int.from_bytes(segment)
             is_right = data.content[: data.chunks] == names.request_of(prefix).argument
-            if not (is_right and flow.layout.fits(int.from_bytes(generation), len(data.content))):
+            if not (is_right and flow.layout.fits(generation, len(data.content))):
                 raise Failure("a symbol is not the one that was asked for")
-            self._cache.insert(data, self._spend(len(data.content)))
+            self._cache.fill(prefix, generation, data)
+            self._spend(len(data.content))
             flow.fill.obtained += 1
 
         room = partial(self._room, flow)
@@ -193,11 +195,12 @@ class Replicator:
 
     def _recode(self, flow: FlowEntry, generation: int, rows: list[Symbol], plain: bytes) -> None:
         """A row is made only from a generation that matches its digest."""
-        chunks, now = flow.layout.chunks, self._spend(len(plain))
+        chunks = flow.layout.chunks
+        self._spend(len(plain))
         for row in rows:
             made = encode(names.request_of(row.prefix).argument, split(plain, chunks))
             name = row.prefix + names.segment(generation)
-            self._cache.insert(coded_data(name, made, chunks), now)
+            self._cache.fill(row.prefix, generation, coded_data(name, made, chunks))
         self._doubted.get(flow.versioned, set()).discard(generation)
 
     def _room(self, flow: FlowEntry) -> int:
@@ -206,11 +209,10 @@ class Replicator:
         is_free = self._free_at <= self._consumer.fetcher.now
         return max(WINDOW_BYTES, flow.layout.stride) * is_free
 
-    def _spend(self, size: int) -> float:
-        """Count bytes against the rate. A tick's unused share carries over. Returns the time."""
+    def _spend(self, size: int) -> None:
+        """Count bytes against the rate. A tick's unused share carries over."""
         now = self._consumer.fetcher.now
         self._free_at = max(self._free_at, now - TICK) + size / self._rate
-        return now
 
     def _lacking(self, flow: FlowEntry) -> Iterator[tuple[int, list[Symbol]]]:
         """Generations, each with its rows that are not here or are in doubt."""

@@ -96,9 +96,12 @@ class LinkService:
     """Passes packets to a transport as they are. `repair.py` has the one for lossy links."""
 
     def __init__(self, transport: Transport) -> None:
+        self.use(transport)
+
+    def use(self, transport: Transport) -> None:
         self.transport = transport
         self.send: Callable[[bytes], bool] = transport.send
-        """Bound, and no method, since a call more for each packet costs a router 2%."""
+        """Bound, and no method, which spares each packet a call."""
 
     @property
     def is_reliable(self) -> bool:

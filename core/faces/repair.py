@@ -45,7 +45,6 @@ class ReliableLinkService(LinkService):
 
     def __init__(self, transport: Transport, timers: Timers) -> None:
         super().__init__(transport)
-        self.send = self._send_packet
         self._fragmenter, self._timers = Fragmenter(transport.mtu, secrets.randbits(63)), timers
         self._reassembler = Reassembler()
         self.is_on = False
@@ -60,6 +59,9 @@ class ReliableLinkService(LinkService):
         """When each was last asked for, and how often."""
         self._rtt, self._variation = 0.1, 0.0
         self._alarm = inf
+
+    def use(self, transport: Transport) -> None:
+        self.transport, self.send = transport, self._send_packet
 
     @property
     def is_reliable(self) -> bool:

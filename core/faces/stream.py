@@ -9,7 +9,7 @@ from ndnweave.faces.face import Face, LinkService, Transport
 from ndnweave.faces.uri import FaceUri, is_loopback
 from ndnweave.wire.decoding import scan
 from ndnweave.wire.packets import LP_PACKET, MAX_PACKET, on_link
-from ndnweave.wire.tlv import Malformed
+from ndnweave.wire.tlv import Buffer, Malformed
 
 MARKING_BYTES = 64 << 10
 """With this much unsent, a packet in each interval gets a congestion mark. It is NFD's figure:
@@ -23,6 +23,8 @@ _MARKING_INTERVAL = 0.1
 """As in NFD."""
 _BATCH = 64
 """Packets between two writes: few enough that the next process has work meanwhile."""
+_READ_BYTES = 256 << 10
+"""At once, as uvloop has it."""
 _WORTH_A_COPY = 4096
 """Packets that are no longer on average are joined, and others written from where they lie."""
 
@@ -34,6 +36,8 @@ class _Turn:
     def __init__(self) -> None:
         self.reading = False
         self.writers: list[StreamTransport] = []
+        self.buffer = memoryview(bytearray(2 * _READ_BYTES))
+        """All faces read into this, behind what their last read left, which spares two copies."""
 
 
 class _Thread(threading.local):
@@ -43,7 +47,7 @@ class _Thread(threading.local):
         self.turn = _Turn()
 
 
-class StreamTransport(Transport, asyncio.Protocol):
+class StreamTransport(Transport, asyncio.BufferedProtocol):
     """Writes once for each batch of packets that any face reads."""
 
     _thread = _Thread()
@@ -81,10 +85,16 @@ class StreamTransport(Transport, asyncio.Protocol):
         self.face.on_down(time.monotonic())
         self.closed.set()
 
-    def data_received(self, data: bytes) -> None:
-        self.face.counters.in_bytes += len(data)
-        if self._unread:
-            data = self._unread + data
+    def get_buffer(self, sizehint: int) -> memoryview:
+        buffer, start = self._turn.buffer, len(self._unread)
+        buffer[:start] = self._unread
+        return buffer[start : start + _READ_BYTES]
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.face.counters.in_bytes += nbytes
+        self._deliver(self._turn.buffer[: len(self._unread) + nbytes])
+
+    def _deliver(self, data: Buffer) -> None:
         at, now, turn = 0, time.monotonic(), self._turn
         while at < len(data) and self.face.up:
             if self.face.congested and self.face.may_pause:
@@ -105,7 +115,7 @@ class StreamTransport(Transport, asyncio.Protocol):
                 turn.reading = False
                 while turn.writers:
                     turn.writers.pop(0).flush()
-        self._unread = data[at:]
+        self._unread = bytes(data[at:])
         return None
 
     def send(self, wire: bytes) -> bool:
@@ -165,7 +175,7 @@ class StreamTransport(Transport, asyncio.Protocol):
         if not self._reading:
             self._reading = True
             self._transport.resume_reading()
-            self.data_received(b"")
+            self._deliver(self._unread)
 
     def _marked(self, wire: bytes) -> bytes:
         if (now := time.monotonic()) < self._next_mark or wire[0] == LP_PACKET:

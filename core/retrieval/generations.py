@@ -89,7 +89,7 @@ class Generations(VersionTask[int]):
         generation, is_useful = self._open[request.index], False
         if data.end - data.start == generation.symbol_bytes:
             generation.received.append((request.name, symbol := data.content))
-            is_useful = bool(generation.decoder.missing) and generation.decoder.add(symbol)
+            is_useful = generation.decoder.missing > 0 and generation.decoder.add(symbol)
         generation.pending -= 1
         if not generation.pending:
             is_useful |= self._settle(generation, now, RETRY_DELAY * (request.repair > is_useful))

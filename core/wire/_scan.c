@@ -217,10 +217,7 @@ static PyObject *decode(const uint8_t *wire, size_t body, size_t size) {
     return (wire[0] == 5 ? interest : data)(wire, size, name, last);
 }
 
-static PyObject *scan(PyObject *module, PyObject *args) {
-    const uint8_t *stream;
-    Py_ssize_t size, first, most;
-    if (!PyArg_ParseTuple(args, "y#nn", &stream, &size, &first, &most)) return NULL;
+static PyObject *cut(const uint8_t *stream, Py_ssize_t size, Py_ssize_t first, Py_ssize_t most) {
     if (!malformed || first < 0)
         return PyErr_Format(PyExc_ValueError, "scan needs use() first, and a position from 0");
     PyObject *found = PyList_New(0);
@@ -242,6 +239,15 @@ static PyObject *scan(PyObject *module, PyObject *args) {
         at = body + length;
     }
     return found ? Py_BuildValue("Nn", found, (Py_ssize_t)at) : NULL;
+}
+
+static PyObject *scan(PyObject *module, PyObject *args) {
+    Py_buffer stream;
+    Py_ssize_t first, most;
+    if (!PyArg_ParseTuple(args, "y*nn", &stream, &first, &most)) return NULL;
+    PyObject *found = cut(stream.buf, stream.len, first, most);
+    PyBuffer_Release(&stream);
+    return found;
 }
 
 static PyObject *use(PyObject *module, PyObject *args) {

@@ -6,14 +6,14 @@ from contextlib import suppress
 from ndnweave.wire import names
 from ndnweave.wire import packets as types
 from ndnweave.wire.packets import Data, Interest, Nack, Packet, Selector
-from ndnweave.wire.tlv import Malformed, element, elements, fields, header, read_number
+from ndnweave.wire.tlv import Buffer, Malformed, element, elements, fields, header, read_number
 
 _OLD_DELEGATION = 31
 
-Scan = Callable[[bytes, int, int], tuple[list[Packet | bytes], int]]
+Scan = Callable[[Buffer, int, int], tuple[list[Packet | bytes], int]]
 
 
-def scan_in_python(stream: bytes, at: int, most: int) -> tuple[list[Packet | bytes], int]:
+def scan_in_python(stream: Buffer, at: int, most: int) -> tuple[list[Packet | bytes], int]:
     """Cut up to `most` whole packets from a stream, and say where the next one starts.
 
     The C scanner returns those that it could decode as packets. Raises `Malformed` if the first
@@ -31,7 +31,7 @@ def scan_in_python(stream: bytes, at: int, most: int) -> tuple[list[Packet | byt
             raise Malformed("a packet of unknown type, or of more than 8,800 bytes")
         if end > len(stream):
             break
-        found.append(stream[at:end])
+        found.append(bytes(stream[at:end]))
         at = end
     return found, at
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+Buffer = bytes | memoryview
+
 
 class Malformed(ValueError):
     """The bytes are not what the packet format allows."""
@@ -36,7 +38,7 @@ def read_number(value: bytes) -> int:
     return int.from_bytes(value)
 
 
-def header(wire: bytes, at: int) -> tuple[int, int, int]:
+def header(wire: Buffer, at: int) -> tuple[int, int, int]:
     """The type of the element at `at`, and where its value starts and ends.
 
     Raises IndexError, or gives an end past that of `wire`, when the bytes stop early.

@@ -5,7 +5,7 @@ from collections import deque
 from random import Random
 
 from ndnweave.control.messages import Conditions, Emulation
-from ndnweave.faces.face import Face, LinkService, Transport
+from ndnweave.faces.face import Face, Transport
 from ndnweave.faces.repair import ReliableLinkService, Timers
 from ndnweave.router.state import State
 
@@ -61,9 +61,9 @@ def emulate(tables: State, message: Emulation, timers: Timers | None = None) -> 
     def shape(face: Face) -> None:
         if link := message.links.get(face.neighbour or ""):
             loop = timers or asyncio.get_running_loop()
-            face.link.transport = wire = Shaper(face.transport, link, rng, loop)
-            if not isinstance(face.link, ReliableLinkService):  # which keeps its sequence numbers
-                face.link = ReliableLinkService(wire, loop) if link.loss else LinkService(wire)
+            face.link.use(Shaper(face.transport, link, rng, loop))
+            if link.loss and not isinstance(face.link, ReliableLinkService):
+                face.link = ReliableLinkService(face.transport, loop)
 
     tables.shared.enabled = message.share
     links.on_adopted, links.cut = shape, set(message.cut)

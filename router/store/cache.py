@@ -127,12 +127,8 @@ class RowStore(Store):
 
     # Writing.
 
-    def insert(self, data: Data, now: float) -> None:
-        """A symbol of a planned row, under the row's name. Others come by `admission.py`."""
-        prefix, generation = names.split(data.name)
-        self.fill(prefix, int.from_bytes(generation), data)
-
     def fill(self, prefix: bytes, generation: int, data: Data) -> None:
+        """A symbol of a planned row. Others come by `admission.py`."""
         if planned := self._planned.get(prefix):
             self._write(*planned, generation, data)
 

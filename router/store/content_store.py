@@ -19,7 +19,7 @@ _CANDIDATES = 64
 
 
 class ContentStore(Store):
-    """Every plain packet passes here, and `cachetools` would take several times as long."""
+    """Plain Data by name. Every plain packet passes here, so its LRU is a bare `OrderedDict`."""
 
     def __init__(self, capacity: int = DEFAULT_BYTES) -> None:
         self.capacity = capacity

@@ -44,7 +44,9 @@ async def test_packets_are_framed_however_the_stream_is_cut():
         both = INTEREST + DATA + INTEREST
         for size in (1, 2, 3, 7, 5000):
             for start in range(0, len(both), size):
-                face.data_received(both[start : start + size])
+                part = both[start : start + size]
+                face.get_buffer(-1)[: len(part)] = part
+                face.buffer_updated(len(part))
         face.close()
     assert seen.packets == [INTEREST, DATA, INTEREST] * 5
 

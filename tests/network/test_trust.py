@@ -152,11 +152,9 @@ def test_a_corrupt_cache_spoils_no_fetch_and_heals(name, cache, cost, coding):
     tables = network.routers[cache].tables
     (row,) = tables.flows.active[0].rows
     for generation in (1, 4, 9):
-        good, name = (
-            tables.cache.read(row, generation).content,
-            row.prefix + names.segment(generation),
-        )
-        tables.cache.insert(coded_data(name, bytes(good[:-1]) + bytes([good[-1] ^ 1]), 2), 0)
+        good = tables.cache.read(row, generation).content
+        wrong = coded_data(b"", bytes(good[:-1]) + bytes([good[-1] ^ 1]), 2)
+        tables.cache.fill(row.prefix, generation, wrong)
     assert network.round() > 1.1 * cost * 0.08
     network.clock.run(6)
     drops = [message for message in network.broker.log if isinstance(message, Drop)]
