@@ -4,7 +4,6 @@ import os
 from typing import BinaryIO
 
 from ndnweave.client.connection import Connection
-from ndnweave.client.folders.listing import explain
 from ndnweave.client.output import Progress, open_sink
 from ndnweave.retrieval.download import Fetched
 from ndnweave.retrieval.queries import Unknown
@@ -33,4 +32,6 @@ async def fetch(
             try:
                 return await reader.fetch(content, sink)
             except Unknown as error:
+                from ndnweave.client.folders.listing import explain  # seldom needed
+
                 raise await explain(reader, content, error) from None

@@ -17,7 +17,6 @@ from ndnweave.daemon import lifecycle
 from ndnweave.daemon.settings import daemon_options, metrics_option
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
-from ndnweave.faces.datagram import DEFAULT_MTU
 from ndnweave.faces.moderation import Moderator
 from ndnweave.faces.uri import FaceUri
 from ndnweave.router.links.outgoing import OutgoingFace
@@ -135,7 +134,7 @@ async def _serve(router: Router, where: _Sockets) -> None:
 @click.option(
     "--mtu",
     type=click.IntRange(MIN_MTU, MAX_PACKET),
-    default=DEFAULT_MTU,
+    default=sockets.DEFAULT_MTU,
     show_default=True,
     help="The most bytes in a UDP datagram.",
 )

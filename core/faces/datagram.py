@@ -11,8 +11,6 @@ from ndnweave.faces.face import Face, Persistency, Transport
 from ndnweave.faces.repair import ReliableLinkService
 from ndnweave.faces.uri import FaceUri
 
-DEFAULT_MTU = 1452
-"""The UDP payload that fits in an Ethernet frame, over IPv6 too."""
 IDLE_SECONDS = 600.0
 """After which a peer that dialled is forgotten, as in NFD."""
 _BUFFER_BYTES = 4 << 20

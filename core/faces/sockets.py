@@ -10,15 +10,19 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from ndnweave.errors import Failure, cause_of
-from ndnweave.faces.datagram import DEFAULT_MTU, Channel, DatagramTransport
 from ndnweave.faces.face import Endpoint, Face, Persistency
 from ndnweave.faces.stream import StreamTransport
 from ndnweave.faces.uri import FaceUri
 from ndnweave.wire.packets import LP_PACKET
 
+if TYPE_CHECKING:
+    from ndnweave.faces.datagram import DatagramTransport
+
+DEFAULT_MTU = 1452
+"""The UDP payload that fits in an Ethernet frame, over IPv6 too."""
 CONNECT_SECONDS = 3.0
 """Long enough for one lost SYN."""
 _REFUSAL_SECONDS = 0.02
@@ -26,12 +30,9 @@ _REFUSAL_SECONDS = 0.02
 log = logging.getLogger(__name__)
 
 
-Connected = StreamTransport | DatagramTransport
-
-
 async def connect(
     uri: FaceUri, endpoint: Endpoint | Face, mtu: int = DEFAULT_MTU, *, patient: bool = False
-) -> Connected:
+) -> "StreamTransport | DatagramTransport":
     """Make one connection. Raises OSError when nothing answers, unless it is `patient` UDP.
 
     An endpoint gets a new face for it. A face that is given carries on over it.
@@ -39,6 +40,8 @@ async def connect(
     loop = asyncio.get_running_loop()
     face = endpoint if isinstance(endpoint, Face) else Face(endpoint, Persistency.PERSISTENT)
     if uri.udp:
+        from ndnweave.faces.datagram import Channel  # most clients start sooner without it
+
         channel = Channel(lambda: face, mtu, dialled=True, patient=patient)
         await loop.create_datagram_endpoint(lambda: channel, remote_addr=(uri.host, uri.port))
         # UDP has no handshake, but a host where nothing listens refuses an empty link packet.
@@ -95,6 +98,8 @@ async def listen(
     server: asyncio.Server | asyncio.DatagramTransport
     try:
         if uri.udp:
+            from ndnweave.faces.datagram import Channel
+
             channel = Channel(new_face, mtu, dialled=False)
             server, _ = await loop.create_datagram_endpoint(lambda: channel, (uri.host, uri.port))
             uri = FaceUri.parse(channel.uri) if not uri.port else uri

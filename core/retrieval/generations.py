@@ -87,8 +87,8 @@ class Generations(VersionTask[int]):
         if request.index == _LIST:
             return self._on_list(holders.decode(bytes(data.content)), now)
         generation, is_useful = self._open[request.index], False
-        if data.end - data.start == generation.symbol_bytes:
-            generation.received.append((request.name, symbol := data.content))
+        if len(symbol := memoryview(data.wire)[data.start : data.end]) == generation.symbol_bytes:
+            generation.received.append((request.name, symbol))
             is_useful = generation.decoder.missing > 0 and generation.decoder.add(symbol)
         generation.pending -= 1
         if not generation.pending:

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from math import inf
 from random import Random
+from struct import unpack
 from typing import Any, Generic, TypeVar
 
 from ndnweave.errors import Failure
@@ -140,12 +141,11 @@ class Pipeline:
     def start(self, task: Task[Any], batch: list[bytes], index: int, now: float) -> None:
         """As `express`, for many new requests. This is the path that most Interests take."""
         face, pending, due = self.face, self.pending, now + task.path.timer.timeout
-        nonces = self.rng.randbytes(4 * len(batch))
-        for at, name in enumerate(batch):
+        nonces = unpack("4s" * len(batch), self.rng.randbytes(4 * len(batch)))
+        for name, nonce in zip(batch, nonces, strict=True):
             if face is None or name in pending:
                 self.express(Request(name, task, index), now)
             else:
-                nonce = nonces[4 * at : 4 * at + 4]
                 pending[name] = Request(name, task, index, nonce, now, now, due)
                 task.out += 1
                 face.link.send(make_interest(name, nonce))

@@ -32,6 +32,8 @@ PATH_HEADER = 952
 _DIGEST_INFO = bytes.fromhex("16031b0100")  # SignatureInfo: DigestSha256
 _DIGEST_HEADER = bytes((SIGNATURE_VALUE, 32))
 _NO_CACHE = element(CACHE_POLICY, number(CACHE_POLICY + 1, 1))
+_SHORT_HEADS = [bytes((INTEREST, size + 8, NAME, size)) for size in range(245)]
+"""Of an Interest with only a name and a nonce, by the name's length."""
 _MARK = number(CONGESTION_MARK, 1)
 
 
@@ -156,7 +158,7 @@ def make_interest(
     """Encode an Interest. With `discover`, it asks for fresh Data under `name`."""
     size = len(name)
     if size < 245 and lifetime == DEFAULT_LIFETIME and not discover:
-        return b"\x05%c\x07%c%b\x0a\x04%b" % (size + 8, size, name, nonce)
+        return b"".join((_SHORT_HEADS[size], name, b"\x0a\x04", nonce))
     body = element(NAME, name)
     if discover:
         body += bytes((CAN_BE_PREFIX, 0, MUST_BE_FRESH, 0))
