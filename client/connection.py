@@ -20,7 +20,9 @@ from ndnweave.retrieval.queries import IsTrusted
 from ndnweave.retrieval.sink import Sink
 from ndnweave.retrieval.task import FetchOptions, PathState
 
-LAST_KNOWN = "note: no server could be reached, so this is the last known version, from caches"
+LAST_KNOWN = (
+    "note: no server could be reached that vouches for it, so this is the last known version"
+)
 _TICK = 0.05
 """A loss is found at a tick, so they are closer than a daemon's."""
 _REDIAL_SECONDS = 0.2

@@ -6,7 +6,7 @@ from typing import BinaryIO
 from ndnweave.client.connection import Connection
 from ndnweave.client.output import Progress, open_sink
 from ndnweave.retrieval.download import Fetched
-from ndnweave.retrieval.queries import Unknown
+from ndnweave.retrieval.queries import Absent
 from ndnweave.wire import names
 
 
@@ -31,7 +31,7 @@ async def fetch(
             reader = await connection.reader()
             try:
                 return await reader.fetch(content, sink)
-            except Unknown as error:
+            except Absent as error:
                 from ndnweave.client.folders.listing import explain  # seldom needed
 
                 raise await explain(reader, content, error) from None

@@ -1,11 +1,12 @@
 """Translates between older releases' messages and today's. Nothing else in it knows of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 
 from ndnweave.control.fields import Heartbeat, Message, versioned_name
 from ndnweave.control.legacy import MOST_NAMES, Catalogue, Inventory, Offer, Pacer
 from ndnweave.control.messages import CacheEntry, Changes, ControllerPresence, Presence, Report
+from ndnweave.controller.state.inventories import CacheRecord
 from ndnweave.controller.state.view import NetworkView
 
 LEADER_SILENCE = 2.5 * Heartbeat.REPEAT_SECONDS
@@ -27,11 +28,26 @@ def as_snapshot(offer: Offer) -> Changes | None:
     )
 
 
+def tombstones_of(page: Changes, left: int, stamp: int) -> Mapping[str, int]:
+    """An older server cannot tell a deletion from a lost disk. What it withdraws counts as deleted,
+    unless nothing would be `left`."""
+    if page.tombstones is not None:
+        return page.tombstones
+    gone = [name for name, copy in page.contents.items() if copy is None]
+    return dict.fromkeys(gone, stamp) if len(gone) < left else {}
+
+
 def protected_entries(inventory: Inventory) -> dict[str, CacheEntry]:
     return {
-        versioned_name(name, held.version): CacheEntry(held.size, held.chunks, held.rows, True)
+        versioned_name(name, held.version): CacheEntry(held.size, held.chunks, held.rows, held.rows)
         for name, held in inventory.contents.items()
     }
+
+
+def for_other_domains(cache: CacheRecord) -> Inventory | None:
+    """They get its rows in pages, if it sends any."""
+    whole = cache.whole
+    return whole.model_copy(update={"contents": {}}) if whole and cache.table.number else whole
 
 
 def unprotected_entries(
@@ -40,7 +56,7 @@ def unprotected_entries(
     """From `spare` and `held`, which name a content, but neither its version nor its layout."""
     held = report.held if report else {}
     for name in presence.spare.keys() | held.keys():
-        yield name, CacheEntry(0, 1, held.get(name, ""), False, tuple(presence.spare.get(name, ())))
+        yield name, CacheEntry(0, 1, held.get(name, ""), "", tuple(presence.spare.get(name, ())))
 
 
 def acknowledgements(presence: Presence) -> Iterator[tuple[type[Message], None, int]]:

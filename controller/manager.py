@@ -1,12 +1,12 @@
 """The reconcilers of a controller, and the order in which they run."""
 
 import logging
+from collections import deque
 from collections.abc import Callable
 from math import inf
 
 from ndnweave.control.domains import Members
-from ndnweave.control.fields import Message
-from ndnweave.control.messages import CorruptionReport, Drop, Resend
+from ndnweave.control.messages import CorruptionReport, Drop, Purge, Purged, Resend
 from ndnweave.controller import legacy
 from ndnweave.controller.domains.federation import Federation
 from ndnweave.controller.domains.peers import Peers
@@ -25,6 +25,8 @@ WARM_UP = 1.0
 """After connecting, how long to listen before acting on a network that is not complete."""
 SNAPSHOTS_WAIT = 60.0
 """And how much longer while snapshots come in: enough for a server of two million files."""
+_ANSWERS_KEPT = 8
+"""To purges. Each presence repeats them, for operators who purge at the same time."""
 _UNASKED_SECONDS = 0.5
 """Another domain's router sends its snapshot unasked when its own controller starts."""
 
@@ -39,7 +41,7 @@ class Manager:
         network: Network,
         peers: Peers,
         settings: Settings,
-        publish: Callable[[Message], None],
+        publish: Callable[..., None],
         submit: Submit,
     ) -> None:
         self._network, self._peers, self._settings = network, peers, settings
@@ -52,6 +54,9 @@ class Manager:
         self.federation = Federation(network, peers, planning, submit) if has_domains else None
         self.rollout = Rollout(network, planning, self.federation, outbox, publish, fill_rate)
         self._reconcilers: dict[str, Reconcile] = {}
+        self.purged = deque[Purged](maxlen=_ANSWERS_KEPT)
+        self.is_settled = False
+        """Whether the reconcilers had nothing left to do, with whoever is there."""
         self._warm_at = inf
         """Until it has acted: when it may."""
 
@@ -64,7 +69,7 @@ class Manager:
         for router, record in network.inventories.live().items() if federation else ():
             if router in network.owners.own:  # the other domains have missed some of its pages
                 record.table.on_gap()
-        withdrawals = Withdrawals(network, network.contents.take_withdrawn, self._publish)
+        withdrawals = Withdrawals(network, self.quarantine.caches, self._publish)
         self._reconcilers = {
             "routing": self._routes.reconcile,
             "withdrawal": withdrawals.reconcile,
@@ -86,8 +91,11 @@ class Manager:
             is_whole = network.contents.is_whole and network.knows_caches(now)
             if not (is_whole and (now >= self._warm_at or network.is_complete())):
                 return False
+        if not network.is_heard:
+            network.on_heard(now)
         self._warm_at = -inf
-        return self.retries.run(self._reconcilers, now) and network.is_complete()
+        self.is_settled = self.retries.run(self._reconcilers, now)
+        return self.is_settled and network.is_complete()
 
     def on_corruption(self, report: CorruptionReport, now: float) -> None:
         network, compiled = self._network, self.planning.compiled
@@ -103,6 +111,13 @@ class Manager:
         on_path = self._settings.caches_planned_traffic(network.scenario)
         suspects = suspects_of(report, listed, wiring, self._routes.paths, on_path)
         self.quarantine.on_report(report, [each & caches for each in suspects], len(caches), now)
+
+    def on_purge(self, order: Purge, now: float) -> None:
+        """One that comes too early is not answered, and is sent again."""
+        if self._network.is_heard and all(done.token != order.token for done in self.purged):
+            ended, published = self._network.purge(order.name, now)
+            log.warning("purged %d contents at or under %s", ended, order.name)
+            self.purged.append(Purged(token=order.token, ended=ended, published=published))
 
     def _plan(self, now: float) -> bool:
         return self.planning.reconcile(now, self.federation.terms if self.federation else Terms())
@@ -128,12 +143,13 @@ class Manager:
     def _tell_members(self, now: float) -> bool:
         own, caches = self._network.owners.own, self._network.inventories.live()
         presences = (p for router, p in self._network.presences.items() if router in own)
-        wholes = (cache.whole for router, cache in caches.items() if router in own)
+        wholes = (legacy.for_other_domains(c) for router, c in caches.items() if router in own)
         self._peers.tell(
             Members,
             presences=[presence.model_copy(update=UNNUMBERED) for presence in presences],
             inventories=[whole for whole in wholes if whole and whole.servers],
             tokens=self._routes.border_tokens(),
             acknowledged=dict(self.rollout.phases.acknowledged),
+            orphaned=sorted(self._network.contents.orphans.roots),
         )
         return True

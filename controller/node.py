@@ -69,7 +69,7 @@ class Controller(MqttEndpoint):
         return self._announcer.presence(session=session, alive=False)
 
     def on_connect(self, now: float) -> None:
-        self._network.forget_all(self.session)
+        self._network.forget_all(self.session, now)
         self._share_members()
         self._leadership.on_connect(self.session, now)
         self._connected = now
@@ -80,6 +80,9 @@ class Controller(MqttEndpoint):
         elif isinstance(message, messages.CorruptionReport):
             if self.is_in_charge:
                 self.manager.on_corruption(message, now)
+        elif isinstance(message, messages.Purge):
+            if self.is_in_charge:
+                self.manager.on_purge(message, now)
         elif isinstance(message, Relay):
             self._on_relay(message, now)
         elif not isinstance(message, domains.OfDomain | ControllerPresence | Placement):
@@ -88,6 +91,8 @@ class Controller(MqttEndpoint):
             self._on_own_domain(message, now)
         elif isinstance(message, Lead | DomainPresence | Members | Market | Flows):
             self._peers.on_message(message, now)
+            if isinstance(message, Lead) and self.is_in_charge:
+                self._peers.repeat_missed(message, now)
             if isinstance(message, Members):
                 self._share_members(now)
         if not isinstance(message, Report | Lead | ControllerPresence):
@@ -106,7 +111,9 @@ class Controller(MqttEndpoint):
                 session=self.session,
                 term=self._leadership.term,
                 view=self.view,
+                purged=list(manager.purged),
             )
+            self.renew_bases(now)
 
     def samples(self) -> Iterator["Sample"]:
         manager = self.manager
@@ -139,12 +146,13 @@ class Controller(MqttEndpoint):
             self._peers.excuse(gap)
         if leadership.tick(now):
             domain = self._domain or Lead.NO_DOMAIN
-            self.publish(Lead(domain=domain, session=self.session, term=leadership.term))
+            term, heard = leadership.term, self._peers.heard()
+            self.publish(Lead(domain=domain, session=self.session, term=term, heard=heard))
         if leadership.is_standby:
             if self._tenure:
                 log.warning("another controller has taken over")
                 self._stand_by()
-            self._network.contents.take_withdrawn()  # the one in charge has said them
+            self._network.tombstones.outdated.clear()  # the one in charge has said them
         if leadership.is_leading and not self.is_in_charge:
             epoch = self.session + round((now - self._connected) * 1e6)
             self.manager.take_charge(self._connected, epoch, now)
@@ -193,7 +201,7 @@ class Controller(MqttEndpoint):
 
     def _share_members(self, now: float = 0.0) -> None:
         """Let the other domains' routers count as members. Each speaks only for its own."""
-        self._network.set_foreign(self._peers.presences())
+        self._network.set_foreign(self._peers.presences(), self._peers.orphaned())
         for domain, members in self._peers.members.items():
             for inventory in members.inventories:
                 if self._network.owners.of_router.get(inventory.router) == domain:

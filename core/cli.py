@@ -23,6 +23,7 @@ _COMMANDS = {
     "keygen": "trust.keys",
     "ls": "client.folders.ls",
     "plan": "controller.planner.command",
+    "purge": "control.purge",
     "router": "router.command",
     "server": "server.command",
     "simulate": "testbed.simulation.command",

@@ -65,7 +65,8 @@ def _kept(folder: Path, accounts: list[str]) -> dict[str, str]:
 
 def _files(scenario: Scenario, daemons: list[Daemon], out: Path) -> dict[str, dict[str, str]]:
     """What each daemon finds in /etc/ndnweave: its own secrets, and nobody else's."""
-    accounts = [*(daemon.name for daemon in daemons if daemon.has_account), credentials.OBSERVER]
+    accounts = [daemon.name for daemon in daemons if daemon.has_account]
+    accounts += credentials.OBSERVER, credentials.OPERATOR
     kept = _kept(out / "secrets", accounts)
     passwords = {account: kept[f"{account}.password"].strip() for account in accounts}
     broker = {

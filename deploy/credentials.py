@@ -11,12 +11,13 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from ndnweave.control.messages import Poll
+from ndnweave.control.messages import Poll, Purge
 from ndnweave.control.observer import Observer
+from ndnweave.control.patches import with_patches
 from ndnweave.control.url import DEFAULT_ROOT
 from ndnweave.deploy.daemons import Daemon
 
-OBSERVER = "observer"
+OBSERVER, OPERATOR = "observer", "operator"
 """The account for `ndnweave status`."""
 _YEARS = 5
 """Long, since writing the deployment again does not renew the certificates."""
@@ -37,12 +38,15 @@ def password_file(passwords: Mapping[str, str]) -> str:
 
 def acl_file(daemons: Iterable[Daemon]) -> str:
     accounts = [(d.name, d.reads, d.writes) for d in daemons if d.has_account]
-    accounts.append((OBSERVER, list(Observer().subscriptions), [Poll.TOPIC]))
+    watched = list(Observer().subscriptions)
+    accounts += (OBSERVER, watched, [Poll.TOPIC]), (OPERATOR, watched, [Poll.TOPIC, Purge.TOPIC])
     lines = []
     for user, reads, writes in accounts:
         lines += ["", f"user {user}"]
-        lines += [f"topic read {DEFAULT_ROOT}/{topic}" for topic in reads]
-        lines += [f"topic write {DEFAULT_ROOT}/{topic}" for topic in writes]
+        lines += [
+            f"topic read {DEFAULT_ROOT}/{topic}" for topic in dict.fromkeys(with_patches(reads))
+        ]
+        lines += [f"topic write {DEFAULT_ROOT}/{topic}" for topic in with_patches(writes)]
     return "\n".join(["# Whatever is not listed is refused.", *lines, ""])
 
 

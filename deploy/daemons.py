@@ -104,7 +104,7 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
                 "key": f"{CONFIG}/publisher.key",
                 "state-dir": f"{STATE}/server",
             }
-            reads = [m.ControllerPresence.TOPIC, DomainPresence.TOPIC]
+            reads = [m.ControllerPresence.TOPIC, DomainPresence.TOPIC, m.Purge.TOPIC]
             writes = [kind.topic_for(server) for kind in (legacy.Offer, m.Changes)]
             daemons.append(Daemon(server, "server", settings, reads, writes, host, contents))
     return daemons

@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import time
+from collections.abc import Callable
 from contextlib import AsyncExitStack, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +25,7 @@ from ndnweave.router.links.outgoing import OutgoingFace
 from ndnweave.router.management.status import samples
 from ndnweave.router.management.twin import refuse_twin
 from ndnweave.router.node import Router, ToNeighbour
+from ndnweave.router.store.folder import CacheFolder
 from ndnweave.router.strategies import own
 from ndnweave.scenario.units import parse_size
 from ndnweave.wire import names
@@ -63,9 +66,24 @@ async def _serve(router: Router, where: _Sockets) -> None:
             connecting = sockets.stay_connected(address, endpoint, where.mtu)
             dialling[peer, uri] = tasks.create_task(connecting)
 
+    def tick(now: float) -> None:
+        router.tables.metadata.clock_offset = time.time() - now
+        router.tick(now)
+
+    def offload(work: Callable[[], object], then: Callable[[], None]) -> None:
+        async def both() -> None:
+            await asyncio.to_thread(work)
+            then()
+
+        tasks.create_task(both())
+
+    router.directory.on_start(time.monotonic(), has_broker=bool(where.broker))
     router.dial, router.on_batch = dial, Moderator().on_batch
     router.agent.deferred.call_soon = asyncio.get_running_loop().call_soon
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
+        if router.scrubber:
+            router.scrubber.offload = offload
+            stack.callback(router.scrubber.on_stop)
         listeners = (sockets.listen(uri, router, where.mtu) for uri in where.listen)
         bound = [await stack.enter_async_context(listener) for listener in listeners]
         router.tables.faces.channels = list(map(str, bound))
@@ -79,7 +97,7 @@ async def _serve(router: Router, where: _Sockets) -> None:
             await stack.enter_async_context(web.serving(where.metrics, pages))
         for uri, prefixes in where.routes.items():
             router.add_static_routes(uri, prefixes)
-        tasks.create_task(lifecycle.keep_ticking(router.tick))
+        tasks.create_task(lifecycle.keep_ticking(tick))
         if where.broker:
             await refuse_twin(where.broker, router.tables.router)
             tasks.create_task(mqtt.stay_connected(where.broker, router.agent))
@@ -175,5 +193,5 @@ def command(
         router.agent.accept_emulation(caching)
     with outputs.claim(cache_dir) if cache_dir else nullcontext():
         if cache_dir:
-            router.keep_in(cache_dir)
+            router.keep_in(CacheFolder(cache_dir))
         lifecycle.serve(_serve(router, where))

@@ -1,6 +1,6 @@
 """A router as its own client: the jobs that it runs, and what it learns from other caches."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from random import Random
@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 
 from cachetools import FIFOCache
 
+from ndnweave.control.fields import TOMBSTONE
 from ndnweave.errors import Failure
 from ndnweave.retrieval.congestion import NoWindow
 from ndnweave.retrieval.fetcher import Fetcher, Steps
@@ -37,14 +38,23 @@ class Holdings(NamedTuple):
 
     taken: float
     by_cache: dict[str, Holding]
-    """Nearest first."""
+    """Those that have something, nearest first."""
+    is_complete: bool
+    """Whether every cache has answered."""
+
+    @property
+    def latest(self) -> Holding:
+        return max(self.by_cache.values(), key=lambda holding: (holding.stored, -holding.version))
 
 
 class Consumer:
     """The fetcher of `core/retrieval/`, on a face that leads to this router's own forwarder."""
 
-    def __init__(self, rng: Random, routes: RouteTable, metadata: MetadataStore) -> None:
-        self._routes, self._metadata = routes, metadata
+    def __init__(
+        self, rng: Random, routes: RouteTable, metadata: MetadataStore, ended: Mapping[bytes, int]
+    ) -> None:
+        """`ended` has the router's tombstones."""
+        self._routes, self._metadata, self._ended = routes, metadata, ended
         self.fetcher = Fetcher(rng)
         self.options = FetchOptions(PathState(NoWindow()), DEFAULT_LIFETIME, retries=False)
         self._lookups = WeakValueDictionary[bytes, Query]()
@@ -84,13 +94,14 @@ class Consumer:
             query = self._lookups[subject] = Query(options, list(asked))
         answers = yield query
         if not self.recent(subject, _FRESH_SECONDS, now := self.fetcher.now):
-            by_cache = {
+            said = {
                 cache: holding
                 for name, cache in asked.items()
                 if isinstance(data := answers.get(name), Data)
                 and (holding := Holding.decode(bytes(data.content)))
             }
-            self.holdings[subject] = Holdings(now, by_cache)
+            by_cache = {cache: holding for cache, holding in said.items() if any(holding[1:])}
+            self.holdings[subject] = Holdings(now, by_cache, len(said) == len(asked))
         return self.holdings[subject]
 
     def holders(self, holdings: Holdings) -> list[Holder]:
@@ -102,15 +113,18 @@ class Consumer:
         ]
 
     def metadata_from_caches(self, subject: bytes) -> Steps[SignedMetadata | None]:
-        """Of a version, or the one of a content that was stored last."""
+        """Of a version, or of a content's latest unless a tombstone is later."""
         store = self._metadata
         if names.request_of(subject).versioned and (own := store.get(subject)):
             return own
-        by_cache = (yield from self.look_up_holders(subject)).by_cache
-        if not by_cache:
+        found = yield from self.look_up_holders(subject)
+        if not (by_cache := found.by_cache):
             return store.get(subject)
-        version = max(by_cache.values(), key=lambda holding: holding.stored).version
-        versioned = names.versioned(names.content_of(subject), version)
+        latest = found.latest
+        content, version = names.content_of(subject), latest.version
+        if version == TOMBSTONE or latest.stored <= self._ended.get(subject, -1):
+            return None
+        versioned = names.versioned(content, version)
         for cache, holding in by_cache.items():
             is_usable = holding.version == version and 0 < holding.metadata_bytes < 2 * MOST_BYTES
             if is_usable and not store.get(versioned):

@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from ndnweave.coding import mds
 from ndnweave.control.fields import split_version
 from ndnweave.control.legacy import Inventory, ProtectedRows
 from ndnweave.control.messages import CacheEntry, KnownServer, PrefixRoute, Route, Routing
 from ndnweave.faces.face import Face
+from ndnweave.router.state import State
 from ndnweave.router.strategies.view import RouterView
 from ndnweave.wire import names
 
@@ -28,13 +30,21 @@ def server_faces(
     yield from () if route.servers else tables.routes.servers.values()
 
 
+def release_surplus(tables: State, routing: Routing | None) -> None:
+    """An older controller releases nothing, so the rows that its plan lacks go when it comes."""
+    if routing and routing.horizon is None:
+        for versioned in list(tables.cache.versions):
+            tables.tombstones.release(versioned, range(mds.ROWS))
+
+
 def inventory(
     router: str, session: int, protected: Mapping[str, CacheEntry], servers: dict[str, KnownServer]
 ) -> Inventory:
     """The protected entries of the table of rows, as release 0.2 lists them."""
     contents = {
         content: ProtectedRows(version=version, size=size, chunks=chunks, rows=rows)
-        for name, (size, chunks, rows, *_) in protected.items()
+        for name, (size, chunks, _, rows, *_) in protected.items()
+        if rows
         for content, version in [split_version(name)]
     }
     known: dict[str, Any] = {"contents": contents, "servers": servers}

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from random import Random
 
 from ndnweave.faces.face import Face, Persistency
@@ -10,12 +9,14 @@ from ndnweave.faces.internal import InternalLink
 from ndnweave.faces.uri import FaceUri
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.outgoing import OutgoingFace
-from ndnweave.router.management import directory
 from ndnweave.router.management.agent import Agent
+from ndnweave.router.management.directory import Directory
 from ndnweave.router.management.events import Event
 from ndnweave.router.management.nfd import Management
 from ndnweave.router.state import State
-from ndnweave.router.store.rows import RowFolder
+from ndnweave.router.store.folder import CacheFolder
+from ndnweave.router.store.room import Room
+from ndnweave.router.store.scrub import Scrubber
 from ndnweave.router.strategies.dispatch import Kind
 from ndnweave.router.tables.faces import MAX_FACES
 from ndnweave.router.tables.fib import STATIC_ORIGIN, Registration
@@ -38,18 +39,23 @@ class Router:
         """The shell's way to give a face connections."""
         self.on_batch: Callable[[int], None] = lambda packets: None
         self._management = Management(self.forwarder, self, lambda face: self.dial(face))
+        self.directory = Directory(self.forwarder)
+        self.scrubber: Scrubber | None = None
+        self._room = Room(self.tables.cache, self.agent.on_change)
         self._next_second = 0.0
         self._refused = 0
 
-    def keep_in(self, folder: Path) -> None:
+    def keep_in(self, folder: CacheFolder) -> None:
         """Keep the cache in files, and start with what an earlier run left there."""
         cache, metadata = self.tables.cache, self.tables.metadata
-        cache.keep_in(RowFolder(folder))
         metadata.keep_in(folder)
-        self.agent.inventory.keep_in(folder)
+        cache.keep_in(folder, {s.versioned for s in metadata.kept.values() if s.is_protected})
+        self.tables.tombstones.keep_in(folder)
+        self.scrubber = Scrubber(cache, metadata, folder)
         for signed in list(metadata.kept.values()):
             if signed.versioned not in cache.versions:
                 metadata.forget(signed.versioned)
+        self.agent.inventory.keep_in(folder)
 
     def add_static_routes(self, address: FaceUri, prefixes: Sequence[bytes]) -> None:
         def register() -> None:
@@ -76,7 +82,7 @@ class Router:
     def on_face_down(self, face: Face, now: float) -> None:
         if self.tables.faces.remove(face):
             self._management.events.post(Event.DESTROYED, face, now)
-        directory.on_face_down(self.tables, face, now)
+        self.directory.on_face_down(face, now)
         self.tables.links.on_face_down(face)
         if not face.may_pause:  # it has had routes, or is a link
             self.tables.fib.forget(face)
@@ -122,9 +128,13 @@ class Router:
             self._management.expire(now)
             tables.routes.lost.expire(now)
             tables.decoded.held.expire()
+            self._room.each_second(now)
             if self._refused:
                 log.warning("refused %d faces past the limit of %d", self._refused, MAX_FACES)
                 self._refused = 0
+        if self.scrubber:
+            self.scrubber.tick(now)
+        self.directory.tick(now)
         self.agent.tick(now)
         tables.consumer.fetcher.tick(now)
         self._internal.deliver(now)
@@ -140,7 +150,7 @@ class Router:
         if name.startswith(names.LOCALHOST) and not face.local:
             return None
         if name.startswith((names.SERVER, names.SERVERS)):
-            return directory.on_interest(self.forwarder, face, interest)
+            return self.directory.on_interest(face, interest, now)
         if name.startswith(names.MANAGEMENT):
             return self._management.on_interest(face, interest, now)
         if not interest.nonce:

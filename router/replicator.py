@@ -58,8 +58,12 @@ class Replicator:
     def on_plan(self, rate: float) -> None:
         """`rate` bounds the bytes that it fetches in a second."""
         flows = (flow for flow in self._tables.flows.active if flow.spec.protect is not None)
-        self._protected, self._rate = {flow.versioned: flow for flow in flows if flow.rows}, rate
-        self._due = {versioned: Backoff(*_RETRY) for versioned in self._protected}
+        before, self._rate = self._protected, rate
+        self._protected = {flow.versioned: flow for flow in flows if flow.rows}
+        changed = (
+            v for v, f in self._protected.items() if v in self._due or before.get(v) is not f
+        )
+        self._due = {versioned: Backoff(*_RETRY) for versioned in changed}
         self._doubted = {v: doubted for v, doubted in self._doubted.items() if v in self._protected}
         self._next_listings = 0.0
 
@@ -105,12 +109,17 @@ class Replicator:
     # Signed metadata.
 
     def _keep(self, versioned: bytes) -> bool:
-        signed, is_protected = self._metadata.get(versioned), versioned in self._protected
+        signed, flow = self._metadata.get(versioned), self._protected.get(versioned)
         if signed and versioned in self._cache.versions:
-            if is_protected > signed.is_protected:
-                self._cache.touch(versioned)
-            self._metadata.keep(signed, is_protected=is_protected)
+            if flow is None:
+                self._metadata.keep(signed)
+            elif self._is_current(flow):
+                self._tables.tombstones.protect(signed, flow.spec.stamp)
         return bool(signed)
+
+    def _is_current(self, flow: FlowEntry) -> bool:
+        """A plan may be older than a tombstone, or than another version that is here."""
+        return not self._tables.tombstones.has_ended(flow.versioned, flow.spec.stamp)
 
     def _fetch_and_keep(self, versioned: bytes) -> Steps[None]:
         yield from self._fetch_metadata(names.content_of(versioned), versioned)
@@ -146,7 +155,7 @@ class Replicator:
         """Those whose metadata is missing. They have no rows to keep it by."""
         if signed := self._metadata.get(content):
             with suppress(Malformed):
-                for entry in listing.decode(signed.assembly().body())[1]:
+                for entry in listing.decode(signed.assembly().body()).entries:
                     if entry.is_file and not entry.size:
                         name = names.versioned(folder + names.generic(entry.name), entry.version)
                         yield from [name] * (not self._metadata.get(name))
@@ -156,6 +165,9 @@ class Replicator:
     def _protect(self, flow: FlowEntry) -> Steps[None]:
         """From a server while there is one, and otherwise from the other caches."""
         versioned, retry = flow.versioned, self._due[flow.versioned]
+        if not self._is_current(flow):
+            del self._due[versioned]
+            return
         if self._has_server(flow) and not self._metadata.get(versioned):
             yield from self._fetch_metadata(flow.content, versioned)
         signed = yield from self._consumer.metadata_from_caches(versioned)
@@ -171,7 +183,7 @@ class Replicator:
                 yield Generations(self._consumer.options, versioned, manifest, sink)
         if self._due.get(versioned) is retry:
             retry.on_try(self._consumer.fetcher.now)
-            if signed and not any(self._lacking(flow)):
+            if self._keep(versioned) and not any(self._lacking(flow)):
                 del self._due[versioned]
 
     def _fill(self, flow: FlowEntry) -> Steps[None]:
@@ -204,7 +216,7 @@ class Replicator:
         self._doubted.get(flow.versioned, set()).discard(generation)
 
     def _room(self, flow: FlowEntry) -> int:
-        if self._protected.get(flow.versioned) is not flow:
+        if self._protected.get(flow.versioned) is not flow or not self._is_current(flow):
             raise Failure("the plan has changed")
         is_free = self._free_at <= self._consumer.fetcher.now
         return max(WINDOW_BYTES, flow.layout.stride) * is_free

@@ -14,6 +14,7 @@ from ndnweave.router.store.content_store import ContentStore
 from ndnweave.router.store.decoded import DecodedStore
 from ndnweave.router.store.metadata import MetadataStore
 from ndnweave.router.store.share import ShareBuffer
+from ndnweave.router.store.tombstones import Tombstones
 from ndnweave.router.tables.choices import StrategyChoices
 from ndnweave.router.tables.faces import FaceTable
 from ndnweave.router.tables.fib import Fib
@@ -40,8 +41,9 @@ class State:
         self.spreading = Spreading()
         self.store, self.metadata, self.shared = ContentStore(), MetadataStore(), ShareBuffer()
         self.cache = RowStore(self.metadata.forget)
+        self.tombstones = Tombstones(self.cache, self.metadata)
         self.baseline: BaselineStore | None = None
-        self.consumer = Consumer(rng, self.routes, self.metadata)
+        self.consumer = Consumer(rng, self.routes, self.metadata, self.tombstones.stamps)
         self.admission = Admission(self.cache, self.consumer.ask)
         stores = self.cache, self.admission, self.metadata
         self.decoded = DecodedStore(self.consumer, self.flows, *stores)

@@ -25,8 +25,8 @@ from ndnweave.faces.uri import FaceUri, router_uri
 from ndnweave.server.folder import MAX_FILES, SETTLE_SECONDS, Folder, Options
 from ndnweave.server.index import read_index
 from ndnweave.server.node import Server
-from ndnweave.server.state import DigestStore
-from ndnweave.server.tree import Item
+from ndnweave.server.state import ServerState
+from ndnweave.server.tree import News
 from ndnweave.server.watch import Watch
 from ndnweave.trust.keys import Key
 from ndnweave.wire import names
@@ -39,14 +39,13 @@ _MOST_PREFIXES = 100
 async def _follow(watch: Watch, server: Server) -> None:
     loop = asyncio.get_running_loop()
 
-    def update(changes: dict[bytes, Item | None], refused: int) -> None:
-        server.announcer.refused = refused
-        server.update(changes, time.monotonic())
+    def update(news: News) -> None:
+        server.update(news, time.monotonic())
 
-    server.announcer.on_plan = watch.plan
-    server.responder.on_unreadable = lambda publication: watch.look(publication.path)
+    server.announcer.on_plan, server.announcer.on_purge = watch.plan, watch.purge
+    server.responder.on_unreadable = watch.doubt
     try:
-        await asyncio.to_thread(watch.run, lambda *news: loop.call_soon_threadsafe(update, *news))
+        await asyncio.to_thread(watch.run, lambda news: loop.call_soon_threadsafe(update, news))
     finally:
         watch.stopping.set()
 
@@ -95,7 +94,7 @@ async def _serve(
 @click.option(
     "--state-dir",
     type=click.Path(path_type=Path),
-    help="Keep digests here, so that a restart reads only the files that have changed.",
+    help="Keep digests and tombstones here, so that a restart reads only what has changed.",
 )
 @click.option(
     "--settle",
@@ -155,8 +154,8 @@ def command(
     name = name or sha256(os.fsencode(where)).hexdigest()[:12]
     sign = signer.sign if signer else None
     server = Server(name, _prefixes(top, indexed), Random(), has_broker=bool(broker), sign=sign)
-    server.update({top: Kind.SCANNING}, 0.0)
+    server.update(News({top: Kind.SCANNING}), 0.0)
     with outputs.claim(state_dir) if state_dir else nullcontext():
-        store = DigestStore(state_dir) if state_dir else None
-        watch = Watch(Folder(folder, top, options, store), store, poll=poll)
+        state = ServerState(state_dir) if state_dir else None
+        watch = Watch(Folder(folder, top, options, state), state, poll=poll)
         lifecycle.serve(_serve(watch, server, uri, broker, metrics))

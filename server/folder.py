@@ -5,7 +5,7 @@ import os
 import stat
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
@@ -13,12 +13,14 @@ from pathlib import Path
 
 from ndnweave.coding.layout import Layout, default_chunks
 from ndnweave.errors import cause_of
+from ndnweave.server.absences import Absences
 from ndnweave.server.hashing import HashJob, HashQueue
 from ndnweave.server.index import IndexEntry
 from ndnweave.server.publication import Changed, Identity, Publication
-from ndnweave.server.state import DigestStore
-from ndnweave.server.tree import Item, Tree
-from ndnweave.server.writers import is_being_written
+from ndnweave.server.source import LOST_AND_FOUND
+from ndnweave.server.state import ServerState
+from ndnweave.server.tree import Health, Item, Missing, News, Tree
+from ndnweave.server.writers import Writers
 from ndnweave.wire import manifest, names
 from ndnweave.wire.listing import Kind
 
@@ -58,12 +60,18 @@ class Options:
 class Folder:
     """A published folder, as far as the server has scanned it.
 
-    `look` and `rescan` say what may have changed, and `work` fills `changes`.
+    `look` and `rescan` say what may have changed, and `work` makes the `news`.
     """
 
     def __init__(
-        self, root: Path, prefix: bytes, options: Options, store: DigestStore | None = None
+        self,
+        root: Path,
+        prefix: bytes,
+        options: Options,
+        store: ServerState | None = None,
+        clock: Callable[[], float] = time.time,
     ) -> None:
+        """`clock` dates tombstones."""
         self.root, self._prefix = os.fsencode(root.resolve()), prefix
         self._inside = os.path.join(self.root, b"")
         self._options, self._store = options, store
@@ -82,8 +90,15 @@ class Folder:
         self.files: set[bytes] = set()
         """Those that count against the limit."""
         self.refused: dict[bytes, bytes] = {}
-        self.changes: dict[bytes, Item | None] = {}
+        self._changes: dict[bytes, Item | None] = {}
+        self._health = Health()
         self.needs_rescan = False
+        self.writers, self._withheld = Writers(), set[bytes]()
+        """The second has files that were published, and are being rewritten or cannot be read."""
+        self._doubted: set[bytes] = set()
+        self.on_enter: Callable[[bytes], None] = lambda folder: None
+        self.absences = Absences(self.root, store, self._set, clock)
+        self.absences.restore(self._name_of)
         self.rescan()
         self.look_at_index()
 
@@ -91,17 +106,28 @@ class Folder:
     def is_idle(self) -> bool:
         return not (self._urgent or self._walks or self._queue.jobs)
 
-    @property
-    def is_waiting(self) -> bool:
-        """For files to settle, or to be closed."""
-        return bool(self._later)
+    def take_news(self) -> News | None:
+        absences, before = self.absences, self._health
+        state = len(absences.missing), absences.outage, absences.source.digests
+        self._health = Health(len(self.refused), *state)
+        news = News(self._changes, absences.news, self._health)
+        self._changes, absences.news = {}, {}
+        return news if news.items or news.tombstones or news.health != before else None
 
     def rescan(self) -> None:
         self.needs_rescan = False
         self._urgent[self._prefix] = self.root
 
     def look_at_index(self) -> None:
-        self._walks.append(iter(self._index.items()))
+        self._walks.extend([iter(self._index.items())] if self._index else [])
+
+    def doubt(self, name: bytes) -> None:
+        """A published file could not be read. Once it is rewritten, its old version is no more."""
+        if isinstance(known := self._known.items.get(name), Publication):
+            self._urgent[name] = self._path_of(name)
+            with suppress(OSError):
+                if Identity.of(os.stat(known.path))[:3] != known.identity[:3]:
+                    self._doubted.add(name)
 
     def look(self, path: bytes) -> None:
         """Something has happened to a file, or to a folder and all below it."""
@@ -125,11 +151,9 @@ class Folder:
         before, self._planned = self._planned, chunks
         for name in {name for name, _ in before.items() ^ chunks.items()}:
             if name in self._index or name.startswith(self._prefix):
-                self._urgent[name] = self._index.get(name) or os.path.join(
-                    self.root, *names.values(name[len(self._prefix) :])
-                )
+                self._urgent[name] = self._path_of(name)
 
-    def work(self) -> None:
+    def work(self, *, check_source: bool = False) -> None:
         """One step, of some milliseconds."""
         if self._later and (now := time.monotonic()) >= self._next_later:
             due = {name: path for name, (when, path) in self._later.items() if when <= now}
@@ -151,6 +175,19 @@ class Folder:
         deadline = time.monotonic() + 0.02
         while (job := self._queue.first()) and time.monotonic() < deadline:
             self._hash(job)
+        if self.absences.judge(self._known.items, must_look=check_source):
+            self.files -= self.absences.missing.keys()
+            self.rescan()
+        if check_source:
+            self.absences.expire()
+
+    def _path_of(self, name: bytes) -> bytes:
+        below = names.values(name[len(self._prefix) :]) if name not in self._index else ()
+        return self._index.get(name) or os.path.join(self.root, *below)
+
+    def _name_of(self, path: bytes) -> bytes | None:
+        below = b"".join(map(names.generic, path[len(self._inside) :].split(b"/")))
+        return self._prefix + below if path.startswith(self._inside) else None
 
     def _may_have_other_names(self, path: bytes) -> bool:
         """Events name one path, but hard links and chains of symbolic ones change with it."""
@@ -165,8 +202,11 @@ class Folder:
     def _walk(self, prefix: bytes, folder: bytes) -> Iterator[tuple[bytes, bytes]]:
         """All that is in a folder, and all that was."""
         try:
+            self.on_enter(folder)
             parts = set(os.listdir(folder))
         except OSError as error:
+            if os.path.basename(folder) == LOST_AND_FOUND and prefix not in self._known.children:
+                error = LeftOut(cause_of(error))
             self._skip(prefix, folder, error)
             return
         inside = os.path.join(folder, b"")
@@ -190,7 +230,7 @@ class Folder:
             found, real = os.lstat(path), path
             if stat.S_ISDIR(found.st_mode):
                 if name in self.files:
-                    self._remove(name)
+                    self._remove(name, is_gone=True)
                 if self._known.items.get(name) is not Kind.FOLDER:
                     self._set(name, Kind.SCANNING)
                 return self._walks.append(self._walk(name, path))
@@ -205,7 +245,7 @@ class Folder:
                 if stat.S_ISDIR((found := os.lstat(real)).st_mode):
                     raise LeftOut("it links to a folder")
             if self._known.items.get(name) in (Kind.FOLDER, Kind.SCANNING):
-                self._remove(name)
+                self._remove(name, is_gone=True)
             return self._examine_file(name, path, real, found)
         except OSError as error:
             return self._skip(name, path, error)
@@ -234,10 +274,18 @@ class Folder:
             return
         self.files.add(name)
         self._queue.jobs.pop(name, None)
+        known = self._known.items.get(name)
+        was = known.publication if isinstance(known, Missing) else None
+        if was and (was.identity[:4], was.layout.chunks) == (identity[:4], layout.chunks):
+            self._set(name, Publication(real, identity, was.manifest))
+            return
         if self._store and (kept := self._store.claim(real, identity, layout)):
             self._set(name, Publication(real, identity, kept))
             return
-        if not isinstance(self._known.items.get(name), Publication):
+        if isinstance(known, Publication) and name in self._doubted:
+            self._withheld.add(name)
+            self._set(name, Kind.PENDING)
+        elif not isinstance(known, Publication | Missing) and known is not Kind.PENDING:
             self._set(name, Kind.PENDING)
         if abs(still := time.time() - found.st_ctime) < options.settle:
             self._later[name] = time.monotonic() + options.settle - still, path
@@ -246,7 +294,7 @@ class Folder:
 
     def _hash(self, job: HashJob) -> None:
         try:
-            if not job.found and (is_being_written(job.path) or not self._is_inside(job)):
+            if not job.found and (self.writers.has_writer(job.path) or not self._is_inside(job)):
                 raise Changed
             if (hashed := job.advance()) is None:
                 return
@@ -269,27 +317,40 @@ class Folder:
         raise OSError("it lies behind a link to a folder")
 
     def _skip(self, name: bytes, path: bytes, error: OSError) -> None:
-        self._remove(name)
-        if isinstance(error, FileNotFoundError | NotADirectoryError) and name not in self._index:
+        """An unreadable file is not deleted. Nor is one of an index, whose source is unknown."""
+        is_absent = isinstance(error, FileNotFoundError | NotADirectoryError)
+        is_gone = (is_absent or isinstance(error, LeftOut)) and name not in self._index
+        self._remove(name, is_gone=is_gone)
+        if is_gone and is_absent and (name != self._prefix or name in self._known.children):
             self._warned.pop(path, None)
             return
-        if not isinstance(error, LeftOut):
+        if not isinstance(error, LeftOut) and name not in self.absences.missing:
             self._set(name, Kind.REFUSED)
         if self._warned.get(path) != cause_of(error) and len(self._warned) < _MOST_WARNINGS:
             self._warned[path] = cause_of(error)
             log.warning("not publishing %r: %s", os.fsdecode(path), cause_of(error))
 
-    def _remove(self, name: bytes) -> None:
+    def _remove(self, name: bytes, *, is_gone: bool) -> None:
         for part in list(self._known.children.get(name, ())):
             if (below := name + names.generic(part)) not in self._index:
-                self._remove(below)
+                self._remove(below, is_gone=is_gone)
+                self._withheld.discard(below)
         self.files.discard(name)
         self._queue.jobs.pop(name, None)
-        if self._store and isinstance(known := self._known.items.get(name), Publication):
-            self._store.remove(known.path)
-        if name in self._known.items:
+        known = self._known.items.get(name)
+        if is_gone and (isinstance(known, Publication | Missing) or name in self._withheld):
+            self._withheld.discard(name)
+            self.absences.on_vanished(name, self._path_of(name), known)
+        elif isinstance(known, Publication):
+            self._withheld.add(name)
+        if known is not None and not isinstance(known, Missing):
             self._set(name, None)
 
     def _set(self, name: bytes, item: Item | None) -> None:
-        self.changes[name] = item
+        self._changes[name] = item
         self._known.set(name, item)
+        self._doubted.discard(name)
+        if isinstance(item, Publication):
+            self._withheld.discard(name)
+            self.files.add(name)
+        self.absences.on_item(name, item)

@@ -15,7 +15,16 @@ _UNHEARD_SECONDS = 4.0
 _WILL_SECONDS = 10.0
 """By then the broker has sent the will of an earlier connection, which replaces the offer."""
 
+_NAMES_PER_BYTE = 2 / 130
+"""A list that nobody is known to need has only the names that reach the broker in two seconds."""
+
 log = logging.getLogger(__name__)
+
+
+def has_heard(presence: ControllerPresence, server: str, session: int) -> bool:
+    """Whether routers know which of a server's names may be orphans. Older controllers say less."""
+    state = presence.servers.get(server)
+    return not presence.term or (state is not None and state.session in (None, session))
 
 
 class Offers:
@@ -25,6 +34,7 @@ class Offers:
         self._server, self._publications = server, publications
         self.pacer = Pacer()
         self._said: tuple[int, str | None, bool] = 0, None, True
+        self._was_cut_short = False
         self._asked = self._after_will = inf
         self._is_read = False
 
@@ -35,7 +45,10 @@ class Offers:
         self._asked = min(self._asked, now) if self._server in presence.resend else inf
         self._is_read = not presence.term  # a controller of release 0.1
 
-    def due(self, session: int, revision: int, router: str | None, now: float) -> Offer | None:
+    def due(
+        self, session: int, revision: int, router: str | None, rate: float, now: float
+    ) -> Offer | None:
+        """`rate` is that of the link to the broker."""
         count, is_heard = len(self._publications), now - self._asked < _UNHEARD_SECONDS
         if session != self._said[0]:
             self._after_will = now + _WILL_SECONDS
@@ -45,14 +58,17 @@ class Offers:
                 "allow that topic in the broker's ACL, as `ndnweave deploy` now does",
                 *(Changes.topic_for(self._server), MOST_NAMES),
             )
-        is_heartbeat = count <= Offer.MOST_REPEATED or self._is_read or not is_heard
+        is_needed = self._is_read or not is_heard
+        fits = is_needed or min(count, MOST_NAMES) <= max(FEW_NAMES, rate * _NAMES_PER_BYTE)
+        is_heartbeat = count <= Offer.MOST_REPEATED or is_needed
         again = self._after_will if count <= FEW_NAMES else inf
         again = self.pacer.sent + Offer.REPEAT_SECONDS if is_heartbeat else again
         before, self._said = self._said, (session, router, is_heard)
-        if not (
-            before != self._said or self.pacer.is_due(count, now) or self.pacer.sent < again <= now
-        ):
+        is_news = before != self._said or (self._was_cut_short and fits)
+        is_due = self.pacer.is_due(count, now, is_needed=is_needed and count <= FEW_NAMES)
+        if not (is_news or is_due or self.pacer.sent < again <= now):
             return None
+        self._was_cut_short, most = not fits, MOST_NAMES if fits else FEW_NAMES
         self.pacer.on_sent(count, now)
         contents = {
             names.uri(name): Published(
@@ -61,7 +77,7 @@ class Offers:
                 chunks=p.layout.chunks,
                 modified=p.modified,
             )
-            for name, p in islice(self._publications.items(), MOST_NAMES if router else 0)
+            for name, p in islice(self._publications.items(), most if router else 0)
         }
         return Offer(
             server=self._server,
@@ -69,6 +85,6 @@ class Offers:
             revision=revision,
             router=router,
             contents=contents,
-            partial=count > MOST_NAMES,
+            partial=count > most,
             numbered=is_heard,
         )

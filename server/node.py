@@ -1,7 +1,7 @@
 """A whole server as a state machine: it registers, announces and answers."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -9,9 +9,9 @@ from ndnweave.faces.face import Face
 from ndnweave.server.announcer import Announcer
 from ndnweave.server.registration import PrefixRegistrar
 from ndnweave.server.responder import Responder
-from ndnweave.server.tree import Item
+from ndnweave.server.tree import News
 from ndnweave.wire import names, packets
-from ndnweave.wire.packets import Data, Interest, Packet, Reason
+from ndnweave.wire.packets import Data, Interest, Packet
 
 if TYPE_CHECKING:
     from ndnweave.daemon.web import Sample
@@ -36,27 +36,36 @@ class Server:
         """Every name that it publishes is under one of `prefixes`."""
         self.responder = Responder(identifier, sign)
         publications, origin = self.responder.publications, names.SERVER_ORIGIN if has_broker else 0
-        self.announcer = Announcer(identifier, prefixes, publications)
+        self.announcer = Announcer(identifier, prefixes, self.responder)
+        self.responder.vouches = not has_broker
         self._registrar = PrefixRegistrar(identifier, prefixes, origin, publications, rng)
         self._changes, self._next_summary = 0, 0.0
 
-    def update(self, changes: Mapping[bytes, Item | None], now: float) -> None:
-        """None withdraws a name."""
-        changed, publications = self.responder.update(changes), self.responder.publications
+    def update(self, news: News, now: float) -> None:
+        before, health = self.announcer.health, news.health
+        if health.outage and not before.outage:
+            log.error("an outage: %s. Nothing is deleted, and caches serve on", health.outage)
+        elif before.outage and not health.outage:
+            log.info("the outage is over")
+        self.announcer.health, publications = health, self.responder.publications
+        changed = self.responder.update(news)
         self._registrar.on_changes(changed)
         self.announcer.on_changes(changed, now)
         for name in changed[: max(0, _LOGGED - self._changes)]:
             if found := publications.get(name):
                 size, chunks = found.layout.size, found.layout.chunks
                 log.info("publishing %s: %d bytes in %d chunks", names.uri(name), size, chunks)
-            else:
+            elif name in news.items:
                 log.info("withdrawing %s", names.uri(name))
         self._changes += len(changed)
 
     def samples(self) -> Iterator["Sample"]:
         connected = self._registrar.face is not None
         yield "published", "Contents that it publishes.", {}, len(self.responder.publications)
-        yield "refused", "Files past its limit.", {}, self.announcer.refused
+        health = self.announcer.health
+        yield "refused", "Files past its limit.", {}, health.refused
+        yield "source_outage", "Whether its source has an outage.", {}, bool(health.outage)
+        yield "missing", "Files that went with their source.", {}, health.missing
         yield "router_connected", "Whether it has a face to its router.", {}, connected
         yield "broker_connected", "Whether the broker answers.", {}, self.announcer.connected
 
@@ -84,6 +93,7 @@ class Server:
                 if wire := answer(packet):
                     face.send(packets.on_link(wire, packet.token) if packet.token else wire)
                 else:
-                    face.send(packets.make_nack(packet.wire, Reason.NO_ROUTE, packet.token))
+                    reason = self.responder.refusal(packet)
+                    face.send(packets.make_nack(packet.wire, reason, packet.token))
             elif isinstance(packet, Data):
                 self._registrar.on_data(packet, now)

@@ -49,10 +49,12 @@ class Publication:
         return self.identity.executable
 
     def read(self, generation: int) -> bytes:
-        """A generation of this version, never of a later one."""
-        descriptor, stride = open_file(self.path), self.layout.stride
+        """A generation of this version, never of a later one. What was appended does no harm."""
+        descriptor, layout = open_file(self.path), self.layout
         try:
-            plain = os.pread(descriptor, stride, generation * stride)
+            plain = os.pread(
+                descriptor, layout.generation_bytes(generation), generation * layout.stride
+            )
             untouched = Identity.of(os.fstat(descriptor)) == self.identity
         finally:
             os.close(descriptor)

@@ -1,6 +1,6 @@
 """Answers Interests for published contents: metadata, manifests, coded chunks and segments."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import lru_cache
 from hashlib import shake_128
 
@@ -10,10 +10,10 @@ from ndnweave.coding.codec import encode, nonzero, split, unit_gev
 from ndnweave.coding.layout import SYMBOL_BYTES
 from ndnweave.server.listings import Listings
 from ndnweave.server.publication import Publication
-from ndnweave.server.tree import Item, Tree
+from ndnweave.server.tree import Missing, News, Tree
 from ndnweave.wire import manifest, names, published
 from ndnweave.wire.listing import Kind
-from ndnweave.wire.packets import NAME, Interest, make_coded, make_data
+from ndnweave.wire.packets import NAME, Interest, Reason, make_coded, make_data
 from ndnweave.wire.published import METADATA_FRESHNESS, POINTER, last_segment, plain_segment
 from ndnweave.wire.tlv import element
 
@@ -35,20 +35,25 @@ class Responder:
         )
         self._tree = Tree()
         self._listings = Listings(server, self._tree, self._sign)
-        self.on_unreadable: Callable[[Publication], None] = lambda publication: None
+        self.tombstones: dict[bytes, int] = {}
+        self.vouches = True
+        """Whether a name that it does not know is absent. Caches may have what it once had."""
+        self.on_unreadable: Callable[[bytes], None] = lambda name: None
 
-    def update(self, changes: Mapping[bytes, Item | None]) -> list[bytes]:
-        """Returns the names of the contents that have come, gone or changed."""
-        changed = []
-        for name, item in changes.items():
+    def update(self, news: News) -> list[bytes]:
+        """Returns the names whose version or tombstone has come, gone or changed."""
+        changed, self._tree.sources = dict.fromkeys(news.tombstones), news.health.sources
+        for name, item in news.items.items():
             self._tree.set(name, item)
-            if item is not None and not isinstance(item, Kind):
-                self.publications[name] = item
-                changed.append(name)
+            if item is not None and not isinstance(item, Kind | Missing):
+                self.publications[name], changed[name] = item, None
             elif self.publications.pop(name, None):
-                changed.append(name)
+                changed[name] = None
+        for name, stamp in news.tombstones.items():
+            self.tombstones.pop(name, None)
+            self.tombstones |= {name: stamp} if stamp else {}
         self._listings.on_change()
-        return changed
+        return list(changed)
 
     def answer(self, interest: Interest) -> bytes | None:
         """The Data for an Interest; None if this server has no such thing."""
@@ -83,8 +88,16 @@ class Responder:
             gev = _gev(request, name, chunks)
             return make_coded(name, encode(gev, sources), chunks) if len(gev) == chunks else None
         except OSError:
-            self.on_unreadable(publication)
+            self.on_unreadable(request.content)
             return None
+
+    def refusal(self, interest: Interest) -> Reason:
+        """For an Interest that it cannot answer. NoRoute says that there is no such thing."""
+        content = names.content_of(interest.name)
+        item = self._tree.items.get(content)
+        is_known = self.vouches or item is not None or content in self.tombstones
+        is_known |= content in self._tree.children or names.LISTING in content
+        return Reason.NO_ROUTE if is_known and not isinstance(item, Missing) else Reason.NONE
 
     def _discovery(
         self, interest: Interest, request: names.Request, publication: Publication

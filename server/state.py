@@ -1,33 +1,42 @@
-"""Digests that outlast a restart, in an SQLite file under `--state-dir`."""
+"""What a server knows across restarts, in an SQLite file under `--state-dir`."""
 
 import logging
 import sqlite3
 import struct
 import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from ndnweave.coding.layout import Layout
 from ndnweave.errors import BadInput
-from ndnweave.server.publication import Identity
+from ndnweave.server.publication import Identity, Publication
 from ndnweave.wire.manifest import Manifest
 
 FORMAT = 1
 _HEAD = struct.Struct("!QQqqB")  # inode, size, mtime and ctime in seconds' billionths, chunks
+_TABLES = {  # each with its key and its value
+    "files": ("path", "record"),
+    "sources": ("path", "identity"),
+    "missing": ("path", "identity"),
+    "tombstones": ("name", "stamp"),
+}
+
 log = logging.getLogger(__name__)
 
 
-class DigestStore:
-    """An SQLite table of files' digests, which outlasts a restart.
+class ServerState:
+    """Files' digests, what they lay on, which are missing, and tombstones.
 
-    A row is a file's path, and a record: a CRC-32, `_HEAD`, and the digests. Whatever is wrong with
-    the store or a row costs only the reading of files.
+    A row of `files` is a file's path, and a record: a CRC-32, `_HEAD`, and the digests.
+    Whatever is wrong with the store costs the reading of files, and never a deletion.
     """
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / "digests.sqlite"
         self._unclaimed: dict[bytes, bytes] = {}
-        self._changes: dict[bytes, bytes | None] = {}
+        self._changes: dict[tuple[str, bytes], bytes | str | int | None] = {}
+        """By table and key."""
         self._failed = False
         try:
             self._open()
@@ -48,10 +57,19 @@ class DigestStore:
                 raise BadInput(f"{self._path} has format {found}, and this release reads {FORMAT}")
             database.executescript(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
-                "CREATE TABLE IF NOT EXISTS files (path BLOB PRIMARY KEY, record BLOB);"
                 f"PRAGMA user_version = {FORMAT};"
             )
-            self._unclaimed = dict(database.execute("SELECT path, record FROM files"))
+            rows = {}
+            for table, (key, value) in _TABLES.items():
+                columns = f"{key} BLOB PRIMARY KEY, {value} BLOB"
+                database.execute(f"CREATE TABLE IF NOT EXISTS {table} ({columns})")
+                rows[table] = dict(database.execute(f"SELECT {key}, {value} FROM {table}"))
+            self._unclaimed = rows["files"]
+            self.sources: dict[bytes, str] = rows["sources"]
+            self.missing: dict[bytes, str] = rows["missing"]
+            """As the last run left them, like `tombstones`, which has the oldest first."""
+            stamps = (row for row in rows["tombstones"].items() if isinstance(row[1], int))
+            self.tombstones: list[tuple[bytes, int]] = sorted(stamps, key=lambda row: row[1])
         except BaseException:
             database.close()
             raise
@@ -67,28 +85,55 @@ class DigestStore:
         del self._unclaimed[path]
         return Manifest(layout, digests)
 
+    def publications(self) -> Iterator[tuple[bytes, Publication]]:
+        """Those of the last run, by path. Whether they were executable is not kept."""
+        for path, record in list(self._unclaimed.items()):
+            with suppress(TypeError, ValueError, ZeroDivisionError, struct.error):
+                inode, size, modified, changed, chunks = _HEAD.unpack_from(record, 4)
+                identity = Identity(inode, size, modified, changed, False)
+                manifest = Manifest(Layout(size, chunks), record[4 + _HEAD.size :])
+                if record == _record(path, identity, manifest.layout, manifest.digests):
+                    yield path, Publication(path, identity, manifest)
+
+    def put_sources(self, sources: Mapping[bytes, str]) -> None:
+        for path in (*self.sources, *sources):
+            self._changes["sources", path] = sources.get(path)
+        self.sources = dict(sources)
+
+    def put_missing(self, path: bytes, source: str | None) -> None:
+        """The digests of a missing file stay."""
+        self._unclaimed.pop(path, None)
+        self._changes["missing", path] = source
+
+    def put_tombstone(self, name: bytes, stamp: int | None) -> None:
+        self._changes["tombstones", name] = stamp
+
     def put(self, path: bytes, identity: Identity, manifest: Manifest) -> None:
         self._unclaimed.pop(path, None)
-        self._changes[path] = _record(path, identity, manifest.layout, manifest.digests)
+        record = _record(path, identity, manifest.layout, manifest.digests)
+        self._changes["files", path] = record or None
 
     def remove(self, path: bytes) -> None:
-        self._changes[path] = None
+        self._changes["files", path] = None
 
     def drop_unclaimed(self) -> None:
         """Those files went while no server ran."""
-        self._changes = dict.fromkeys(self._unclaimed) | self._changes
+        self._changes = {("files", path): None for path in self._unclaimed} | self._changes
         self._unclaimed = {}
 
     def save(self) -> None:
-        changes, self._changes = self._changes.items(), {}
-        if not changes:
+        """All or nothing. What cannot be written is tried again with the next."""
+        if not self._changes:
             return
         try:
             with self._database as database:
-                gone = ((path,) for path, record in changes if record is None)
-                database.executemany("DELETE FROM files WHERE path = ?", gone)
-                kept = (row for row in changes if row[1])
-                database.executemany("INSERT OR REPLACE INTO files VALUES (?, ?)", kept)
+                for table, (key, _) in _TABLES.items():
+                    rows = [(k, value) for (of, k), value in self._changes.items() if of == table]
+                    gone = (row[:1] for row in rows if row[1] is None)
+                    database.executemany(f"DELETE FROM {table} WHERE {key} = ?", gone)
+                    kept = (row for row in rows if row[1] is not None)
+                    database.executemany(f"INSERT OR REPLACE INTO {table} VALUES (?, ?)", kept)
+            self._changes = {}
         except sqlite3.Error as error:
             if not self._failed:
                 log.warning(

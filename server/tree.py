@@ -1,11 +1,45 @@
 """What a server publishes, by name and by folder."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
 from ndnweave.server.publication import Publication
 from ndnweave.wire import listing, names
-from ndnweave.wire.listing import Kind, Listed, digest_of
+from ndnweave.wire.listing import Kind, Listed, Listing, digest_of
 
-Item = Publication | Kind
-"""A published file, or the kind of anything else that is there."""
+
+@dataclass(frozen=True, slots=True)
+class Missing:
+    """A file that went with its source. Whether it still exists is unknown."""
+
+    publication: Publication
+    source: str
+    """The identity of what it lay on; empty if that has come back empty."""
+
+
+class Health(NamedTuple):
+    """How a server's source is."""
+
+    refused: int = 0
+    """Files past the limit."""
+    missing: int = 0
+    outage: str | None = None
+    sources: bytes = b""
+    """As listings have them."""
+
+
+Item = Publication | Kind | Missing
+"""What there is to say of a name. A kind stands for anything that is there, but not published."""
+
+
+class News(NamedTuple):
+    """What has changed at a source. None takes an item, or a tombstone, away."""
+
+    items: Mapping[bytes, Item | None]
+    tombstones: Mapping[bytes, int | None] = {}
+    """When each file was seen to go from a healthy source. Nothing else says that it is deleted."""
+    health: Health = Health()
 
 
 class Tree:
@@ -15,6 +49,7 @@ class Tree:
         self.items: dict[bytes, Item] = {}
         self.children: dict[bytes, set[bytes]] = {}
         """The last components below each name. A name that has some is a folder, item or not."""
+        self.sources = b""
 
     def set(self, name: bytes, item: Item | None) -> None:
         was_here = name in self.items or name in self.children
@@ -32,9 +67,12 @@ class Tree:
                     del self.children[name]
 
     def listing(self, name: bytes) -> bytes:
-        entries = []
+        """Missing files are listed as they were, so that no copy loses them."""
+        entries, is_last_known = [], isinstance(self.items.get(name), Missing)
         for part in self.children.get(name, ()):
             item = self.items.get(below := name + names.generic(part))
+            if isinstance(item, Missing):
+                item, is_last_known = item.publication, True
             if item is not None and not isinstance(item, Kind):
                 kind, layout = Kind.EXECUTABLE if item.executable else Kind.FILE, item.layout
                 size, chunks, digest = layout.size, layout.chunks, digest_of(item.manifest)
@@ -43,7 +81,7 @@ class Tree:
                 entries.append(Listed(part, Kind.FOLDER if item is Kind.SCANNING else item))
             if below in self.children and item not in (Kind.FOLDER, Kind.SCANNING):
                 entries.append(Listed(part, Kind.FOLDER))
-        return listing.encode(self._kind(name), entries)
+        return listing.encode(Listing(self._kind(name), entries, self.sources, is_last_known))
 
     def _kind(self, name: bytes) -> Kind:
         item = self.items.get(name)

@@ -1,115 +1,144 @@
-"""The threads that follow a folder: one waits for the file system's events, and one works."""
+"""The thread that follows a folder: by the file system's events, with a slow scan behind them."""
 
 import logging
 import os
 import queue
+import sys
 import threading
 import time
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from functools import partial
+from typing import TYPE_CHECKING
 
 import psutil
-import watchfiles
 
+from ndnweave.errors import cause_of
 from ndnweave.server.folder import Folder
-from ndnweave.server.state import DigestStore
-from ndnweave.server.tree import Item
+from ndnweave.server.state import ServerState
+from ndnweave.server.tree import News
+
+if TYPE_CHECKING:
+    from ndnweave.server.events import Events
 
 _SILENT = "nfs", "cifs", "smb", "9p", "fuse", "ceph", "lustre", "gpfs", "afs", "virtiofs", "vboxsf"
 """File systems whose changes may be made elsewhere, and then give no event."""
-_FLOOD = 4_000
-"""With so many events at once, the kernel may have dropped some."""
-_POLL_SECONDS, _POLL_SHARE = 0.5, 0.02
-"""Polling takes at least this long, and at most this share of a core."""
+_POLLING, _BACKING_UP = (0.5, 0.02), (5.0, 0.002)
+"""The least time between two scans, and their greatest share of a core."""
+_COSTLIEST = 10.0
+"""Seconds of one scan that count, so that even a huge tree is scanned now and then."""
+_EVENTS_SECONDS, _CHECK_SECONDS = 0.1, 1.0
+"""Between two reads of events, which merges those of one file; and two checks of the source."""
 _SAVE_SECONDS = 1.0
 """Digests are saved in batches. A crash costs only reading the latest files again."""
 
-Deliver = Callable[[dict[bytes, Item | None], int], object]
-"""Takes changes, and the number of files that the limit has refused."""
 log = logging.getLogger(__name__)
 
 
-class Watch:
-    """The follower of a folder, by events or by polling. Any thread may call its methods."""
+class _Scan:
+    """A scan that is repeated, the more seldom the more it costs."""
 
-    def __init__(self, folder: Folder, store: DigestStore | None, *, poll: bool) -> None:
-        self._folder, self._store = folder, store
-        self._polling = poll or not _has_events(os.fsdecode(folder.root))
+    def __init__(self) -> None:
+        self._began: float | None = None
+        self._ended = self._cost = 0.0
+
+    def begin(self, now: float, least: float, share: float) -> bool:
+        """If it is due."""
+        if is_due := now >= self._ended + max(least, self._cost / share):
+            self._began = time.thread_time()
+        return is_due
+
+    def end(self, now: float) -> None:
+        """The first of all reads the files too, so its cost says nothing."""
+        cost = 0.0 if self._began is None else time.thread_time() - self._began
+        self._ended, self._cost = now, min(cost, _COSTLIEST)
+
+
+class Watch:
+    """The follower of a folder. Any thread may call its methods."""
+
+    def __init__(self, folder: Folder, state: ServerState | None, *, poll: bool) -> None:
+        self._folder, self._state, self._must_poll = folder, state, poll
         self._orders: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
-        self._watching = threading.Event()
+        self._tree, self._index = _Scan(), _Scan()
+        self._under_way: _Scan | None = self._tree
+        self._is_first, self._is_polling = True, False
         self.stopping = threading.Event()
 
-    def look(self, path: bytes) -> None:
-        self._orders.put(partial(self._folder.look, path))
+    def doubt(self, name: bytes) -> None:
+        self._orders.put(partial(self._folder.doubt, name))
 
     def plan(self, chunks: Mapping[bytes, int]) -> None:
         self._orders.put(partial(self._folder.plan, chunks))
 
-    def run(self, deliver: Deliver) -> None:
-        folder, store = self._folder, self._store
-        if self._polling:
-            log.info("polling %r for changes", os.fsdecode(folder.root))
-        else:
-            threading.Thread(target=self._listen, daemon=True).start()
-            self._watching.wait()
-        next_save, next_poll, polled, refused, is_first = 0.0, 0.0, None, 0, True
-        while not self.stopping.is_set():
-            try:
-                while True:
-                    self._orders.get(folder.is_idle, 0.05 if folder.is_waiting else _POLL_SECONDS)()
-            except queue.Empty:
-                folder.work()
-            if folder.changes or len(folder.refused) != refused:
-                changes, folder.changes, refused = folder.changes, {}, len(folder.refused)
-                deliver(changes, refused)
-            if store and time.monotonic() >= next_save:
-                store.save()
-                next_save = time.monotonic() + _SAVE_SECONDS
-            if not folder.is_idle:
-                continue
-            if is_first:
-                is_first = False
-                log.info("found %d files", len(folder.files))
-                if store:
-                    store.drop_unclaimed()
-            if polled is not None:
-                cost, polled = time.thread_time() - polled, None
-                next_poll = time.monotonic() + max(_POLL_SECONDS, min(cost, 10) / _POLL_SHARE)
-            elif time.monotonic() >= next_poll:
-                polled = time.thread_time()
-                folder.look_at_index()
-                if self._polling or folder.needs_rescan or not os.path.isdir(folder.root):
-                    folder.rescan()
-        if store:
-            store.close()
+    def purge(self, prefix: bytes) -> None:
+        self._orders.put(partial(self._folder.absences.purge, prefix))
 
-    def _listen(self) -> None:
-        root = self._folder.root
-        try:
-            watched = os.stat(root)
-            for events in watchfiles.watch(
-                os.fsdecode(root),
-                watch_filter=None,
-                debounce=200,
-                step=100,
-                stop_event=self.stopping,
-                rust_timeout=200,
-                yield_on_timeout=True,
-                force_polling=False,
-                ignore_permission_denied=True,
-            ):
-                self._watching.set()
-                for path in {os.fsencode(path) for _, path in events}:
-                    self.look(path)
-                if len(events) >= _FLOOD:
-                    self.look(root)
-                if not os.path.samestat(watched, os.stat(root)):
-                    raise OSError("it has been replaced")
-        except Exception as error:  # the library's errors are of many kinds
-            log.warning("cannot watch %r (%s); polling instead", os.fsdecode(root), error)
-            self._polling = True
-        finally:
-            self._watching.set()
+    def run(self, deliver: Callable[[News], object]) -> None:
+        folder, state = self._folder, self._state
+        next_save = next_check = 0.0
+        with ExitStack() as stack:
+            if state:
+                stack.callback(state.close)
+            if events := None if self._must_poll else _events_of(folder):
+                stack.callback(events.close)
+                folder.on_enter = events.watch
+            while not self.stopping.is_set():
+                with suppress(queue.Empty):
+                    while True:
+                        self._orders.get(folder.is_idle, _EVENTS_SECONDS)()
+                for path in events.read() if events else ():
+                    folder.look(path)
+                if must_check := (now := time.monotonic()) >= next_check:
+                    next_check = now + _CHECK_SECONDS
+                folder.work(check_source=must_check)
+                if news := folder.take_news():
+                    deliver(news)
+                if state and now >= next_save:
+                    state.save()
+                    next_save = time.monotonic() + _SAVE_SECONDS
+                if folder.is_idle:
+                    self._scan_when_due(events)
+
+    def _scan_when_due(self, events: "Events | None") -> None:
+        """The files of an index lie anywhere, and are always polled."""
+        folder, now = self._folder, time.monotonic()
+        if self._under_way:
+            self._under_way.end(now)
+            if self._under_way is self._tree:
+                self._on_scanned(events)
+            self._under_way = None
+        pace = _POLLING if self._is_polling or folder.needs_rescan else _BACKING_UP
+        if self._tree.begin(now, *pace):
+            self._under_way = self._tree
+            folder.rescan()
+        elif self._index.begin(now, *_POLLING):
+            self._under_way = self._index
+            folder.look_at_index()
+
+    def _on_scanned(self, events: "Events | None") -> None:
+        root = os.fsdecode(self._folder.root)
+        was_polling, self._is_polling = self._is_polling, not (events and events.is_complete)
+        self._is_polling = self._is_polling or not _has_events(root)
+        if self._is_polling and not was_polling:
+            log.info("polling %r for changes", root)
+        if self._is_first:
+            self._is_first = False
+            log.info("found %d files", len(self._folder.files))
+            if self._state:
+                self._state.drop_unclaimed()
+
+
+def _events_of(folder: Folder) -> "Events | None":
+    if sys.platform != "linux":
+        return None
+    from ndnweave.server.events import Events
+
+    try:
+        return Events(folder.root, folder.writers)
+    except OSError as error:
+        log.warning("cannot watch %r: %s", os.fsdecode(folder.root), cause_of(error))
+        return None
 
 
 def _has_events(root: str) -> bool:

@@ -9,19 +9,19 @@ from dataclasses import dataclass, field
 from ndnweave.client.connection import Reader
 from ndnweave.client.output import FileSink
 from ndnweave.errors import Failure
-from ndnweave.retrieval.download import UNKNOWN_SECONDS
+from ndnweave.retrieval.download import ABSENT_SECONDS
 from ndnweave.retrieval.fetcher import Steps
-from ndnweave.retrieval.queries import Query, Unknown, Untrusted
+from ndnweave.retrieval.queries import Absent, Query, Untrusted
 from ndnweave.retrieval.task import FetchOptions, PathState
 from ndnweave.wire import listing, manifest, names
-from ndnweave.wire.listing import Kind, Listed
+from ndnweave.wire.listing import SOURCE_BYTES, Kind, Listed, Listing
 from ndnweave.wire.packets import Data, Reason
 from ndnweave.wire.tlv import Malformed
 
 _AT_ONCE = 8
 """Listings. More would only wait at the server, which makes one at a time."""
 _ANY_SERVER = b""
-NOT_YET = "it is not published yet"
+NOT_YET = "it is not published yet: it is still being written, or its server is reading it"
 REFUSED = "its server cannot publish it, and logs why"
 
 
@@ -48,37 +48,56 @@ class Folder:
     """The servers that may have a part of it, and cannot be reached."""
     earlier: set[bytes] = field(default_factory=set)
     """What `read_rest` has left out."""
+    sources: dict[str, frozenset[str]] = field(default_factory=dict)
+    """For each server that has answered, the digests of the file systems that it reads."""
+    holders: set[str] = field(default_factory=set)
+    """The servers that have the folder, whether they or caches said so."""
+
+    def only(self, part: bytes, is_folder: bool) -> "Folder":
+        """With just one of its entries."""
+        files, folders = (
+            ({}, {part: self.folders[part]}) if is_folder else ({part: self.files[part]}, {})
+        )
+        return Folder(self.name, self.servers, self.is_listed, files, folders)
 
     @property
     def exists(self) -> bool:
         return not self.kinds.isdisjoint((Kind.FOLDER, Kind.SCANNING))
 
 
-class IsFolder(Unknown):
+class Unlisted(Absent):
+    """No server that the router knows of publishes under any prefix of the name."""
+
+
+class _Starting(Failure):
+    """The router does not know of any server yet."""
+
+
+class IsFolder(Absent):
     """The name is that of a folder, and not of a file."""
 
 
-async def open_folder(reader: Reader, name: bytes, patience: float = UNKNOWN_SECONDS) -> Folder:
-    """Raises `Unknown` if no server has had it for `patience` seconds."""
+async def open_folder(reader: Reader, name: bytes, patience: float = ABSENT_SECONDS) -> Folder:
+    """Raises `Absent` if no server has had it for `patience` seconds."""
     folder = await _look_up(reader, name, patience)
     if folder.exists:
         return folder
     _check_known(folder)
     is_file = Kind.FILE in folder.kinds
     cause = "it is a file" if is_file else "no server that the router can reach has it"
-    raise Unknown(f"{names.uri(name)}: unknown folder: {cause}")
+    kind = Absent if folder.sources.keys() - {""} else Unlisted
+    raise kind(f"{names.uri(name)}: unknown folder: {cause}")
 
 
-async def explain(reader: Reader, name: bytes, error: Unknown) -> Failure:
-    """Why a content is unknown, as far as listings tell."""
-    try:
-        folder = await _look_up(reader, name, 0)
-    except Failure:
-        return error
+async def explain(reader: Reader, name: bytes, error: Absent) -> Failure:
+    """Why a content was refused. It stays `Absent` only if all that could have it say so."""
+    folder = await _look_up(reader, name, 0)
     if Kind.FOLDER in folder.kinds:
         return IsFolder(f"{names.uri(name)}: unknown name: it is a folder; see --recursive")
     _check_known(folder)
-    return error
+    if Kind.FILE in folder.kinds:
+        return Failure(f"{names.uri(name)}: it is listed, but its server cannot be reached yet")
+    return error if folder.sources.keys() - {""} else Unlisted(str(error))
 
 
 def _check_known(folder: Folder) -> None:
@@ -95,13 +114,19 @@ def _check_known(folder: Folder) -> None:
 async def _look_up(reader: Reader, name: bytes, patience: float) -> Folder:
     deadline = time.monotonic() + patience
     while True:
-        servers = await reader.run(_servers_of(name, reader.options.timeout))
+        try:
+            servers = await reader.run(_servers_of(name, reader.options.timeout))
+        except _Starting:
+            if time.monotonic() >= deadline:
+                raise
+            await asyncio.sleep(0.1)
+            continue
         reached = [server for server, is_up in servers.items() if is_up]
         asked = reached if servers else [_ANY_SERVER]
         folder = await _read(reader, name, asked, min(patience, 1), False)
         for server in sorted(servers.keys() - set(reached)):
             try:  # caches may have kept its listing
-                _merge(folder, server, *await _listing(reader, name, server, 0))
+                _merge(folder, server, await _listing(reader, name, server, 0))
                 folder.servers = [*folder.servers, server]
             except Untrusted:
                 raise
@@ -118,6 +143,9 @@ def _servers_of(folder: bytes, timeout: float) -> Steps[dict[bytes, bool]]:
     answer = (yield Query(FetchOptions(PathState(), timeout), [name])).get(name)
     if answer is None:
         raise Failure("the router does not say which servers there are")
+    if answer == Reason.NONE:
+        cause = "no server has reached the router yet, or it has no routes from its controller"
+        raise _Starting(f"{names.uri(folder)}: unknown name so far: {cause}")
     if answer == Reason.CONGESTION:
         raise Failure("the router is congested, or too many servers share the folder")
     try:
@@ -135,7 +163,7 @@ async def walk(reader: Reader, top: Folder) -> AsyncGenerator[Folder]:
         below = [(parent.name + names.generic(n), s) for n, s in sorted(parent.folders.items())]
         for first in range(0, len(below), _AT_ONCE):
             batch = below[first : first + _AT_ONCE]
-            reads = (_read(reader, name, s, UNKNOWN_SECONDS, True) for name, s in batch)
+            reads = (_read(reader, name, s, ABSENT_SECONDS, True) for name, s in batch)
             for found in await asyncio.gather(*reads, return_exceptions=True):
                 if isinstance(found, BaseException):
                     raise found
@@ -144,7 +172,7 @@ async def walk(reader: Reader, top: Folder) -> AsyncGenerator[Folder]:
 
 
 async def read_again(reader: Reader, before: Folder) -> Folder:
-    return await _read(reader, before.name, before.servers, UNKNOWN_SECONDS, before.is_listed)
+    return await _read(reader, before.name, before.servers, ABSENT_SECONDS, before.is_listed)
 
 
 async def read_rest(reader: Reader, before: Folder) -> Folder:
@@ -165,12 +193,16 @@ async def _read(
 ) -> Folder:
     folder = Folder(name, servers, is_listed)
     for server in servers:
-        _merge(folder, server, *await _listing(reader, name, server, patience))
+        _merge(folder, server, await _listing(reader, name, server, patience))
     return folder
 
 
-def _merge(folder: Folder, server: bytes, kind: Kind, entries: list[Listed]) -> None:
+def _merge(folder: Folder, server: bytes, listed: Listing) -> None:
+    (kind, entries, sources, _), name = listed, server.decode(errors="replace")
     folder.kinds.add(kind)
+    starts = range(0, len(sources), SOURCE_BYTES)
+    folder.sources[name] = frozenset(sources[at : at + SOURCE_BYTES].hex() for at in starts)
+    folder.holders.update([name] * (kind in (Kind.FOLDER, Kind.SCANNING)))
     folder.is_whole &= kind is Kind.FOLDER or (kind is not Kind.SCANNING and not folder.is_listed)
     for entry in entries:
         known = folder.files.get(entry.name)
@@ -183,9 +215,7 @@ def _merge(folder: Folder, server: bytes, kind: Kind, entries: list[Listed]) -> 
     folder.pending -= folder.files.keys()
 
 
-async def _listing(
-    reader: Reader, folder: bytes, server: bytes, patience: float
-) -> tuple[Kind, list[Listed]]:
+async def _listing(reader: Reader, folder: bytes, server: bytes, patience: float) -> Listing:
     def check_size(written: int, size: int) -> None:
         if written > listing.MAX_BYTES:
             raise Failure(f"it is larger than the limit of {listing.MAX_BYTES} bytes")
@@ -199,11 +229,12 @@ async def _listing(
         fetched = await reader.fetch(content, sink, patience=patience, label=label)
         if manifest.version_of(wire.getvalue()) != fetched.version:
             raise Failure(f"{label}: it does not match its version")
-        return listing.decode(wire.getvalue())
+        reader.has_last_known |= (listed := listing.decode(wire.getvalue())).is_last_known
+        return listed
     except Malformed as error:
         raise Failure(f"{label}: {error}") from None
-    except Unknown:
+    except Absent:
         if server:
             name = server.decode(errors="replace")
             raise Failure(f"{label}: no path to the server {name!r}") from None
-        return Kind.ABSENT, []
+        return Listing(Kind.ABSENT, [])

@@ -11,7 +11,7 @@ from ndnweave.client.connection import LAST_KNOWN, Connection
 from ndnweave.client.folders.listing import Folder, open_folder, walk
 from ndnweave.client.options import client_options
 from ndnweave.daemon import lifecycle
-from ndnweave.retrieval.queries import Unknown
+from ndnweave.retrieval.queries import Absent
 from ndnweave.wire import names
 
 Row = dict[str, Any]
@@ -22,9 +22,9 @@ async def _rows(connection: Connection, name: bytes, recursive: bool) -> list[Ro
         reader = await connection.reader()
         try:
             top = await open_folder(reader, name, patience=0)
-        except Unknown:
+        except Absent:
             parent, part = names.split(name)
-            with suppress(Unknown):
+            with suppress(Absent):
                 if file := (await open_folder(reader, parent, patience=0)).files.get(part):
                     return [{"name": names.uri(name), "size": file.size}]
             top = await open_folder(reader, name)

@@ -9,14 +9,15 @@ from contextlib import suppress
 from urllib.parse import unquote_to_bytes
 
 from aiohttp import web
+from cachetools import LRUCache
 
 from ndnweave.client.connection import Connection, Reader
-from ndnweave.client.folders.listing import IsFolder, explain, open_folder
+from ndnweave.client.folders.listing import IsFolder, Unlisted, explain, open_folder
 from ndnweave.client.gateway import pages
 from ndnweave.client.gateway.body import Body
 from ndnweave.daemon.web import Sample
 from ndnweave.errors import Failure
-from ndnweave.retrieval.queries import Unknown, Untrusted
+from ndnweave.retrieval.queries import Absent, Untrusted
 from ndnweave.wire import names
 
 MAX_READERS = 400
@@ -26,6 +27,10 @@ _SHARED_BYTES, _MOST_BYTES = 24 << 20, 4 << 20
 _STALLED_SECONDS = 300.0
 """A reader that takes nothing for so long is dropped. A paused video may come back sooner."""
 _HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
+_CACHE_STATUS = {False: "ndnweave; fwd=miss", True: "ndnweave; hit; ttl=-1; detail=stale"}
+"""As in RFC 9211, by whether the version is only the last known. Otherwise a server was asked."""
+_PREFIXES_KEPT = 1_000
+"""More than a network has servers."""
 _PACKED = {"gzip": "application/gzip", "bzip2": "application/x-bzip2", "xz": "application/x-xz"}
 
 log = logging.getLogger(__name__)
@@ -37,6 +42,8 @@ class Gateway:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._readers = self._bytes = 0
+        self._served = LRUCache[bytes, None](_PREFIXES_KEPT)
+        """The first component of each name that a server has answered for."""
         self._statuses: Counter[int] = Counter()
 
     def samples(self) -> Iterator[Sample]:
@@ -53,7 +60,7 @@ class Gateway:
             response = await self._answer(request)
         except Failure as error:
             status = (
-                404 if isinstance(error, Unknown) else 502 if isinstance(error, Untrusted) else 503
+                404 if isinstance(error, Absent) else 502 if isinstance(error, Untrusted) else 503
             )
             again = {"Retry-After": "2"} if status == 503 else {}
             response = web.Response(status=status, text=f"{error}\n", headers=_HEADERS | again)
@@ -67,15 +74,30 @@ class Gateway:
         parts = list(map(unquote_to_bytes, path.removesuffix(b"/").split(b"/")[1:]))
         name = b"".join(map(names.generic, parts))
         if name and not names.is_content(name):
-            raise Unknown("no content can have this name")
+            raise Absent("no content can have this name")
+        top = b"".join(parts[:1])
+        try:
+            response = await self._look_up(request, name, is_folder=path.endswith(b"/"))
+        except Unlisted:
+            if top in self._served:  # a router that has restarted may not remember its server
+                raise Failure(f"{names.uri(name)}: its server is not known at present") from None
+            raise
+        if "ETag" in response.headers or path.endswith(b"/"):
+            self._served[top] = None
+        return response
+
+    async def _look_up(
+        self, request: web.Request, name: bytes, *, is_folder: bool
+    ) -> web.StreamResponse:
         reader = await self._connection.reader()
-        if path.endswith(b"/"):
+        if is_folder:
             page = pages.index(await open_folder(reader, name, patience=0))
             policy = {"Content-Security-Policy": pages.POLICY}
+            policy["Cache-Status"] = _CACHE_STATUS[reader.has_last_known]
             return web.Response(text=page, content_type="text/html", headers=_HEADERS | policy)
         try:
-            return await self._stream(request, reader, name, _media_type(parts[-1]))
-        except Unknown as error:
+            return await self._stream(request, reader, name, _media_type(names.split(name)[1]))
+        except Absent as error:
             if not isinstance(cause := await explain(reader, name, error), IsFolder):
                 raise cause from None
             moved = {"Location": f"{names.uri(name)}/"}
@@ -93,6 +115,7 @@ class Gateway:
             if not body.parts:
                 await running
             headers = _HEADERS | body.headers | {"Content-Type": media_type}
+            headers["Cache-Status"] = _CACHE_STATUS[body.is_stale]
             response = web.StreamResponse(status=body.status, headers=headers)
             try:
                 await response.prepare(request)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+from ndnweave.backoff import Backoff
 from ndnweave.control import domains
 from ndnweave.control.domains import DomainPresence, Flows, Lead, Market, Members, Numbered, Phase
 from ndnweave.control.fields import Message, split_version
@@ -15,6 +16,8 @@ from ndnweave.controller.state.view import NetworkView
 
 _RELAYS_APART = 0.1
 """The messages of a tick go together. Routers' heartbeats wait for others, or for the next."""
+_REPEAT = 2.0, 16.0
+"""Seconds. Until then a message may just be under way."""
 _KEYS = {
     Report: "reports",
     CorruptionReport: "complaints",
@@ -40,6 +43,8 @@ class Peers:
         self._strangers: set[str] = set()
         self._heard: dict[str, tuple[int, float]] = {}
         self._said: dict[str, dict[str, Any]] = {}
+        self._told: dict[str, Numbered] = {}
+        self._repeats: dict[str, Backoff] = {}
         self._relays: dict[str, dict[str, list[Any]]] = {}
         self._revision, self._relayed, self._is_urgent = 0, 0.0, False
 
@@ -56,7 +61,7 @@ class Peers:
         return heard.intersection(self.others)
 
     def start(self, revision: int) -> None:
-        self._said, self._revision = {}, max(self._revision, revision)
+        self._said, self._told, self._revision = {}, {}, max(self._revision, revision)
 
     def excuse(self, seconds: float) -> None:
         """This controller was held up, so the others' silence says nothing."""
@@ -85,6 +90,32 @@ class Peers:
         for domain, members in self.members.items():
             yield from (p for p in members.presences if p.alive and of.get(p.router) == domain)
 
+    def orphaned(self) -> set[str]:
+        return {
+            p for d, members in self.members.items() if d in self.others for p in members.orphaned
+        }
+
+    def heard(self) -> dict[str, int]:
+        """For each other domain, the sum of the revisions of what it has told this one."""
+        kinds = self.members, self.markets, self.flows
+        return {d: sum(known[d].revision for known in kinds if d in known) for d in self.others}
+
+    def repeat_missed(self, lead: Lead, now: float) -> None:
+        """Another domain may lack a message, and wait for it for ever."""
+        told = [
+            m for m in self._told.values() if getattr(m, "recipient", lead.domain) == lead.domain
+        ]
+        heard = lead.heard.get(str(self.owners.domain))
+        if heard is None or heard >= sum(message.revision for message in told):
+            self._repeats.pop(lead.domain, None)
+        elif lead.domain not in self._repeats:
+            self._repeats[lead.domain] = retry = Backoff(*_REPEAT)
+            retry.on_try(now)
+        elif now >= (retry := self._repeats[lead.domain]).due:
+            retry.on_try(now)
+            for message in told:
+                self._publish(message)
+
     def tokens(self) -> dict[str, dict[str, str]]:
         found = ((d, *own) for d, m in self.members.items() for own in m.tokens.items())
         return {router: own for d, router, own in found if self.owners.of_router.get(router) == d}
@@ -99,7 +130,10 @@ class Peers:
         """If it differs from what was said last."""
         if self._said.get(key := kind.TOPIC + fields.get("recipient", "")) != fields:
             self._said[key], self._revision = fields, self._revision + 1
-            self._publish(kind(domain=str(self.owners.domain), revision=self._revision, **fields))
+            self._told[key] = kind(
+                domain=str(self.owners.domain), revision=self._revision, **fields
+            )
+            self._publish(self._told[key])
 
     def tell_plan(self, compiled: Compiled, phase: Phase) -> None:
         plan, of = compiled.placement.plan, self.owners.of_router

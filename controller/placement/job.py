@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import sha256
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -255,7 +256,12 @@ class Job:
         }
         room = {router.name: router.cache for router in self._routers}
         held: Placements = {}
-        for name, placement in (*self._vital.items(), *found.items(), *planned.items()):
+        filled = {  # where a cache has less room than before, what it holds comes first
+            name: {at: min(n, len(self.protected[name].get(at, ()))) for at, n in placement.items()}
+            for name, placement in planned.items()
+            if name in self.protected
+        }
+        for name, placement in chain(*(p.items() for p in (self._vital, found, filled, planned))):
             size = self.catalogue[name].chunk_bytes
             for router, rows in placement.items() if size else ():
                 had = held.get(name, {}).get(router, 0)
@@ -285,7 +291,7 @@ class Job:
             entry, before = held.get(router, _NOTHING), planned.get(router, [])
             numbers = sorted(mds.from_hex(entry.rows), key=lambda number: number < chunks)
             whole = [mds.gevs(chunks)[number].hex() for number in numbers]
-            vital = whole * entry.is_protected
+            vital = [mds.gevs(chunks)[number].hex() for number in mds.from_hex(entry.protected)]
             found = *(gev for gev in before if gev in vital), *vital, *before, *entry.spare, *whole
             if rows := [gev for gev in found if len(gev) == 2 * chunks]:
                 gevs[router] = list(dict.fromkeys(rows))

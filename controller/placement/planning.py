@@ -168,8 +168,17 @@ class Planning:
             if name in catalogue and not catalogue[name].servers
         }
         listings = {n: catalogue.get(n) for n in (*planned, *cached, *network.protection.levels)}
-        state = network.owners, set(self._quarantined), restorable
+        state = network.owners, self._usable(), restorable
         return _Basis(network.topology, state, listings)
+
+    def _usable(self) -> dict[str, int]:
+        """The room in each cache that may have less than the scenario says."""
+        routers, alive = self._network.scenario.routers, self._network.presences
+        told = ((r, alive[r.name].room) for r in routers if r.name in alive)
+        failing = {
+            router.name: min(router.cache, room) for router, room in told if room is not None
+        }
+        return failing | {r.name: 0 for r in routers if r.name in self._quarantined}
 
     def _plan(self, terms: Terms, *, is_afresh: bool) -> None:
         job, scenario = self._job(terms, is_afresh=is_afresh), self._network.scenario
@@ -192,7 +201,7 @@ class Planning:
         catalogue = {name: entry for name, entry in listed if entry}
         whole = {router.name: router.cache for router in scenario.routers}
         leases = whole if terms.leases is None else terms.leases
-        usable = {r: size * (r not in self._quarantined) for r, size in whole.items()}
+        usable = whole | self._usable()
         room = {router: min(leases.get(router, 0), size) for router, size in usable.items()}
         savings = self.popularity.savings()
         # A domain has its share of the contents, and so of the time.

@@ -28,7 +28,7 @@ class _Sent:
 class Outbox:
     """Reconciles the revisions that routers acknowledge with those that were sent."""
 
-    def __init__(self, network: NetworkView, publish: Callable[[Message], None]) -> None:
+    def __init__(self, network: NetworkView, publish: Callable[..., None]) -> None:
         self._network, self._publish = network, publish
         self._sent: dict[tuple[type[Message], str | None], _Sent] = {}
         self.epoch = self._revision = 0
@@ -45,7 +45,8 @@ class Outbox:
             self._revision = min(self._revision + 1, _LARGEST_REVISION)
             sent = _Sent(body, self._revision, Backoff(*_RESEND))
             self._sent[kind, body.get("router")] = sent
-            self._transmit(kind, sent, now)
+            presence = self._network.presences.get(body.get("router", ""))
+            self._transmit(kind, sent, now, whole=not (presence and presence.numbered))
 
     def has_plan(self, presence: Presence) -> bool:
         sent = self._sent.get((RouterPlan, presence.router))
@@ -67,9 +68,10 @@ class Outbox:
                         if held > sent.revision:  # from a controller whose clock was ahead of ours
                             self._revision = min(max(self._revision, held) + 1, _LARGEST_REVISION)
                             sent.revision = self._revision
-                        self._transmit(kind, sent, now)
+                        self._transmit(kind, sent, now, whole=True)
         return is_done
 
-    def _transmit(self, kind: type[Message], sent: _Sent, now: float) -> None:
+    def _transmit(self, kind: type[Message], sent: _Sent, now: float, *, whole: bool) -> None:
+        """Older routers read no patches, and a router that has not answered may lack the base."""
         sent.retry.on_try(now)
-        self._publish(kind.model_validate(sent.body | {"revision": sent.revision}))
+        self._publish(kind.model_validate(sent.body | {"revision": sent.revision}), whole=whole)

@@ -5,8 +5,9 @@ from collections.abc import Collection, Iterable, Mapping
 from ndnweave.control.messages import CacheRoute, NextHop, PrefixRoute, Route, ServerRoute
 from ndnweave.controller.routing.graph import Stalled, Weight, by_cost
 from ndnweave.controller.routing.multipath import Multipath
-from ndnweave.controller.state.catalogue import CatalogueEntry, ServerPlace
+from ndnweave.controller.state.catalogue import CatalogueEntry
 from ndnweave.controller.state.cover import Cover, Holders
+from ndnweave.controller.state.servers import ServerPlace
 from ndnweave.controller.state.topology import Topology
 from ndnweave.controller.state.view import ContentsView, NetworkView
 

@@ -84,6 +84,9 @@ class Routes:
         is_bare = settings.plan_only and settings.routes_only
         caches = tuple(r for r in network.topology.routers if capacity[r] and not is_bare)
         most = len(caches) if network.protection.is_used else _NEAREST_CACHES
+        asked = scenario.protect, *(content.protect for content in scenario.contents)
+        protect = min((level for level in asked if level is not None), default=None)
+        dead = sum(map(bool, capacity.values())) - len(caches)
         is_on_path = any(capacity.values()) and not settings.plan_only
         cover, places = contents.cover(frozenset(served), len(capacity)), contents.places()
         # Routes to contents grow with routers times servers, and most news leaves them alone.
@@ -119,8 +122,11 @@ class Routes:
                 "alternates": {prefix: faces[1:] for prefix, faces in hops.items() if faces[1:]},
                 "strategies": strategies,
                 "first_use": on_path if is_on_path and router not in self._quarantined else None,
-                "caches": paths.caches(router, caches, most),
+                "caches": (near := paths.caches(router, caches, most)),
+                "cut_off": not is_bare and _is_cut_off(len(near), len(caches), dead, protect),
                 "orphaned": orphaned,
+                "horizon": network.tombstones.horizon,
+                "inventory": not network.sends_pages(router),
             }
 
     def _paths(self, stalled: Stalled) -> Paths:
@@ -136,3 +142,8 @@ class Routes:
         hops = (self._symmetric.next_hops(router, set(at) - {router}) for at in served.values())
         peers = (list(dict.fromkeys(hop for _, hop in found)) for found in hops)
         return dict(zip(served, peers, strict=True))
+
+
+def _is_cut_off(reached: int, alive: int, dead: int, protect: int | None) -> bool:
+    """Rows go to any live cache, and so that a few dead ones hide nothing."""
+    return protect is not None and (reached < alive or dead > protect)

@@ -2,26 +2,24 @@
 
 import logging
 from collections import deque
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import NamedTuple
-
-from cachetools import FIFOCache
 
 from ndnweave.coding.layout import Layout
-from ndnweave.control.fields import Heartbeat, split_version, versioned_name
+from ndnweave.control.fields import TOMBSTONE, Heartbeat
 from ndnweave.control.lost import LostServers
 from ndnweave.control.messages import Changes, Conflict, Copy, StepBack
-from ndnweave.control.sync import Replica
-from ndnweave.controller.state.cover import Cover, NameTree
+from ndnweave.controller.state.cover import Cover, Holders, NameTree
 from ndnweave.controller.state.inventories import CacheRecord
-from ndnweave.controller.state.orphans import SETTLE_SECONDS, Orphans
+from ndnweave.controller.state.orphans import SETTLE_SECONDS, Orphans, is_under
+from ndnweave.controller.state.servers import ServerPlace, ServerRecord
+from ndnweave.controller.state.tombstones import Tombstones
 
 SHOWN, _LOGGED_AT_ONCE = 20, 3
 """Conflicts and steps back: a screenful for `status`, and a few lines for the log."""
-_MOST_GONE = 100_000
-"""Ten times as many versions as can be protected at once."""
+_NOBODY: Holders = ("",)
+"""The holders of a content that must come from caches, though a server has an older copy."""
 
 log = logging.getLogger(__name__)
 
@@ -34,59 +32,35 @@ class CatalogueEntry:
     size: int
     chunks: int
     servers: tuple[str, ...]
+    stamp: int = 0
+    """Of a protected one, once it has been judged."""
 
     @property
     def chunk_bytes(self) -> int:
         return Layout(self.size, self.chunks).chunk_bytes
 
 
-@dataclass
-class ServerRecord:
-    """What is known of one server."""
-
-    session: int
-    heard: float
-    files: Replica[Copy] = field(default_factory=Replica)
-    router: str | None = None
-    prefixes: list[str] = field(default_factory=list)
-    """If it names none, routers ask for a route to each of its contents."""
-    refused: int = 0
-    home: str | None = None
-    """Its router, while that is alive. Only then do its files count."""
-    changed: float = 0.0
-    """When it came, or last had news."""
-    request: int = 0
-    """The number of the last request for its snapshot."""
-    sends_pages: bool = True
-    """Or else its whole list each time. A request then stands, so that it knows it is not heard."""
-
-
-class ServerPlace(NamedTuple):
-    """Where a server is or was, as routers are told."""
-
-    router: str | None
-    prefixes: list[str]
-    is_lost: bool = False
-    is_empty: bool = False
-    """Whether a lost one is back, but with no files."""
-
-
 class Contents:
     """The catalogue: each content's latest version, and the servers that have it."""
 
-    def __init__(self, session: int, orphans: Orphans) -> None:
-        """Requests are numbered from `session`, so that servers see them as new."""
+    def __init__(self, session: int, now: float, orphans: Orphans, tombstones: Tombstones) -> None:
+        """`session` is the time in microseconds since the epoch. Requests are numbered from it, so
+        that servers see them as new."""
+        self.tombstones, self._clock_offset = tombstones, session - round(now * 1e6)
         self.entries: dict[str, CatalogueEntry] = {}
         self.servers: dict[str, ServerRecord] = {}
         self.orphans, self._lost = orphans, LostServers[str](orphans.keep)
         self.revision = self.renamed = 0
         """They rise when `entries` may have changed, and with each name that comes or goes."""
         self.steps_back: deque[StepBack] = deque(maxlen=SHOWN)
-        self.gone = FIFOCache[str, None](_MOST_GONE)
-        """The protected versions that live servers have given up. No cache brings those back."""
-        self._withdrawn: list[tuple[str, int]] = []
+        self.unjudged: set[str] = set()
+        """The protected names that have changed since they were held against the caches' facts."""
+        self._last_holders: dict[str, Holders] = {}
+        """Of protected orphans."""
         self._ever: set[str] = set()
         """The servers that it has heard of."""
+        self._foreign: set[str] = set()
+        """The prefixes of other domains' orphans."""
         self._tree = NameTree()
         self._modified: dict[str, int] = {}
         self._conflicts: dict[str, None] = {}
@@ -100,28 +74,34 @@ class Contents:
         """Whether every server that is known has sent all that it has."""
         return all(s.files.is_whole or not s.sends_pages for s in self.servers.values())
 
+    def wall(self, now: float) -> int:
+        """The time, as a stamp."""
+        return round(now * 1e6) + self._clock_offset
+
     def on_heartbeat(self, name: str, heartbeat: Heartbeat, now: float) -> None:
         """A server is there, though no page may have come, or it has gone."""
         if heartbeat.alive:
-            self.servers.setdefault(name, ServerRecord(heartbeat.session, now))
+            self.servers.setdefault(name, ServerRecord(name, heartbeat.session, now))
         elif name in self.servers and heartbeat.session >= self.servers[name].session:
             log.info("%s is gone", heartbeat.topic.rpartition("/")[0])
             self._drop(name, now)
 
-    def on_page(self, page: Changes, now: float, *, is_whole_list: bool = False) -> None:
-        server = self.servers.setdefault(page.server, ServerRecord(page.session, now))
+    def on_page(
+        self, page: Changes, deleted: Mapping[str, int], now: float, *, is_whole_list: bool = False
+    ) -> None:
+        server = self.servers.setdefault(page.server, ServerRecord(page.server, page.session, now))
         if page.session < server.session or server.files.is_stale(page):
             return log_stale(page, server.session)
         server.session, server.heard = page.session, now
         server.router, server.refused = page.router, page.refused
+        server.missing, server.outage = page.missing, page.outage
         server.sends_pages = not is_whole_list
         self._ever.add(page.server)
         self._settle(page.server, now)
-        is_new = not server.files.entries
+        is_new = page.server in self._lost.prefixes() or not server.count
         if page.prefixes and server.prefixes != page.prefixes:
             server.prefixes, self._cover, is_new = page.prefixes, None, True
-        files, listed = server.files, page.contents
-        changed = files.replace(listed) if is_whole_list else files.apply(page, listed)
+        changed = server.apply(page, deleted, is_whole_list=is_whole_list)
         if changed and server.home:
             server.changed = now
             self._refresh(changed, server, now)
@@ -132,18 +112,22 @@ class Contents:
             if server.sends_pages and server.files.should_ask(now):
                 server.request = self._requests = self._requests + 1
 
-    def take_withdrawn(self) -> list[tuple[str, int]]:
-        """The versions that were given up since the last call, and have not come back."""
-        taken, self._withdrawn, entries = self._withdrawn, [], self.entries
-        return [(n, v) for n, v in taken if n not in entries or entries[n].version != v]
-
     def places(self) -> dict[str, ServerPlace]:
         live = {name: server for name, server in self.servers.items() if server.home}
         lost = {
             name: ServerPlace(self._lost.router_of(name), prefixes, True, name in live)
             for name, prefixes in self._lost.prefixes().items()
         }
+        roots = *self.orphans.roots, *self._foreign
+        for name, server in live.items():
+            has_orphans = any(is_under(root, p) for root in roots for p in server.prefixes)
+            if has_orphans and not (server.count or server.missing or server.tombstones):
+                lost[name] = ServerPlace(server.home, server.prefixes, True, True)
         return {n: ServerPlace(s.home, s.prefixes) for n, s in live.items() if s.prefixes} | lost
+
+    def set_foreign(self, orphaned: set[str]) -> None:
+        if orphaned != self._foreign:
+            self._foreign, self._cover = orphaned, None
 
     def set_routers(self, alive: Collection[str], now: float) -> None:
         self._routers = alive
@@ -159,7 +143,7 @@ class Contents:
         return bool(silent or forgotten)
 
     def on_caches(self, caches: Iterable[CacheRecord], now: float) -> None:
-        """After a restart, routers are the only ones to know of orphans and their servers."""
+        """After a restart, routers are the only ones to know of the servers that are down."""
         for cache in caches:
             for server in [server for server in cache.servers if server not in self._ever]:
                 self._ever.add(server)
@@ -168,52 +152,65 @@ class Contents:
                 for other in self.servers.keys() - cache.servers.keys():
                     self._on_found(other)
                 self._cover = None
-            lost = self._lost_prefixes()
-            for key, held in cache.protected.items():
-                name, version = split_version(key)
-                is_unknown = name not in self.entries and key not in self.gone
-                is_wanted = is_unknown and self.orphans.is_protected(name)
-                if is_wanted and self.orphans.add(name, lost, now):
-                    self.entries[name] = CatalogueEntry(version, held.size, held.chunks, ())
-                    self._modified[name], self._cover = 0, None
-                    self.renamed, self.revision = self.renamed + 1, self.revision + 1
-            while cache.fresh:  # it may have been replaced while that cache was away
-                name, version = split_version(cache.fresh.pop())
-                listed = self.entries.get(name)
-                if listed and listed.servers and listed.version != version:
-                    self._withdraw(name, version)
+
+    def deleted(self, name: str) -> int:
+        """The stamp of a name's latest tombstone at any server, or 0."""
+        return max((server.tombstones.get(name, 0) for server in self.servers.values()), default=0)
+
+    def put(self, name: str, entry: CatalogueEntry, now: float) -> None:
+        """A protected content has a new stamp, or is an orphan that only caches knew of."""
+        if name not in self.entries:
+            known = (prefix for server in self.servers.values() for prefix in server.prefixes)
+            self.orphans.add(name, [*self._lost_prefixes(), *known], now)
+            self._modified[name], self._cover, self.renamed = 0, None, self.renamed + 1
+        self.entries[name], self.revision = entry, self.revision + 1
+
+    def end(self, name: str, stamp: int = 0) -> None:
+        """Take a content out. With a stamp, there is a tombstone for it."""
+        entry = self.entries.pop(name)
+        self.orphans.since.pop(name, None)
+        self._last_holders.pop(name, None)
+        if self._tree.set(name, ()):
+            self._cover = None
+        del self._modified[name]
+        self.tombstones.end(name, entry.version, stamp and max(stamp, entry.stamp))
+        self.renamed, self.revision = self.renamed + 1, self.revision + 1
+        for server, _ in self._copies(name)[:1]:  # an older copy comes into its own
+            self._refresh([name], self.servers[server], 0.0)
+
+    def forget_servers(self, prefix: str) -> None:
+        """The lost ones that had nothing outside a prefix."""
+        for server, prefixes in self._lost.prefixes().items():
+            if all(is_under(each, prefix) for each in prefixes):
+                self._lost.on_found(server, None, ())
+                self._cover = None
 
     def sweep(self, now: float) -> bool:
-        """Withdraw the orphans whose time is up, or whose server is back without them."""
+        """End the unprotected orphans whose time is up, or whose server is back without them."""
         settled = {
             prefix
             for record in (self.servers.values() if self.orphans.since and self.is_whole else ())
             if record.home and now - record.changed >= SETTLE_SECONDS
             for prefix in record.prefixes
         }
-        doomed = {*self.orphans.expired(now), *self.orphans.deleted(self._lost_prefixes(), settled)}
+        doubted = self._lost_prefixes()
+        doubted += (p for record in self.servers.values() if record.outage for p in record.prefixes)
+        doomed = {*self.orphans.expired(now), *self.orphans.deleted(doubted, settled)}
         for name in sorted(doomed):
-            self._withdraw(name, self.entries.pop(name).version)
-            del self.orphans.since[name], self._modified[name]
-        self.renamed, self.revision = self.renamed + len(doomed), self.revision + bool(doomed)
+            self.end(name)
         if is_changed := self.orphans.prune():
             self._cover = None
         return bool(doomed) or is_changed
 
     def orphaned(self) -> list[str]:
         """The prefixes under which routers are to look in caches for what no server has."""
-        return sorted({*self.orphans.roots, *self._lost_prefixes()})
+        return sorted({*self.orphans.roots, *self._foreign, *self._lost_prefixes()})
 
     def _lost_prefixes(self) -> list[str]:
         return [prefix for prefixes in self._lost.prefixes().values() for prefix in prefixes]
 
-    def _withdraw(self, name: str, version: int) -> None:
-        self._withdrawn.append((name, version))
-        if self.orphans.is_protected(name):
-            self.gone[versioned_name(name, version)] = None
-
     def holders(self, name: str) -> tuple[str, ...]:
-        return self._tree.holders.get(name, ())
+        return () if (holders := self._tree.holders.get(name, ())) == _NOBODY else holders
 
     def cover(self, claimed: Collection[str], routers: int) -> dict[str, Cover]:
         if self._cover is None or self._cover[0] != (claimed, routers):
@@ -223,8 +220,9 @@ class Contents:
                     roots[prefix.rstrip("/")] = (*roots.get(prefix.rstrip("/"), ()), server)
             table = self._tree.cover(roots, {prefix.rstrip("/") for prefix in claimed}, routers)
             for prefix, cover in table.items():  # a server with no prefix is found only by version
-                if not all(self.servers[server].prefixes for server in cover.holders):
-                    table[prefix] = Cover(cover.holders, ask=True)
+                holders = tuple(filter(None, cover.holders))
+                must_ask = not all(self.servers[server].prefixes for server in holders)
+                table[prefix] = Cover(holders, cover.ask or must_ask)
             self._cover = (claimed, routers), table
         return self._cover[1]
 
@@ -241,10 +239,12 @@ class Contents:
         return Conflict(content=name, latest=latest, older=older)
 
     def _on_found(self, server: str) -> None:
-        """An empty server does not take the place of one whose protected contents are orphans."""
+        """An empty server does not take the place of one whose contents are orphans."""
         record = self.servers[server]
         is_placed = record.home and record.prefixes
-        if is_placed and (record.files.entries or not self.orphans.protects(record.prefixes)):
+        if is_placed and (
+            record.count or record.missing or not self.orphans.has_any(record.prefixes)
+        ):
             self._lost.on_found(server, record.home, record.prefixes)
             self._cover = None
 
@@ -265,37 +265,32 @@ class Contents:
 
     def _copies(self, name: str) -> list[tuple[str, Copy]]:
         found = ((n, s.files.entries.get(name)) for n, s in self.servers.items() if s.home)
-        return [(server, copy) for server, copy in found if copy]
+        return [(server, copy) for server, copy in found if copy and copy[1] != TOMBSTONE]
 
     def _refresh(self, changed: Collection[str], record: ServerRecord, now: float) -> None:
         """After news from a server, or after it has come or gone."""
         self.revision += bool(changed)
         disputed, older = [], []
         for name in changed:
-            copies, before = self._copies(name), self.entries.get(name)
-            holders: tuple[str, ...] = ()
-            if copies:
-                modified, version, size, chunks = max(copy for _, copy in copies)
-                holders = self._shared(s for s, copy in copies if copy[1] == version)
-                routers = self._shared({str(self.servers[server].home) for server in holders})
-                if before and before.version != version and modified < self._modified[name]:
-                    older.append(StepBack(content=name, version=version, replaces=before.version))
-                self.entries[name] = CatalogueEntry(version, size, chunks, routers)
-                self._modified[name] = modified
-                self.orphans.since.pop(name, None)
-                self.gone.pop(versioned_name(name, version), None)
-                if before and before.version != version and record.home:
-                    self._withdraw(name, before.version)
-            elif before and not record.home and self.orphans.add(name, record.prefixes, now):
-                self.entries[name] = replace(before, servers=())
-            elif before:
-                del self.entries[name], self._modified[name]
-                if record.home or record.prefixes:
-                    self._withdraw(name, before.version)
-            self.renamed += (name in self.entries) != bool(before)
+            copies, before, modified = (
+                self._copies(name),
+                self.entries.get(name),
+                self._modified.get(name),
+            )
+            holders = self._choose(name, copies, record, now)
+            after = self.entries.get(name)
+            if (
+                before
+                and after
+                and before.version != after.version
+                and self._modified[name] < (modified or 0)
+            ):
+                older.append(StepBack(content=name, version=after.version, replaces=before.version))
+            if self.orphans.is_protected(name):
+                self.unjudged.add(name)
             if self._tree.set(name, holders):
                 self._cover = None
-            if len(holders) == len(copies):
+            if len(holders) == len(copies) or holders == _NOBODY:
                 self._conflicts.pop(name, None)
             elif name not in self._conflicts:
                 self._conflicts[name] = None
@@ -311,6 +306,60 @@ class Contents:
         for found, what in ((disputed, "are in dispute"), (older, "have gone back")):
             if len(found) > _LOGGED_AT_ONCE:
                 log.warning("%d more contents %s", len(found) - _LOGGED_AT_ONCE, what)
+
+    def _choose(
+        self, name: str, copies: list[tuple[str, Copy]], record: ServerRecord, now: float
+    ) -> Holders:
+        """Bring a content's entry up to date, and return the servers that it comes from."""
+        before, latest = self.entries.get(name), max((copy for _, copy in copies), default=None)
+        has_deleted = name in record.tombstones and record.name in self._tree.holders.get(name, ())
+        if before and latest and not has_deleted and self._is_step_back(name, latest):
+            latest = None
+        if (
+            before
+            and latest
+            and before.version != latest[1]
+            and (record.home or not before.servers)
+        ):
+            self.tombstones.end(
+                name, before.version, before.stamp and max(before.stamp, self.wall(now))
+            )
+        if latest:
+            modified, version, size, chunks = latest
+            holders = self._shared(server for server, copy in copies if copy[1] == version)
+            routers = self._shared({str(self.servers[server].home) for server in holders})
+            stamp = before.stamp if before and before.version == version else 0
+            self.entries[name] = CatalogueEntry(version, size, chunks, routers, stamp)
+            self._modified[name], self.renamed = modified, self.renamed + (not before)
+            self.orphans.since.pop(name, None)
+            self._last_holders.pop(name, None)
+            self.tombstones.on_published(name, version)
+            return holders
+        deleted = record.tombstones.get(name, 0)
+        if before and (
+            has_deleted or (deleted and record.home and not self.orphans.is_protected(name))
+        ):
+            self.end(name, deleted)
+        elif before and self.orphans.add(name, record.prefixes, now):
+            self.entries[name] = replace(before, servers=())
+            if before.servers and self.orphans.is_protected(name):
+                self._last_holders[name] = self.holders(name)
+            return _NOBODY if copies else ()
+        elif before:
+            self.end(name)
+        return ()
+
+    def _is_step_back(self, name: str, copy: Copy) -> bool:
+        """A protected version does not give way to an older copy because its server is gone."""
+        entry, holders = self.entries[name], self._last_holders.get(name) or self.holders(name)
+        if not self.orphans.is_protected(name) or (copy[0], copy[1]) >= (
+            self._modified[name],
+            entry.version,
+        ):
+            return False
+        records = (self.servers.get(server) for server in holders)
+        has_news = any(r and r.home and name in r.files.entries for r in records)
+        return bool(holders) and copy[1] != entry.version and not has_news
 
     def _shared(self, members: Iterable[str]) -> tuple[str, ...]:
         """One tuple serves all the contents that have it."""

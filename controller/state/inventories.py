@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Mapping
 from math import inf
 
+from ndnweave.control.fields import TOMBSTONE, split_version
 from ndnweave.control.legacy import Inventory
 from ndnweave.control.messages import CacheEntry, KnownServer, Presence, RowChanges
 from ndnweave.control.sync import Replica
@@ -21,8 +22,10 @@ class CacheRecord:
         self.session, self.table = session, Replica[CacheEntry]()
         self.protected: dict[str, CacheEntry] = {}
         """Those of the table's entries."""
+        self.by_name: dict[str, tuple[int, CacheEntry]] = {}
+        """The same with their versions, since a cache protects one version of a name."""
         self.fresh: set[str] = set()
-        """Those of them that have come since the catalogue last looked."""
+        """The keys of all entries that have come or changed since they were last judged."""
         self.servers: Mapping[str, KnownServer] = {}
         self.whole: Inventory | None = None
         """The last one, as other domains are told it."""
@@ -40,6 +43,9 @@ class Inventories:
     def live(self) -> dict[str, CacheRecord]:
         found = ((r, self._records.get(r), p.session) for r, p in self._presences.items())
         return {r: record for r, record, session in found if record and record.session == session}
+
+    def has_pages(self, router: str) -> bool:
+        return router in self._records and bool(self._records[router].table.number)
 
     def record(self, router: str, session: int) -> CacheRecord | None:
         """None for a session that has ended."""
@@ -84,10 +90,11 @@ class Inventories:
         is_news = False
         for key in changed:
             before, entry = record.protected.pop(key, None), record.table.entries.get(key)
+            name, version = split_version(key)
+            if record.by_name.get(name, (None,))[0] == version:
+                del record.by_name[name]
             if entry and entry.is_protected:
-                record.protected[key] = entry
-                record.fresh.update([key] * (before is None))
-            else:
-                record.fresh.discard(key)
-            is_news |= before is not None or key in record.protected
+                record.protected[key], record.by_name[name] = entry, (version, entry)
+            (record.fresh.add if entry else record.fresh.discard)(key)
+            is_news |= before is not None or key in record.protected or version == TOMBSTONE
         return is_news

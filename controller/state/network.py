@@ -5,16 +5,18 @@ from collections.abc import Collection, Iterable
 
 from cachetools import FIFOCache
 
-from ndnweave.control.fields import Heartbeat, Message, split_version, versioned_name
+from ndnweave.control.fields import Heartbeat, Message, versioned_name
 from ndnweave.control.legacy import Inventory, Offer
 from ndnweave.control.lost import KEEP_SECONDS
 from ndnweave.control.messages import CacheEntry, Changes, Presence, Report, RowChanges
 from ndnweave.controller import legacy
 from ndnweave.controller.domains.owners import Owners
 from ndnweave.controller.state.catalogue import CatalogueEntry, Contents, log_stale
+from ndnweave.controller.state.facts import judge, purge
 from ndnweave.controller.state.inventories import Inventories
 from ndnweave.controller.state.orphans import Orphans
 from ndnweave.controller.state.protection import Protection, ProtectionPolicy
+from ndnweave.controller.state.tombstones import Tombstones, Unwanted
 from ndnweave.controller.state.topology import Topology
 from ndnweave.scenario.model import Scenario
 from ndnweave.wire import names
@@ -48,22 +50,33 @@ class Network:
         self.revision, self._is_changed = 0, True
         self._protection_basis: object = None
         self._next_sweep = 0.0
-        self.forget_all(0)
+        self.tombstones = Tombstones(self._policy.is_protected)
+        self.forget_all(0, 0.0)
         self.follow(scenario)
 
     @property
     def catalogue(self) -> dict[str, CatalogueEntry]:
         return self.contents.entries
 
-    def forget_all(self, session: int) -> None:
+    def forget_all(self, session: int, now: float) -> None:
         """For a new connection to the broker: anyone may have died unannounced meanwhile."""
         self.presences.clear()
         self.inventories, self._is_changed = Inventories(self.presences), True
-        self.contents = Contents(session, Orphans(self._keep, self._policy.is_protected))
+        orphans = Orphans(self._keep, self._policy.is_protected)
+        self.contents = Contents(session, now, orphans, self.tombstones)
+        self.is_heard = False
+        """Whether everyone has had time to say what they have. Until then nothing is judged."""
+
+    def on_heard(self, now: float) -> None:
+        self.is_heard = self._is_changed = True
+        self.refresh(now)
 
     def follow(self, scenario: Scenario) -> None:
         self.scenario, self.owners = scenario, Owners(scenario, self._domain)
         self._policy.follow(scenario, self.owners.is_own)
+        self.contents.unjudged.update(filter(self._policy.is_protected, self.catalogue))
+        for record in self.inventories.live().values():
+            record.fresh.update(record.protected)
         known = [(p, self._heard[n]) for n, p in self.presences.items() if n in self._heard]
         self.presences.clear()
         self._heard, self._protection_basis, self._is_changed = {}, None, True
@@ -90,8 +103,9 @@ class Network:
             self.inventories.fall_back(record, legacy.protected_entries(message))
             self._on_rows(not record.table.number)
 
-    def set_foreign(self, presences: Iterable[Presence]) -> None:
+    def set_foreign(self, presences: Iterable[Presence], orphaned: set[str]) -> None:
         """The routers of other domains, which stay as their controllers last said."""
+        self.contents.set_foreign(orphaned)
         for router in self.presences.keys() - self.owners.own.keys():
             del self.presences[router]
         self.presences.update((presence.router, presence) for presence in presences)
@@ -106,6 +120,10 @@ class Network:
                 del self.presences[router]
                 self._is_changed = True
             self._is_changed |= self.contents.expire(oldest, now) | self.contents.sweep(now)
+            self._expire_tombstones(now)
+        caches = self.inventories.live()
+        if self.is_heard:
+            self._is_changed |= judge(self.contents, caches.values(), self.owners.is_own, now)
         if not self._is_changed:
             return
         self.revision, self._is_changed, alive = self.revision + 1, False, self.presences
@@ -115,12 +133,12 @@ class Network:
             tuple(link for link in self.scenario.links if {link.ends, link.ends[::-1]} <= up),
         )
         self.contents.set_routers(frozenset(self.topology.routers), now)
-        caches = self.inventories.live()
+        self.contents.on_caches(caches.values(), now)
+        if self.is_heard:
+            judge(self.contents, caches.values(), self.owners.is_own, now)
         if self._protection_basis != (self.contents, self.contents.revision, caches):
-            self.contents.on_caches(caches.values(), now)
             self._protection_basis = self.contents, self.contents.revision, caches
-            protected = {router: record.protected for router, record in caches.items()}
-            self.protection = self._policy.measured(self.catalogue, protected)
+            self.protection = self._policy.measured(self.catalogue, caches, self.tombstones.stamps)
 
     def held(self, contents: Collection[str]) -> dict[str, dict[str, CacheEntry]]:
         """What each cache has of the latest versions of some contents."""
@@ -134,11 +152,23 @@ class Network:
                 found.setdefault(keys[key], {})[router] = record.table.entries[key]
         return found
 
-    def outdated(self) -> list[tuple[str, int]]:
-        """The protected versions that caches hold, though a server has deleted or replaced them."""
-        held = (record.protected.keys() for record in self.inventories.live().values())
-        gone = self.contents.gone
-        return sorted(split_version(key) for key in set[str]().union(*held) if key in gone)
+    def unwanted(self, left_out: Collection[str]) -> Unwanted:
+        """`left_out` are the caches whose rows do not count."""
+        caches = {r: record for r, record in self.inventories.live().items() if record.table.number}
+        keepers = {router.name for router in self.scenario.routers if router.cache}
+        return Unwanted(
+            self.tombstones.still_held(self.inventories.live().values()),
+            self.tombstones.lacking(record for r, record in caches.items() if r in keepers),
+            self.protection.releasable(self.catalogue, caches, self._policy.is_protected, left_out),
+        )
+
+    def purge(self, prefix: str, now: float) -> tuple[int, int]:
+        """End what no server vouches for. Returns how many contents that was, and how many stay."""
+        contents, caches, self._is_changed = self.contents, self.inventories.live().values(), True
+        return purge(prefix, contents, caches, self.owners.is_own, now)
+
+    def sends_pages(self, router: str) -> bool:
+        return self.inventories.has_pages(router)
 
     def knows_caches(self, now: float) -> bool:
         return self.inventories.is_current(now)
@@ -154,6 +184,12 @@ class Network:
             and content.chunks in (None, listed.chunks)
             for content in scenario.contents
         )
+
+    def _expire_tombstones(self, now: float) -> None:
+        """Only while every cache is there, since one that is away may hold what they ended."""
+        caches, needed = self.inventories.live(), (r.name for r in self.scenario.routers if r.cache)
+        if self.is_heard and all(r in caches and caches[r].table.is_whole for r in needed):
+            self._is_changed |= self.tombstones.expire(self.contents.wall(now))
 
     def _on_presence(self, presence: Presence, now: float) -> None:
         name, known = presence.router, self.presences.get(presence.router)
@@ -177,9 +213,13 @@ class Network:
     def _on_server(self, message: Offer | Changes, now: float) -> None:
         """One at a router that the scenario lacks is heard, and counts once the router does."""
         if isinstance(message, Changes):
-            self.contents.on_page(message, now)
+            known = self.contents.servers.get(message.server)
+            deleted = legacy.tombstones_of(
+                message, known.count if known else 0, self.contents.wall(now)
+            )
+            self.contents.on_page(message, deleted, now)
         elif message.alive and (snapshot := legacy.as_snapshot(message)):
-            self.contents.on_page(snapshot, now, is_whole_list=True)
+            self.contents.on_page(snapshot, {}, now, is_whole_list=True)
         else:
             self.contents.on_heartbeat(message.server, message, now)
         self._is_changed = True

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 
 SETTLE_SECONDS = 5.0
-"""For which a server that is back must have had no news, before what it lacks counts as deleted."""
+"""For which a server that is back must have had no news, before what it lacks goes."""
 
 
 class Orphans:
@@ -25,6 +25,9 @@ class Orphans:
         self.roots[root or name] = None
         return True
 
+    def has_any(self, prefixes: Collection[str]) -> bool:
+        return any(is_under(name, prefix) for name in self.since for prefix in prefixes)
+
     def protects(self, prefixes: Collection[str]) -> bool:
         """Whether a protected one is under any of these."""
         under = (name for name in self.since if any(is_under(name, p) for p in prefixes))
@@ -38,10 +41,11 @@ class Orphans:
                 yield name
 
     def deleted(self, lost: Collection[str], settled: Collection[str]) -> list[str]:
-        """Those that a server would have by now. `settled` has the prefixes of the servers that
-        have sent all, and `lost` those of the ones that are still missed."""
+        """The unprotected ones that a server would have by now. `settled` has the prefixes of the
+        servers that have sent all, and `lost` those of the ones that are gone or in an outage."""
         roots = [r for r in self.roots if r not in lost and any(is_under(r, p) for p in settled)]
-        under = (name for name in self.since if any(is_under(name, root) for root in roots))
+        unprotected = (name for name in self.since if not self.is_protected(name))
+        under = (name for name in unprotected if any(is_under(name, root) for root in roots))
         return [name for name in under if not any(is_under(name, p) for p in lost)] if roots else []
 
     def prune(self) -> bool:

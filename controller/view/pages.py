@@ -61,7 +61,7 @@ class View:
         faces = {(name, face.neighbour): face for name, s in statuses.items() for face in s.faces}
         contents = placement.contents if placement else {}
         controller = self._observer.controller or ControllerPresence(session=0)
-        losses, homes = controller.losses, {server.router for server in controller.servers.values()}
+        losses, homes = self._observer.losses(), {s.router for s in controller.servers.values()}
         placed = {name: list(c.placement.items()) for name, c in contents.items() if c.placement}
         shown = list(dict.fromkeys((*sorted(losses, key=losses.__getitem__), *placed)))
         alive = {domain for domain, presence in self._observer.domains.items() if presence.alive}

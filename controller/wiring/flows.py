@@ -91,7 +91,7 @@ def wire(
     for router, count in plan.placement.items():
         parts[router].update(cached=count, gevs=gevs.get(router, []))
         if protect is not None:
-            parts[router].update(protect=protect, orphan=not listed.servers)
+            parts[router].update(protect=protect, stamp=listed.stamp, orphan=not listed.servers)
     for symbol in graph.symbols:
         mixed = symbol.source == "mix"
         made = Made(

@@ -1,14 +1,25 @@
 """The messages of a network with several controllers. docs/domains.md says what each is for."""
 
 from collections.abc import Iterable
-from typing import ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import quote
 
 from ndnweave.control import messages
-from ndnweave.control.fields import Cost, Count, Hex, Message, Model, RouterName
+from ndnweave.control.fields import (
+    RARE,
+    ContentName,
+    Cost,
+    Count,
+    Hex,
+    Message,
+    Model,
+    PrefixName,
+    RouterName,
+)
 from ndnweave.control.flow import Flow
 from ndnweave.control.legacy import Catalogue, Inventory, Offer
 from ndnweave.control.messages import CorruptionReport, Drop, Presence, Report, Resend, RowChanges
+from ndnweave.control.patches import Tabular
 
 Phase = Literal["install", "active"]
 Bytes = dict[RouterName, Count]
@@ -33,6 +44,8 @@ class Lead(OfDomain):
     session: Count
     term: Count
     """Rises with each takeover."""
+    heard: Annotated[dict[RouterName, int], RARE] = {}
+    """For each other domain, the sum of the revisions that it has of that one's messages."""
 
 
 class DomainPresence(OfDomain, messages.ControllerPresence):
@@ -47,6 +60,19 @@ class DomainPlacement(OfDomain, messages.Placement):
     """The plan in force for one domain's contents."""
 
     TOPIC = "domains/+/plan"
+
+
+class Losses(OfDomain, Tabular):
+    """All the `losses` of a controller whose presence has too many. The domain is as in `Lead`."""
+
+    TOPIC = "domains/+/losses"
+    losses: dict[ContentName, int]
+
+    def entries(self) -> dict[str, int]:
+        return self.losses
+
+    def with_entries(self, entries: dict[str, Any]) -> Self:
+        return self.model_copy(update={"losses": entries})
 
 
 class Numbered(OfDomain):
@@ -67,6 +93,8 @@ class Members(Numbered):
     """Of the links that its routers dial into other domains."""
     acknowledged: dict[RouterName, tuple[str, Phase]]
     """For each other domain, the plan that its routers have."""
+    orphaned: list[PrefixName] = []
+    """The prefixes of its orphans, of which other domains may never have heard."""
 
 
 class Need(Model):
@@ -123,7 +151,7 @@ class ToDomain(OfDomain):
         return self.between(self.domain, self.recipient)
 
 
-class Flows(ToDomain, Numbered):
+class Flows(ToDomain, Numbered, Tabular):
     """The sender's plan, as far as the recipient's routers have a part in it."""
 
     TOPIC = "domains/+/flows/+"
@@ -131,6 +159,20 @@ class Flows(ToDomain, Numbered):
     plan: str
     phase: Phase
     flows: dict[RouterName, list[Flow]]
+
+    def entries(self) -> dict[str, dict[str, Flow]]:
+        by_content: dict[str, dict[str, Flow]] = {}
+        for router, flows in self.flows.items():
+            for flow in flows:
+                by_content.setdefault(flow.content, {})[router] = flow
+        return by_content
+
+    def with_entries(self, entries: dict[str, Any]) -> Self:
+        flows: dict[str, list[Flow]] = {}
+        for by_router in entries.values():
+            for router, flow in by_router.items():
+                flows.setdefault(router, []).append(flow)
+        return self.model_copy(update={"flows": flows})
 
 
 class Relay(ToDomain):
@@ -152,8 +194,9 @@ TO_ROUTERS: tuple[type[Message], ...] = messages.Routing, messages.RouterPlan, D
 
 def controller_topics(domain: str | None, routers: Iterable[str]) -> tuple[list[str], list[str]]:
     """What a controller reads and writes. `routers` are those of its domain."""
-    reads = [Offer.TOPIC, messages.Changes.TOPIC]
+    reads = [Offer.TOPIC, messages.Changes.TOPIC, messages.Purge.TOPIC]
     writes = [Catalogue.TOPIC, messages.Withdrawn.TOPIC]
+    writes.append(Losses.topic_for(domain or Lead.NO_DOMAIN))
     if domain is None:
         own = [messages.Placement.TOPIC, messages.ControllerPresence.TOPIC]
         own.append(Lead.topic_for(Lead.NO_DOMAIN))

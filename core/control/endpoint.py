@@ -4,10 +4,19 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import lru_cache
+from math import inf
 
 from pydantic import ValidationError
 
-from ndnweave.control.fields import KINDS, Message
+from ndnweave.control.fields import KINDS, Message, matches
+from ndnweave.control.patches import (
+    PREFIX,
+    Patch,
+    PatchReceiver,
+    PatchSender,
+    Tabular,
+    with_patches,
+)
 
 MAX_MESSAGE = 32_000_000
 """Twice a plan of 10,000 contents for a router that has a part in all."""
@@ -23,10 +32,13 @@ class MqttEndpoint(ABC):
     """Whether the broker must have sent its retained messages before `on_connect`."""
 
     def __init__(self, subscriptions: Iterable[str]) -> None:
-        self.subscriptions = tuple(subscriptions)
+        self.subscriptions = tuple(with_patches(subscriptions))
         self.session = 0
         self.bytes = 0
         """Of topics and payloads, both ways, less those of status polls."""
+        self.rate = inf
+        """Bytes a second that reach the broker, as last measured. 0 until a connection knows."""
+        self._sender, self._receiver = PatchSender(), PatchReceiver()
         self._send: Callable[[Message], None] | None = None
         self.on_subscribed: Callable[[list[str]], object] = lambda topics: None
         """The connection's way to subscribe."""
@@ -37,11 +49,14 @@ class MqttEndpoint(ABC):
 
     def attach(self, send: Callable[[Message], None], session: int, now: float) -> None:
         self._send, self.session = send, session
+        self._sender = PatchSender()  # the broker may have lost the bases
         self.on_connect(now)
 
     def subscribe(self, subscriptions: Iterable[str]) -> None:
         """To these too, on this connection and on later ones."""
-        if fresh := [topic for topic in subscriptions if topic not in self.subscriptions]:
+        if fresh := [
+            topic for topic in with_patches(subscriptions) if topic not in self.subscriptions
+        ]:
             self.subscriptions += tuple(fresh)
             if self.connected:
                 self.on_subscribed(fresh)
@@ -49,32 +64,48 @@ class MqttEndpoint(ABC):
     def detach(self) -> None:
         self._send = None
 
-    def publish(self, message: Message) -> None:
-        if self._send:
+    def publish(self, message: Message, *, whole: bool = False) -> None:
+        """A large table goes as a patch, unless it must be `whole`."""
+        if self._send and isinstance(message, Tabular):
+            for part in self._sender.messages(message, whole=whole):
+                self._send(part)
+        elif self._send:
             self._send(message)
 
+    def renew_bases(self, now: float) -> None:
+        for message in self._sender.overdue(now):
+            self.publish(message, whole=True)
+
     def receive(self, topic: str, payload: bytes, now: float) -> None:
-        """Check a message and hand it on. A bad one is logged and changes nothing."""
+        self.deliver(self.parse(topic, payload), now)
+
+    def parse(self, topic: str, payload: bytes) -> Message | None:
+        """A bad message is logged and changes nothing. This may run in another thread."""
         if not payload:  # someone cleared a retained message
-            return
+            return None
         if not is_subscribed(self.subscriptions, topic):
             log.warning("ignored a message on %r: not subscribed to it", topic)
-            return
+            return None
         if len(payload) > MAX_MESSAGE:
             log.warning("ignored a message on %r: it has more than %d bytes", topic, MAX_MESSAGE)
-            return
-        kind = _kind_of(topic)
+            return None
         try:
-            message = kind.model_validate_json(payload)
+            message: Message | None = _kind_of(topic).model_validate_json(payload)
+            if isinstance(message, Tabular | Patch) and message.topic == topic:
+                message = self._receiver.take(message, payload)
         except ValidationError as error:
             first = error.errors()[0]
             place = ".".join(map(str, first["loc"]))
             log.warning("ignored a malformed message on %r: %r %s", topic, place, first["msg"])
-            return
-        if message.topic != topic:
+            return None
+        if message and (message.topic != topic.removeprefix(PREFIX) or isinstance(message, Patch)):
             log.warning("ignored a message on %r: it is meant for %r", topic, message.topic)
-            return
-        self.on_message(message, now)
+            return None
+        return message
+
+    def deliver(self, message: Message | None, now: float) -> None:
+        if message:
+            self.on_message(message, now)
 
     def will(self, session: int) -> Message | None:
         """What the broker says for this endpoint when it is gone."""
@@ -96,11 +127,6 @@ def is_subscribed(subscriptions: tuple[str, ...], topic: str) -> bool:
 
 @lru_cache(maxsize=16384)
 def _kind_of(topic: str) -> type[Message]:
+    if topic.startswith(PREFIX):
+        return Patch
     return next(kind for kind in KINDS if matches(kind.TOPIC, topic))
-
-
-def matches(pattern: str, topic: str) -> bool:
-    """Whether an MQTT filter, with `+` as its only wildcard, covers a topic."""
-    wanted, levels = pattern.split("/"), topic.split("/")
-    pairs = zip(wanted, levels, strict=True)
-    return len(wanted) == len(levels) and all(want in ("+", level) for want, level in pairs)

@@ -12,6 +12,14 @@ from ndnweave.wire import names
 STRATEGY_NAME = "[A-Za-z0-9][A-Za-z0-9_-]{0,63}"
 
 
+RARE = Field(exclude_if=lambda value: not value)
+"""For a field of a message that is repeated: it is sent only when it says something."""
+TOMBSTONE = 0
+"""Stands for a version, where a fact is that a name has been deleted."""
+TOMBSTONE_SECONDS = 30 * 86_400
+"""For which a deletion is remembered at least: longer than a holiday."""
+
+
 def versioned_name(content: str, version: int) -> str:
     return f"{content}/v={version}"
 
@@ -28,7 +36,16 @@ def _canonical_version(name: str) -> str:
     return versioned_name(names.canonical(content), version)
 
 
+def matches(pattern: str, topic: str) -> bool:
+    """Whether an MQTT filter, with `+` as its only wildcard, covers a topic."""
+    wanted, levels = pattern.split("/"), topic.split("/")
+    pairs = zip(wanted, levels, strict=True)
+    return len(wanted) == len(levels) and all(want in ("+", level) for want, level in pairs)
+
+
 Count = Annotated[int, Field(ge=0, le=1 << 53)]
+Stamp = Count
+"""Orders the facts about one name: microseconds since the epoch, or one more than an older fact."""
 Chunks = Annotated[int, Field(ge=1, le=MAX_CHUNKS)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Cost = Annotated[float, Field(ge=0, allow_inf_nan=False)]
@@ -74,6 +91,9 @@ class Message(Model):
     @property
     def topic(self) -> str:
         return self.topic_for(getattr(self, self.SUBJECT, ""))
+
+    def payload(self) -> bytes:
+        return self.model_dump_json().encode()
 
 
 class Heartbeat(Message):

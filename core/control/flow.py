@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from ndnweave.coding.layout import Layout
-from ndnweave.control.fields import Chunks, ContentName, Count, Hex, Model, RouterName
+from ndnweave.control.fields import Chunks, ContentName, Count, Hex, Model, RouterName, Stamp
 from ndnweave.wire.names import MAX_ROUTER_NAME
 
 Coding = Literal["deterministic", "random"]
@@ -50,6 +50,8 @@ class Flow(Model):
     """The cached rows, under deterministic coding."""
     protect: Count | None = None
     """If it is set, the rows are filled at once."""
+    stamp: Stamp = 0
+    """Of a protected version. A cache keeps it with the signed metadata."""
     orphan: bool = False
     """Whether they must be made from other caches' rows."""
     get: dict[RouterName, list[SymbolName]] = {}

@@ -21,7 +21,9 @@ def presence(parts: Mapping[str, DomainPresence]) -> ControllerPresence:
     each = list(in_use(parts).values())
     lead = next((part for part in each if part.alive), each[0])
     joint = {key: all(getattr(p, key) for p in each) for key in ("alive", "ready", "protected")}
-    merged = {
+    totals = "protected_contents", "unprotected_contents", "orphans", "outdated"
+    merged: dict[str, object] = {key: sum(getattr(part, key) for part in each) for key in totals}
+    merged |= {
         "routers": list(dict.fromkeys(router for part in each for router in part.routers)),
         "view": next((part.view for part in each if part.view), None),
         "scenario_error": next((p.scenario_error for p in each if p.scenario_error), None),

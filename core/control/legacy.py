@@ -17,13 +17,14 @@ from ndnweave.control.fields import (
     ServerName,
 )
 from ndnweave.control.messages import KnownServer, RowSet
+from ndnweave.control.patches import FEW_ENTRIES, LATE_SECONDS
 
 MOST_NAMES = 16_000
 """The limit of release 0.1. Past it, a list has only so many, and says that it is partial."""
 FEW_NAMES = 1_000
-"""A list of up to so many, about 100 kB, is sent at each change."""
-_QUIET, _NAMES_A_SECOND = 1.0, 100
-"""A longer one waits for a second of quiet, or until it costs only about 10 kB a second."""
+"""A list of up to so many, about 100 kB, crosses any link in time."""
+_QUIET = 1.0
+"""For which a long list waits after many changes, in case more follow."""
 
 
 class Published(Model):
@@ -93,8 +94,8 @@ class Pacer:
             self._changes, self._last = self._changes + count, now
 
     def is_due(self, names: int, now: float, *, is_needed: bool = False) -> bool:
-        """Many changes go out once they stop. A few wait, the longer the more names there are."""
-        if not self._changes or names <= FEW_NAMES:
+        """Many changes go out once they stop. A few wait, unless an older daemon needs them."""
+        if not self._changes or names <= (FEW_NAMES if is_needed else FEW_ENTRIES):
             return bool(self._changes)
         if is_needed:
             return now - self.sent >= _QUIET
@@ -102,7 +103,7 @@ class Pacer:
             return not self._was_partial
         if 20 * self._changes >= names and now - self._last >= _QUIET:
             return True
-        return now - self._first >= names / _NAMES_A_SECOND
+        return now - self._first >= LATE_SECONDS
 
     def on_sent(self, names: int, now: float) -> None:
         self._changes, self.sent, self._was_partial = 0, now, names > MOST_NAMES

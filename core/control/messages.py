@@ -1,11 +1,12 @@
 """Every control message and its topic. docs/control-plane.md says who sends each and when."""
 
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
 from ndnweave.caching.on_path import SLICES
 from ndnweave.control.fields import (
+    RARE,
     Chunks,
     ContentName,
     Cost,
@@ -18,11 +19,13 @@ from ndnweave.control.fields import (
     RouterName,
     Seconds,
     ServerName,
+    Stamp,
     StrategyName,
     Uri,
     VersionedName,
 )
 from ndnweave.control.flow import Coding, Flow
+from ndnweave.control.patches import Tabular
 from ndnweave.control.sync import Page
 
 RowSet = Annotated[Hex, Field(max_length=64)]
@@ -54,7 +57,9 @@ class Presence(Heartbeat):
     by_prefix: bool = False
     """Whether it routes by `Routing.folders`."""
     numbered: bool = False
-    """Whether it sends `RowChanges`."""
+    """Whether it sends `RowChanges`, reads patches and keeps tombstones."""
+    room: Annotated[Count | None, Field(exclude_if=lambda room: room is None)] = None
+    """What its cache can hold, while its disk is full or failing."""
 
 
 class Report(Message):
@@ -80,16 +85,23 @@ class KnownServer(Model):
 
 
 class CacheEntry(NamedTuple):
-    """What a cache holds of one version. In JSON it is a list."""
+    """What a cache holds of one version, or with none a name's tombstone. In JSON it is a list."""
 
     size: Count
     chunks: Chunks
     rows: RowSet
     """Those that are whole."""
-    is_protected: bool = False
-    """Whether they were planned to protect it, and its signed metadata is there too."""
+    protected: RowSet = ""
+    """Those of them that protect it: they and its signed metadata are verified, and will stay."""
     spare: tuple[Hex, ...] = ()
     """The GEVs of its other coded rows on disk, which a plan may adopt."""
+    stamp: Stamp = 0
+    surplus: RowSet = ""
+    """The protected rows that its plan lacks, whole or not. They stay until they are released."""
+
+    @property
+    def is_protected(self) -> bool:
+        return bool(self.protected or self.surplus)
 
 
 class RowChanges(Page):
@@ -140,12 +152,35 @@ class Drop(CorruptGenerations):
 
 
 class Withdrawn(Message):
-    """Versions that their servers have deleted or replaced. Caches drop them."""
+    """What caches need no longer keep. Nothing else ends a protected row."""
 
     TOPIC = "withdrawn"
     RETAINED = False
 
     contents: list[tuple[ContentName, Count]]
+    """Versions that have been deleted or replaced."""
+    tombstones: dict[ContentName, Stamp] = {}
+    """For protected names: every version up to this stamp has ended."""
+    released: dict[RouterName, dict[VersionedName, RowSet]] = {}
+    """Surplus rows, which may now be evicted."""
+
+
+class Purge(Message):
+    """An operator ends the contents at or under a name that no server vouches for."""
+
+    TOPIC = "purge"
+    RETAINED = False
+    name: PrefixName
+    token: Annotated[str, Field(max_length=64)]
+
+
+class Purged(Model):
+    """A controller's answer to a `Purge`."""
+
+    token: str
+    ended: Count
+    published: Count
+    """The contents there that a live server has, and which therefore stay."""
 
 
 class NextHop(Model):
@@ -245,9 +280,15 @@ class Routing(Message):
     """The routers to ask for rows, nearest first."""
     orphaned: list[PrefixName] = []
     """The prefixes under which a content may have lost all its servers."""
+    cut_off: bool = False
+    """Whether a protected content may have all its rows at caches that it cannot reach."""
+    horizon: Stamp | None = None
+    """Older tombstones may be forgotten. None from a controller that has none."""
+    inventory: bool = True
+    """Whether the controller needs each `Inventory`, since it has had no page."""
 
 
-class RouterPlan(Message):
+class RouterPlan(Tabular):
     """One router's flow entries, to install or to switch to."""
 
     TOPIC = "routers/+/plan"
@@ -260,6 +301,12 @@ class RouterPlan(Message):
     flows: list[Flow]
     fill_rate: Annotated[float, Field(gt=0)] = 1e7
     """Bytes a second, for protected rows."""
+
+    def entries(self) -> dict[str, Flow]:
+        return {flow.content: flow for flow in self.flows}
+
+    def with_entries(self, entries: dict[str, Any]) -> Self:
+        return self.model_validate(dict(self) | {"flows": list(entries.values())})
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
@@ -323,6 +370,11 @@ class Changes(Page):
     refused: Count
     """Files past the server's limit."""
     contents: dict[ContentName, Copy | None]
+    tombstones: dict[ContentName, Stamp] | None = None
+    """Those of the nulls that it saw go from a healthy source. Older releases send none."""
+    missing: Annotated[Count, RARE] = 0
+    outage: Annotated[str | None, Field(max_length=1000), RARE] = None
+    """How many files it cannot vouch for, and why."""
 
 
 class ServerState(Model):
@@ -333,6 +385,9 @@ class ServerState(Model):
     refused: Count
     last_router: RouterName | None = None
     """Of one that is lost."""
+    outage: str | None = None
+    session: Count | None = None
+    """Its own, once routers know which of its names may be orphans; until then 0."""
 
 
 class Conflict(Model):
@@ -381,7 +436,17 @@ class ControllerPresence(Heartbeat):
     protected: bool = False
     """Every protected content has all its rows in place, and they are enough."""
     losses: dict[ContentName, int] = {}
-    """How many more caches each protected content can lose; -1 if they cannot restore it."""
+    """How many more caches each protected content can lose; -1 if they cannot restore it.
+    Where there are many, this has the worst, and `Losses` has all."""
+    protected_contents: Count = 0
+    """How many contents have `losses`."""
+    unprotected_contents: Count = 0
+    """Those that are short of what the scenario asks, or past the limit."""
+    orphans: Count = 0
+    """Contents that no server vouches for."""
+    outdated: Count = 0
+    """Ended versions that caches have yet to drop."""
+    purged: Annotated[list[Purged], RARE] = []
     distrusted: list[RouterName] = []
     """The caches that keep giving wrong symbols."""
 
@@ -417,7 +482,7 @@ class PlannedContent(Model):
         return self
 
 
-class Placement(Message):
+class Placement(Tabular):
     """The plan in force, for people, for the testbed, and for a controller that restarts."""
 
     TOPIC = "plan"
@@ -430,6 +495,12 @@ class Placement(Message):
     lower_bound: float | None
     """None for learned demand, where the solver weighs contents by their rates."""
     contents: dict[ContentName, PlannedContent]
+
+    def entries(self) -> dict[str, PlannedContent]:
+        return self.contents
+
+    def with_entries(self, entries: dict[str, Any]) -> Self:
+        return self.model_copy(update={"contents": entries})
 
 
 class Poll(Message):
@@ -492,6 +563,12 @@ class Status(Message):
     """And that it had to get from neighbours."""
     unplanned_bytes: int = 0
     """Of `cached_bytes`, what was cached on the path."""
+    excess_bytes: int = 0
+    """By which protected rows exceed the capacity."""
+    unverified_contents: int = 0
+    damaged_symbols: int = 0
+    """That checks of the disk have found since the router started."""
+    disk_error: str | None = None
     mqtt_bytes: int
 
     @property

@@ -1,7 +1,8 @@
 """Connects an endpoint to an MQTT broker.
 
 Messages go at QoS 0. What is lost is sent again after a reconnect, a missing acknowledgement or
-a gap in a synced table, so the broker need not keep sessions.
+a gap in a synced table, so the broker need not keep sessions. Large ones go at QoS 1, so that the
+broker's acknowledgements pace their sender.
 """
 
 import asyncio
@@ -9,9 +10,9 @@ import logging
 import secrets
 import socket
 import time
-from collections.abc import Iterable
+from collections.abc import Awaitable, Iterable
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import aiomqtt
 
@@ -24,8 +25,15 @@ _KEEPALIVE = 5
 """A broker gives a silent client half as long again, which is within a fetch's patience."""
 _ANSWER_SECONDS = 10
 """Generous, since a broker may be sending large retained messages first."""
+_MOST_PATIENCE = 32
+"""How many times as long those two may grow, for a link too slow for a message."""
+_LARGE, _HUGE = 16_000, 250_000
+"""Bytes. The first holds a ping up on a slow link, and parsing the second holds up packets."""
 _RETRY = 0.25
 """Seconds between two tries, so that a broker's restart is soon over."""
+_CLOSED = "the connection was closed"
+T = TypeVar("T")
+
 log = logging.getLogger(__name__)
 
 _client_log = logging.getLogger("ndnweave.paho")
@@ -35,9 +43,49 @@ _client_log.setLevel(logging.CRITICAL)  # it logs each failed attempt, which we 
 class BrokerLost(Exception):
     """The broker refused the connection, or the connection broke."""
 
+    was_busy = False
+    """Whether a large message was on its way, and may have held up the pings."""
+
 
 class _Client(aiomqtt.Client):
-    """aiomqtt's client, with a race at the closing of its socket mended."""
+    """aiomqtt's client, with its handling of a socket that closes mended."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.closed = self._loop.create_future()
+        self.is_sending = self.was_busy = False
+
+    async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
+        # aiomqtt 2.5 would wait out its timeout for an answer that cannot come.
+        waiting = asyncio.ensure_future(super()._wait_for(fut, timeout))
+        try:
+            await asyncio.wait((waiting, self.closed), return_when=asyncio.FIRST_COMPLETED)
+            if not waiting.done():  # a refusal may have come just before the end
+                await asyncio.wait((waiting,), timeout=0.01)
+            if not waiting.done():
+                raise aiomqtt.MqttError(_CLOSED)
+            return waiting.result()
+        finally:
+            if not waiting.cancel():
+                waiting.exception()
+
+    async def until_closed(self) -> NoReturn:
+        await asyncio.wait((self.closed,))
+        raise aiomqtt.MqttError(_CLOSED)
+
+    def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
+        def watch() -> None:
+            if sock.fileno() >= 0:
+                super(_Client, self)._on_socket_open(client, userdata, sock)
+
+        self._loop.call_soon_threadsafe(watch)
+
+    def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
+        super()._on_socket_close(client, userdata, sock)
+        if not (self.closed.done() or self._loop.is_closed()):
+            self.was_busy = self.is_sending or client._in_packet["remaining_length"] > _LARGE
+            self.closed.set_result(None)
+            self._disconnected.add_done_callback(asyncio.Future.exception)  # or asyncio logs it
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         # aiomqtt 2.5 takes the socket's number now and watches it a moment later. By then the
@@ -58,18 +106,20 @@ class _Client(aiomqtt.Client):
 
 async def stay_connected(url: BrokerUrl, endpoint: MqttEndpoint) -> NoReturn:
     """Keep `endpoint` connected, through restarts of the broker, until cancelled."""
-    reported = None
+    reported, patience = None, 1
     while True:
         try:
-            await run_session(url, endpoint)
+            await run_session(url, endpoint, patience)
         except BrokerLost as error:
+            if error.was_busy:
+                patience = min(2 * patience, _MOST_PATIENCE)
             if reported != endpoint.session:
                 log.warning("no connection to the broker at %s (%s); trying again", url, error)
             reported = endpoint.session
         await asyncio.sleep(_RETRY)
 
 
-async def run_session(url: BrokerUrl, endpoint: MqttEndpoint) -> None:
+async def run_session(url: BrokerUrl, endpoint: MqttEndpoint, patience: int = 1) -> None:
     """One connection, which lasts until it is cancelled or raises `BrokerLost`."""
     session = time.time_ns() // 1000
     will = None
@@ -80,8 +130,8 @@ async def run_session(url: BrokerUrl, endpoint: MqttEndpoint) -> None:
         url.port,
         identifier=f"ndnweave{secrets.token_hex(7)}",
         will=will,
-        keepalive=_KEEPALIVE,
-        timeout=_ANSWER_SECONDS,
+        keepalive=_KEEPALIVE * patience,
+        timeout=_ANSWER_SECONDS * patience,
         logger=_client_log,
         tls_context=url.tls_context(),
         username=url.user,
@@ -102,24 +152,27 @@ async def run_session(url: BrokerUrl, endpoint: MqttEndpoint) -> None:
         if not isinstance(cause, aiomqtt.MqttError):
             raise
         _stop_if_cancelled()
-        raise BrokerLost(str(cause)) from None
+        lost = BrokerLost(str(cause))
+        lost.was_busy = client.was_busy or client.is_sending
+        raise lost from None
 
 
-async def _exchange(
-    client: aiomqtt.Client, url: BrokerUrl, endpoint: MqttEndpoint, session: int
-) -> None:
+async def _exchange(client: _Client, url: BrokerUrl, endpoint: MqttEndpoint, session: int) -> None:
     outbox: asyncio.Queue[Message] = asyncio.Queue()
 
     async def send() -> NoReturn:
         while True:
             message = await outbox.get()
             topic = f"{url.root}/{message.topic}"
-            payload = message.model_dump_json().encode()
+            payload = message.payload()
             if (size := len(payload)) > MAX_MESSAGE:
                 log.error("not sending %d bytes on %r: the limit is %d", size, topic, MAX_MESSAGE)
                 continue
             endpoint.bytes += 0 if isinstance(message, Status) else len(topic) + len(payload)
-            await client.publish(topic, payload, retain=message.RETAINED)
+            client.is_sending, started = size > _LARGE, time.monotonic()
+            await client.publish(topic, payload, int(client.is_sending), message.RETAINED)
+            if client.is_sending:
+                client.is_sending, endpoint.rate = False, size / (time.monotonic() - started)
             _stop_if_cancelled()
 
     async def subscribe(topics: Iterable[str]) -> None:
@@ -130,9 +183,11 @@ async def _exchange(
     if endpoint.WAITS_FOR_RETAINED:  # a broker answers in order
         await subscribe(subscribed[:1])
     log.info("connected to the broker at %s", url)
+    endpoint.rate = 0.0
     endpoint.attach(outbox.put_nowait, session, time.monotonic())
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(send())
+        tasks.create_task(client.until_closed())
         endpoint.on_subscribed = lambda topics: tasks.create_task(subscribe(topics))
         if late := endpoint.subscriptions[len(subscribed) :]:
             tasks.create_task(subscribe(late))
@@ -140,7 +195,11 @@ async def _exchange(
             topic = received.topic.value.removeprefix(f"{url.root}/")
             if topic != Poll.TOPIC:
                 endpoint.bytes += len(received.topic.value) + len(received.payload)
-            endpoint.receive(topic, received.payload, time.monotonic())
+            if len(received.payload) < _HUGE:
+                endpoint.receive(topic, received.payload, time.monotonic())
+            else:
+                message = await asyncio.to_thread(endpoint.parse, topic, received.payload)
+                endpoint.deliver(message, time.monotonic())
 
 
 def _stop_if_cancelled() -> None:

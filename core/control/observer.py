@@ -2,11 +2,11 @@
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from contextlib import asynccontextmanager, suppress
 
 from ndnweave.control import joint, mqtt
-from ndnweave.control.domains import DomainPlacement, DomainPresence
+from ndnweave.control.domains import DomainPlacement, DomainPresence, Lead, Losses
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import ControllerPresence, Placement, Poll, Presence, Status
@@ -21,12 +21,13 @@ class Observer(MqttEndpoint):
     """An endpoint that follows what controllers and routers say, and configures nothing."""
 
     def __init__(self) -> None:
-        of_controllers = ControllerPresence, Placement, DomainPresence, DomainPlacement
+        of_controllers = ControllerPresence, Placement, DomainPresence, DomainPlacement, Losses
         super().__init__(kind.TOPIC for kind in (*of_controllers, Presence, Status, Poll))
         self._only: ControllerPresence | None = None
         self._only_placement: Placement | None = None
         self._domains: dict[str, DomainPresence] = {}
         self._placements: dict[str, DomainPlacement] = {}
+        self._losses: dict[str, dict[str, int]] = {}
         self.controller: ControllerPresence | None = None
         self.placement: Placement | None = None
         """With domains, both are made of what all their controllers say."""
@@ -42,6 +43,8 @@ class Observer(MqttEndpoint):
     def on_message(self, message: Message, now: float) -> None:
         if isinstance(message, ControllerPresence | Placement):
             self._on_controller(message)
+        elif isinstance(message, Losses):
+            self._losses[message.domain] = message.losses
         elif isinstance(message, Presence):
             self.presences[message.router] = message
         elif isinstance(message, Status) and message.token in self._answers:
@@ -67,6 +70,14 @@ class Observer(MqttEndpoint):
         if isinstance(message, Placement) or before.keys() != self.domains.keys():
             parts = {d: part for d, part in self._placements.items() if d in self.domains}
             self.placement = joint.placement(parts) if parts else self._only_placement
+
+    def losses(self) -> dict[str, int]:
+        """Of every protected content."""
+        only = {Lead.NO_DOMAIN: self._only or ControllerPresence(session=0)}
+        parts: Mapping[str, ControllerPresence] = self.domains or only
+        partial = (d for d, part in parts.items() if part.protected_contents > len(part.losses))
+        rest = {name: n for domain in partial for name, n in self._losses.get(domain, {}).items()}
+        return rest | (self.controller.losses if self.controller else {})
 
     def alive(self) -> set[str]:
         return {name for name, presence in self.presences.items() if presence.alive}

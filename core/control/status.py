@@ -19,8 +19,9 @@ _LISTED = 8
 """Cached contents in a router's row of the table. The rest are counted."""
 _HIDDEN = {"schema_version", "router", "token", "emulation_revision"}
 _STATES = {True: "alive", False: "not running"}
-_CONTENTS = {"servers", "conflict_count", "conflicts", "steps_back", "protected", "losses"}
+_CONTENTS = {"servers", "conflict_count", "conflicts", "steps_back", "protected", "orphans"}
 _CONTENTS |= {"distrusted", "scenario_error", "errors"}
+_CONTENTS |= {"protected_contents", "unprotected_contents"}
 
 
 async def snapshot(observer: Observer) -> dict[str, Any]:
@@ -42,6 +43,7 @@ async def snapshot(observer: Observer) -> dict[str, Any]:
             for domain, part in sorted(observer.domains.items())
         },
         "routers": routers,
+        "losses": observer.losses(),
     } | contents.model_dump(include=_CONTENTS)
 
 
@@ -78,6 +80,11 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
     routers = status["routers"].items()
     cache = ">cache MB", ">planned", ">unplanned", ">hits", "cached chunks"
     print_table(["router", "state", "links", *cache], [[n, *_summary(r)] for n, r in routers])
+    for name, router in routers:
+        if cause := router.get("disk_error"):
+            click.echo(f"The disk of {name!r} has failed: {cause!r}. Its rows go elsewhere.")
+        if excess := router.get("excess_bytes"):
+            click.echo(f"Protected rows exceed the cache of {name!r} by {excess:,} bytes.")
     _print_contents(status)
     flows = [
         [name, content, *quota.values()]
@@ -100,7 +107,14 @@ def _print_contents(status: dict[str, Any]) -> None:
         for name, s in status["servers"].items()
     ]
     _section("", ["server", "router", ">files", ">refused"], rows)
+    for name, server in status["servers"].items():
+        if server["outage"]:
+            click.echo(f"The server {name!r} has an outage: {server['outage']!r}")
+    if status["orphans"]:
+        ending = "Caches serve them, and `ndnweave purge NAME` ends them"
+        click.echo(f"\nContents that no server vouches for: {status['orphans']:,}. {ending}.")
     title = "All protected rows are in place" if status["protected"] else "Protection is incomplete"
+    title += f": {short:,} contents lack it" if (short := status["unprotected_contents"]) else ""
     losses = sorted(status["losses"].items(), key=lambda pair: pair[1])
     rows = [[name, "too few rows" if count < 0 else count] for name, count in losses]
     _section(f"{title}.", ["protected content", ">caches that it can lose"], rows)

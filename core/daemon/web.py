@@ -68,8 +68,12 @@ async def handling(address: str, handlers: Mapping[str, Handler]) -> AsyncIterat
         raise BadInput(f"{address!r} is not an address: use PORT or HOST:PORT") from None
 
     async def answer(handler: Handler, request: web.Request) -> web.StreamResponse:
+        try:
+            asked = request.url.host or ""
+        except ValueError:
+            raise web.HTTPBadRequest(text="the Host header is malformed\n") from None
         # Another site can point its own name at loopback, and read us through the browser.
-        if is_loopback(host) and not is_loopback(request.url.host or ""):
+        if is_loopback(host) and not is_loopback(asked):
             raise web.HTTPForbidden(text="this page is for loopback names only")
         return await handler(request)
 

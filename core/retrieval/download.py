@@ -16,8 +16,8 @@ from ndnweave.wire.listing import Listed
 from ndnweave.wire.packets import Data
 from ndnweave.wire.published import Form, form_of
 
-UNKNOWN_SECONDS = 2.0
-"""How long a name may be refused before it counts as unknown: a new file needs a moment."""
+ABSENT_SECONDS = 2.0
+"""How long a name may be refused before it counts as absent: a new file needs a moment."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def download(
     content: bytes,
     sink: Sink,
     *,
-    patience: float = UNKNOWN_SECONDS,
+    patience: float = ABSENT_SECONDS,
     listed: Listed | None = None,
     label: str = "",
 ) -> Steps[Fetched]:
@@ -56,7 +56,7 @@ def download(
     started, is_trusted = fetcher.now, manifests.is_trusted
     try:
         if listed:
-            versioned, is_stale = names.versioned(content, listed.version), False
+            versioned = names.versioned(content, listed.version)
             manifest = listed.manifest or (
                 yield from manifests.get(options, versioned, None, listed.digest)
             )
@@ -69,11 +69,11 @@ def download(
                     break
                 except Replaced as replaced:
                     metadata = replaced.args[1]
-            versioned, is_stale = announced(metadata), metadata.no_cache
+            versioned = announced(metadata)
     except Failure as error:
         raise type(error)(f"{label or names.uri(content)}: {error}") from None
     version, seconds = names.request_of(versioned).version or 0, fetcher.now - started
-    figures = sink.written, seconds, repairs, bool(is_trusted), sink.resumed, is_stale
+    figures = sink.written, seconds, repairs, bool(is_trusted), sink.resumed, sink.is_stale
     return Fetched(names.uri(content), version, *figures)
 
 
@@ -82,7 +82,7 @@ def _announced_version(
 ) -> Steps[int]:
     """Returns the number of repairs."""
     verify(manifests.is_trusted, metadata, "metadata")
-    versioned = announced(metadata)
+    versioned, sink.is_stale = announced(metadata), metadata.no_cache
     if form_of(metadata) is not Form.METADATA:
         yield _plain(options, versioned, sink, manifests.is_trusted)
         return 0

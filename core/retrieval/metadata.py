@@ -84,7 +84,7 @@ class SignedMetadata:
     wire: bytes
     """The metadata's packet, then those of the segments."""
     stored: int
-    """When a router got them from a server, in microseconds since the epoch."""
+    """Its stamp: when a router got them from a server, or the controller's if it is protected."""
     is_protected: bool = False
 
     @classmethod

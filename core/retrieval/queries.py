@@ -14,7 +14,7 @@ IsTrusted = Callable[[bytes], bool]
 """Says whether a Data packet is signed by the trusted key."""
 
 
-class Unknown(Failure):
+class Absent(Failure):
     """No server has the name."""
 
 
@@ -62,10 +62,10 @@ class Discovery(Task[Data]):
     """Gets the metadata of a content's latest version."""
 
     def __init__(self, options: FetchOptions, content: bytes, patience: float) -> None:
-        """The name is unknown once it has been refused for `patience` seconds."""
+        """The name is absent once it has been refused for `patience` seconds."""
         super().__init__(options)
         self._name, self._patience = content + names.METADATA, patience
-        self._unknown_since: float | None = None
+        self._refused_since: float | None = None
         self._metadata: list[Data] = []
 
     @property
@@ -88,11 +88,11 @@ class Discovery(Task[Data]):
     def on_nack(self, request: Request, reason: int, now: float) -> None:
         self.refusal = reason
         if reason != Reason.NO_ROUTE:
-            self._unknown_since = None
-        elif self._unknown_since is None:
-            self._unknown_since = now
-        if self._unknown_since is not None and now - self._unknown_since >= self._patience:
-            raise Unknown("unknown name: no server that the router can reach publishes it")
+            self._refused_since = None
+        elif self._refused_since is None:
+            self._refused_since = now
+        if self._refused_since is not None and now - self._refused_since >= self._patience:
+            raise Absent("unknown name: no server that the router can reach publishes it")
         if reason == Reason.NONE and not self._patience:
             raise Failure(self.cause_of_stall())
         self.pipeline.express(request, now, RETRY_DELAY)

@@ -11,6 +11,8 @@ class Sink(ABC):
 
     written = resumed = 0
     """The bytes that it has, and those of them that an earlier fetch left."""
+    is_stale = False
+    """Whether no server vouches for the version, which is the last that caches knew."""
 
     @property
     def room(self) -> int:

@@ -14,7 +14,7 @@ _MOST_BYTES = 7_500
 
 
 class Holding(NamedTuple):
-    """A cache's answer to what it has of a content."""
+    """A cache's answer to what it has of a content. Having nothing is an answer too."""
 
     version: int
     stored: int

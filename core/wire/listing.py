@@ -1,7 +1,7 @@
 """A folder's listing, as one server has it. docs/protocol.md has the format."""
 
 import struct
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from enum import IntEnum
 from hashlib import sha256
 from typing import NamedTuple
@@ -12,7 +12,8 @@ from ndnweave.wire.tlv import Malformed, element, elements, number, read_number
 
 MAX_BYTES = 1 << 30
 """Of one listing, so that a false server cannot fill a client's memory."""
-_FORMAT, _KIND, _ENTRY = 129, 131, 133
+_FORMAT, _KIND, _ENTRY, _SOURCES, _LAST_KNOWN = 129, 131, 133, 135, 137
+SOURCE_BYTES = 8
 _FIELDS = struct.Struct("!BQBQ32s")
 
 
@@ -59,18 +60,31 @@ class Listed(NamedTuple):
         return manifest.version if (manifest := self.manifest) else version_from(self.digest)
 
 
+class Listing(NamedTuple):
+    """What one server says of a name."""
+
+    kind: Kind
+    """Of the name itself."""
+    entries: list[Listed]
+    sources: bytes = b""
+    """A digest for each file system that the server reads, joined."""
+    is_last_known: bool = False
+    """Whether some of the files are missing at the server, which cannot tell if they are gone."""
+
+
 def digest_of(manifest: Manifest) -> bytes:
     """The SHA-256 of a file that has one generation, and otherwise of its manifest."""
     return manifest.digests if manifest.layout.generations == 1 else sha256(manifest.wire).digest()
 
 
-def encode(kind: Kind, entries: Iterable[Listed]) -> bytes:
-    """`kind` is that of the listed name itself."""
+def encode(listing: Listing) -> bytes:
+    kind, entries, sources, is_last_known = listing
+    head = number(_FORMAT, 1) + number(_KIND, kind) + element(_SOURCES, sources) * bool(sources)
     rows = (element(_ENTRY, _FIELDS.pack(*entry[1:]) + entry.name) for entry in sorted(entries))
-    return number(_FORMAT, 1) + number(_KIND, kind) + b"".join(rows)
+    return head + element(_LAST_KNOWN, b"") * is_last_known + b"".join(rows)
 
 
-def decode(wire: bytes) -> tuple[Kind, list[Listed]]:
+def decode(wire: bytes) -> Listing:
     head, entries = {}, []
     try:
         for field, start, end in elements(wire):
@@ -84,7 +98,8 @@ def decode(wire: bytes) -> tuple[Kind, list[Listed]]:
                     raise Malformed(f"an entry has {chunks} chunks")
                 name = wire[start + _FIELDS.size : end]
                 entries.append(Listed(name, Kind(kind), size, chunks, modified, digest))
-        return Kind(read_number(head[_KIND])), entries
+        sources = head.get(_SOURCES, b"")
+        return Listing(Kind(read_number(head[_KIND])), entries, sources, _LAST_KNOWN in head)
     except (KeyError, ValueError, struct.error) as error:
         raise error if isinstance(error, Malformed) else Malformed("a field is wrong") from None
 

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import Any, get_args
 
+from ndnweave.coding import mds
 from ndnweave.control import messages
 from ndnweave.control.endpoint import MqttEndpoint
-from ndnweave.control.fields import Message
+from ndnweave.control.fields import Message, split_version
 from ndnweave.control.messages import Emulation, Presence, RouterPlan, Routing, Status, Withdrawn
 from ndnweave.faces.repair import Timers
 from ndnweave.router import legacy
@@ -66,7 +67,14 @@ class Agent(MqttEndpoint):
 
     def status(self, token: str = "") -> Status:
         own = {"plan": self.plan, "emulation_revision": self.revisions[Emulation]}
-        return status_of(self._forwarder, token=token, boot=self.boot, mqtt_bytes=self.bytes, **own)
+        return status_of(
+            self._forwarder,
+            self.inventory.surplus,
+            token=token,
+            boot=self.boot,
+            mqtt_bytes=self.bytes,
+            **own,
+        )
 
     def will(self, session: int) -> Presence:
         return Presence(router=self._tables.router, session=session, alive=False)
@@ -130,8 +138,19 @@ class Agent(MqttEndpoint):
             self.publish(message)
 
     def _withdraw(self, message: Withdrawn) -> Iterator[None]:
+        tables, ended = self._tables, message.tombstones
+        for name, stamp in ended.items():
+            tables.tombstones.add(names.parse(name), stamp)
+            yield
+        tables.tombstones.save()
         for name, version in message.contents:
-            self._tables.cache.withdraw(names.versioned(names.parse(name), version))
+            tables.tombstones.withdraw(names.versioned(names.parse(name), version), ended.get(name))
+            yield
+        for key, rows in message.released.get(tables.router, {}).items():
+            name, version = split_version(key)
+            tables.tombstones.release(
+                names.versioned(names.parse(name), version), mds.from_hex(rows)
+            )
             yield
 
     def _apply_plan(self, plan: RouterPlan, now: float) -> Iterator[None]:
@@ -140,6 +159,7 @@ class Agent(MqttEndpoint):
         if plan.phase == "active":
             yield from tables.flows.switch(now)
             yield from tables.cache.place(plan.capacity, tables.flows.active)
+            legacy.release_surplus(tables, self._routing)
             self._replicator.on_plan(plan.fill_rate)
             self.plan = plan.plan
         log.info("plan %r, %s: %d flows", plan.plan, plan.phase, len(plan.flows))
@@ -158,6 +178,7 @@ class Agent(MqttEndpoint):
             self._routing = message
             tables.routes.replace(legacy.with_folders(message))
             self.inventory.on_routing(message)
+            tables.tombstones.expire(message.horizon or 0)
             tables.cache.is_on_path = bool(on_path := message.first_use)
             if on_path:
                 tables.admission.costs, tables.admission.takes_fills = on_path.costs, on_path.fills
@@ -209,5 +230,6 @@ class Agent(MqttEndpoint):
             plan_revision=self._plan_applied,
             by_prefix=True,
             numbered=True,
+            room=tables.cache.room,
         )
         self.publish(presence)

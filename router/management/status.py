@@ -1,7 +1,7 @@
 """A router's account of itself, for `ndnweave status`, the testbed and Prometheus."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Literal
@@ -21,10 +21,12 @@ _MOST_UNPLANNED = 1_000
 """Are listed by name, so that a poll stays quick. The totals count all."""
 
 
-def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
+def status_of(forwarder: Forwarder, surplus: Iterable[bytes], **agents_fields: Any) -> Status:
+    """`surplus` has the versions with protected rows that the plan lacks."""
     tables = forwarder.tables
     active, cache, links, faces = tables.flows.active, tables.cache, tables.links, tables.faces
-    shown = *cache.policy.best(_MOST_UNPLANNED), *(flow.versioned for flow in active if flow.rows)
+    planned = (flow.versioned for flow in active if flow.rows)
+    shown = *cache.policy.best(_MOST_UNPLANNED), *islice(surplus, _MOST_UNPLANNED), *planned
     versions = filter(None, map(cache.versions.get, shown))
     held = {names.uri(names.content_of(v.name)): v.whole for v in versions if v.whole}
     contents, chunks = cache.whole_versions, cache.whole_rows
@@ -37,7 +39,7 @@ def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
         cached = unplanned = baseline.payload
     return Status(
         router=tables.router,
-        capacity=baseline.hop.cache if baseline else cache.policy.capacity,
+        capacity=baseline.hop.cache if baseline else cache.capacity,
         cached_bytes=cached,
         unplanned_bytes=unplanned,
         cached=held,
@@ -51,6 +53,10 @@ def status_of(forwarder: Forwarder, **agents_fields: Any) -> Status:
         origin_bytes=forwarder.origin_bytes,
         hit_bytes=(baseline or cache).hit_bytes,
         miss_bytes=forwarder.miss_bytes,
+        excess_bytes=max(0, cache.policy.planned - cache.capacity),
+        unverified_contents=len(cache.unverified),
+        damaged_symbols=cache.folder.damaged if cache.folder else 0,
+        disk_error=cache.folder.error if cache.folder else None,
         **agents_fields,
     )
 
@@ -65,6 +71,10 @@ def samples(status: Status) -> Iterator["Sample"]:
     yield "cache_hit_bytes_total", "Payload that the cache gave.", {}, status.hit_bytes
     yield "cache_miss_bytes_total", "Payload from neighbours.", {}, status.miss_bytes
     yield "cache_hit_ratio", "The cache's share of all payload so far.", {}, status.hit_ratio
+    yield "cache_excess_bytes", "Protected payload past the capacity.", {}, status.excess_bytes
+    yield "cache_unverified", "Contents that wait for a check.", {}, status.unverified_contents
+    yield "cache_damaged_total", "Damaged symbols found on disk.", {}, status.damaged_symbols
+    yield "cache_disk_failed", "Whether its disk is full or failing.", {}, bool(status.disk_error)
     yield "pending_interests", "Entries in the PIT.", {}, status.pending_interests
     yield "flow_entries", "Contents with a flow entry or a route.", {}, len(status.flows)
     yield "faces", "Faces that are up.", {}, sum(face.up for face in status.faces)

@@ -89,7 +89,7 @@ class Admission:
         if number is None or not layout.fits(generation, data.end - data.start):
             return
         row = cache.row(versioned, prefix := names.of_row(versioned, gev))
-        if not (row and row.is_planned):
+        if not (row and row.is_pinned):
             if not generation:
                 cache.policy.on_fetch(versioned, 1 << number, layout.chunk_bytes, distance)
             if (row and row.has(generation)) or not cache.policy.admit(versioned, data.payload):

@@ -1,6 +1,6 @@
 """The coded cache: the rows that the plan places here, and in the other room rows that passed."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 
 from cachetools import FIFOCache
 
@@ -10,7 +10,8 @@ from ndnweave.coding.codec import Recoder, unit_gev
 from ndnweave.coding.layout import Layout
 from ndnweave.faces.face import Face
 from ndnweave.router.store.base import Found, Store
-from ndnweave.router.store.rows import DiskRow, MemoryRow, Row, RowFolder
+from ndnweave.router.store.folder import CacheFolder
+from ndnweave.router.store.rows import DiskRow, MemoryRow, Row, rows_in
 from ndnweave.router.tables.flows import FlowEntry, Symbol
 from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest, coded_data
@@ -43,8 +44,8 @@ class CachedVersion:
         if row.number is not None:
             self.by_slot[row.number % self.layout.chunks].remove(row)
 
-    def unplanned(self) -> list[Row]:
-        return [row for row in self.rows.values() if not row.is_planned]
+    def evictable(self) -> list[Row]:
+        return [row for row in self.rows.values() if not row.is_pinned]
 
     def whole_numbers(self) -> list[int]:
         return [r.number for r in self.rows.values() if r.number is not None and r.is_whole]
@@ -54,7 +55,8 @@ class RowStore(Store):
     """The store of rows. A row is one coded symbol of each generation.
 
     Capacity counts the payload that is held, so a planned row takes its room only as it fills.
-    `policy` says which unplanned rows stay.
+    `policy` says which other rows stay. Protected rows are never evicted: rather than lose one
+    before it is in place elsewhere, the store exceeds its capacity.
     """
 
     def __init__(self, on_gone: Callable[[bytes], None]) -> None:
@@ -66,16 +68,23 @@ class RowStore(Store):
         self.versions: dict[bytes, CachedVersion] = {}
         self.hit_bytes = self.whole_rows = self.whole_versions = 0
         """The last counts the versions that have a whole row."""
-        self.folder: RowFolder | None = None
+        self.folder: CacheFolder | None = None
+        self.capacity = 0
+        self.room: int | None = None
+        """What its disk holds, while that is less."""
+        self.unverified: dict[bytes, None] = {}
+        """The versions that wait for a check of their files."""
         self._planned: dict[bytes, tuple[CachedVersion, Row]] = {}
         self._watchers: list[dict[bytes, None]] = []
         self._recoders = FIFOCache[tuple[bytes, int], Recoder](_RECODED)
 
-    def keep_in(self, folder: RowFolder) -> None:
-        """The rows of an earlier run are unplanned until a plan has them."""
+    def keep_in(self, folder: CacheFolder, protected: Container[bytes]) -> None:
+        """The rows of an earlier run are unplanned until a plan has them, but stay protected."""
         self.folder = folder
-        for row in folder.rows():
+        for row in rows_in(folder):
             version = self._version(names.request_of(row.prefix).versioned, row.layout)
+            row.is_protected = version.name in protected and row.number is not None
+            self.unverified |= {} if row.is_verified else {version.name: None}
             self._count(version, version.add(row), 0)
             self.touch(version.name)
 
@@ -129,17 +138,23 @@ class RowStore(Store):
 
     def fill(self, prefix: bytes, generation: int, data: Data) -> None:
         """A symbol of a planned row. Others come by `admission.py`."""
-        if planned := self._planned.get(prefix):
-            self._write(*planned, generation, data)
+        version, row = self._planned.get(prefix) or (None, None)
+        has_room = self.policy.planned + data.payload <= self.policy.capacity
+        if version and row and (has_room or row.is_assigned or row.has(generation)):
+            self._write(version, row, generation, data)
 
     def write(
         self, versioned: bytes, layout: Layout, prefix: bytes, generation: int, data: Data
     ) -> None:
-        version = self._version(versioned, layout)
-        self._write(version, self._row(version, prefix), generation, data)
+        if prefix in self._planned:
+            self.fill(prefix, generation, data)
+        else:
+            version = self._version(versioned, layout)
+            self._write(version, self._row(version, prefix), generation, data)
 
     def resize(self, capacity: int) -> None:
-        self.policy.capacity = capacity
+        self.capacity = capacity
+        self.policy.capacity = capacity if self.room is None else min(capacity, self.room)
         self.policy.fit()
 
     def place(self, capacity: int, flows: Iterable[FlowEntry]) -> Iterator[None]:
@@ -150,15 +165,50 @@ class RowStore(Store):
                 if not unwanted.pop(symbol.prefix, None):
                     version = self._version(flow.versioned, flow.layout)
                     self._planned[symbol.prefix] = version, self._row(version, symbol.prefix)
-                    self._mark(*self._planned[symbol.prefix], is_planned=True)
+                version, row = self._planned[symbol.prefix]
+                self._mark(version, row, True, flow.spec.protect is not None, row.is_protected)
             yield
         while unwanted:
             version, row = self._planned.pop(unwanted.popitem()[0])
-            self._mark(version, row, is_planned=False)
+            self._mark(version, row, False, False, row.is_protected and row.payload > 0)
             if not row.payload:
                 self._erase(version, row)
             yield
         self.resize(capacity)
+
+    def protect(self, versioned: bytes) -> None:
+        """Its signed metadata is here, so the rows that are to protect it now do."""
+        version = self.versions[versioned]
+        for row in version.rows.values():
+            self._mark(
+                version, row, row.is_planned, row.is_assigned, row.is_protected | row.is_assigned
+            )
+            if row.is_protected and row.is_whole and not row.is_verified:
+                self.unverified[versioned] = None
+
+    def on_described(self, versioned: bytes) -> None:
+        """Its signed metadata has been written anew, and must be verified with its rows."""
+        for row in self.versions[versioned].rows.values() if self.folder else ():
+            row.is_verified = False
+        self.touch(versioned)
+
+    def release(self, versioned: bytes, numbers: Container[int | None]) -> bool:
+        """Let these rows be evicted, unless they are assigned. Says whether any stays protected."""
+        if (version := self.versions.get(versioned)) is None:
+            return False
+        for row in version.rows.values():
+            if row.number in numbers and not row.is_assigned:
+                self._mark(version, row, row.is_planned, False, False)
+        self.policy.fit()
+        return any(row.is_protected for row in version.rows.values())
+
+    def on_damage(self, version: CachedVersion, row: Row, generations: list[int]) -> None:
+        before = row.payload
+        for generation in generations:
+            row.drop(generation)
+        self._count(version, row, before)
+        if not row.payload:  # with its file, whose header may be damaged too
+            self._erase(version, row)
 
     def drop(self, versioned: bytes, generations: Iterable[int]) -> None:
         if version := self.versions.get(versioned):
@@ -186,14 +236,14 @@ class RowStore(Store):
             return None
         for row in rows:
             if data := self._read(version, row, generation, name):
-                number = None if generation or row.is_planned else row.number
+                number = None if generation or row.is_pinned else row.number
                 break
         else:
             made = len(version.rows) >= layout.chunks and self._recoder(version, generation)
             if not made:
                 return None
             data = coded_data(name, made.symbol(gev), layout.chunks)
-            is_counted = not generation and version.unplanned()
+            is_counted = not generation and version.evictable()
             number = mds.numbers(layout.chunks).get(gev, 0) if is_counted else None
         if number is not None:
             self.policy.on_fetch(version.name, 1 << number, layout.chunk_bytes, None)
@@ -216,10 +266,10 @@ class RowStore(Store):
     ) -> Data | None:
         data = row.get(generation)
         if data is None:
-            if row.has(generation):  # it has failed its checksum
-                before = row.payload
-                row.drop(generation)
-                self._count(version, row, before)
+            if row.has(generation) and row.is_verified:  # it may have failed its checksum
+                row.is_verified = False
+                self.touch(version.name)
+            self.unverified |= {version.name: None} if row.has(generation) else {}
         elif name and data.name != name:  # the next to ask will probably use this name too
             data = coded_data(name, data.content, data.chunks)
             row.rename(generation, data)
@@ -231,8 +281,11 @@ class RowStore(Store):
         self._count(version, row, before)
         if row.payload == before:  # a doubted symbol has been made anew
             self._recoders.pop((version.name, generation), None)
-        if row.is_planned:
-            if version.whole > version.layout.chunks and (others := version.unplanned()):
+        if row.is_protected and row.is_whole and not row.is_verified:
+            self.unverified[version.name] = None
+            self.touch(version.name)
+        if row.is_pinned:
+            if version.whole > version.layout.chunks and (others := version.evictable()):
                 self._erase(version, others[-1])
             self.policy.fit()
         elif not row.payload:
@@ -249,18 +302,24 @@ class RowStore(Store):
             DiskRow(folder, prefix, layout) if folder else MemoryRow(prefix, layout)
         )
 
-    def _mark(self, version: CachedVersion, row: Row, *, is_planned: bool) -> None:
-        row.is_planned = is_planned
-        if moved := row.payload if is_planned else -row.payload:
+    def _mark(
+        self, version: CachedVersion, row: Row, planned: bool, assigned: bool, protected: bool
+    ) -> None:
+        if (row.is_planned, row.is_assigned, row.is_protected) == (planned, assigned, protected):
+            return
+        was_pinned = row.is_pinned
+        row.is_planned, row.is_assigned, row.is_protected = planned, assigned, protected
+        if moved := row.payload * (row.is_pinned - was_pinned):
             self.policy.planned += moved
             self.policy.on_held(version.name, -moved)
+        if row.payload:
             self.touch(version.name)
 
     def _count(self, version: CachedVersion, row: Row, before: int) -> None:
         """A row's payload has changed from `before`."""
         if not (change := row.payload - before):
             return
-        if row.is_planned:
+        if row.is_pinned:
             self.policy.planned += change
         else:
             self.policy.on_held(version.name, change)
@@ -272,12 +331,13 @@ class RowStore(Store):
 
     def _shed(self, versioned: bytes) -> None:
         version = self.versions[versioned]
-        self._erase(version, max(version.unplanned(), key=lambda row: row.number or 0))
+        self._erase(version, max(version.evictable(), key=lambda row: row.number or 0))
 
     def _erase(self, version: CachedVersion, row: Row) -> None:
         before = row.payload
         row.erase()
         self._count(version, row, before)
+        row.is_protected = False
         if not row.is_planned:
             version.remove(row)
         if not version.rows:

@@ -4,8 +4,8 @@ It is served only when no server can be reached, so a forgery cannot linger whil
 """
 
 import logging
+import os
 import struct
-import time
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,6 +19,7 @@ from ndnweave.errors import BadInput, Failure, cause_of
 from ndnweave.faces.face import Face
 from ndnweave.retrieval.metadata import Assembly, SignedMetadata, announced
 from ndnweave.router.store.base import ENTRY_BYTES, Store
+from ndnweave.router.store.folder import CacheFolder
 from ndnweave.wire import manifest, names
 from ndnweave.wire.decoding import decode_data
 from ndnweave.wire.packets import Data, Interest
@@ -59,26 +60,31 @@ class MetadataStore(Store):
         self._recent = _Tier(_RECENT_BYTES)
         self._under_way = FIFOCache[bytes, Assembly](_UNDER_WAY)
         self._unpacked: tuple[SignedMetadata | None, list[Data]] = None, []
-        self._folder: Path | None = None
+        self._folder: CacheFolder | None = None
+        self.clock_offset = 0.0
+        """What turns `now` into seconds since the epoch."""
 
-    def keep_in(self, folder: Path) -> None:
+    def keep_in(self, folder: CacheFolder) -> None:
         self._folder = folder
-        for file in sorted(folder.glob("*.description"), key=lambda file: file.stat().st_mtime):
-            if found := _load(file):
+        for file in sorted(folder.path.glob("*.description"), key=os.path.getmtime):
+            try:
+                found = _load(file)
+            except OSError as error:  # which says nothing of the file, and its rows need it
+                raise Failure(f"cannot read {file}: {cause_of(error)}") from None
+            if found:
                 tier = self.kept if found.has_rows else self._listings
                 tier[names.content_of(found.versioned)] = found
             else:
                 log.warning("removing the damaged %s", file)
-                with suppress(OSError):
-                    file.unlink()
+                folder.remove(file)
 
     def get(self, subject: bytes) -> SignedMetadata | None:
         """By a versioned name, or the latest by a content's."""
         content = names.content_of(subject)
-        for tier in (self._recent, self.kept, self._listings):
-            if (found := tier.get(content)) and subject in (content, found.versioned):
-                return found
-        return None
+        tiers = self.kept, self._recent, self._listings
+        each = (tier[content] for tier in tiers if content in tier)
+        suitable = (found for found in each if subject in (content, found.versioned))
+        return max(suitable, key=lambda found: found.stored, default=None)
 
     def lookup(self, face: Face, interest: Interest, now: float) -> Data | None:
         """For another cache, a segment of all of a version's packets joined."""
@@ -106,7 +112,8 @@ class MetadataStore(Store):
                 if prefix == assembly.prefix:
                     assembly.add(int.from_bytes(segment), data)
                 if assembly.is_whole:
-                    self.put(self._under_way.pop(versioned).signed(time.time_ns() // 1000))
+                    stored = round((now + self.clock_offset) * 1e6)
+                    self.put(self._under_way.pop(versioned).signed(stored))
         except Failure:
             self._under_way.pop(versioned, None)
 
@@ -118,15 +125,44 @@ class MetadataStore(Store):
             self._listings[content] = signed
             self._save(content, signed)
 
-    def keep(self, signed: SignedMetadata, *, is_protected: bool = False) -> None:
-        """For a version that has rows here."""
-        content = names.content_of(signed.versioned)
-        if self.kept.get(content) is not signed or is_protected > signed.is_protected:
-            signed.is_protected |= is_protected
+    def keep(self, signed: SignedMetadata) -> None:
+        """For a version that has rows here. It does not displace a protected one."""
+        kept = self.kept.get(content := names.content_of(signed.versioned))
+        if kept is not signed and not (kept and kept.is_protected):
             if self._recent.get(content) is signed:
                 del self._recent[content]
             self.kept[content] = signed
             self._save(content, signed)
+
+    def protect(self, signed: SignedMetadata, stamp: int) -> bool:
+        """Keep it under the controller's stamp, if there is one. Says whether that is news."""
+        content, stored = names.content_of(signed.versioned), stamp or signed.stored
+        if self.kept.get(content) is signed and (signed.is_protected, signed.stored) == (
+            True,
+            stored,
+        ):
+            return False
+        self._recent.pop(content, None)
+        signed.is_protected, signed.stored, self.kept[content] = True, stored, signed
+        self._save(content, signed)
+        return True
+
+    def release(self, versioned: bytes) -> None:
+        if signed := self.protected(versioned):
+            signed.is_protected = False
+            self._save(names.content_of(versioned), signed)
+
+    def protected(self, subject: bytes) -> SignedMetadata | None:
+        """As `get`, but only what is protected."""
+        kept = self.kept.get(content := names.content_of(subject))
+        return kept if kept and kept.is_protected and subject in (content, kept.versioned) else None
+
+    def file_of(self, versioned: bytes) -> tuple[Path, bytes] | None:
+        """The file of a kept version, and what it should hold."""
+        kept = self.kept.get(content := names.content_of(versioned))
+        if self._folder and kept and kept.versioned == versioned:
+            return self._folder.path / _file_name(content), _encoded(kept)
+        return None
 
     def forget(self, versioned: bytes) -> None:
         content = names.content_of(versioned)
@@ -137,23 +173,23 @@ class MetadataStore(Store):
                     self._save(content, None)
 
     def _save(self, content: bytes, signed: SignedMetadata | None) -> None:
-        if self._folder is None:
-            return
-        file = self._folder / f"{sha256(content).hexdigest()[:32]}.description"
-        try:
-            if signed is None:
-                file.unlink(missing_ok=True)
-                return
-            body = _HEADER.pack(_MAGIC, FORMAT, signed.is_protected, signed.stored) + signed.wire
-            part = self._folder / "description.part"
-            part.write_bytes(body + zlib.crc32(body).to_bytes(4))
-            part.replace(file)
-        except OSError as error:
-            log.warning("%s: %s", file, cause_of(error))
+        if self._folder and signed:
+            self._folder.save(self._folder.path / _file_name(content), _encoded(signed))
+        elif self._folder:
+            self._folder.remove(self._folder.path / _file_name(content))
+
+
+def _file_name(content: bytes) -> str:
+    return f"{sha256(content).hexdigest()[:32]}.description"
+
+
+def _encoded(signed: SignedMetadata) -> bytes:
+    body = _HEADER.pack(_MAGIC, FORMAT, signed.is_protected, signed.stored) + signed.wire
+    return body + zlib.crc32(body).to_bytes(4)
 
 
 def _load(file: Path) -> SignedMetadata | None:
-    with suppress(OSError, struct.error, Failure):
+    with suppress(struct.error, Failure):
         whole = file.read_bytes()
         magic, found, is_protected, stored = _HEADER.unpack_from(whole)
         if magic != _MAGIC or whole[-4:] != zlib.crc32(whole[:-4]).to_bytes(4):

@@ -2,24 +2,24 @@
 
 A row's file has a header, a byte for each generation that says whether it was written, and then
 a slot for each generation: a CRC-32 and the coded symbol. docs/operations.md has the layout.
-Nothing is synced. What a crash tears fails its checksum, and is fetched again.
+What a crash tears fails its checksum. `scrub.py` finds that, and syncs what is protected.
 """
 
+import errno
 import logging
 import os
 import struct
 import zlib
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Iterator
-from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
-
-from cachetools import LRUCache
 
 from ndnweave.coding import mds
 from ndnweave.coding.layout import SYMBOL_BYTES, Layout
 from ndnweave.errors import BadInput, cause_of
+from ndnweave.router.store.folder import CacheFolder
 from ndnweave.wire import names
 from ndnweave.wire.packets import Data
 
@@ -28,8 +28,6 @@ _MAGIC = b"ndnweave"
 _HEADER = struct.Struct("!8sHQHH")  # magic, format, size, chunks, length of the prefix
 _HEADER_BYTES = 1024
 """Part of the format: room for the longest name."""
-_OPEN_FILES = 16
-"""The rows of one content. With 1,000 faces, a usual limit on descriptors leaves no more."""
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +35,16 @@ log = logging.getLogger(__name__)
 class Row(ABC):
     """One coded symbol of each generation of a version, all with the same GEV."""
 
-    __slots__ = ("is_planned", "layout", "number", "payload", "prefix")
+    __slots__ = (
+        "is_assigned",
+        "is_planned",
+        "is_protected",
+        "is_verified",
+        "layout",
+        "number",
+        "payload",
+        "prefix",
+    )
 
     def __init__(self, prefix: bytes, layout: Layout) -> None:
         self.prefix, self.layout = prefix, layout
@@ -45,12 +52,21 @@ class Row(ABC):
         is_row = prefix.endswith(names.of_row(b"", gev))
         self.number = mds.numbers(layout.chunks).get(gev) if is_row else None
         """None unless it is one of the numbered rows."""
-        self.is_planned = False
+        self.is_planned = self.is_assigned = False
+        """Whether the plan has it here, and whether that is to protect its content."""
+        self.is_protected = False
+        """Whether it stays, planned or not, until it is withdrawn or released."""
+        self.is_verified = True
+        """Whether it is known to be on the disk as it should be."""
         self.payload = 0
 
     @property
     def is_whole(self) -> bool:
         return self.payload == self.layout.chunk_bytes
+
+    @property
+    def is_pinned(self) -> bool:
+        return self.is_planned or self.is_protected
 
     @abstractmethod
     def has(self, generation: int) -> bool: ...
@@ -110,78 +126,56 @@ class MemoryRow(Row):
         del self._packets[generation]
 
 
-class _Descriptors(LRUCache[Path, int]):
-    """Open files. One that makes way is closed."""
+def rows_in(folder: CacheFolder) -> Iterator["DiskRow"]:
+    """Those that an earlier run left, oldest first. A file with a damaged header is removed."""
+    for file in sorted(folder.path.glob("*.row"), key=os.path.getmtime):
+        try:
+            yield _load(folder, file)
+        except BadInput:
+            raise
+        except OSError as error:
+            log.warning("leaving out %s: %s", file, cause_of(error))
+        except (ValueError, struct.error):
+            log.warning("removing the damaged %s", file)
+            folder.remove(file)
 
-    def popitem(self) -> tuple[Path, int]:
-        os.close((evicted := super().popitem())[1])
-        return evicted
 
-
-class RowFolder:
-    """The folder of `--cache-dir`, with a file for each row."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._open = _Descriptors(_OPEN_FILES)
-        self._has_warned = False
-
-    def rows(self) -> Iterator["DiskRow"]:
-        """Those that an earlier run left, oldest first. A file with a damaged header is removed."""
-        for file in sorted(self.path.glob("*.row"), key=os.path.getmtime):
-            try:
-                yield self._load(file)
-            except BadInput:
-                raise
-            except (OSError, ValueError, struct.error):
-                log.warning("removing the damaged %s", file)
-                self.remove(file)
-
-    def descriptor(self, file: Path) -> int:
-        if file not in self._open:
-            self._open[file] = os.open(file, os.O_RDWR | os.O_CREAT, 0o644)
-        return self._open[file]
-
-    def remove(self, file: Path) -> None:
-        if file in self._open:
-            os.close(self._open.pop(file))
-        with suppress(OSError):
-            file.unlink()
-
-    def on_error(self, error: OSError) -> None:
-        if not self._has_warned:
-            log.warning("%s: %s; such rows come from servers instead", self.path, cause_of(error))
-        self._has_warned = True
-
-    def _load(self, file: Path) -> "DiskRow":
-        with file.open("rb") as opened:
-            header = opened.read(_HEADER_BYTES)
-            magic, found, size, chunks, length = _HEADER.unpack_from(header)
-            if magic != _MAGIC or not chunks or header[-4:] != _checksum(header[:-4]):
-                raise ValueError
-            if found != FORMAT:
-                raise BadInput(f"{file} has format {found}, and this release reads format {FORMAT}")
-            row = DiskRow(self, header[_HEADER.size :][:length], Layout(size, chunks))
-            row.load(opened.read(row.layout.generations))
-        if row.file != file or not row.payload:
+def _load(folder: CacheFolder, file: Path) -> "DiskRow":
+    with file.open("rb") as opened:
+        header = opened.read(_HEADER_BYTES)
+        magic, found, size, chunks, length = _HEADER.unpack_from(header)
+        if magic != _MAGIC or not chunks or header[-4:] != _checksum(header[:-4]):
             raise ValueError
-        return row
+        if found != FORMAT:
+            raise BadInput(f"{file} has format {found}, and this release reads format {FORMAT}")
+        row = DiskRow(folder, header[_HEADER.size :][:length], Layout(size, chunks))
+        row.load(opened.read(row.layout.generations), os.fstat(opened.fileno()).st_size)
+    if row.file != file or not row.payload:
+        raise ValueError
+    return row
 
 
 class DiskRow(Row):
     """A row in a file."""
 
-    __slots__ = ("_folder", "_has_header", "_written", "file")
+    __slots__ = ("_folder", "_has_header", "_written", "file", "writes")
 
-    def __init__(self, folder: RowFolder, prefix: bytes, layout: Layout) -> None:
+    def __init__(self, folder: CacheFolder, prefix: bytes, layout: Layout) -> None:
         super().__init__(prefix, layout)
         self.file = folder.path / f"{sha256(prefix).hexdigest()[:32]}.row"
         self._written = bytearray(layout.generations)
         self._folder = folder
-        self._has_header = False
+        self._has_header = self.is_verified = False
+        self.writes = 0
+        """Rises with each change of the file, so that a check knows whether it is out of date."""
 
-    def load(self, marks: bytes) -> None:
-        """From the file's byte for each generation."""
+    def load(self, marks: bytes, length: int) -> None:
+        """From the file's byte for each generation, as far as its length bears them out."""
+        slots = range(len(marks))
+        marks = marks[
+            : bisect_right(slots, length, key=lambda g: self._place(g) + self._slot_bytes(g))
+        ]
+        self.is_verified = self._folder.was_clean
         self._written[: len(marks)] = marks.translate(b"\0\1" + bytes(254))
         short_by = self.layout.generations * SYMBOL_BYTES - self.layout.chunk_bytes
         self.payload = self._written.count(1) * SYMBOL_BYTES
@@ -193,24 +187,49 @@ class DiskRow(Row):
     def get(self, generation: int) -> Data | None:
         if not self._written[generation]:
             return None
-        size, slot = 4 + self.layout.coded_bytes(generation), b""
         try:
-            slot = os.pread(self._folder.descriptor(self.file), size, self._place(generation))
+            return self._read(self._folder.descriptor(self.file), generation)
+        except OSError:
+            return None
+
+    def check(self, damaged: list[int]) -> Iterator[int]:
+        """Read it all back, in steps that each give the bytes read. Any thread may run this.
+
+        It adds the generations that are damaged; all of them, if the header is.
+        """
+        written = [at for at, mark in enumerate(self._written) if mark]
+        try:
+            with self.file.open("rb", 0) as file:
+                start = file.read(_HEADER_BYTES + len(self._written))
+                for at in written:
+                    is_marked = start.startswith(b"\1", _HEADER_BYTES + at)
+                    if not (is_marked and self._read(file.fileno(), at)):
+                        damaged.append(at)
+                    yield self._slot_bytes(at)
+                if not start.startswith(self._header()):
+                    damaged[:] = written
+                if self.is_protected and not self.is_verified:
+                    self._folder.sync(file.fileno())
         except OSError as error:
-            self._folder.on_error(error)
+            if error.errno not in (errno.ENOENT, errno.EIO):  # it says nothing of the file
+                raise
+            damaged[:] = written
+
+    def _read(self, descriptor: int, generation: int) -> Data | None:
+        slot = os.pread(descriptor, size := self._slot_bytes(generation), self._place(generation))
         data = Data(slot, b"", 4, size, self.layout.chunks)
         return data if len(slot) == size and slot[:4] == self._seal(generation, data) else None
 
     def erase(self) -> None:
         self._folder.remove(self.file)
+        self.writes += 1
         self._written, self._has_header, self.payload = bytearray(len(self._written)), False, 0
 
     def _put(self, generation: int, data: Data) -> bool:
-        layout = self.layout
-        if not self._has_header:
-            fields = _HEADER.pack(_MAGIC, FORMAT, layout.size, layout.chunks, len(self.prefix))
-            header = (fields + self.prefix).ljust(_HEADER_BYTES - 4, b"\0")
-            self._has_header = self._write(header + _checksum(header), 0)
+        self.is_verified, self._has_header = (
+            False,
+            self._has_header or self._write(self._header(), 0),
+        )
         slot = self._seal(generation, data) + data.content
         is_kept = self._has_header and self._write(slot, self._place(generation))
         if is_kept and self._write(b"\1", _HEADER_BYTES + generation):
@@ -220,6 +239,15 @@ class DiskRow(Row):
     def _drop(self, generation: int) -> None:
         self._written[generation] = 0
         self._write(b"\0", _HEADER_BYTES + generation)
+
+    def _header(self) -> bytes:
+        layout = self.layout
+        fields = _HEADER.pack(_MAGIC, FORMAT, layout.size, layout.chunks, len(self.prefix))
+        header = (fields + self.prefix).ljust(_HEADER_BYTES - 4, b"\0")
+        return header + _checksum(header)
+
+    def _slot_bytes(self, generation: int) -> int:
+        return 4 + self.layout.coded_bytes(generation)
 
     def _place(self, generation: int) -> int:
         slot = 4 + self.layout.chunks + SYMBOL_BYTES
@@ -231,11 +259,8 @@ class DiskRow(Row):
         return zlib.crc32(data.content, place).to_bytes(4)
 
     def _write(self, data: bytes, at: int) -> bool:
-        try:
-            return os.pwrite(self._folder.descriptor(self.file), data, at) == len(data)
-        except OSError as error:
-            self._folder.on_error(error)
-            return False
+        self.writes += 1
+        return self._folder.write(self.file, data, at)
 
 
 def _checksum(data: bytes) -> bytes:

@@ -1,5 +1,6 @@
 """Interests that name a cache: what it holds, its signed metadata, or one of its rows."""
 
+from ndnweave.control.fields import TOMBSTONE
 from ndnweave.faces.face import Face
 from ndnweave.router.store.base import Found
 from ndnweave.router.strategies.base import Entry
@@ -31,12 +32,15 @@ class Addressed(ContentStrategy):
         signed = tables.metadata.get(request.versioned or request.content)
         version = tables.cache.versions.get(signed.versioned if signed else request.versioned)
         rows = bytes(version.whole_numbers()) if version else b""
-        if signed:
+        ended = 0 if request.versioned else tables.tombstones.stamps.get(request.content, 0)
+        if ended and not (signed and signed.stored > ended):
+            holding = Holding(TOMBSTONE, ended, 0, b"")
+        elif signed:
             number = names.request_of(signed.versioned).version or 0
             holding = Holding(number, signed.stored, len(signed.wire), rows)
         else:
             holding = Holding(request.version or 0, 0, 0, rows)
-        return decode_data(make_data(interest.name, holding.encode())) if rows or signed else None
+        return decode_data(make_data(interest.name, holding.encode()))
 
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
         route = self.tables.routes.caches.get(names.addressee(names.request_of(interest.prefix)))

@@ -31,7 +31,7 @@ class BestRoute(ForwardingStrategy):
 
     def on_nack(self, entry: Entry, face: Face, now: float) -> None:
         """Content servers may share a prefix, so one that lacks a name is not the last word."""
-        if face.server and entry.nacks[face] == Reason.NO_ROUTE:
+        if face.server and entry.nacks[face] in (Reason.NO_ROUTE, Reason.NONE):
             for source, interest in entry.downstreams(now)[:1]:
                 for hop in self.next_hops(source, interest):
                     if hop not in entry.out_records:

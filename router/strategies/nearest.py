@@ -97,10 +97,10 @@ class Nearest(ContentStrategy):
         return self._search(entry, request.content, interest, now)
 
     def on_nack(self, entry: Entry, face: Face, now: float) -> None:
-        is_absent = face.up and entry.nacks[face] in (Reason.NO_ROUTE, Reason.DUPLICATE)
+        is_refused = face.up and entry.nacks[face] != Reason.CONGESTION
         if not face.up and entry.interest.can_be_prefix:
             entry.nacks = {**entry.nacks, face: Reason.NONE}
-        if entry.state and (is_absent or entry.state.is_guess) and not entry.upstreams(now):
+        if entry.state and (is_refused or entry.state.is_guess) and not entry.upstreams(now):
             for waiting in entry.downstreams(now)[:1]:
                 return self.on_interest(entry, *waiting, now)
         return super().on_nack(entry, face, now)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from cachetools import FIFOCache
 
+from ndnweave.control.fields import TOMBSTONE
 from ndnweave.faces.face import Face
 from ndnweave.retrieval.fetcher import Steps
 from ndnweave.router.consumer import Holdings
@@ -50,7 +51,8 @@ class ServeStale(ContentStrategy):
         is_orphan = request.content.startswith(routes.orphaned)
         is_orphan |= bool(self._consumer.recent(request.content, _STALE_SECONDS, now))
         is_unreachable = reason == Reason.NONE or (reason == Reason.NO_ROUTE and is_orphan)
-        if not (routes.caches and is_kept and is_for_user and is_unreachable):
+        can_ask = routes.caches or routes.is_cut_off
+        if not (can_ask and is_kept and is_for_user and is_unreachable):
             return False
         entry.strategy, entry.state, entry.alarm, entry.sent = self, reason, inf, now
         self._serve(entry, now)
@@ -110,8 +112,17 @@ class ServeStale(ContentStrategy):
         subject = request.versioned or request.content
         signed = yield from self._consumer.metadata_from_caches(subject)
         data = self.tables.metadata.packet(signed, entry.interest.segment) if signed else None
+        if not (data or self._is_absent(subject)):
+            entry.state = Reason.NONE
         # To a client, metadata that must not be cached is the last known, not the latest.
         return replace(data, no_cache=True) if data else None
+
+    def _is_absent(self, subject: bytes) -> bool:
+        """A tombstone says so, or else every cache that may have it."""
+        found, routes = self._consumer.holdings.get(subject), self.tables.routes
+        if found and found.by_cache and found.latest.version == TOMBSTONE:
+            return True
+        return bool(found and found.is_complete and not routes.is_cut_off)
 
     def _find_sources(self, entry: Entry, request: names.Request) -> Steps[Data | None]:
         versioned = request.versioned

@@ -63,7 +63,7 @@ class RouteTable:
         self.caches: Mapping[str, CacheRoute] = {}
         self.empty_servers: set[str] = set()
         self.orphaned: tuple[bytes, ...] = ()
-        self.in_use = False
+        self.is_cut_off = self.in_use = False
         self.active: dict[bytes, Hops] = {}
         """Of the contents that were asked for lately."""
         self.wanted = FIFOCache[bytes, float](MAX_WANTED)
@@ -84,7 +84,7 @@ class RouteTable:
             self.remote_servers[server] = tuple(map(names.parse_any, to.prefixes)), bool(to.via)
         self.caches, self.orphaned = routing.caches, tuple(map(names.parse_any, routing.orphaned))
         self.empty_servers = {server for server, route in routing.servers.items() if route.is_empty}
-        self.in_use, self.unanswered = True, False
+        self.in_use, self.unanswered, self.is_cut_off = True, False, routing.cut_off
         for hops in self.active.values():
             hops.found = None
         self._recheck()
@@ -112,6 +112,10 @@ class RouteTable:
         for server, (prefixes, _) in self.remote_servers.items():
             if content.startswith(prefixes):
                 yield from self._to_server[names.generic(server.encode())].via
+
+    @property
+    def has_prefixes(self) -> bool:
+        return bool(self._prefixes)
 
     def must_ask(self, content: bytes) -> bool:
         prefixes = self._index.along(content)

@@ -8,6 +8,7 @@ from random import Random
 
 import pytest
 
+from ndnweave.server.tree import News
 from ndnweave.wire import names
 
 from rig.folders import read, write
@@ -175,7 +176,7 @@ async def test_files_that_are_replaced_during_a_copy_each_arrive_whole(site):
 
         def replace_in_time(interest):
             if files := later.pop(next(reads), None):
-                server.update(published(files), 0)
+                server.update(News(published(files)), 0)
             return answer(interest)
 
         server.responder.answer = replace_in_time
@@ -185,3 +186,28 @@ async def test_files_that_are_replaced_during_a_copy_each_arrive_whole(site):
     assert copy.keys() == versions[0].keys()
     assert all(any(files[name] == plain for files in versions) for name, plain in copy.items())
     assert any(plain == versions[2][name] for name, plain in copy.items())
+
+
+def test_deleting_is_guarded(site):
+    source, copy = site.folder / "files", site.folder / "copy"
+    site.serve({"a": b"a", "b": b"b", "sub/c": b"c"})
+
+    def mirror(*options):
+        done = site.run("fetch", "/d", "-r", "--delete", "-o", copy, *options)
+        return done.returncode, done.stdout + done.stderr
+
+    assert (mirror("--dry-run")[0], copy.exists()) == (0, False)
+    assert mirror()[0] == 0
+    before = read(write(copy, {"x": b"", "old/y": b""}))
+    status, said = mirror("--dry-run")
+    assert (status, said.count("delete /"), read(copy)) == (0, 3, before), said
+    status, said = mirror("--max-delete=1")
+    assert (status, "2 files are extra" in said, read(copy)) == (1, True, before), said
+    assert (mirror("--max-delete=2")[0], read(copy)) == (0, before := read(source))
+
+    for path in ("a", "b", "sub/c"):
+        (source / path).unlink()
+    wait_for(lambda: not site.listed("-r", "/d"))
+    status, said = mirror()
+    assert (status, "the source is empty" in said, read(copy)) == (1, True, before), said
+    assert (mirror("--force")[0], read(copy)) == (0, {"sub": None})

@@ -242,3 +242,29 @@ async def test_200_first_readers_of_a_huge_file_share_one_manifest(daemons, sock
     segments = [times for name, times in asked.items() if names.MANIFEST in name]
     assert len(segments) == 715
     assert sum(segments) < 2 * 715
+
+
+@pytest.mark.parametrize("host", ["a:b", "a:99999", "localhost:x", "a:-1"])
+def test_a_bad_host_header_is_the_clients_mistake(site, host):
+    assert [ask(site.url, path, Host=host).status for path in ("/d/large", "/d/")] == [400, 400]
+
+
+def test_the_docs_way_to_resume_cannot_splice_two_versions(site, tmp_path):
+    text = (Path(__file__).parents[2] / "docs/folders.md").read_text()
+    script = text[text.index("url=http") : text.index("pip install --no-index")]
+    script = script.replace("http://127.0.0.1:8080/lab/data/", f"{site.url}/d/")
+    program("curl")
+    tags = []
+    for plain in (LARGE[:500_000], LARGE[500_000:1_000_000]):
+        (site.folder / "files/large.tar").write_bytes(plain)
+        wait_for(lambda plain=plain: ask(site.url, "/d/large.tar").body == plain)
+        tags.append(ask(site.url, "/d/large.tar", "HEAD").getheader("ETag").strip('"'))
+        if len(tags) == 1:  # as a run that was interrupted leaves it
+            (tmp_path / f"large.tar.{tags[0]}").write_bytes(plain[:200_000])
+            run("sh", "-c", script.replace("curl -f ", "curl -f -D head "), cwd=tmp_path)
+            assert " 206 " in (tmp_path / "head").read_text()
+            assert (tmp_path / "large.tar").read_bytes() == plain
+            (tmp_path / f"large.tar.{tags[0]}").write_bytes(plain[:200_000])
+    run("sh", "-c", script, cwd=tmp_path)
+    assert (tmp_path / "large.tar").read_bytes() == plain
+    assert ask(site.url, "/d/large.tar", If_Match=f'"{tags[0]}"', Range="bytes=9-").status == 412

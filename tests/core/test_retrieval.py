@@ -9,7 +9,7 @@ from ndnweave.client.output import FileSink
 from ndnweave.retrieval.download import download
 from ndnweave.retrieval.fetcher import Fetcher
 from ndnweave.retrieval.manifests import Manifests
-from ndnweave.retrieval.queries import Unknown
+from ndnweave.retrieval.queries import Absent
 from ndnweave.retrieval.task import FetchOptions, PathState
 from ndnweave.wire import names
 
@@ -67,7 +67,7 @@ def test_one_nack_reaches_every_reader_at_once(readers):
     for _ in range(3):
         readers.begin("/nothing", patience=0)
     readers.network.clock.run(0.05)
-    assert list(map(type, readers.outcomes)) == [Unknown] * 3
+    assert list(map(type, readers.outcomes)) == [Absent] * 3
 
 
 @pytest.mark.parametrize("after", [0.025, 0.08])

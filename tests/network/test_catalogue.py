@@ -97,7 +97,7 @@ def test_a_lost_change_is_noticed_and_made_good():
     network.clock.run(7)
     assert network.retained(ControllerPresence).servers["at-origin"].files == 2_999
     pages = [len(m.contents) for m in network.broker.log if isinstance(m, Changes) and m.contents]
-    assert pages == [1_000, 1_000, 999]
+    assert pages == [1_000, 1_000, 1_000, 1]  # with the two tombstones
 
 
 def test_under_the_acl_of_release_01_the_offer_serves_and_the_cause_is_logged(caplog):
@@ -207,6 +207,8 @@ def test_a_lost_server_is_shown_until_another_takes_its_place_or_time_passes(two
         network.kill_server(router)
     assert lost() == ["at-west", "at-east"]
     network.servers["east"] = Server("another", [b""], network.rng)
+    assert lost() == ["at-west", "at-east"]  # its disk may not be mounted
+    network.offer("east", {"/any": SMALL})
     assert lost() == ["at-west"]
     network.clock.run(40)
     assert lost() == []

@@ -12,6 +12,7 @@ from ndnweave.control.messages import Placement, Presence, RouterPlan, Routing
 from ndnweave.router.tables.flows import DRAIN_SECONDS
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
 from ndnweave.server.node import Server
+from ndnweave.server.tree import News
 from ndnweave.wire import names
 from ndnweave.wire.packets import make_interest
 
@@ -220,7 +221,7 @@ def test_of_two_servers_at_one_router_the_later_version_wins():
     network.offer("origin", network.files)
     network.clock.run(1)
     stale = Server("a stale one", [b""], network.rng)
-    stale.update({names.parse("/file"): MemoryFile(b"old")}, network.clock.now)
+    stale.update(News({names.parse("/file"): MemoryFile(b"old")}), network.clock.now)
     network.clock.every(0.1, stale.tick)
     join(network.clock, stale, network.routers["origin"], network.local_weather)
     network.broker.connect(stale.announcer)

@@ -12,7 +12,8 @@ import pytest
 from ndnweave import BadInput
 from ndnweave.coding.layout import Layout
 from ndnweave.router.store import rows
-from ndnweave.router.store.rows import DiskRow, RowFolder
+from ndnweave.router.store.folder import CacheFolder
+from ndnweave.router.store.rows import DiskRow, rows_in
 from ndnweave.testbed.experiments.traffic import Traffic
 from ndnweave.wire.packets import coded_data
 
@@ -108,13 +109,13 @@ def test_format_1_stays_readable_and_a_later_one_is_left_alone(tmp_path, monkeyp
     header = (b"ndnweave" + struct.pack("!HQHH", 1, 6, 2, 4) + b"stem").ljust(1020, b"\0")
     symbol = b"\1\2abc"
     seal = zlib.crc32(b"stem" + bytes(8) + symbol).to_bytes(4)
-    file = DiskRow(RowFolder(tmp_path), b"stem", Layout(6, 2)).file
+    file = DiskRow(CacheFolder(tmp_path), b"stem", Layout(6, 2)).file
     file.write_bytes(header + zlib.crc32(header).to_bytes(4) + b"\1" + seal + symbol)
-    (row,) = RowFolder(tmp_path).rows()
+    (row,) = rows_in(CacheFolder(tmp_path))
     assert (file.name[:8], row.get(0).content) == ("919a11f9", symbol)
     with monkeypatch.context() as later:
         later.setattr(rows, "FORMAT", 2)
         row.put(0, coded_data(b"", symbol, 2))
     with pytest.raises(BadInput, match="has format 2"):
-        list(RowFolder(tmp_path).rows())
+        list(rows_in(CacheFolder(tmp_path)))
     assert file.exists()

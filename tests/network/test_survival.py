@@ -91,16 +91,15 @@ def test_what_a_live_server_deletes_or_replaces_goes_at_once():
     assert "no path" in failure(network, "r3", "/d/f1")
 
 
-@pytest.mark.parametrize(("kept", "left"), [([FILE], [FILE]), ([], [FILE, "/d/f1"])])
-def test_a_server_that_comes_back_deletes_what_it_lacks_unless_it_is_empty(kept, left):
-    network = protected(mesh(files=2))
+@pytest.mark.parametrize("kept", [[FILE], []])
+def test_what_a_server_comes_back_without_stays_protected(kept):
+    network, both = protected(mesh(files=2)), [FILE, "/d/f1"]
     kill_servers(network)
     network.clock.run(2)
-    network.start_server("r0")
-    network.offer("r0", {name: network.files[name] for name in kept})
+    network.start_server("r0", kept)
     network.clock.run(20)
-    assert network.retained(Catalogue).contents == left
-    assert [network.fetch("r2", name).outcome.last_known for name in left] == [not kept] * len(left)
+    assert (network.retained(Catalogue).contents, network.state.protected) == (both, True)
+    assert [network.fetch("r2", name).outcome.last_known for name in both] == [not kept, True]
 
 
 @pytest.mark.parametrize("objective", ["shared", "independent"])

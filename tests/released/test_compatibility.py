@@ -13,7 +13,7 @@ import pytest
 import ndnweave
 from ndnweave.coding.layout import Layout, default_chunks
 from ndnweave.server.publication import Identity
-from ndnweave.server.state import DigestStore
+from ndnweave.server.state import ServerState
 
 from rig import peers, release
 from rig.processes import NDNWEAVE, free_port, wait_for
@@ -158,7 +158,7 @@ def test_the_state_of_a_server_of_release_0_2_opens_whole(daemons, installed):
     network.fetch("unplanned")
     server.terminate()
     assert server.wait() == 0
-    store = DigestStore(state)
+    store = ServerState(state)
     for name, chunks in {"file": CHUNKS, "unplanned": default_chunks(SIZE)}.items():
         file = (network.folder / "files" / name).resolve()
         assert store.claim(bytes(file), Identity.of(file.stat()), Layout(SIZE, chunks))

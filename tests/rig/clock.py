@@ -38,6 +38,11 @@ class Clock:
             self.now, _, action = heapq.heappop(self._events)
             action()
 
+    def jump(self, seconds):
+        """As if everything had been suspended for so long."""
+        self.now += seconds
+        self._events = [(when + seconds, *rest) for when, *rest in self._events]
+
     def run(self, seconds):
         done = []
         self.after(seconds, lambda: done.append(True))

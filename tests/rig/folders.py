@@ -24,15 +24,17 @@ def read(root):
 class Followed:
     def __init__(self, root, store=None, work=True, **options):
         self.folder = Folder(root, names.parse("/p"), Options(**{"settle": 0} | options), store)
-        self.items, self.history = {}, []
+        self.items, self.history, self.tombstones = {}, [], {}
         if work:
             self.look()
 
     def step(self):
-        self.folder.work()
-        changes, self.folder.changes = self.folder.changes, {}
-        self.items |= changes
-        self.history += changes.items()
+        self.folder.work(check_source=True)
+        if news := self.folder.take_news():
+            self.items |= news.items
+            self.history += news.items.items()
+            self.tombstones = {n: s for n, s in (self.tombstones | news.tombstones).items() if s}
+            self.health = news.health
 
     def look(self, *paths):
         """Returns what is published once all the work is done."""

@@ -4,12 +4,14 @@ import io
 from collections import Counter
 from concurrent.futures import Future
 from random import Random
+from zlib import crc32
 
 from ndnweave.client.output import FileSink
 from ndnweave.coding.layout import Layout, default_chunks
 from ndnweave.control import joint
 from ndnweave.control.domains import DomainPlacement, DomainPresence
 from ndnweave.control.messages import ControllerPresence, Emulation, Placement
+from ndnweave.control.patches import PREFIX, Patch
 from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings
 from ndnweave.controller.work import attempt
@@ -18,7 +20,9 @@ from ndnweave.retrieval.fetcher import Fetcher
 from ndnweave.retrieval.manifests import Manifests
 from ndnweave.retrieval.task import FetchOptions, PathState
 from ndnweave.router.node import Router, ToNeighbour
+from ndnweave.router.store.folder import CacheFolder
 from ndnweave.server.node import Server
+from ndnweave.server.tree import News
 from ndnweave.testbed.experiments.traffic import Traffic, cost_of
 from ndnweave.testbed.processes.network import conditions_at
 from ndnweave.wire import names
@@ -38,6 +42,13 @@ class MemoryFile:
 
     def read(self, generation):
         return self.data[generation * self.layout.stride : (generation + 1) * self.layout.stride]
+
+
+class UnsyncedFolder(CacheFolder):
+    """Simulated power cuts tear files by themselves, so a real sync would only take time."""
+
+    def sync(self, descriptor):
+        pass
 
 
 class Client:
@@ -64,13 +75,15 @@ class Client:
 
 
 class MemoryNetwork:
+    Broker = MemoryBroker
+
     def __init__(self, scenario, seed=0, start=True, sign=None, disks=None, **settings):
         self.scenario, self.settings = scenario, Settings(**settings)
         self.rng, self.sign, self.disks = Random(seed), sign, disks
         self.clock = Clock()
         self.weather = Weather(self.rng)
         self.local_weather = Weather(self.rng, delay=0.0001)
-        self.broker = MemoryBroker(self.clock)
+        self.broker = self.Broker(self.clock)
         self.routers, self.servers, self.controller = {}, {}, None
         self.controllers = []
         self.cut = set()
@@ -127,19 +140,25 @@ class MemoryNetwork:
         self.routers[name].agent.deferred.call_soon = lambda step: self.clock.after(0, step)
         if self.disks:
             (self.disks / name).mkdir(exist_ok=True)
-            self.routers[name].keep_in(self.disks / name)
+            self.routers[name].keep_in(self.folder_of(name))
 
-    def start_server(self, router):
+    def folder_of(self, name):
+        return UnsyncedFolder(self.disks / name)
+
+    def start_server(self, router, hosted=None):
         self.servers[router] = Server(f"at-{router}", [b""], self.rng, sign=self.sign)
-        hosted = [c.name for c in self.scenario.contents if router in c.servers]
+        if hosted is None:
+            hosted = [c.name for c in self.scenario.contents if router in c.servers]
         self.offer(router, {name: self.files[name] for name in hosted})
 
     def offer(self, router, files):
-        """From now on, the server there publishes just these."""
+        """From now on, the server there publishes just these. It saw the others go."""
         server, wanted = self.servers[router], {names.parse(name): f for name, f in files.items()}
         before = server.responder.publications
         changes = (dict.fromkeys(before) | wanted).items()
-        server.update({n: f for n, f in changes if before.get(n) is not f}, self.clock.now)
+        items = {name: file for name, file in changes if before.get(name) is not file}
+        tombstones = {n: None if f else round(self.clock.now * 1e6) for n, f in items.items()}
+        server.update(News(items, tombstones), self.clock.now)
 
     def server_face(self, router):
         return self._attached[router].peer
@@ -258,7 +277,11 @@ class MemoryNetwork:
 
     def retained(self, kind, subject=""):
         payload = self.broker.retained.get(kind.topic_for(subject))
-        return payload and kind.model_validate_json(payload)
+        message = payload and kind.model_validate_json(payload)
+        patch = message and self.broker.retained.get(PREFIX + message.topic)
+        if patch and (patch := Patch.model_validate_json(patch)).base == crc32(payload):
+            return patch.applied_to(message)
+        return message
 
     @property
     def placement(self):

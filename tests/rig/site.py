@@ -12,6 +12,7 @@ from ndnweave.daemon.lifecycle import keep_ticking
 from ndnweave.faces import sockets
 from ndnweave.faces.uri import FaceUri
 from ndnweave.server.node import Server
+from ndnweave.server.tree import News
 from ndnweave.wire import names
 
 from rig.folders import write
@@ -44,7 +45,7 @@ class Site:
     async def serving(self, publications):
         """A server of /d in this process, for what no folder could hold. Keys are wire names."""
         server = Server("s", [names.parse("/d")], Random(0), has_broker=False)
-        server.update(publications, 0)
+        server.update(News(publications), 0)
         works = sockets.stay_connected(FaceUri.parse(self.uri), server), keep_ticking(server.tick)
         tasks = list(map(asyncio.ensure_future, works))
         try:

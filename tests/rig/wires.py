@@ -4,7 +4,8 @@ from collections import Counter
 from dataclasses import dataclass
 from random import Random
 
-from ndnweave.control.endpoint import is_subscribed, matches
+from ndnweave.control.endpoint import is_subscribed
+from ndnweave.control.fields import matches
 from ndnweave.faces.face import Face, LinkService, Transport
 from ndnweave.wire import names
 from ndnweave.wire.decoding import decode, decode_data, scan

@@ -13,7 +13,7 @@ from ndnweave import BadInput
 from ndnweave.server import hashing
 from ndnweave.server.folder import Folder, Options
 from ndnweave.server.publication import Publication
-from ndnweave.server.state import DigestStore
+from ndnweave.server.state import ServerState
 from ndnweave.server.tree import Tree
 from ndnweave.server.watch import Watch
 from ndnweave.wire import listing, names
@@ -83,7 +83,7 @@ def kind_and_entries(followed, path):
     tree = Tree()
     for name, item in followed.items.items():
         tree.set(name, item)
-    kind, entries = listing.decode(tree.listing(names.parse(path)))
+    kind, entries, *_ = listing.decode(tree.listing(names.parse(path)))
     return kind, {entry.name: entry.kind for entry in entries}
 
 
@@ -168,7 +168,7 @@ def test_past_the_limit_files_are_refused_and_the_rest_stay(root, caplog):
 
 
 def restarted(root):
-    store = DigestStore(root.parent)
+    store = ServerState(root.parent)
     followed = Followed(root, store)
     store.close()
     return {name: found.manifest.wire for name, found in followed.published.items()}
@@ -212,7 +212,7 @@ def test_a_store_of_a_later_format_is_left_alone(root):
     run_sql(root, "PRAGMA user_version = 2")
     before = (root.parent / "digests.sqlite").read_bytes()
     with pytest.raises(BadInput, match="has format 2"):
-        DigestStore(root.parent)
+        ServerState(root.parent)
     assert (root.parent / "digests.sqlite").read_bytes() == before
 
 
@@ -220,7 +220,7 @@ def test_a_store_of_a_later_format_is_left_alone(root):
 def watched(root, poll):
     watch = Watch(Folder(root, names.parse("/p"), Options(settle=0.02)), None, poll=poll)
     items = {}
-    thread = threading.Thread(target=watch.run, args=(lambda changes, _: items.update(changes),))
+    thread = threading.Thread(target=watch.run, args=(lambda news: items.update(news.items),))
     thread.start()
     try:
         yield lambda: {

@@ -8,6 +8,7 @@ from ndnweave import BadInput
 from ndnweave.coding.codec import Decoder, encode, split
 from ndnweave.server.index import read_index
 from ndnweave.server.responder import Responder
+from ndnweave.server.tree import News
 from ndnweave.wire import names
 from ndnweave.wire.decoding import decode
 from ndnweave.wire.packets import make_interest
@@ -27,7 +28,7 @@ def root(tmp_path):
 @pytest.fixture
 def ask(root):
     responder = Responder("s")
-    responder.update(Followed(root).items)
+    responder.update(News(Followed(root).items))
 
     def ask(suffix):
         wire = responder.answer(decode(make_interest(ask.base + suffix, b"1234")))

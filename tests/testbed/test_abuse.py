@@ -15,7 +15,8 @@ from ndnweave.coding.codec import encode, split
 from ndnweave.control.observer import observing
 from ndnweave.control.url import BrokerUrl
 from ndnweave.router.node import Router
-from ndnweave.router.store.rows import RowFolder
+from ndnweave.router.store.folder import CacheFolder
+from ndnweave.router.store.rows import rows_in
 from ndnweave.router.tables.faces import MAX_BACKLOG, MAX_FACES
 from ndnweave.router.tables.pit import MAX_LOAD, MAX_LOAD_OF_APPLICATION
 from ndnweave.wire import names
@@ -179,7 +180,7 @@ async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
         with pytest.raises(Failure, match="killed"):
             await fetch("/file", io.BytesIO(), router=edge, timeout=60, progress=progress)
         checked = 0
-        for row in list((stored := RowFolder(tmp_path / "cache")).rows()):
+        for row in list(rows_in(stored := CacheFolder(tmp_path / "cache"))):
             gev = names.request_of(row.prefix).argument
             for generation in range(row.layout.generations):
                 if data := row.get(generation):
@@ -189,7 +190,7 @@ async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
                     )
                     if generation * 32_000 > (kill - 1) * size // 200:
                         row.drop(generation)  # so that the next run has writing to do here
-        stored._open.clear()  # which closes its files
+        stored.close(is_clean=False)
         assert checked
 
     async def whole_fetch():
