@@ -1,4 +1,5 @@
 PYTHON ?= python3
+SEEDS ?= 0 10000
 VENV := .venv
 BIN := $(VENV)/bin
 SOURCES := core router server client controller testbed deploy
@@ -9,7 +10,7 @@ INSTALLED := $(VENV)/installed-$(FILES)
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 EDITABLE := --config-settings editable_mode=strict --editable
 
-.PHONY: demo test exhaustive compatibility lint bench install clean
+.PHONY: demo test exhaustive faults compatibility lint bench install clean
 
 demo: $(INSTALLED)
 	$(BIN)/ndnweave testbed demo --out out/demo
@@ -19,6 +20,9 @@ test: $(INSTALLED) $(VENV)/extra-test
 
 exhaustive: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/pytest --numprocesses 2 -m exhaustive
+
+faults: $(INSTALLED) $(VENV)/extra-test
+	cd tests && OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -m rig.faults $(SEEDS)
 
 compatibility: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/pytest --numprocesses 2 tests/released

@@ -1,0 +1,1 @@
+"""The fault simulator: a whole network in memory, with real folders, under seeded accidents."""
