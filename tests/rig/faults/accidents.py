@@ -2,6 +2,8 @@
 
 import shutil
 
+from ndnweave.control.messages import Purge
+
 from rig.faults.disks import tear
 from rig.faults.network import ROOMY
 
@@ -20,6 +22,8 @@ WEIGHTS = {
     "fill_disk": 1,
     "shrink": 1,
     "kill_controller": 2,
+    "start_standby": 1,
+    "purge": 1,
     "crash_broker": 1,
     "drop_connection": 1,
     "trouble_connection": 2,
@@ -152,6 +156,20 @@ class Accidents:
         if controller := self._pick(self.network.controllers):
             self.network.kill_controller(controller)
         return controller and (controller._domain or "alone")
+
+    def start_standby(self):
+        if is_few := len(self.network.controllers) <= len(self.network.domains):
+            self.network.start_controller(domain := self.rng.choice(self.network.domains))
+        return is_few and (domain or "alone")
+
+    def purge(self):
+        """An operator may be wrong: the file may be on a disk that comes back."""
+        if (name := self._pick(self.promises.written)) and self.network.broker.up:
+            self.promises.on_delete(name)
+            for origin in self.network.origins.values():
+                origin.ever_deleted.add(name)
+            self.network.broker.publish(Purge(name=name, token=str(self.rng.random())))
+        return self.network.broker.up and name
 
     def crash_broker(self):
         self.network.broker.crash()

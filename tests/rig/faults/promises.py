@@ -151,7 +151,11 @@ class Promises:
         return len(promise.lost | away) <= promise.spare
 
     def _listed(self, name):
-        networks = (controller._network for controller in self.network.controllers)
+        networks = (
+            controller._network
+            for controller in self.network.controllers
+            if controller.is_in_charge
+        )
         return next(seen.catalogue[name] for seen in networks if seen.owners.is_own(name))
 
     def _holdings(self, caches):

@@ -4,9 +4,11 @@ import os
 import tempfile
 from pathlib import Path
 from random import Random
+from unittest.mock import patch
 
 import networkx as nx
 
+from ndnweave.control import patches
 from ndnweave.control.messages import Purge
 
 from rig.faults.accidents import Accidents
@@ -101,7 +103,10 @@ class Run:
         """What the controllers have yet to learn, or to bring about."""
         network = self.network
         routers, servers = network.routers.keys(), network.servers.keys() & network.routers.keys()
-        for controller in network.controllers:
+        leaders = [controller for controller in network.controllers if controller.is_in_charge]
+        if len(leaders) != len(network.domains):
+            yield f"{len(leaders)} controllers are in charge"
+        for controller in leaders:
             seen, manager, who = controller._network, controller.manager, controller._domain or "it"
             assert not manager.retries.errors, manager.retries.errors
             homes = {server.home for server in seen.contents.servers.values() if server.home}
@@ -109,9 +114,7 @@ class Run:
                 name for name, cache in seen.inventories.live().items() if cache.table.is_whole
             }
             links = tuple(link for link in seen.scenario.links if set(link.ends) <= routers)
-            if not (
-                controller.is_in_charge and seen.is_heard and network.state and network.state.alive
-            ):
+            if not (seen.is_heard and network.state and network.state.alive):
                 yield f"{who} is not in charge"
             if not routers == seen.presences.keys() == whole or homes != servers:
                 yield f"{who} knows the caches {whole} and the servers at {homes}"
@@ -141,7 +144,11 @@ class Run:
 def simulate(seed):
     """Raises `Broken`, or returns what happened."""
     memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
-    with tempfile.TemporaryDirectory(prefix="ndnweave-faults-", dir=memory) as home:
+    few = 1 if seed % 2 else patches.FEW_ENTRIES  # so that a handful of files is sent as patches
+    with (
+        tempfile.TemporaryDirectory(prefix="ndnweave-faults-", dir=memory) as home,
+        patch.object(patches, "FEW_ENTRIES", few),
+    ):
         run = Run(seed, Path(home))
         try:
             run.play()
