@@ -85,4 +85,3 @@ def test_it_finds_a_fault_whose_fix_is_taken_out(monkeypatch, take_out, accident
     assert seed is not None
     monkeypatch.undo()
     simulate(seed)
-    print(f"found by seed {seed}")

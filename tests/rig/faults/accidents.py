@@ -14,9 +14,10 @@ WEIGHTS = {
     "rename": 1,
     "unmount": 3,
     "restore_one": 2,
-    "restart_on_empty_disk": 1,
+    "restart_on_empty_disk": 2,
     "kill_server": 3,
     "kill_router": 4,
+    "change_while_away": 3,
     "tear": 3,
     "wipe": 1,
     "fill_disk": 1,
@@ -38,9 +39,12 @@ WEIGHTS = {
 class Accidents:
     def __init__(self, network, promises, rng):
         self.network, self.promises, self.rng = network, promises, rng
+        self.lasting, self.sequels = set(), []
+        """What the next lull is not to repair, and the accidents that the next storm starts with.
+        Chance alone would seldom make a fault that takes two storms."""
 
-    def any(self):
-        (kind,) = self.rng.choices(list(WEIGHTS), list(WEIGHTS.values()))
+    def any(self, kind=None):
+        kind = kind or self.rng.choices(list(WEIGHTS), list(WEIGHTS.values()))[0]
         return (what := getattr(self, kind)()) and f"{kind} {what}"
 
     # Users.
@@ -101,7 +105,12 @@ class Accidents:
         if self.rng.random() < 0.5:
             origin.lose_state()
         self.network.start_server(origin.router)
-        return origin.router
+        self.lasting.add("mount")
+        return (
+            f"{origin.router}, then restore_one {self.restore_one()}"
+            if self.rng.random() < 0.5
+            else origin.router
+        )
 
     def kill_server(self):
         if router := self._pick(self.network.servers):
@@ -114,6 +123,25 @@ class Accidents:
         if router := self._pick(self.network.routers):
             self.network.kill_router(router, is_clean=self.rng.random() < 0.3)
         return router
+
+    def change_while_away(self):
+        if cache := self._pick(
+            [name for name in self.network.caches if name in self.network.routers]
+        ):
+            self.network.kill_router(cache)
+            self.lasting.add(cache)
+            self.sequels.append("return_with_no_server")
+        return cache and f"{cache}: {self.delete()}, {self.write()}"
+
+    def return_with_no_server(self):
+        network = self.network
+        away = [name for name in network.caches if name not in network.routers]
+        for router in list(network.servers) if away else ():
+            network.kill_server(router)
+        for cache in away:
+            network.start_router(cache)
+            self.lasting.add("server")
+        return away
 
     def tear(self):
         tear(self.network.disks / (cache := self._lose_disk()), self.rng)

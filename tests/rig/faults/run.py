@@ -53,8 +53,9 @@ class Run:
         promises.check_reads(self.rng.choice(self.network.names))
 
     def _storm(self):
-        for _ in range(self.rng.randint(1, _MOST_ACCIDENTS)):
-            if what := self.accidents.any():
+        sequels, self.accidents.sequels = self.accidents.sequels[:1], []
+        for kind in sequels + [None] * self.rng.randint(1, _MOST_ACCIDENTS):
+            if what := self.accidents.any(kind):
                 self._tell(what)
                 if pause := self.rng.choice(_PAUSES):
                     self.network.clock.run(pause)
@@ -63,10 +64,16 @@ class Run:
     def _lull(self):
         """The control plane and the links work. Servers, disks and routers may stay harmed."""
         network, rng = self.network, self.rng
-        left = [kind for kind in ("server", "mount", "disks", "sizes") if rng.random() < 0.7]
+        lasting, self.accidents.lasting = self.accidents.lasting, set()
+        kinds = "server", "mount", "disks", "sizes"
+        left = [kind for kind in kinds if kind in lasting or rng.random() < 0.6]
         graph = nx.Graph(link.ends for link in network.scenario.links)
         for name in network.names:
-            may_stay = name not in network.routers and rng.random() < 0.6 and len(graph) > 2
+            may_stay = (
+                name not in network.routers
+                and (name in lasting or rng.random() < 0.6)
+                and len(graph) > 2
+            )
             if may_stay and nx.is_connected(rest := nx.restricted_view(graph, [name], [])):
                 graph, left = rest.copy(), [*left, name]
         self.accidents.repair_all(but=left)
