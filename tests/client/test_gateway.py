@@ -255,10 +255,14 @@ def test_the_docs_way_to_resume_cannot_splice_two_versions(site, tmp_path):
     script = script.replace("http://127.0.0.1:8080/lab/data/", f"{site.url}/d/")
     program("curl")
     tags = []
+
+    def new_tag():
+        tag = ask(site.url, "/d/large.tar", "HEAD").getheader("ETag", "").strip('"')
+        return tag not in tags and tag
+
     for plain in (LARGE[:500_000], LARGE[500_000:1_000_000]):
         (site.folder / "files/large.tar").write_bytes(plain)
-        wait_for(lambda plain=plain: ask(site.url, "/d/large.tar").body == plain)
-        tags.append(ask(site.url, "/d/large.tar", "HEAD").getheader("ETag").strip('"'))
+        tags.append(wait_for(new_tag))  # a GET meanwhile might rightly be cut short
         if len(tags) == 1:  # as a run that was interrupted leaves it
             (tmp_path / f"large.tar.{tags[0]}").write_bytes(plain[:200_000])
             run("sh", "-c", script.replace("curl -f ", "curl -f -D head "), cwd=tmp_path)
