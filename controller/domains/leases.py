@@ -46,6 +46,8 @@ class Auction:
         held = np.array([self._vector(before.get(domain, {})) for domain in self._domains])
         fits = (held.sum(axis=0) <= self._room) & (held >= self._floors).all(axis=0)
         is_sound = fits & held.any(axis=0)
+        grown = self._room - held.sum(axis=0)  # what nobody has goes to the largest share
+        held[held.argmax(axis=0), np.arange(len(self._routers))] += grown
         self._in_force = np.where(is_sound, held, self._whole(self._within(self._even)))
         self._is_new = not before
         self._trials = [self._in_force]

@@ -194,7 +194,10 @@ class Job:
             np.where(is_lost, UNPROTECTED, asked),
             np.array([router.cache for router in self._routers], np.int64),
         )
-        healed = stock.healed(held, is_lost | (is_orphan & (protected < held).any(axis=1)))
+        is_fixed = is_lost | (is_orphan & (protected < held).any(axis=1))
+        if not stock.protects(healed := stock.healed(held, is_fixed)):
+            afresh = stock.healed(held * is_orphan[:, None], is_fixed)  # only servers allow a move
+            healed = afresh if stock.protects(afresh) else healed
         reached = np.minimum(stock.losses(healed), asked)
         if (short := reached < stock.protect).any():
             share = " in this domain's share of the caches" * bool(self.scenario.domains)

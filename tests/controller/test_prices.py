@@ -66,3 +66,8 @@ def test_leases_among_many_domains_come_close_to_one_plan_and_then_stay(tmp_path
     cost = sum(Whole(p).prices(p.vector(leases[domain]))[0] for domain, p in problems.items())
     assert cost <= 1.03 * plan(scenario, objective="independent").cost
     assert negotiate(leases) == leases
+
+
+def test_a_cache_that_grows_is_leased_whole_though_nobody_bids():
+    auction = Auction({"r": 1000}, {"d": Need(weight=0, grain=1, floors={})}, {"d": {"r": 10}})
+    assert auction.outcome({"d": Bid(costs=[0.0], prices={})}) == {"d": {"r": 1000}}

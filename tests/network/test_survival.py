@@ -186,6 +186,18 @@ def test_the_network_heals_and_outlives_more_than_f_deaths():
     assert (network.state.protected, network.state.losses[FILE]) == (False, 0)
 
 
+def test_rows_move_where_only_that_leaves_room_to_protect_all():
+    network = protected(mesh(3, 1, cache=16_000, size=16_000, chunks=2, told=False))
+    network.kill_router("r3")
+    network.clock.run(3)
+    assert until_protected(network).placement.contents[FILE].placement == {"r1": 2, "r2": 2}
+    network.start_router("r3")
+    network.files["/d/f1"] = MemoryFile(Random(1).randbytes(16_000), 2)
+    network.offer("r0", network.files)
+    network.clock.run(3)
+    assert until_protected(network).state.losses == {FILE: 1, "/d/f1": 1}
+
+
 def test_healing_stores_no_wrong_row():
     network = protected(mesh(8, cache=100_000, told=False))
     holders = [router for router in network.routers if rows_at(network, router)]
