@@ -162,6 +162,8 @@ class Folder:
         if self.refused and not self._urgent:
             room = self._options.max_files - len(self.files)
             self._urgent |= islice(self.refused.items(), room)
+        if self.absences.missing and not self.is_idle:  # what is found may be on another disk
+            self._judge(must_look=True)
         for _ in range(min(_STEP, len(self._urgent))):
             self._examine(*self._urgent.popitem())
         left = _STEP
@@ -175,11 +177,14 @@ class Folder:
         deadline = time.monotonic() + 0.02
         while (job := self._queue.first()) and time.monotonic() < deadline:
             self._hash(job)
-        if self.absences.judge(self._known.items, must_look=check_source):
-            self.files -= self.absences.missing.keys()
-            self.rescan()
+        self._judge(must_look=check_source)
         if check_source:
             self.absences.expire()
+
+    def _judge(self, *, must_look: bool) -> None:
+        if self.absences.judge(self._known.items, must_look=must_look):
+            self.files -= self.absences.missing.keys()
+            self.rescan()
 
     def _path_of(self, name: bytes) -> bytes:
         below = names.values(name[len(self._prefix) :]) if name not in self._index else ()

@@ -230,6 +230,8 @@ async def _listing(reader: Reader, folder: bytes, server: bytes, patience: float
         if manifest.version_of(wire.getvalue()) != fetched.version:
             raise Failure(f"{label}: it does not match its version")
         reader.has_last_known |= (listed := listing.decode(wire.getvalue())).is_last_known
+        if fetched.last_known and listed.kind is Kind.ABSENT:  # it may have come since
+            raise Failure(f"{label}: no path to its server is left")
         return listed
     except Malformed as error:
         raise Failure(f"{label}: {error}") from None

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from cachetools import FIFOCache
 
-from ndnweave.control.fields import TOMBSTONE
 from ndnweave.faces.face import Face
 from ndnweave.retrieval.fetcher import Steps
 from ndnweave.router.consumer import Holdings
@@ -118,10 +117,8 @@ class ServeStale(ContentStrategy):
         return replace(data, no_cache=True) if data else None
 
     def _is_absent(self, subject: bytes) -> bool:
-        """A tombstone says so, or else every cache that may have it."""
+        """Every cache that may have it says so. Even a tombstone may be older than their news."""
         found, routes = self._consumer.holdings.get(subject), self.tables.routes
-        if found and found.by_cache and found.latest.version == TOMBSTONE:
-            return True
         return bool(found and found.is_complete and not routes.is_cut_off)
 
     def _find_sources(self, entry: Entry, request: names.Request) -> Steps[Data | None]:

@@ -44,8 +44,11 @@ class Estate:
         until_protected(self.network).clock.run(1)
 
     def read(self, name):
+        return self.read_at("r0", name)
+
+    def read_at(self, router, name):
         """Its bytes, or why there are none."""
-        read = self.promises.read("r0", name)
+        read = self.promises.read(router, name)
         self.network.clock.until(lambda: read.outcome)
         return read.output.getvalue() if isinstance(read.outcome, Fetched) else read.outcome
 
@@ -258,3 +261,29 @@ def test_replacing_one_protected_file_costs_in_proportion_to_the_change(files):
         return spent
 
     assert cost(files) < min(50_000, 1.2 * cost(120))
+
+
+def test_a_deletion_just_after_a_disk_is_back_is_a_deletion(estate):
+    """A scan finds the files before the periodic check finds the disk."""
+    origin, folder = estate.origin, estate.origin._folder
+    origin.unmount(leaves_folder=True)
+    estate.network.clock.run(6)
+    origin.mount()
+    folder.rescan()
+    while not folder.is_idle:
+        folder.work()
+    origin.delete(TEN[0])
+    estate.settle()
+    assert (estate.network.state.losses.keys(), folder.absences.outage) == (set(TEN[1:]), None)
+
+
+def test_that_a_name_was_once_absent_is_no_evidence_that_it_is(estate):
+    network = estate.network
+    assert isinstance(estate.read_at("r1", "/d/new"), Absent)
+    network.kill_router("r1")
+    estate.write("/d/new")
+    estate.settle()
+    network.kill_server("r0")
+    network.clock.run(3)
+    network.start_router("r1")
+    assert not isinstance(estate.read_at("r1", "/d/new"), Absent)

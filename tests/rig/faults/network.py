@@ -121,7 +121,8 @@ class FaultyNetwork(MemoryNetwork):
             router.scrubber.on_stop()
         super().kill_router(name)
         folder = router.tables.cache.folder
-        folder.close(is_clean=False)
+        while folder._open:
+            folder._open.popitem()
         folder.write = folder.save = folder.remove = lambda *arguments: False
         folder.descriptor = lambda file: -1
 
