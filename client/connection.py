@@ -4,7 +4,6 @@ import asyncio
 import os
 import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from random import Random
 from typing import Any, Self, TypeVar
@@ -87,28 +86,37 @@ class Reader:
     def __init__(self, connection: Connection) -> None:
         self._fetcher = connection.fetcher
         self.options = FetchOptions(PathState(), connection.timeout)
-        self._download = partial(download, self._fetcher, connection.manifests, self.options)
+        self.arguments = self._fetcher, connection.manifests, self.options
+        """The first of `download` and `read`."""
         self._jobs: set[Job[Any]] = set()
         self.has_last_known = False
         """Whether anything came from caches because no server could be reached."""
 
     async def fetch(self, content: bytes, sink: Sink, **options: Any) -> Fetched:
         """`options` are those of `download`."""
-        fetched = await self.run(self._download(content, sink, **options))
+        fetched = await self.run(download(*self.arguments, content, sink, **options))
         self.has_last_known |= fetched.last_known
         return fetched
 
     async def run(self, steps: Steps[T]) -> T:
         outcomes = asyncio.Queue[T | Failure]()
-        self._jobs.add(job := self._fetcher.start(steps, time.monotonic(), outcomes.put_nowait))
+        job = self.start(steps, outcomes.put_nowait)
         try:
             outcome = await outcomes.get()
         finally:
-            self._jobs.remove(job)
-            self._fetcher.cancel(job)
+            self.end(job)
         if isinstance(outcome, Failure):
             raise outcome
         return outcome
+
+    def start(self, steps: Steps[T], on_outcome: Callable[[T | Failure], object]) -> Job[T]:
+        """The caller must `end` it."""
+        self._jobs.add(job := self._fetcher.start(steps, time.monotonic(), on_outcome))
+        return job
+
+    def end(self, job: Job[Any]) -> None:
+        self._jobs.remove(job)
+        self._fetcher.cancel(job)
 
     def resume(self) -> None:
         """A sink has room again."""

@@ -1,6 +1,7 @@
 """Files and streams that verified bytes go to."""
 
 import fcntl
+import io
 import os
 import stat
 from collections.abc import Callable, Iterator
@@ -61,9 +62,9 @@ class FileSink(Sink):
     def expect(self, size: int) -> None:
         self._size = size
 
-    def write(self, plain: bytes) -> None:
+    def write(self, plain: bytes | memoryview) -> None:
         try:
-            self._file.write(plain)
+            self._file.write(plain if isinstance(self._file, io.IOBase) else bytes(plain))
             self.written += len(plain)
             if self._progress:
                 self._progress(self.written, self._size)

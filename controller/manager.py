@@ -13,6 +13,7 @@ from ndnweave.controller.domains.peers import Peers
 from ndnweave.controller.options import Settings
 from ndnweave.controller.placement.planning import Planning, Terms
 from ndnweave.controller.reconcile import Reconcile, Retries
+from ndnweave.controller.rollout.feed import Feed
 from ndnweave.controller.rollout.outbox import Outbox
 from ndnweave.controller.rollout.plans import Rollout
 from ndnweave.controller.rollout.quarantine import Quarantine, suspects_of
@@ -72,6 +73,7 @@ class Manager:
         withdrawals = Withdrawals(network, self.quarantine.caches, self._publish)
         self._reconcilers = {
             "routing": self._routes.reconcile,
+            "feed": Feed(network, epoch, self._publish).reconcile,
             "withdrawal": withdrawals.reconcile,
             "catalogue": legacy.NameList(network, self._outbox.send).reconcile,
             **({"leasing": federation.reconcile} if federation else {}),

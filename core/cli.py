@@ -14,6 +14,7 @@ from ndnweave.errors import BadInput, Failure, cause_of
 
 _COMMANDS = {
     "broker": "control.broker",
+    "cached": "operator.cached",
     "controller": "controller.command",
     "deploy": "deploy.command",
     "drive": "testbed.experiments.driver",
@@ -22,13 +23,16 @@ _COMMANDS = {
     "gateway": "client.gateway.command",
     "keygen": "trust.keys",
     "ls": "client.folders.ls",
+    "pin": "operator.pin:pin",
     "plan": "controller.planner.command",
-    "purge": "control.purge",
+    "prefetch": "operator.pin:prefetch",
+    "purge": "operator.purge",
     "router": "router.command",
     "server": "server.command",
     "simulate": "testbed.simulation.command",
     "status": "control.status",
     "testbed": "testbed.command",
+    "unpin": "operator.pin:unpin",
 }
 
 
@@ -42,7 +46,8 @@ class _LazyGroup(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         gc.disable()  # what imports make is never garbage, so it need never be scanned
-        command: click.Command = import_module(f"ndnweave.{_COMMANDS[cmd_name]}").command
+        module, _, name = _COMMANDS[cmd_name].partition(":")
+        command: click.Command = getattr(import_module(f"ndnweave.{module}"), name or "command")
         gc.freeze()
         gc.set_threshold(50_000)  # packets are many and brief, and make no cycles
         gc.enable()

@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 
 from ndnweave.control.messages import Poll, Purge
 from ndnweave.control.observer import Observer
+from ndnweave.control.orders import Order, Question
 from ndnweave.control.patches import with_patches
 from ndnweave.control.url import DEFAULT_ROOT
 from ndnweave.deploy.daemons import Daemon
@@ -39,7 +40,8 @@ def password_file(passwords: Mapping[str, str]) -> str:
 def acl_file(daemons: Iterable[Daemon]) -> str:
     accounts = [(d.name, d.reads, d.writes) for d in daemons if d.has_account]
     watched = list(Observer().subscriptions)
-    accounts += (OBSERVER, watched, [Poll.TOPIC]), (OPERATOR, watched, [Poll.TOPIC, Purge.TOPIC])
+    asked = [Poll.TOPIC, Question.TOPIC]
+    accounts += (OBSERVER, watched, asked), (OPERATOR, watched, [*asked, Order.TOPIC, Purge.TOPIC])
     lines = []
     for user, reads, writes in accounts:
         lines += ["", f"user {user}"]

@@ -10,6 +10,7 @@ from ndnweave.control import legacy, messages
 from ndnweave.control.domains import FROM_ROUTERS, TO_ROUTERS, DomainPresence, controller_topics
 from ndnweave.control.fields import Message
 from ndnweave.control.observer import Observer
+from ndnweave.control.orders import Order, Pins, Progress, Question
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 
@@ -79,8 +80,8 @@ def _controller(scenario: Scenario, domain: str | None, settings: dict[str, Any]
 def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
     """Only controllers may write configuration, and each other daemon only its own reports."""
     m = messages
-    reports: list[type[Message]] = [*FROM_ROUTERS, m.Status]
-    heard: list[type[Message]] = [*TO_ROUTERS, m.Presence]
+    reports: list[type[Message]] = [*FROM_ROUTERS, m.Status, Progress, Pins]
+    heard: list[type[Message]] = [*TO_ROUTERS, m.Presence, Pins]
     daemons = [_controller(scenario, domain, controller) for domain in scenario.domains]
     daemons = daemons or [_controller(scenario, None, controller)]
     for router in scenario.routers:
@@ -93,6 +94,7 @@ def daemons_of(scenario: Scenario, controller: dict[str, Any]) -> list[Daemon]:
         }
         reads = [kind.topic_for(router.name) for kind in heard]
         reads += [legacy.Catalogue.TOPIC, m.Withdrawn.TOPIC, m.Poll.TOPIC]
+        reads += [m.Versions.TOPIC, Order.TOPIC, Question.TOPIC]
         writes = [kind.topic_for(router.name) for kind in reports]
         daemons.append(Daemon(host, "router", settings, reads, writes))
         if contents := [c.name for c in scenario.contents if router.name in c.servers]:

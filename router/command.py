@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
 from contextlib import AsyncExitStack, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,11 +20,12 @@ from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
 from ndnweave.faces.moderation import Moderator
 from ndnweave.faces.uri import FaceUri
+from ndnweave.router.cache.database import Database
 from ndnweave.router.links.outgoing import OutgoingFace
 from ndnweave.router.management.status import samples
 from ndnweave.router.management.twin import refuse_twin
 from ndnweave.router.node import Router, ToNeighbour
-from ndnweave.router.store.folder import CacheFolder
+from ndnweave.router.store.worker import CacheThread, Outcome
 from ndnweave.router.strategies import own
 from ndnweave.scenario.units import parse_size
 from ndnweave.wire import names
@@ -67,23 +67,26 @@ async def _serve(router: Router, where: _Sockets) -> None:
             dialling[peer, uri] = tasks.create_task(connecting)
 
     def tick(now: float) -> None:
-        router.tables.metadata.clock_offset = time.time() - now
+        store.clock_offset = time.time() - now
         router.tick(now)
 
-    def offload(work: Callable[[], object], then: Callable[[], None]) -> None:
-        async def both() -> None:
-            await asyncio.to_thread(work)
-            then()
+    def on_outcomes(outcomes: list[Outcome]) -> None:
+        router.on_outcomes(outcomes, time.monotonic())
 
-        tasks.create_task(both())
-
+    loop, store = asyncio.get_running_loop(), router.tables.cache
     router.directory.on_start(time.monotonic(), has_broker=bool(where.broker))
     router.dial, router.on_batch = dial, Moderator().on_batch
-    router.agent.deferred.call_soon = asyncio.get_running_loop().call_soon
+    router.defer_by(loop.call_soon)
+    store.clock_offset = time.time() - time.monotonic()
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
-        if router.scrubber:
-            router.scrubber.offload = offload
-            stack.callback(router.scrubber.on_stop)
+        if store.cache.database.folder:
+            thread = CacheThread(
+                store.cache, lambda done: loop.call_soon_threadsafe(on_outcomes, done)
+            )
+            store.worker.submit = thread.submit
+            thread.start()
+            stack.callback(thread.stop)
+            stack.callback(store.flush)
         listeners = (sockets.listen(uri, router, where.mtu) for uri in where.listen)
         bound = [await stack.enter_async_context(listener) for listener in listeners]
         router.tables.faces.channels = list(map(str, bound))
@@ -193,5 +196,5 @@ def command(
         router.agent.accept_emulation(caching)
     with outputs.claim(cache_dir) if cache_dir else nullcontext():
         if cache_dir:
-            router.keep_in(CacheFolder(cache_dir))
+            router.keep_in(Database(cache_dir))
         lifecycle.serve(_serve(router, where))

@@ -1,10 +1,10 @@
 """A router as its own client: the jobs that it runs, and what it learns from other caches."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from random import Random
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 from cachetools import FIFOCache
@@ -13,11 +13,14 @@ from ndnweave.control.fields import TOMBSTONE
 from ndnweave.errors import Failure
 from ndnweave.retrieval.congestion import NoWindow
 from ndnweave.retrieval.fetcher import Fetcher, Steps
-from ndnweave.retrieval.metadata import SignedMetadata
-from ndnweave.retrieval.queries import Query
+from ndnweave.retrieval.metadata import Assembly, SignedMetadata, announced
+from ndnweave.retrieval.queries import Discovery, Query
 from ndnweave.retrieval.segments import Segments, numbered
-from ndnweave.retrieval.task import FetchOptions, PathState
+from ndnweave.retrieval.task import FetchOptions, PathState, Request, Task
+from ndnweave.router.store.base import Pending
 from ndnweave.router.store.metadata import MOST_BYTES, MetadataStore
+from ndnweave.router.store.rows import RowStore
+from ndnweave.router.store.worker import Job
 from ndnweave.router.tables.routes import RouteTable
 from ndnweave.wire import manifest, names
 from ndnweave.wire.holders import Holder, Holding
@@ -31,6 +34,8 @@ _FRESH_SECONDS = 0.2
 """For which its result serves again, since a fetch's symbols fail together."""
 _REMEMBERED = 1_000
 """Lookups: more than a router has users."""
+
+T = TypeVar("T")
 
 
 class Holdings(NamedTuple):
@@ -47,19 +52,61 @@ class Holdings(NamedTuple):
         return max(self.by_cache.values(), key=lambda holding: (holding.stored, -holding.version))
 
 
+class _Waiting(Task[None]):
+    """Sends nothing, and ends when a store's lookup does."""
+
+    def __init__(self, options: FetchOptions, pending: Pending[Any]) -> None:
+        super().__init__(options)
+        self._pending = pending
+
+    @property
+    def is_complete(self) -> bool:
+        return self._pending.is_over
+
+    def result(self) -> None:
+        """The lookup has it."""
+
+    def fill(self, now: float) -> None:
+        pass
+
+    def on_data(self, request: Request, data: Data, now: float) -> bool:
+        return False
+
+    def on_nack(self, request: Request, reason: int, now: float) -> None:
+        pass
+
+
 class Consumer:
     """The fetcher of `core/retrieval/`, on a face that leads to this router's own forwarder."""
 
     def __init__(
-        self, rng: Random, routes: RouteTable, metadata: MetadataStore, ended: Mapping[bytes, int]
+        self, rng: Random, routes: RouteTable, cache: RowStore, metadata: MetadataStore
     ) -> None:
-        """`ended` has the router's tombstones."""
-        self._routes, self._metadata, self._ended = routes, metadata, ended
+        self._routes, self._cache, self._metadata = routes, cache, metadata
         self.fetcher = Fetcher(rng)
         self.options = FetchOptions(PathState(NoWindow()), DEFAULT_LIFETIME, retries=False)
+        self.call_soon: Callable[[Callable[[], None]], object] = lambda step: step()
         self._lookups = WeakValueDictionary[bytes, Query]()
         self.holdings = FIFOCache[bytes, Holdings](_REMEMBERED)
         """By versioned name, or by a content's name for its latest version."""
+
+    def wait(self, pending: Pending[T]) -> Steps[T | None]:
+        """For a store, in the middle of a job."""
+        if not pending.is_over:
+            task = _Waiting(self.options, pending)
+            pending.then(lambda value, now: self.fetcher.wake(task, now))
+            yield task
+        return pending.value
+
+    def pause(self) -> Steps[None]:
+        """In a long job, so that packets get a turn."""
+        pending = Pending[None]()
+        self.call_soon(lambda: pending.end(None, self.fetcher.now))
+        return self.wait(pending)
+
+    def call(self, job: Job[T]) -> Steps[T | None]:
+        """Of the cache."""
+        return self.wait(self._cache.call(job))
 
     def ask(self, name: bytes, now: float) -> None:
         def steps() -> Steps[None]:
@@ -112,30 +159,60 @@ class Consumer:
             if holding.rows and cache in caches
         ]
 
+    def fetch_metadata(
+        self, content: bytes, versioned: bytes = b""
+    ) -> Steps[SignedMetadata | None]:
+        """Of the latest version, from a server. With `versioned`, None unless it is that."""
+        store = self._metadata
+        if versioned and (own := (yield from self.wait(store.get(versioned)))):
+            return own
+        with suppress(Failure):
+            metadata = yield Discovery(self.options, content, 0)
+            if versioned not in (b"", latest := announced(metadata)):
+                return None
+            if (own := (yield from self.wait(store.get(latest)))) or metadata.no_cache:
+                return own
+            parts = Assembly(latest, metadata, MOST_BYTES)
+            yield self.segments(latest, numbered(parts.prefix), parts.add, parts.count)
+            stored = round((self.fetcher.now + self._cache.clock_offset) * 1e6)
+            store.put(signed := parts.signed(stored))
+            return signed
+        return None
+
     def metadata_from_caches(self, subject: bytes) -> Steps[SignedMetadata | None]:
         """Of a version, or of a content's latest unless a tombstone is later."""
         store = self._metadata
-        if names.request_of(subject).versioned and (own := store.get(subject)):
+        if names.request_of(subject).versioned and (
+            own := (yield from self.wait(store.get(subject)))
+        ):
             return own
         found = yield from self.look_up_holders(subject)
         if not (by_cache := found.by_cache):
-            return store.get(subject)
+            return (yield from self.wait(store.get(subject)))
         latest = found.latest
         content, version = names.content_of(subject), latest.version
-        if version == TOMBSTONE or latest.stored <= self._ended.get(subject, -1):
+        ended = yield from self.wait(
+            self._cache.call(lambda cache: cache.tombstones.stamp(subject), is_lookup=True)
+        )
+        if version == TOMBSTONE or (ended and latest.stored <= ended):
             return None
         versioned = names.versioned(content, version)
+        signed = yield from self.wait(store.get(versioned))
         for cache, holding in by_cache.items():
             is_usable = holding.version == version and 0 < holding.metadata_bytes < 2 * MOST_BYTES
-            if is_usable and not store.get(versioned):
-                yield from self._copy_metadata(versioned, cache, holding)
-        return store.get(versioned)
+            if is_usable and not signed:
+                signed = yield from self._copy_metadata(versioned, cache, holding)
+        return signed
 
-    def _copy_metadata(self, versioned: bytes, cache: str, holding: Holding) -> Steps[None]:
+    def _copy_metadata(
+        self, versioned: bytes, cache: str, holding: Holding
+    ) -> Steps[SignedMetadata | None]:
         name_of = numbered(names.addressed(versioned, names.DESCRIPTION, cache.encode()))
         count, parts = -(-holding.metadata_bytes // manifest.SEGMENT_BYTES), list[memoryview]()
         with suppress(Failure):
             yield self.segments(versioned, name_of, lambda _, got: parts.append(got.content), count)
             signed = SignedMetadata.parse(b"".join(parts), holding.stored)
-            if signed.versioned == versioned and not self._metadata.get(versioned):
+            if signed.versioned == versioned:
                 self._metadata.put(signed)
+                return signed
+        return None

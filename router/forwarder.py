@@ -66,7 +66,7 @@ class Forwarder:
             return self._await(pit.insert(face, interest, strategy), found, now)
         return strategy.on_interest(pit.insert(face, interest, strategy), face, interest, now)
 
-    def _await(self, entry: Entry, lookup: Pending, now: float) -> None:
+    def _await(self, entry: Entry, lookup: Pending[Data], now: float) -> None:
         """Interests for the name join the entry meanwhile, and none goes upstream."""
         entry.purpose = entry.strategy.hit_purpose(entry.interest)
         entry.strategy, entry.sent = self._awaiting, now

@@ -8,6 +8,7 @@ from ndnweave.control.fields import split_version
 from ndnweave.control.legacy import Inventory, ProtectedRows
 from ndnweave.control.messages import CacheEntry, KnownServer, PrefixRoute, Route, Routing
 from ndnweave.faces.face import Face
+from ndnweave.router.deferred import Work, result
 from ndnweave.router.state import State
 from ndnweave.router.strategies.view import RouterView
 from ndnweave.wire import names
@@ -30,11 +31,13 @@ def server_faces(
     yield from () if route.servers else tables.routes.servers.values()
 
 
-def release_surplus(tables: State, routing: Routing | None) -> None:
+def release_surplus(tables: State, routing: Routing | None) -> Work:
     """An older controller releases nothing, so the rows that its plan lacks go when it comes."""
     if routing and routing.horizon is None:
-        for versioned in list(tables.cache.versions):
-            tables.tombstones.release(versioned, range(mds.ROWS))
+        resident = yield from result(tables.cache.call(lambda cache: list(cache.index.resident)))
+        yield from tables.cache.for_each(
+            lambda cache, name: cache.tombstones.release(name, range(mds.ROWS)), zip(resident or ())
+        )
 
 
 def inventory(

@@ -7,20 +7,20 @@ from random import Random
 from ndnweave.faces.face import Face, Persistency
 from ndnweave.faces.internal import InternalLink
 from ndnweave.faces.uri import FaceUri
+from ndnweave.router.cache.database import Database
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.outgoing import OutgoingFace
 from ndnweave.router.management.agent import Agent
 from ndnweave.router.management.directory import Directory
 from ndnweave.router.management.events import Event
+from ndnweave.router.management.local import LocalCache
 from ndnweave.router.management.nfd import Management
 from ndnweave.router.state import State
-from ndnweave.router.store.folder import CacheFolder
-from ndnweave.router.store.room import Room
-from ndnweave.router.store.scrub import Scrubber
+from ndnweave.router.store.worker import Outcome
 from ndnweave.router.strategies.dispatch import Kind
 from ndnweave.router.tables.faces import MAX_FACES
 from ndnweave.router.tables.fib import STATIC_ORIGIN, Registration
-from ndnweave.wire import names
+from ndnweave.wire import local, names
 from ndnweave.wire.decoding import edited
 from ndnweave.wire.packets import Data, Interest, Nack, Packet, make_data, with_nonce, without_hints
 
@@ -39,23 +39,27 @@ class Router:
         """The shell's way to give a face connections."""
         self.on_batch: Callable[[int], None] = lambda packets: None
         self._management = Management(self.forwarder, self, lambda face: self.dial(face))
-        self.directory = Directory(self.forwarder)
-        self.scrubber: Scrubber | None = None
-        self._room = Room(self.tables.cache, self.agent.on_change)
+        self.directory, self._local = Directory(self.forwarder), LocalCache(self.forwarder)
         self._next_second = 0.0
         self._refused = 0
 
-    def keep_in(self, folder: CacheFolder) -> None:
-        """Keep the cache in files, and start with what an earlier run left there."""
-        cache, metadata = self.tables.cache, self.tables.metadata
-        metadata.keep_in(folder)
-        cache.keep_in(folder, {s.versioned for s in metadata.kept.values() if s.is_protected})
-        self.tables.tombstones.keep_in(folder)
-        self.scrubber = Scrubber(cache, metadata, folder)
-        for signed in list(metadata.kept.values()):
-            if signed.versioned not in cache.versions:
-                metadata.forget(signed.versioned)
-        self.agent.inventory.keep_in(folder)
+    def keep_in(self, database: Database) -> None:
+        """Keep the cache on disk, and start with what an earlier run left there."""
+        self.tables.cache.keep_in(database)
+        self.tables.cache.call(self.agent.inventory.remember)
+        self.tables.cache.call(self.agent.desk.pinning.remember)
+
+    def defer_by(self, call_soon: Callable[[Callable[[], None]], object]) -> None:
+        """The event loop's, so that long work is done in slices."""
+        agent, tables = self.agent, self.tables
+        for deferred in (agent.deferred, agent.desk.deferred, tables.cache.housekeeping):
+            deferred.call_soon = call_soon
+        tables.consumer.call_soon = lambda step: call_soon(lambda: self._later(step))
+
+    def on_outcomes(self, outcomes: Iterable[Outcome], now: float) -> None:
+        """From the cache's thread."""
+        self.tables.cache.worker.on_outcomes(outcomes, now)
+        self._internal.deliver(now)
 
     def add_static_routes(self, address: FaceUri, prefixes: Sequence[bytes]) -> None:
         def register() -> None:
@@ -89,7 +93,7 @@ class Router:
             self.forwarder.on_face_down(face, now)
 
     def on_packets(self, face: Face, packets: Sequence[Packet], now: float) -> None:
-        forwarder = self.forwarder
+        forwarder, self.tables.cache.worker.now = self.forwarder, now
         interests = nacks = 0
         for packet in packets:
             if type(packet) is Interest:
@@ -116,6 +120,7 @@ class Router:
 
     def tick(self, now: float) -> None:
         tables = self.tables
+        tables.cache.tick(now)
         tables.fib.expire(now)
         tables.shared.expire(now)
         tables.faces.shed_backlog()
@@ -128,19 +133,22 @@ class Router:
             self._management.expire(now)
             tables.routes.lost.expire(now)
             tables.decoded.held.expire()
-            self._room.each_second(now)
             if self._refused:
                 log.warning("refused %d faces past the limit of %d", self._refused, MAX_FACES)
                 self._refused = 0
-        if self.scrubber:
-            self.scrubber.tick(now)
         self.directory.tick(now)
         self.agent.tick(now)
         tables.consumer.fetcher.tick(now)
         self._internal.deliver(now)
 
+    def _later(self, step: Callable[[], None]) -> None:
+        step()
+        self._internal.deliver(self.tables.consumer.fetcher.now)
+
     def _on_unusual_interest(self, face: Face, interest: Interest, now: float) -> None:
         name, tables = interest.name, self.tables
+        if name.startswith(local.PREFIX):
+            return self._local.on_interest(face, interest, now)
         if name.startswith(names.HELLO):
             return tables.links.on_hello(face, interest)
         if name.startswith(names.CORRUPT):

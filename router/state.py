@@ -9,12 +9,12 @@ from ndnweave.router.links.neighbours import Links
 from ndnweave.router.links.spreading import Spreading
 from ndnweave.router.store.admission import Admission
 from ndnweave.router.store.baseline import BaselineStore
-from ndnweave.router.store.cache import RowStore
 from ndnweave.router.store.content_store import ContentStore
+from ndnweave.router.store.currency import Currency
 from ndnweave.router.store.decoded import DecodedStore
 from ndnweave.router.store.metadata import MetadataStore
+from ndnweave.router.store.rows import RowStore
 from ndnweave.router.store.share import ShareBuffer
-from ndnweave.router.store.tombstones import Tombstones
 from ndnweave.router.tables.choices import StrategyChoices
 from ndnweave.router.tables.faces import FaceTable
 from ndnweave.router.tables.fib import Fib
@@ -39,11 +39,11 @@ class State:
         self.flows = FlowTable(router)
         self.neighbours, self.symbols = self.links.faces, self.flows.by_prefix
         self.spreading = Spreading()
-        self.store, self.metadata, self.shared = ContentStore(), MetadataStore(), ShareBuffer()
-        self.cache = RowStore(self.metadata.forget)
-        self.tombstones = Tombstones(self.cache, self.metadata)
+        self.store, self.cache, self.shared = ContentStore(), RowStore(), ShareBuffer()
+        self.metadata = MetadataStore(self.cache)
+        self.currency = Currency(rng, self.routes, self.cache)
         self.baseline: BaselineStore | None = None
-        self.consumer = Consumer(rng, self.routes, self.metadata, self.tombstones.stamps)
+        self.consumer = Consumer(rng, self.routes, self.cache, self.metadata)
         self.admission = Admission(self.cache, self.consumer.ask)
         stores = self.cache, self.admission, self.metadata
         self.decoded = DecodedStore(self.consumer, self.flows, *stores)

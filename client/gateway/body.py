@@ -25,11 +25,24 @@ class Body(Sink):
         self.status = 200
         self.headers: dict[str, str] = {}
         self.parts: deque[memoryview] = deque()
-        self.news = asyncio.Event()
+        self.outcome: tuple[bytes, int] | Failure | None = None
+        self._waiter: asyncio.Future[None] | None = None
 
     @property
     def room(self) -> int:
         return max(self._allowance(), self._stride) - self._held
+
+    async def wait(self) -> None:
+        """Until there is a part, or the download has ended. Raises its failure after the parts."""
+        if not (self.parts or self.outcome):
+            self._waiter = asyncio.get_running_loop().create_future()
+            await self._waiter
+        if not self.parts and isinstance(self.outcome, Failure):
+            raise self.outcome
+
+    def on_outcome(self, outcome: tuple[bytes, int] | Failure) -> None:
+        self.outcome = outcome
+        self._wake()
 
     def take(self) -> memoryview:
         self._held -= len(self.parts[0])
@@ -58,17 +71,23 @@ class Body(Sink):
             range(0) if self._is_head or not span else range(first, -(-span.stop // self._stride))
         )
 
-    def write(self, plain: bytes) -> None:
+    def write(self, plain: bytes | memoryview) -> None:
         part = memoryview(plain)[self._skip :][: self._left]
         self._skip, self._left = 0, self._left and self._left - len(part)
         self._held += len(part)
         self.written += len(part)
         self.parts.append(part)
-        self.news.set()
+        self._wake()
+
+    def _wake(self) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
 
     def _choose(self, size: int, tag: str) -> tuple[int, range]:
         """As in RFC 9110. Several ranges at once get the whole."""
         asked = self._asked
+        if not ("Range" in asked or "If-Match" in asked or "If-None-Match" in asked):
+            return 200, range(size)
         if "If-Match" in asked and not {tag, "*"} & _tags(asked["If-Match"]):
             return 412, range(0)
         if {tag, f"W/{tag}", "*"} & _tags(asked.get("If-None-Match", "")):

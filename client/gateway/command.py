@@ -2,24 +2,30 @@
 
 import asyncio
 from contextlib import AsyncExitStack
+from pathlib import Path
 
 import click
 
 from ndnweave.client.connection import Connection
+from ndnweave.client.gateway.access_log import AccessLog
 from ndnweave.client.gateway.handler import Gateway
 from ndnweave.client.options import client_options
 from ndnweave.daemon import lifecycle, web
 from ndnweave.daemon.settings import daemon_options, metrics_option
 
 
-async def _serve(connection: Connection, listen: str, metrics: str | None) -> None:
+async def _serve(
+    connection: Connection, listen: str, metrics: str | None, access_log: AccessLog | None
+) -> None:
     async with connection, AsyncExitStack() as stack:
-        gateway = Gateway(connection)
+        gateway = Gateway(connection, access_log)
+        if access_log:
+            stack.callback(access_log.flush)
         if metrics:
             await stack.enter_async_context(web.serving(metrics, web.monitoring(gateway.samples)))
-        serving = web.handling(listen, {"/{path:(?s:.*)}": gateway.answer})
+        serving = web.handling(listen, gateway.answer)
         click.echo(await stack.enter_async_context(serving))
-        await asyncio.Event().wait()
+        await (lifecycle.keep_ticking(access_log.flush) if access_log else asyncio.Event().wait())
 
 
 @click.command()
@@ -30,11 +36,25 @@ async def _serve(connection: Connection, listen: str, metrics: str | None) -> No
     show_default=True,
     help="On loopback, unless a host is given. Port 0 is any port.",
 )
+@click.option(
+    "--access-log",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="Add a line for each request, in the combined format.",
+)
 @client_options
 @metrics_option
 @daemon_options
 def command(
-    listen: str, router: str | None, trust: str | None, timeout: float, metrics: str | None
+    listen: str,
+    access_log: Path | None,
+    router: str | None,
+    trust: str | None,
+    timeout: float,
+    metrics: str | None,
 ) -> None:
     """Serve contents over HTTP: GET /a/b is the content /a/b. Prints its URL."""
-    lifecycle.serve(_serve(Connection(router, trust, timeout), listen, metrics))
+    connection = Connection(router, trust, timeout)
+    lifecycle.serve(
+        _serve(connection, listen, metrics, AccessLog(access_log) if access_log else None)
+    )

@@ -5,18 +5,20 @@ import logging
 import mimetypes
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
+from functools import lru_cache
 from urllib.parse import unquote_to_bytes
 
 from aiohttp import web
-from cachetools import LRUCache
+from cachetools import FIFOCache
 
 from ndnweave.client.connection import Connection, Reader
 from ndnweave.client.folders.listing import IsFolder, Unlisted, explain, open_folder
 from ndnweave.client.gateway import pages
+from ndnweave.client.gateway.access_log import AccessLog, Visit
 from ndnweave.client.gateway.body import Body
 from ndnweave.daemon.web import Sample
 from ndnweave.errors import Failure
+from ndnweave.retrieval.download import read
 from ndnweave.retrieval.queries import Absent, Untrusted
 from ndnweave.wire import names
 
@@ -26,9 +28,19 @@ _SHARED_BYTES, _MOST_BYTES = 24 << 20, 4 << 20
 """What may wait for readers: an even share of the first, and at most the second for each."""
 _STALLED_SECONDS = 300.0
 """A reader that takes nothing for so long is dropped. A paused video may come back sooner."""
-_HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
-_CACHE_STATUS = {False: "ndnweave; fwd=miss", True: "ndnweave; hit; ttl=-1; detail=stale"}
-"""As in RFC 9211, by whether the version is only the last known. Otherwise a server was asked."""
+_MISS, _STALE = "ndnweave; fwd=miss", "ndnweave; hit; ttl=-1; detail=stale"
+_HEADERS = {
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+    "Cache-Status": _MISS,
+}
+_CACHE_STATUS = {
+    (True, "all"): "ndnweave; hit",
+    (True, "part"): "ndnweave; fwd=partial",
+    (False, "all"): f"{_MISS}; detail=revalidated",
+    (False, "part"): "ndnweave; fwd=partial",
+}
+"""As in RFC 9211: by whether no server was asked, and by what the router's own cache has."""
 _PREFIXES_KEPT = 1_000
 """More than a network has servers."""
 _PACKED = {"gzip": "application/gzip", "bzip2": "application/x-bzip2", "xz": "application/x-xz"}
@@ -39,10 +51,10 @@ log = logging.getLogger(__name__)
 class Gateway:
     """Answers HTTP requests over one connection to a router."""
 
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
+    def __init__(self, connection: Connection, access_log: AccessLog | None = None) -> None:
+        self._connection, self._access_log = connection, access_log
         self._readers = self._bytes = 0
-        self._served = LRUCache[bytes, None](_PREFIXES_KEPT)
+        self._served = FIFOCache[bytes, None](_PREFIXES_KEPT)
         """The first component of each name that a server has answered for."""
         self._statuses: Counter[int] = Counter()
 
@@ -52,51 +64,52 @@ class Gateway:
         for status, count in self._statuses.items():
             yield "gateway_responses_total", "Responses.", {"status": str(status)}, count
 
-    async def answer(self, request: web.Request) -> web.StreamResponse:
+    async def answer(self, request: web.BaseRequest) -> web.StreamResponse:
         self._readers += 1
+        visit = Visit(request)
         try:
-            if self._readers > MAX_READERS:
-                raise Failure(f"the limit of {MAX_READERS} readers is reached")
-            response = await self._answer(request)
-        except Failure as error:
-            status = (
-                404 if isinstance(error, Absent) else 502 if isinstance(error, Untrusted) else 503
-            )
-            again = {"Retry-After": "2"} if status == 503 else {}
-            response = web.Response(status=status, text=f"{error}\n", headers=_HEADERS | again)
+            try:
+                if self._readers > MAX_READERS:
+                    raise Failure(f"the limit of {MAX_READERS} readers is reached")
+                response = await self._answer(visit)
+            except Failure as error:
+                response = _refusal(error)
+            if isinstance(response, web.Response) and request.method != "HEAD":
+                visit.sent = visit.sent or response.content_length or 0
+            visit.status = response.status
+            return response
         finally:
             self._readers -= 1
-        self._statuses[response.status] += 1
-        return response
+            self._statuses[visit.status] += 1
+            if self._access_log:
+                self._access_log.write(visit)
 
-    async def _answer(self, request: web.Request) -> web.StreamResponse:
-        path = request.rel_url.raw_path.encode(errors="surrogateescape")
-        parts = list(map(unquote_to_bytes, path.removesuffix(b"/").split(b"/")[1:]))
-        name = b"".join(map(names.generic, parts))
+    async def _answer(self, visit: Visit) -> web.StreamResponse:
+        path = visit.request.rel_url.raw_path.encode(errors="surrogateescape")
+        parts = path.removesuffix(b"/").split(b"/")[1:]
+        parts = list(map(unquote_to_bytes, parts)) if b"%" in path else parts
+        name, top = b"".join(map(names.generic, parts)), b"".join(parts[:1])
         if name and not names.is_content(name):
             raise Absent("no content can have this name")
-        top = b"".join(parts[:1])
+        reader, is_folder = await self._connection.reader(), path.endswith(b"/")
         try:
-            response = await self._look_up(request, name, is_folder=path.endswith(b"/"))
+            if is_folder:
+                response = await _index(reader, name)
+            else:
+                response = await self._file(visit, reader, name, _media_type(parts[-1]))
         except Unlisted:
             if top in self._served:  # a router that has restarted may not remember its server
                 raise Failure(f"{names.uri(name)}: its server is not known at present") from None
             raise
-        if "ETag" in response.headers or path.endswith(b"/"):
+        if top not in self._served and (is_folder or "ETag" in response.headers):
             self._served[top] = None
         return response
 
-    async def _look_up(
-        self, request: web.Request, name: bytes, *, is_folder: bool
+    async def _file(
+        self, visit: Visit, reader: Reader, name: bytes, media_type: str
     ) -> web.StreamResponse:
-        reader = await self._connection.reader()
-        if is_folder:
-            page = pages.index(await open_folder(reader, name, patience=0))
-            policy = {"Content-Security-Policy": pages.POLICY}
-            policy["Cache-Status"] = _CACHE_STATUS[reader.has_last_known]
-            return web.Response(text=page, content_type="text/html", headers=_HEADERS | policy)
         try:
-            return await self._stream(request, reader, name, _media_type(names.split(name)[1]))
+            return await self._stream(visit, reader, name, media_type)
         except Absent as error:
             if not isinstance(cause := await explain(reader, name, error), IsFolder):
                 raise cause from None
@@ -104,32 +117,35 @@ class Gateway:
             return web.Response(status=301, headers=_HEADERS | moved)
 
     async def _stream(
-        self, request: web.Request, reader: Reader, name: bytes, media_type: str
+        self, visit: Visit, reader: Reader, name: bytes, media_type: str
     ) -> web.StreamResponse:
         """The headers wait for the first bytes, so that a failure until then has its status."""
+        request = visit.request
         body = Body(request.headers, request.method == "HEAD", self._allowance)
-        running = asyncio.ensure_future(reader.fetch(name, body, patience=0))
-        running.add_done_callback(lambda _: body.news.set())
+        job = reader.start(
+            read(*reader.arguments, name, body, patience=0, may_hit=True), body.on_outcome
+        )
         try:
-            await body.news.wait()
-            if not body.parts:
-                await running
-            headers = _HEADERS | body.headers | {"Content-Type": media_type}
-            headers["Cache-Status"] = _CACHE_STATUS[body.is_stale]
-            response = web.StreamResponse(status=body.status, headers=headers)
+            await body.wait()
+            headers = _HEADERS | body.headers
+            headers["Content-Type"], headers["Cache-Status"] = media_type, _cache_status(body)
+            if isinstance(body.outcome, tuple) and len(body.parts) == 1 and "ETag" in headers:
+                part = body.take()  # one write, for headers and all
+                self._bytes, visit.sent = self._bytes + len(part), len(part)
+                return web.Response(status=body.status, headers=headers, body=bytes(part))
+            response, visit.status = (
+                web.StreamResponse(status=body.status, headers=headers),
+                body.status,
+            )
             try:
                 await response.prepare(request)
-                while request.method != "HEAD" and (body.parts or not running.done()):
-                    if not body.parts:
-                        body.news.clear()
-                        await body.news.wait()
-                        continue
-                    self._bytes += len(part := body.take())
+                while request.method != "HEAD" and body.parts:
+                    visit.sent += len(part := body.take())
+                    self._bytes += len(part)
                     reader.resume()
                     async with asyncio.timeout(_STALLED_SECONDS):
                         await response.write(part)
-                if running.done():
-                    await running
+                    await body.wait()
             except (Failure, ConnectionError, TimeoutError) as error:
                 if isinstance(error, Failure):
                     log.warning("a response was cut short: %s", error)
@@ -137,17 +153,40 @@ class Gateway:
                     request.transport.abort()
             return response
         finally:
-            running.cancel()
-            with suppress(asyncio.CancelledError, Failure):
-                await running
+            reader.end(job)
 
     def _allowance(self) -> int:
         return min(_MOST_BYTES, _SHARED_BYTES // max(1, self._readers))
 
 
+async def _index(reader: Reader, name: bytes) -> web.StreamResponse:
+    page = pages.index(await open_folder(reader, name, patience=0))
+    policy = {"Content-Security-Policy": pages.POLICY}
+    policy["Cache-Status"] = _STALE if reader.has_last_known else _MISS
+    return web.Response(text=page, content_type="text/html", headers=_HEADERS | policy)
+
+
+def _refusal(error: Failure) -> web.StreamResponse:
+    status = 404 if isinstance(error, Absent) else 502 if isinstance(error, Untrusted) else 503
+    again = {"Retry-After": "2"} if status == 503 else {}
+    return web.Response(status=status, text=f"{error}\n", headers=_HEADERS | again)
+
+
+def _cache_status(body: Body) -> str:
+    """A response with no bytes is a hit if no server was asked."""
+    cached = body.cached or ("all" if body.is_current and not body.parts else "")
+    return _STALE if body.is_stale else _CACHE_STATUS.get((body.is_current, cached), _MISS)
+
+
 def _media_type(file: bytes) -> str:
-    """A compressed file is sent as it is, so it has its own type and no Content-Encoding."""
-    kind, packing = mimetypes.guess_type("/" + file.decode(errors="replace"))
+    """By its last suffix. A compressed file is sent as it is, with no Content-Encoding."""
+    stem, _, suffix = file.rpartition(b".")
+    return _type_of(suffix if stem.strip(b".") else b"")
+
+
+@lru_cache(maxsize=_PREFIXES_KEPT)
+def _type_of(suffix: bytes) -> str:
+    kind, packing = mimetypes.guess_type("/file." + suffix.decode(errors="replace"))
     kind = _PACKED.get(packing) if packing else kind
     return (
         "text/plain; charset=utf-8" if kind == "text/plain" else kind or "application/octet-stream"

@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
+from ndnweave.control.domains import Lead
 from ndnweave.control.messages import OnPathCaching, Routing
 from ndnweave.controller.options import Settings
 from ndnweave.controller.rollout.outbox import Outbox
@@ -126,6 +127,7 @@ class Routes:
                 "cut_off": not is_bare and _is_cut_off(len(near), len(caches), dead, protect),
                 "orphaned": orphaned,
                 "horizon": network.tombstones.horizon,
+                "feed": (network.owners.domain or Lead.NO_DOMAIN) if capacity[router] else None,
                 "inventory": not network.sends_pages(router),
             }
 

@@ -18,6 +18,8 @@ from ndnweave.controller.state.tombstones import Tombstones
 
 SHOWN, _LOGGED_AT_ONCE = 20, 3
 """Conflicts and steps back: a screenful for `status`, and a few lines for the log."""
+_MOST_CHANGED = 2_000
+"""Names that routers are told of at once. Past that, each is cheaper to ask about again."""
 _NOBODY: Holders = ("",)
 """The holders of a content that must come from caches, though a server has an older copy."""
 
@@ -55,6 +57,7 @@ class Contents:
         self.steps_back: deque[StepBack] = deque(maxlen=SHOWN)
         self.unjudged: set[str] = set()
         """The protected names that have changed since they were held against the caches' facts."""
+        self._changed: dict[str, None] | None = None
         self._last_holders: dict[str, Holders] = {}
         """Of protected orphans."""
         self._ever: set[str] = set()
@@ -73,6 +76,11 @@ class Contents:
     def is_whole(self) -> bool:
         """Whether every server that is known has sent all that it has."""
         return all(s.files.is_whole or not s.sends_pages for s in self.servers.values())
+
+    def take_changed(self) -> Collection[str] | None:
+        """The names that any server has had news of since the last call; None for a great many."""
+        changed, self._changed = self._changed, {}
+        return changed
 
     def wall(self, now: float) -> int:
         """The time, as a stamp."""
@@ -102,6 +110,7 @@ class Contents:
         if page.prefixes and server.prefixes != page.prefixes:
             server.prefixes, self._cover, is_new = page.prefixes, None, True
         changed = server.apply(page, deleted, is_whole_list=is_whole_list)
+        self._note_changed(() if is_whole_list else page.contents)  # also those that changed back
         if changed and server.home:
             server.changed = now
             self._refresh(changed, server, now)
@@ -206,6 +215,12 @@ class Contents:
         """The prefixes under which routers are to look in caches for what no server has."""
         return sorted({*self.orphans.roots, *self._foreign, *self._lost_prefixes()})
 
+    def _note_changed(self, changed: Collection[str]) -> None:
+        if self._changed is not None and len(self._changed) + len(changed) <= _MOST_CHANGED:
+            self._changed |= dict.fromkeys(changed)
+        elif changed:
+            self._changed = None
+
     def _lost_prefixes(self) -> list[str]:
         return [prefix for prefixes in self._lost.prefixes().values() for prefix in prefixes]
 
@@ -270,6 +285,7 @@ class Contents:
     def _refresh(self, changed: Collection[str], record: ServerRecord, now: float) -> None:
         """After news from a server, or after it has come or gone."""
         self.revision += bool(changed)
+        self._note_changed(changed)
         disputed, older = [], []
         for name in changed:
             copies, before, modified = (

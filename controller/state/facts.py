@@ -31,7 +31,7 @@ def judge(contents: Contents, caches: Collection[CacheRecord], is_own: IsOwn, no
         if is_protected(name) and (version == TOMBSTONE or entry.is_protected):
             contents.unjudged.add(name)
         elif version != TOMBSTONE and not (listed and listed.version == version):
-            is_replaced = listed and listed.servers and entry.is_protected
+            is_replaced = listed and listed.servers and (entry.is_protected or is_protected(name))
             is_deleted = name in tombstones.stamps or (not listed and contents.deleted(name))
             if key in tombstones.gone or is_replaced or is_deleted:
                 tombstones.end(name, version)

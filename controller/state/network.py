@@ -9,6 +9,7 @@ from ndnweave.control.fields import Heartbeat, Message, versioned_name
 from ndnweave.control.legacy import Inventory, Offer
 from ndnweave.control.lost import KEEP_SECONDS
 from ndnweave.control.messages import CacheEntry, Changes, Presence, Report, RowChanges
+from ndnweave.control.orders import Pins
 from ndnweave.controller import legacy
 from ndnweave.controller.domains.owners import Owners
 from ndnweave.controller.state.catalogue import CatalogueEntry, Contents, log_stale
@@ -51,6 +52,9 @@ class Network:
         self._protection_basis: object = None
         self._next_sweep = 0.0
         self.tombstones = Tombstones(self._policy.is_protected)
+        self._pins: dict[str, list[str]] = {}
+        self._pinned: set[str] = set()
+        """By router, and of all. They count while a router or the broker is down."""
         self.forget_all(0, 0.0)
         self.follow(scenario)
 
@@ -62,7 +66,7 @@ class Network:
         """For a new connection to the broker: anyone may have died unannounced meanwhile."""
         self.presences.clear()
         self.inventories, self._is_changed = Inventories(self.presences), True
-        orphans = Orphans(self._keep, self._policy.is_protected)
+        orphans = Orphans(self._keep, self._policy.is_protected, self._pinned)
         self.contents = Contents(session, now, orphans, self.tombstones)
         self.is_heard = False
         """Whether everyone has had time to say what they have. Until then nothing is judged."""
@@ -91,6 +95,12 @@ class Network:
             self._on_server(message, now)
         elif getattr(message, "router", None) not in self.owners.of_router:
             return
+        elif isinstance(message, Pins):
+            self._pins[message.router] = message.names
+            self._pinned.clear()
+            self._pinned.update(
+                names.uri(names.parse_any(n)) for each in self._pins.values() for n in each
+            )
         elif isinstance(message, RowChanges):
             self._on_rows(self.inventories.on_page(message, now))
         elif isinstance(message, Report):

@@ -10,12 +10,12 @@ from ndnweave.caching.scores import Ranking, Record
 
 SLICES = 16
 """The parts of a cache for which savings are measured."""
-MOST_HELD = 100_000
-"""Contents. Capacity counts payload alone, so this bounds what tiny ones take."""
 _LEAST_HISTORY, _HISTORY_PER_HELD = 10_000, 3
 """Contents that are remembered, so that one which was evicted can earn its place back."""
 _FETCHES_PER_CHOICE = 16
 """Between two choices of a half-life, since a change ranks everything again."""
+_CLEARLY_MORE = 1.5
+"""Fetches. A reader who goes through a content leaves its parts at most one fetch apart."""
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -37,12 +37,15 @@ class _Known(Record):
 class OnPathPolicy(Generic[Key]):
     """Admission and eviction for unplanned rows: the contents with the best scores stay."""
 
+    MOST_SHED = 1 << 62
+    """In one call. With a limit, `fit` must be called until all fits."""
+
     def __init__(self, shed: Callable[[Key], None]) -> None:
         """`shed` drops one unplanned row of a content, and tells `on_held`."""
         self._shed = shed
         self.capacity = self.planned = self.unplanned = 0
         """The last two are the bytes that are held."""
-        self._ranking = Ranking()
+        self.ranking = Ranking()
         self._known: dict[Key, _Known] = {}
         """The one that was fetched longest ago comes first."""
         self._held: list[tuple[float, int]] = []
@@ -53,6 +56,11 @@ class OnPathPolicy(Generic[Key]):
         self._savings = [0.0] * SLICES
         self._was_short = False
 
+    @property
+    def used(self) -> int:
+        """Of the capacity."""
+        return self.planned + self.unplanned
+
     def on_fetch(self, key: Key, rows: int, row_bytes: int, distance: float | None) -> None:
         """Some unplanned rows have come from so far, or with None from this cache.
 
@@ -62,25 +70,30 @@ class OnPathPolicy(Generic[Key]):
         if distance is not None:
             known.distance = distance
         if not known.rows:
-            self._ranking.on_first_fetch(known, size, self.capacity)
+            self.ranking.on_first_fetch(known, size, self.capacity)
             self._rank(key, known)
         elif known.rows & rows:
             room = max(self.capacity - self.planned, self.capacity / 4)
-            known.ahead, known.rows = self._ranking.on_another_fetch(known, self.capacity, room), 0
+            known.ahead, known.rows = self.ranking.on_another_fetch(known, self.capacity, room), 0
             self._rank(key, known)
             self._reconsider()
         self._credit(known.ahead + known.size, size, known.distance)
-        self._ranking.grow(known, size)
+        self.ranking.grow(known, size)
         known.rows |= rows
+
+    def on_prefetch(self, key: Key, distance: float) -> None:
+        known = self._known.get(key) or self._add(key)
+        known.distance, known.rows = known.distance or distance, -1
+        self.ranking.on_prefetch(known)
+        self._rank(key, known)
 
     def admit(self, key: Key, size: int) -> bool:
         """Make room for more bytes of a content at the cost of lower-ranked ones, if any."""
-        known = self._known.get(key) or self._add(key)
-        return self._clear(size, known.rank, is_another=not known.held)
+        return self._clear(size, key)
 
-    def fit(self) -> None:
-        """After the capacity or the planned bytes have changed. Planned rows come first."""
-        self._clear(0, (-inf, 0), is_another=False)
+    def fit(self, size: int = 0) -> bool:
+        """Make room for planned bytes, which come first. Says whether there is."""
+        return self._clear(size, None)
 
     def on_held(self, key: Key, change: int) -> None:
         """The unplanned bytes of a content have changed."""
@@ -93,9 +106,29 @@ class OnPathPolicy(Generic[Key]):
         elif before and not known.held:
             del self._held[bisect_left(self._held, known.rank)], self._keys[known.rank[1]]
 
-    def best(self, most: int) -> list[Key]:
-        """Of the contents that are held."""
-        return [self._keys[serial] for _, serial in self._held[:most]]
+    def record(self, key: Key) -> Record | None:
+        return self._known.get(key)
+
+    def forget(self, key: Key) -> None:
+        """A content leaves the ranking. Its bytes still count."""
+        if known := self._known.pop(key, None):
+            self.ranking.remove(known)
+            self.ranking.unlisted += known.held
+            if known.held:
+                del self._held[bisect_left(self._held, known.rank)], self._keys[known.rank[1]]
+
+    def restore(self, key: Key, record: Record, held: int) -> None:
+        """It comes back, and wins ties as the older one."""
+        self.forget(key)
+        known = self._add(key)
+        for field in Record.__slots__:
+            setattr(known, field, getattr(record, field))
+        known.rank = known.scores[self.ranking.chosen], -1 - known.rank[1]
+        known.rows = -(known.scores[0] < inf)
+        self.ranking.add(known)
+        self.ranking.unlisted -= held
+        self.unplanned -= held
+        self.on_held(key, held)
 
     def take_savings(self) -> list[float]:
         """What each slice of the cache would have saved since the last call, had nothing been
@@ -108,12 +141,12 @@ class OnPathPolicy(Generic[Key]):
             idle = (other for other, known in self._known.items() if not known.held)
             for other in list(islice(idle, len(self._known) // 4)):
                 del self._known[other]
-            self._ranking.keep_only(list(self._known.values()))
+            self.ranking.keep_only(list(self._known.values()))
         known = self._known[key] = _Known(next(self._serials))
         return known
 
     def _rank(self, key: Key, known: _Known) -> None:
-        before, known.rank = known.rank, (known.scores[self._ranking.chosen], known.rank[1])
+        before, known.rank = known.rank, (known.scores[self.ranking.chosen], known.rank[1])
         if known.held:
             del self._held[bisect_left(self._held, before)]
             insort(self._held, known.rank)
@@ -124,10 +157,10 @@ class OnPathPolicy(Generic[Key]):
         self._until_choice -= 1
         if self._until_choice <= 0:
             self._until_choice = _FETCHES_PER_CHOICE
-            if self._ranking.choose():
+            if self.ranking.choose():
                 self._until_choice += len(self._known) // 16
                 for known in self._known.values():
-                    known.rank = known.scores[self._ranking.chosen], known.rank[1]
+                    known.rank = known.scores[self.ranking.chosen], known.rank[1]
                 self._held = sorted(self._known[key].rank for key in self._keys.values())
 
     def _credit(self, start: float, size: int, distance: float) -> None:
@@ -137,11 +170,31 @@ class OnPathPolicy(Generic[Key]):
                 part = min(end, (at + 1) * width) - max(start, at * width)
                 self._savings[at] += part * distance / 1e6
 
-    def _clear(self, size: int, rank: tuple[float, int], *, is_another: bool) -> bool:
-        most = MOST_HELD - is_another
-        while self.planned + self.unplanned + size > self.capacity or len(self._held) > most:
+    def _clear(self, size: int, key: Key | None) -> bool:
+        for _ in range(self.MOST_SHED):
+            if self.used + size <= self.capacity:
+                return True
             self._was_short = True
-            if not self._held or self._held[-1] <= rank:
+            if self._find_room():
+                continue
+            if not self._held:
                 return False
-            self._shed(self._keys[self._held[-1][1]])
-        return True
+            victim = self._keys[self._held[-1][1]]
+            if key is not None and not self._displaces(key, victim):
+                return False
+            self._shed(victim)
+        return False
+
+    def _displaces(self, key: Key, victim: Key) -> bool:
+        """Parts of one content need a clear lead, or each pass would evict what the next needs."""
+        known, other = self._known.get(key) or self._add(key), self._known[victim]
+        lead = self.ranking.count(known) - self.ranking.count(other)
+        return known.rank < other.rank and (lead > _CLEARLY_MORE or not self._are_kin(key, victim))
+
+    def _find_room(self) -> bool:
+        """Before each eviction. Says whether it has freed some room by other means."""
+        return False
+
+    def _are_kin(self, key: Key, other: Key) -> bool:
+        """Whether they are parts of one content."""
+        return False

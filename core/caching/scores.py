@@ -44,12 +44,46 @@ class Ranking:
         self._scores: list[list[float]] = [[] for _ in HALF_LIVES]
         self._saved = [0.0] * len(HALF_LIVES)
         self._bytes = self._run = 0
-        self._clock = self._usual_distance = 0.0
+        self._clock = self.usual_distance = 0.0
         self._newcomers = self._returns = 1.0
+        self.unlisted = 0
+        """The bytes of further contents, which are taken to be ranked like those it has."""
+
+    @property
+    def state(self) -> list[float]:
+        """What scores from an earlier run need in order to be comparable."""
+        averages = self.usual_distance, self._newcomers, self._returns
+        return [self.chosen, self._clock, *averages, *self._saved]
+
+    @state.setter
+    def state(self, state: list[float]) -> None:
+        chosen, self._clock, self.usual_distance, self._newcomers, self._returns = state[:5]
+        self.chosen, self._saved = int(chosen), state[5:]
+
+    def count(self, record: Record) -> float:
+        """Its fetches, hardly faded."""
+        return float(2 ** (record.fetches[-1] - self._clock / HALF_LIVES[-1]))
+
+    def add(self, record: Record) -> None:
+        self._bytes += record.size
+        for scores, score in zip(self._scores, record.scores, strict=True):
+            insort(scores, score) if score < inf else None
+
+    def remove(self, record: Record) -> None:
+        self._bytes -= record.size
+        for scores, score in zip(self._scores, record.scores, strict=True):
+            if score < inf:
+                del scores[bisect_left(scores, score)]
 
     def grow(self, record: Record, size: int) -> None:
         record.size += size
         self._bytes += size
+
+    def on_prefetch(self, record: Record) -> None:
+        """It counts as a whole fetch, and is no part of a scan."""
+        self.remove(record)
+        self._bytes += record.size
+        self._score(record, 1.0, record.distance)
 
     def on_first_fetch(self, record: Record, size: int, capacity: int) -> None:
         """It counts in full if half of the others were followed by a second, and as no farther
@@ -57,7 +91,7 @@ class Ranking:
         memory = min(max(capacity / (size or 1) / 4, _NEWCOMERS[0]), _NEWCOMERS[1])
         self._newcomers += 1 - self._newcomers / memory
         self._returns -= self._returns / memory
-        distance = min(record.distance, self._usual_distance or inf)
+        distance = min(record.distance, self.usual_distance or inf)
         self._run += 1
         is_scan = self._run > max(_SCAN[0], _SCAN[1] * capacity / (size or 1))
         weight = 0 if is_scan else min(1, 2 * self._returns / self._newcomers)
@@ -65,7 +99,7 @@ class Ranking:
 
     def on_another_fetch(self, record: Record, capacity: int, room: float) -> float:
         """Returns the bytes of the contents that were better. `room` is what they compete for."""
-        size, each = record.size or 1, self._bytes / len(self._scores[0])
+        size, each = record.size or 1, (self._bytes + self.unlisted) / len(self._scores[0])
         share = min(1, size / (capacity or 1))
         kept, saving = 1 - min(1 / _TRIAL[0], share / _TRIAL[1]), record.distance
         ahead = 0.0
@@ -79,8 +113,8 @@ class Ranking:
                 ahead = place * each
         self._clock, self._run = self._clock + share, 0
         self._returns += record.is_new
-        weight = 0.05 if self._usual_distance else 1
-        self._usual_distance += (record.distance - self._usual_distance) * weight
+        weight = 0.05 if self.usual_distance else 1
+        self.usual_distance += (record.distance - self.usual_distance) * weight
         record.is_new = False
         self.grow(record, -record.size)
         self._score(record, 1.0, record.distance)

@@ -19,6 +19,7 @@ from ndnweave.control.fields import (
 from ndnweave.control.flow import Flow
 from ndnweave.control.legacy import Catalogue, Inventory, Offer
 from ndnweave.control.messages import CorruptionReport, Drop, Presence, Report, Resend, RowChanges
+from ndnweave.control.orders import Pins
 from ndnweave.control.patches import Tabular
 
 Phase = Literal["install", "active"]
@@ -194,9 +195,9 @@ TO_ROUTERS: tuple[type[Message], ...] = messages.Routing, messages.RouterPlan, D
 
 def controller_topics(domain: str | None, routers: Iterable[str]) -> tuple[list[str], list[str]]:
     """What a controller reads and writes. `routers` are those of its domain."""
-    reads = [Offer.TOPIC, messages.Changes.TOPIC, messages.Purge.TOPIC]
+    reads = [Offer.TOPIC, messages.Changes.TOPIC, messages.Purge.TOPIC, Pins.TOPIC]
     writes = [Catalogue.TOPIC, messages.Withdrawn.TOPIC]
-    writes.append(Losses.topic_for(domain or Lead.NO_DOMAIN))
+    writes += (kind.topic_for(domain or Lead.NO_DOMAIN) for kind in (Losses, messages.Versions))
     if domain is None:
         own = [messages.Placement.TOPIC, messages.ControllerPresence.TOPIC]
         own.append(Lead.topic_for(Lead.NO_DOMAIN))

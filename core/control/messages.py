@@ -165,6 +165,18 @@ class Withdrawn(Message):
     """Surplus rows, which may now be evicted."""
 
 
+class Versions(Page):
+    """A page of a controller's changes: the names whose latest version may be another now. A first
+    page says that any may be, and `complete` that it hears every server without a gap."""
+
+    TOPIC = "domains/+/versions"
+    SUBJECT = "domain"
+    REPEAT_SECONDS = 1.0
+
+    domain: RouterName
+    contents: dict[ContentName, Count | None]
+
+
 class Purge(Message):
     """An operator ends the contents at or under a name that no server vouches for."""
 
@@ -284,6 +296,8 @@ class Routing(Message):
     """Whether a protected content may have all its rows at caches that it cannot reach."""
     horizon: Stamp | None = None
     """Older tombstones may be forgotten. None from a controller that has none."""
+    feed: Annotated[RouterName | None, RARE] = None
+    """For a router with a cache, the domain whose `Versions` it is to hear."""
     inventory: bool = True
     """Whether the controller needs each `Inventory`, since it has had no page."""
 

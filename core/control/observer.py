@@ -10,6 +10,7 @@ from ndnweave.control.domains import DomainPlacement, DomainPresence, Lead, Loss
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import ControllerPresence, Placement, Poll, Presence, Status
+from ndnweave.control.orders import Progress
 from ndnweave.control.url import BrokerUrl
 from ndnweave.errors import Failure
 
@@ -22,7 +23,7 @@ class Observer(MqttEndpoint):
 
     def __init__(self) -> None:
         of_controllers = ControllerPresence, Placement, DomainPresence, DomainPlacement, Losses
-        super().__init__(kind.TOPIC for kind in (*of_controllers, Presence, Status, Poll))
+        super().__init__(kind.TOPIC for kind in (*of_controllers, Presence, Status, Poll, Progress))
         self._only: ControllerPresence | None = None
         self._only_placement: Placement | None = None
         self._domains: dict[str, DomainPresence] = {}
@@ -34,6 +35,8 @@ class Observer(MqttEndpoint):
         self.domains: dict[str, DomainPresence] = {}
         self.presences: dict[str, Presence] = {}
         self._answers: dict[str, dict[str, Status]] = {}
+        self.progress: dict[str, dict[str, Progress]] = {}
+        """For the tokens of its own orders, each router's last answer."""
         self._echoed: set[str] = set()
         self._news = asyncio.Event()
 
@@ -49,6 +52,8 @@ class Observer(MqttEndpoint):
             self.presences[message.router] = message
         elif isinstance(message, Status) and message.token in self._answers:
             self._answers[message.token][message.router] = message
+        elif isinstance(message, Progress) and message.token in self.progress:
+            self.progress[message.token][message.router] = message
         elif isinstance(message, Poll) and message.token in self._answers:
             self._echoed.add(message.token)
         self._wake()
@@ -86,14 +91,21 @@ class Observer(MqttEndpoint):
         while not condition():
             await self._news.wait()
 
-    async def poll(self, seconds: float, routers: Collection[str] = ()) -> dict[str, Status]:
+    async def catch_up(self, seconds: float) -> None:
+        """Until the broker's retained messages have come, which they do before our own poll."""
+        await self.poll(seconds, (), is_awaited=False)
+
+    async def poll(
+        self, seconds: float, routers: Collection[str] = (), *, is_awaited: bool = True
+    ) -> dict[str, Status]:
         """The status of these routers, or of all that are alive; of fewer if time runs out."""
         token = secrets.token_hex(8)
         answers = self._answers[token] = {}
 
         def answered() -> bool:
             # Our own poll comes back after the retained messages that say who is alive.
-            return token in self._echoed and answers.keys() >= set(routers or self.alive())
+            awaited = set(routers or self.alive()) if is_awaited else set()
+            return token in self._echoed and answers.keys() >= awaited
 
         try:
             with suppress(TimeoutError):

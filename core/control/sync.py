@@ -34,14 +34,22 @@ class Page(Heartbeat):
 class Primary(Generic[Key]):
     """The sending end. It keeps only keys: values are read when a page is made."""
 
-    def __init__(self, keys: Callable[[], Iterable[Key]], page_size: int) -> None:
-        self._keys, self._page_size = keys, page_size
+    def __init__(
+        self, keys: Callable[[], Iterable[Key]], page_size: int, repeat: float = Page.REPEAT_SECONDS
+    ) -> None:
+        self._keys, self._page_size, self._repeat = keys, page_size, repeat
         self.backlog: dict[Key, None] = {}
         self.number = self._snapshot_left = 0
-        self._is_first, self._heartbeat = False, -inf
+        self._is_first, self._is_complete, self._heartbeat = False, True, -inf
+        self.has_more = False
+        """Whether the snapshot has further keys, which `on_listed` will give."""
 
-    def start_snapshot(self) -> None:
+    def start_snapshot(self, *, has_more: bool = False) -> None:
         self.backlog, self._is_first = dict.fromkeys(self._keys()), True
+        self._snapshot_left, self.has_more = len(self.backlog), has_more
+
+    def on_listed(self, keys: Iterable[Key]) -> None:
+        self.on_changes(keys)
         self._snapshot_left = len(self.backlog)
 
     def on_changes(self, keys: Iterable[Key]) -> None:
@@ -53,15 +61,17 @@ class Primary(Generic[Key]):
         """The keys and the header of each page that is due. Unless they are urgent, changes wait
         for the heartbeat or for a full page, so that a key that keeps changing is sent once."""
         for _ in range(most):
-            is_due = self._is_first or self._snapshot_left > 0 or now >= self._heartbeat
+            is_last = not (self._is_complete or self.has_more)
+            is_due = self._is_first or is_last or self._snapshot_left > 0 or now >= self._heartbeat
             if not (is_urgent or is_due or len(self.backlog) >= self._page_size):
                 return
             keys = list(islice(self.backlog, self._page_size))
             for key in keys:
                 del self.backlog[key]
             self.number, self._snapshot_left = self.number + 1, self._snapshot_left - len(keys)
-            header = {"first": self._is_first, "complete": self._snapshot_left <= 0}
-            self._is_first, self._heartbeat = False, now + Page.REPEAT_SECONDS
+            self._is_complete = self._snapshot_left <= 0 and not self.has_more
+            header = {"first": self._is_first, "complete": self._is_complete}
+            self._is_first, self._heartbeat = False, now + self._repeat
             is_urgent = is_urgent and bool(self.backlog)
             yield keys, header | {"revision": self.number}
 

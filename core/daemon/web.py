@@ -3,7 +3,6 @@
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
-from functools import partial
 from types import SimpleNamespace
 from typing import Any, cast
 from urllib.parse import urlsplit
@@ -17,7 +16,7 @@ from ndnweave.faces.uri import authority, is_loopback
 
 Page = Callable[[], Awaitable[tuple[str, bytes]]]
 """Gives a media type and a body."""
-Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 Sample = tuple[str, str, dict[str, str], float]
 """A metric's name, its description, its labels and its value. Counters end in `_total`."""
 
@@ -49,17 +48,19 @@ def monitoring(samples: Callable[[], Iterable[Sample]]) -> dict[str, Page]:
 
 @asynccontextmanager
 async def serving(address: str, pages: Mapping[str, Page]) -> AsyncIterator[str]:
-    async def answer(page: Page, request: web.Request) -> web.Response:
-        media_type, body = await page()
+    async def answer(request: web.BaseRequest) -> web.Response:
+        if request.path not in pages:
+            raise web.HTTPNotFound
+        media_type, body = await pages[request.path]()
         return web.Response(body=body, content_type=media_type, charset="utf-8", headers=_HEADERS)
 
-    async with handling(address, {path: partial(answer, p) for path, p in pages.items()}) as url:
+    async with handling(address, answer) as url:
         log.info("serving %s%s", url, next(iter(pages)))
         yield url
 
 
 @asynccontextmanager
-async def handling(address: str, handlers: Mapping[str, Handler]) -> AsyncIterator[str]:
+async def handling(address: str, handler: Handler) -> AsyncIterator[str]:
     """Answer GET and HEAD at `[HOST:]PORT`, on loopback unless a host is given. Yields the URL."""
     try:
         parts = urlsplit(f"//{address}" if ":" in address else f"//127.0.0.1:{address}")
@@ -67,21 +68,23 @@ async def handling(address: str, handlers: Mapping[str, Handler]) -> AsyncIterat
     except ValueError:
         raise BadInput(f"{address!r} is not an address: use PORT or HOST:PORT") from None
 
-    async def answer(handler: Handler, request: web.Request) -> web.StreamResponse:
-        try:
-            asked = request.url.host or ""
-        except ValueError:
-            raise web.HTTPBadRequest(text="the Host header is malformed\n") from None
-        # Another site can point its own name at loopback, and read us through the browser.
-        if is_loopback(host) and not is_loopback(asked):
-            raise web.HTTPForbidden(text="this page is for loopback names only")
+    async def answer(request: web.BaseRequest) -> web.StreamResponse:
+        if request.method not in ("GET", "HEAD"):
+            raise web.HTTPMethodNotAllowed(request.method, ("GET", "HEAD"))
+        if (named := request.host) not in accepted:
+            try:
+                asked = request.url.host or ""
+            except ValueError:
+                raise web.HTTPBadRequest(text="the Host header is malformed\n") from None
+            # Another site can point its own name at loopback, and read us through the browser.
+            if is_loopback(host) and not is_loopback(asked):
+                raise web.HTTPForbidden(text="this page is for loopback names only")
+            accepted[:] = [named]
         return await handler(request)
 
-    application = web.Application()
-    application.add_routes(web.get(path, partial(answer, h)) for path, h in handlers.items())
-    runner = web.AppRunner(
-        application, access_log=None, shutdown_timeout=0.1, handler_cancellation=True
-    )
+    accepted: list[str] = []
+    server = web.Server(answer, access_log=None, handler_cancellation=True)
+    runner = web.ServerRunner(server, shutdown_timeout=0.1)
     await runner.setup()
     try:
         try:

@@ -68,6 +68,8 @@ class Transport(ABC):
     local = True
     """Whether the other end is on this host."""
     mtu = MAX_PACKET
+    carries_frames = takes_frames = False
+    """Whether it can carry the large frames of `wire/local.py`, and whether it may be sent any."""
 
     @property
     def is_lossy(self) -> bool:
@@ -87,6 +89,10 @@ class Transport(ABC):
     @abstractmethod
     def send(self, wire: bytes) -> bool:
         """Queue some bytes. False if they were dropped because the connection is down or full."""
+
+    def send_frame(self, parts: Sequence[bytes | memoryview]) -> bool:
+        """As `send`."""
+        return False
 
     @abstractmethod
     def close(self) -> None: ...

@@ -3,12 +3,14 @@
 import asyncio
 import threading
 import time
+from collections.abc import Sequence
 from typing import cast
 
 from ndnweave.faces.face import Face, LinkService, Transport
 from ndnweave.faces.uri import FaceUri, is_loopback
+from ndnweave.wire import local
 from ndnweave.wire.decoding import scan
-from ndnweave.wire.packets import LP_PACKET, MAX_PACKET, on_link
+from ndnweave.wire.packets import LP_PACKET, MAX_PACKET, Packet, on_link
 from ndnweave.wire.tlv import Buffer, Malformed
 
 MARKING_BYTES = 64 << 10
@@ -50,6 +52,7 @@ class _Thread(threading.local):
 class StreamTransport(Transport, asyncio.BufferedProtocol):
     """Writes once for each batch of packets that any face reads."""
 
+    carries_frames = True
     _thread = _Thread()
     _transport: asyncio.Transport
 
@@ -57,6 +60,9 @@ class StreamTransport(Transport, asyncio.BufferedProtocol):
         self.face = face
         self.loop = asyncio.get_running_loop()
         self._unread = b""
+        self._frame: bytearray | None = None
+        self._filled = 0
+        """The frame that is coming in, straight to its own memory, and how much of it has."""
         self._batch: list[bytes] = []
         self._turn = self._thread.turn
         self._reading = True
@@ -86,23 +92,31 @@ class StreamTransport(Transport, asyncio.BufferedProtocol):
         self.closed.set()
 
     def get_buffer(self, sizehint: int) -> memoryview:
+        if self._frame is not None:
+            return memoryview(self._frame)[self._filled :]
         buffer, start = self._turn.buffer, len(self._unread)
         buffer[:start] = self._unread
         return buffer[start : start + _READ_BYTES]
 
     def buffer_updated(self, nbytes: int) -> None:
         self.face.counters.in_bytes += nbytes
-        self._deliver(self._turn.buffer[: len(self._unread) + nbytes])
+        if self._frame is None:
+            return self._deliver(self._turn.buffer[: len(self._unread) + nbytes])
+        self._filled += nbytes
+        return self._deliver(b"")
 
     def _deliver(self, data: Buffer) -> None:
         at, now, turn = 0, time.monotonic(), self._turn
-        while at < len(data) and self.face.up:
-            if self.face.congested and self.face.may_pause:
+        while (at < len(data) or self._frame) and self.face.up:
+            if self.face.congested and self.face.may_pause and not self._frame:
                 self._reading = False
                 self._transport.pause_reading()
                 break
             try:
-                scanned, at = scan(data, at, _BATCH)
+                if self._frame or (self.takes_frames and data[at] == local.FRAME):
+                    scanned, at = self._scan_frame(data, at)
+                else:
+                    scanned, at = scan(data, at, _BATCH)
             except Malformed as error:  # a stream has no way to find the packet after this one
                 self.face.on_malformed(error)
                 return self.close()
@@ -117,6 +131,26 @@ class StreamTransport(Transport, asyncio.BufferedProtocol):
                     turn.writers.pop(0).flush()
         self._unread = bytes(data[at:])
         return None
+
+    def _scan_frame(self, data: Buffer, at: int) -> tuple[list[Packet | bytes], int]:
+        if self._frame is None:
+            if len(data) - at < local.HEAD_BYTES:
+                return [], at
+            if at + (size := local.size_at(data, at)) <= len(data):
+                return [local.unframed(bytes(data[at : at + size]))], at + size
+            self._frame, self._filled = bytearray(size), len(data) - at
+            self._frame[: self._filled], at = data[at:], len(data)
+        if self._filled < len(self._frame):
+            return [], at
+        frame, self._frame = self._frame, None
+        return [local.unframed(cast(bytes, frame))], at
+
+    def send_frame(self, parts: Sequence[bytes | memoryview]) -> bool:
+        if not self.face.up or (self._blocked and self.backlog > FULL_BYTES):
+            return False
+        self.face.counters.out_bytes += sum(map(len, parts))
+        self._transport.writelines(parts)
+        return True
 
     def send(self, wire: bytes) -> bool:
         if not self._batch:

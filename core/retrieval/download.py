@@ -1,8 +1,10 @@
 """A whole fetch: find the version, get its manifest, get its generations."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from ndnweave.errors import Failure
+from ndnweave.retrieval import local
 from ndnweave.retrieval.fetcher import Fetcher, Steps
 from ndnweave.retrieval.generations import Generations
 from ndnweave.retrieval.manifests import Manifests
@@ -10,9 +12,11 @@ from ndnweave.retrieval.metadata import announced
 from ndnweave.retrieval.queries import Discovery, IsTrusted, verify
 from ndnweave.retrieval.segments import Replaced, Segments, numbered
 from ndnweave.retrieval.sink import Sink
-from ndnweave.retrieval.task import FetchOptions
+from ndnweave.retrieval.task import FetchOptions, Pipeline
 from ndnweave.wire import names
 from ndnweave.wire.listing import Listed
+from ndnweave.wire.local import Run
+from ndnweave.wire.manifest import Manifest
 from ndnweave.wire.packets import Data
 from ndnweave.wire.published import Form, form_of
 
@@ -44,51 +48,93 @@ def download(
     options: FetchOptions,
     content: bytes,
     sink: Sink,
+    **choices: Any,
+) -> Steps[Fetched]:
+    """`read`, with an account of it."""
+    started = fetcher.now
+    versioned, repairs = yield from read(fetcher, manifests, options, content, sink, **choices)
+    version, seconds = names.request_of(versioned).version or 0, fetcher.now - started
+    is_verified = bool(manifests.is_trusted)
+    figures = sink.written, seconds, repairs, is_verified, sink.resumed, sink.is_stale
+    return Fetched(names.uri(content), version, *figures)
+
+
+def read(
+    fetcher: Fetcher,
+    manifests: Manifests,
+    options: FetchOptions,
+    content: bytes,
+    sink: Sink,
     *,
     patience: float = ABSENT_SECONDS,
     listed: Listed | None = None,
     label: str = "",
-) -> Steps[Fetched]:
-    """Of the latest version, starting again if that is replaced; or of the `listed` one alone.
+    may_hit: bool = False,
+) -> Steps[tuple[bytes, int]]:
+    """The latest version, starting again if that is replaced; or the `listed` one alone. Returns
+    its versioned name, and the number of repairs.
 
     With no `patience`, the first refusal of the name is final. `label` stands for it in errors.
+    With `may_hit`, the router's word on the latest version will do, if it knows.
     """
-    started, is_trusted = fetcher.now, manifests.is_trusted
+    reading, known = _Reading(fetcher.pipeline, manifests, options, sink), None
     try:
         if listed:
             versioned = names.versioned(content, listed.version)
             manifest = listed.manifest or (
                 yield from manifests.get(options, versioned, None, listed.digest)
             )
-            repairs = yield Generations(options, versioned, manifest, sink)
-        else:
-            metadata = yield Discovery(options, content, patience)
-            while True:
-                try:
-                    repairs = yield from _announced_version(manifests, options, metadata, sink)
-                    break
-                except Replaced as replaced:
-                    metadata = replaced.args[1]
-            versioned = announced(metadata)
+            return versioned, (yield from reading.generations(versioned, manifest))
+        if may_hit and fetcher.pipeline.has_cache:
+            known = yield from local.current(fetcher.pipeline, manifests, content)
+        known = known or (yield Discovery(options, content, patience))
+        while True:
+            try:
+                return (yield from reading.version(known))
+            except Replaced as replaced:
+                known = replaced.args[1]
     except Failure as error:
         raise type(error)(f"{label or names.uri(content)}: {error}") from None
-    version, seconds = names.request_of(versioned).version or 0, fetcher.now - started
-    figures = sink.written, seconds, repairs, bool(is_trusted), sink.resumed, sink.is_stale
-    return Fetched(names.uri(content), version, *figures)
 
 
-def _announced_version(
-    manifests: Manifests, options: FetchOptions, metadata: Data, sink: Sink
-) -> Steps[int]:
-    """Returns the number of repairs."""
-    verify(manifests.is_trusted, metadata, "metadata")
-    versioned, sink.is_stale = announced(metadata), metadata.no_cache
-    if form_of(metadata) is not Form.METADATA:
-        yield _plain(options, versioned, sink, manifests.is_trusted)
-        return 0
-    manifest = yield from manifests.get(options, versioned, metadata)
-    repairs: int = yield Generations(options, versioned, manifest, sink)
-    return repairs
+class _Reading(NamedTuple):
+    """The steps after the version is known."""
+
+    pipeline: Pipeline
+    manifests: Manifests
+    options: FetchOptions
+    sink: Sink
+
+    def version(self, known: Data | local.Current) -> Steps[tuple[bytes, int]]:
+        """By its metadata, or by the router's word. Returns its name and the number of repairs."""
+        _, manifests, options, sink = self
+        sink.is_current, sink.cached = isinstance(known, local.Current), None
+        if isinstance(known, local.Current):
+            return known.versioned, (yield from self.generations(*known))
+        verify(manifests.is_trusted, known, "metadata")
+        versioned, sink.is_stale = announced(known), known.no_cache
+        if form_of(known) is not Form.METADATA:
+            yield _plain(options, versioned, sink, manifests.is_trusted)
+            return versioned, 0
+        manifest = yield from manifests.get(options, versioned, known)
+        return versioned, (yield from self.generations(versioned, manifest))
+
+    def generations(
+        self, versioned: bytes, manifest: Manifest, run: Run | None = None
+    ) -> Steps[int]:
+        """First those that the router has whole. Who trusts only a key hashes those too."""
+        pipeline, manifests, options, sink = self
+        wanted, trusts = sink.start(manifest), not manifests.is_trusted
+        if wanted and isinstance(wanted, range):
+            if run and run.generations and not wanted.start:
+                wanted = wanted[local.take(run, 0, wanted, manifest, sink, trusts=trusts) :]
+            elif pipeline.has_cache:
+                runs = local.Runs(pipeline, versioned, manifest, wanted, sink, trusts=trusts)
+                wanted = wanted[(yield runs) :]
+        repairs: int = (
+            (yield Generations(options, versioned, manifest, sink, wanted)) if wanted else 0
+        )
+        return repairs
 
 
 def _plain(

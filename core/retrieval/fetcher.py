@@ -61,6 +61,11 @@ class Fetcher:
         if job.task:
             self._step(job.task)
 
+    def wake(self, task: Task[Any], now: float) -> None:
+        """Something other than a packet has happened to it."""
+        self.now = max(self.now, now)
+        self._step(task)
+
     def cancel(self, job: Job[Any]) -> None:
         if task := job.task:
             job.task = None

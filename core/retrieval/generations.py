@@ -1,5 +1,7 @@
 """Fetches a version's generations, checks each against the manifest, and writes them in order."""
 
+from collections.abc import Sequence
+
 from ndnweave.coding.codec import Decoder
 from ndnweave.errors import Failure
 from ndnweave.retrieval.segments import VersionTask
@@ -26,7 +28,12 @@ class Generations(VersionTask[int]):
     """
 
     def __init__(
-        self, options: FetchOptions, versioned: bytes, manifest: Manifest, sink: Sink
+        self,
+        options: FetchOptions,
+        versioned: bytes,
+        manifest: Manifest,
+        sink: Sink,
+        wanted: Sequence[int],
     ) -> None:
         super().__init__(options, versioned)
         self._manifest, self._layout, self._sink = manifest, manifest.layout, sink
@@ -37,7 +44,7 @@ class Generations(VersionTask[int]):
         """Those that wait for a new list of holders."""
         self._decoded: dict[int, bytes] = {}
         self._expected: frozenset[bytes] = frozenset()
-        self._wanted = sink.start(manifest)
+        self._wanted = wanted
         self._asked = self._written = self._repairs = self._reports = 0
         """The first counts symbols, and the second generations."""
         self._is_listing = False

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Literal
 
 from ndnweave.wire.manifest import Manifest
 
@@ -13,6 +14,10 @@ class Sink(ABC):
     """The bytes that it has, and those of them that an earlier fetch left."""
     is_stale = False
     """Whether no server vouches for the version, which is the last that caches knew."""
+    is_current = False
+    """Whether the router vouched for the version, so that no server was asked."""
+    cached: Literal["all", "part"] | None = None
+    """How much the router's own cache has, from when the first bytes are written."""
 
     @property
     def room(self) -> int:
@@ -25,7 +30,8 @@ class Sink(ABC):
         producers have no manifest, and all come."""
 
     @abstractmethod
-    def write(self, plain: bytes) -> None: ...
+    def write(self, plain: bytes | memoryview) -> None:
+        """One generation, or from the router's own cache several."""
 
     def expect(self, size: int) -> None:  # noqa: B027
         """The size of plain segments, at first as an estimate."""

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from math import inf
 from random import Random
 from struct import unpack
@@ -10,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 from ndnweave.errors import Failure
 from ndnweave.faces.face import Face
-from ndnweave.retrieval.congestion import Congestion
+from ndnweave.retrieval.congestion import Congestion, NoWindow
 from ndnweave.retrieval.loss import LossDetection
 from ndnweave.retrieval.timer import MOST, Timer
 from ndnweave.wire.packets import DEFAULT_LIFETIME, Data, Nack, Reason, make_interest, reminder
@@ -21,16 +22,27 @@ RETRY_DELAY = 0.1
 T = TypeVar("T")
 
 
-@dataclass
 class PathState:
-    """What is known of the network between a reader and its sources."""
+    """What is known of the network between a reader and its sources. A local hit needs none."""
 
-    congestion: Congestion = field(default_factory=Congestion)
-    timer: Timer = field(default_factory=Timer)
-    loss: LossDetection = field(default_factory=LossDetection)
+    def __init__(self, congestion: Congestion | None = None) -> None:
+        if congestion:
+            self.congestion = congestion
+
+    @cached_property
+    def congestion(self) -> Congestion:
+        return Congestion()
+
+    @cached_property
+    def timer(self) -> Timer:
+        return Timer()
+
+    @cached_property
+    def loss(self) -> LossDetection:
+        return LossDetection()
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class FetchOptions:
     """How a task goes about its work. Tasks with the same `path` share one congestion window."""
 
@@ -137,6 +149,10 @@ class Pipeline:
         self.rng = rng
         self.face: Face | None = None
         self.pending: dict[bytes, Request] = {}
+        self.has_cache = False
+        """Whether the router may answer the questions of `local.py`."""
+        self.local_options = FetchOptions(PathState(NoWindow()), DEFAULT_LIFETIME)
+        """For those, since their round trips say nothing of any path."""
 
     def start(self, task: Task[Any], batch: list[bytes], index: int, now: float) -> None:
         """As `express`, for many new requests. This is the path that most Interests take."""
@@ -162,7 +178,7 @@ class Pipeline:
         if (request := self.pending.pop(name, None)) is None:
             return ()
         task = request.task
-        if request.nonce and not task.is_over:
+        if request.nonce and not task.is_over and task.options is not self.local_options:
             sent, path = request.first_sent, task.path
             if request.timeouts:
                 if 2 * (now - request.sent) < now - request.began:
@@ -218,6 +234,9 @@ class Pipeline:
     def use(self, face: Face | None, now: float) -> None:
         """Carry on over another face. What was out on the last one is sent again."""
         self.face = face
+        self.has_cache = bool(face and face.local and face.transport.carries_frames)
+        if face and self.has_cache:
+            face.transport.takes_frames = True
         for request in self.pending.values():
             request.nonce = b""
             self._send(request, now)

@@ -1,7 +1,7 @@
 """A folder's listing, as one server has it. docs/protocol.md has the format."""
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from hashlib import sha256
 from typing import NamedTuple
@@ -85,7 +85,17 @@ def encode(listing: Listing) -> bytes:
 
 
 def decode(wire: bytes) -> Listing:
-    head, entries = {}, []
+    return next(pages(wire, len(wire)))
+
+
+def pages(wire: bytes, most: int) -> Iterator[Listing]:
+    """A listing in parts of so many entries."""
+
+    def page() -> Listing:
+        sources = head.get(_SOURCES, b"")
+        return Listing(Kind(read_number(head[_KIND])), entries, sources, _LAST_KNOWN in head)
+
+    head, entries = dict[int, bytes](), list[Listed]()
     try:
         for field, start, end in elements(wire):
             if field != _ENTRY:
@@ -98,8 +108,10 @@ def decode(wire: bytes) -> Listing:
                     raise Malformed(f"an entry has {chunks} chunks")
                 name = wire[start + _FIELDS.size : end]
                 entries.append(Listed(name, Kind(kind), size, chunks, modified, digest))
-        sources = head.get(_SOURCES, b"")
-        return Listing(Kind(read_number(head[_KIND])), entries, sources, _LAST_KNOWN in head)
+                if len(entries) == most:
+                    yield page()
+                    entries = []
+        yield page()
     except (KeyError, ValueError, struct.error) as error:
         raise error if isinstance(error, Malformed) else Malformed("a field is wrong") from None
 

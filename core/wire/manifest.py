@@ -56,10 +56,13 @@ class Manifest:
             raise Malformed(f"the manifest has {chunks} chunks")
         return cls(Layout(read_number(fields[_SIZE]), chunks), fields[_DIGESTS])
 
-    def matches(self, generation: int, plain: bytes) -> bool:
-        """Whether `plain` is what the publisher has in that generation."""
+    def digest(self, generation: int) -> bytes:
         start = self._first_digest + generation * _DIGEST_BYTES
-        return sha256(plain).digest() == self.wire[start : start + _DIGEST_BYTES]
+        return self.wire[start : start + _DIGEST_BYTES]
+
+    def matches(self, generation: int, plain: bytes | memoryview) -> bool:
+        """Whether `plain` is what the publisher has in that generation."""
+        return sha256(plain).digest() == self.digest(generation)
 
     def fits(self, generation: int, padded: bytes) -> bool:
         """As `matches`, for a generation as it is decoded. Wrong padding would spoil new rows."""

@@ -1,7 +1,7 @@
 """A router's side of the control plane: it applies what it is sent and reports what it sees."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import Any, get_args
 
@@ -10,14 +10,18 @@ from ndnweave.control import messages
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message, split_version
 from ndnweave.control.messages import Emulation, Presence, RouterPlan, Routing, Status, Withdrawn
+from ndnweave.control.orders import Order, Pins, Question
 from ndnweave.faces.repair import Timers
 from ndnweave.router import legacy
-from ndnweave.router.deferred import Deferred
+from ndnweave.router.cache.cache import Cache
+from ndnweave.router.cache.inventory import Listed
+from ndnweave.router.deferred import Deferred, Work
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.emulation import emulate
 from ndnweave.router.management.corruption import CorruptionReports
 from ndnweave.router.management.inventory import InventoryReporter
 from ndnweave.router.management.status import status_of
+from ndnweave.router.orders.desk import Desk
 from ndnweave.router.replicator import Replicator
 from ndnweave.router.tables.routes import MAX_WANTED
 from ndnweave.wire import names
@@ -37,12 +41,17 @@ class Agent(MqttEndpoint):
 
     def __init__(self, forwarder: Forwarder) -> None:
         tables = forwarder.tables
-        own = Routing, RouterPlan, messages.Drop, messages.Resend
+        own = Routing, RouterPlan, messages.Drop, messages.Resend, Pins
         topics = [kind.topic_for(tables.router) for kind in own]
-        super().__init__([*topics, Withdrawn.TOPIC, messages.Poll.TOPIC])
+        super().__init__(
+            [*topics, Withdrawn.TOPIC, messages.Poll.TOPIC, Order.TOPIC, Question.TOPIC]
+        )
         self._forwarder, self._tables = forwarder, tables
         self.corruption = CorruptionReports(tables.router, forwarder.dispatch.serve_stale.source_of)
-        self.inventory, self._replicator = InventoryReporter(tables), Replicator(tables)
+        self._replicator = Replicator(tables)
+        self.desk = Desk(tables, self.publish)
+        self.inventory = InventoryReporter(tables, self._on_listed)
+        self._room: int | None = None
         self.deferred = Deferred()
         self.revisions: dict[type[Message], int] = dict.fromkeys(get_args(Revised), 0)
         self.boot = tables.rng.getrandbits(48)
@@ -65,11 +74,12 @@ class Agent(MqttEndpoint):
         self._caching, self._timers = caching, timers
         self.subscriptions += (Emulation.topic_for(self._tables.router),)
 
-    def status(self, token: str = "") -> Status:
+    def status(self, token: str = "", cached: dict[str, int] | None = None) -> Status:
+        """`cached` is the cache's list of whole rows."""
         own = {"plan": self.plan, "emulation_revision": self.revisions[Emulation]}
         return status_of(
             self._forwarder,
-            self.inventory.surplus,
+            cached or {},
             token=token,
             boot=self.boot,
             mqtt_bytes=self.bytes,
@@ -80,9 +90,14 @@ class Agent(MqttEndpoint):
         return Presence(router=self._tables.router, session=session, alive=False)
 
     def on_connect(self, now: float) -> None:
-        self.inventory.on_connect()
+        self.inventory.start_snapshot()
         self._send_inventory(now)
         self._announce()
+        self.desk.announce()
+
+    def detach(self) -> None:
+        super().detach()
+        self._tables.currency.on_gap()
 
     def on_change(self) -> None:
         if self._burst:
@@ -92,14 +107,23 @@ class Agent(MqttEndpoint):
             self._next_presence = 0.0
 
     def on_message(self, message: Message, now: float) -> None:
+        self._tables.cache.worker.now = now
         if isinstance(message, messages.Poll):
-            self.publish(self.status(message.token))
+            listed = self._tables.cache.call(lambda c: c.inventory.whole_rows(), is_lookup=True)
+            listed.then(lambda cached, now: self.publish(self.status(message.token, cached)))
         elif isinstance(message, messages.Drop):
             versioned = names.versioned(names.parse(message.content), message.version)
             self._replicator.on_doubt(versioned, message.generations)
         elif isinstance(message, messages.Resend):
-            self.inventory.table.start_snapshot()
+            self.inventory.start_snapshot()
             self._send_inventory(now)
+        elif isinstance(message, messages.Versions):
+            if self._routing and message.domain == self._routing.feed:
+                self._tables.currency.on_page(message, now)
+        elif isinstance(message, Order):
+            self.desk.on_order(message, now)
+        elif isinstance(message, Pins):
+            self.desk.on_pins(message)
         elif isinstance(message, Withdrawn):
             self.deferred.add(self._withdraw(message))
         elif isinstance(message, Revised):
@@ -120,6 +144,7 @@ class Agent(MqttEndpoint):
             self.publish(report)
         if not self.deferred.queue:
             self._replicator.tick(now)
+            self.desk.tick(now)
             self.deferred.add(tables.flows.expire(now))
         is_reporting = routing is not None and now - self._last_report >= routing.period
         self._send_inventory(now, is_urgent=is_reporting)  # a plan adopts what the cache holds
@@ -128,38 +153,44 @@ class Agent(MqttEndpoint):
             changed = tables.routes.expire(now - routing.idle)
         if routing and is_reporting:
             self._report(now, routing.period)
-        if changed or now >= self._next_presence:
+        if changed or self._room != self.desk.pinning.room or now >= self._next_presence:
             self._next_presence = now + Presence.REPEAT_SECONDS
             self._announce()
 
+    def _on_listed(self, listed: Listed) -> None:
+        self._replicator.on_listed(listed)
+        self.desk.pinning.on_listed(listed)
+
     def _send_inventory(self, now: float, *, is_urgent: bool = False) -> None:
-        self.inventory.refresh(now)
+        self.inventory.refresh(is_connected=self.connected)
         for message in self.inventory.messages(self.session, now, is_urgent=is_urgent):
             self.publish(message)
 
-    def _withdraw(self, message: Withdrawn) -> Iterator[None]:
-        tables, ended = self._tables, message.tombstones
-        for name, stamp in ended.items():
-            tables.tombstones.add(names.parse(name), stamp)
-            yield
-        tables.tombstones.save()
-        for name, version in message.contents:
-            tables.tombstones.withdraw(names.versioned(names.parse(name), version), ended.get(name))
-            yield
-        for key, rows in message.released.get(tables.router, {}).items():
-            name, version = split_version(key)
-            tables.tombstones.release(
-                names.versioned(names.parse(name), version), mds.from_hex(rows)
-            )
-            yield
+    def _withdraw(self, message: Withdrawn) -> Work:
+        ended, released = message.tombstones, message.released.get(self._tables.router, {})
 
-    def _apply_plan(self, plan: RouterPlan, now: float) -> Iterator[None]:
+        def add(cache: Cache, name: str, stamp: int) -> None:
+            cache.tombstones.add(names.parse(name), stamp)
+
+        def withdraw(cache: Cache, name: str, version: int) -> None:
+            cache.tombstones.withdraw(names.versioned(names.parse(name), version), ended.get(name))
+
+        def release(cache: Cache, key: str, rows: str) -> None:
+            name, version = split_version(key)
+            versioned = names.versioned(names.parse(name), version)
+            cache.tombstones.release(versioned, mds.from_hex(rows))
+
+        yield from self._tables.cache.for_each(add, ended.items())
+        yield from self._tables.cache.for_each(withdraw, message.contents)
+        yield from self._tables.cache.for_each(release, released.items())
+
+    def _apply_plan(self, plan: RouterPlan, now: float) -> Work:
         tables = self._tables
         yield from tables.flows.install(plan.flows, now)
         if plan.phase == "active":
             yield from tables.flows.switch(now)
             yield from tables.cache.place(plan.capacity, tables.flows.active)
-            legacy.release_surplus(tables, self._routing)
+            yield from legacy.release_surplus(tables, self._routing)
             self._replicator.on_plan(plan.fill_rate)
             self.plan = plan.plan
         log.info("plan %r, %s: %d flows", plan.plan, plan.phase, len(plan.flows))
@@ -178,11 +209,12 @@ class Agent(MqttEndpoint):
             self._routing = message
             tables.routes.replace(legacy.with_folders(message))
             self.inventory.on_routing(message)
-            tables.tombstones.expire(message.horizon or 0)
-            tables.cache.is_on_path = bool(on_path := message.first_use)
+            self.subscribe([messages.Versions.topic_for(message.feed)] if message.feed else ())
+            tables.cache.call(lambda cache: cache.tombstones.on_horizon(message.horizon or 0))
+            on_path = message.first_use
+            tables.cache.configure(on_path.capacity if on_path else None, bool(on_path))
             if on_path:
                 tables.admission.costs, tables.admission.takes_fills = on_path.costs, on_path.fills
-                tables.cache.resize(on_path.capacity)
             hops = {p: [hop, *message.alternates.get(p, ())] for p, hop in message.prefixes.items()}
             tables.fib.set_remote({names.parse_any(p): faces for p, faces in hops.items()})
             tables.choices.set_remote(self._known_strategies(message))
@@ -205,14 +237,18 @@ class Agent(MqttEndpoint):
         most = counts.most_common(MAX_REPORTED)
         requests = {names.uri(content): n for content, n in most if names.is_content(content)}
         counts.clear()
-        savings = self._tables.cache.policy.take_savings() or None
-        report = messages.Report(router=self._tables.router, requests=requests, savings=savings)
-        self.publish(report)
+
+        def send(savings: list[float] | None, now: float) -> None:
+            router = self._tables.router
+            self.publish(messages.Report(router=router, requests=requests, savings=savings or None))
+
+        self._tables.cache.call(lambda c: c.rows.policy.take_savings(), is_lookup=True).then(send)
 
     def _announce(self) -> None:
+        tables = self._tables
+        self._room = self.desk.pinning.room
         if not self.connected:
             return
-        tables = self._tables
         planned = (f.spec.content for f in tables.flows if tables.routes.must_ask(f.content))
         wants = set(islice(planned, MAX_WANTED))
         self._announced += 1
@@ -230,6 +266,6 @@ class Agent(MqttEndpoint):
             plan_revision=self._plan_applied,
             by_prefix=True,
             numbered=True,
-            room=tables.cache.room,
+            room=self._room,
         )
         self.publish(presence)

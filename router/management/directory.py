@@ -20,11 +20,11 @@ class Directory:
 
     def __init__(self, forwarder: Forwarder) -> None:
         self._forwarder, self._tables = forwarder, forwarder.tables
-        self._ready_at, self._has_broker = -inf, False
+        self._ready_at = -inf
         self._waiting: list[tuple[Face, Interest]] = []
 
     def on_start(self, now: float, *, has_broker: bool) -> None:
-        self._ready_at, self._has_broker = now + _STARTING_SECONDS, has_broker
+        self._ready_at, self._tables.fib.awaits_controller = now + _STARTING_SECONDS, has_broker
 
     def on_interest(self, face: Face, interest: Interest, now: float) -> None:
         if interest.prefix == names.SERVER:
@@ -49,7 +49,7 @@ class Directory:
 
     def _list(self, face: Face, interest: Interest) -> None:
         tables, servers = self._tables, self._servers(interest.name[len(names.SERVERS) :])
-        fib, is_told = tables.fib, tables.fib.has_controller or not self._has_broker
+        fib, is_told = tables.fib, not tables.fib.awaits_controller
         if not (servers or (is_told and (tables.routes.has_prefixes or fib.rib or fib.remote))):
             self._forwarder.send_nack(face, interest, Reason.NONE)
         elif (

@@ -1,7 +1,7 @@
 """A router's account of itself, for `ndnweave status`, the testbed and Prometheus."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Literal
@@ -17,20 +17,15 @@ if TYPE_CHECKING:
 
 _MOST_ROUTES = 20
 """Of the contents with no plan, only the latest are shown."""
-_MOST_UNPLANNED = 1_000
-"""Are listed by name, so that a poll stays quick. The totals count all."""
 
 
-def status_of(forwarder: Forwarder, surplus: Iterable[bytes], **agents_fields: Any) -> Status:
-    """`surplus` has the versions with protected rows that the plan lacks."""
+def status_of(forwarder: Forwarder, held: Mapping[str, int], **agents_fields: Any) -> Status:
+    """`held` has the whole rows of some contents."""
     tables = forwarder.tables
-    active, cache, links, faces = tables.flows.active, tables.cache, tables.links, tables.faces
-    planned = (flow.versioned for flow in active if flow.rows)
-    shown = *cache.policy.best(_MOST_UNPLANNED), *islice(surplus, _MOST_UNPLANNED), *planned
-    versions = filter(None, map(cache.versions.get, shown))
-    held = {names.uri(names.content_of(v.name)): v.whole for v in versions if v.whole}
-    contents, chunks = cache.whole_versions, cache.whole_rows
-    cached, unplanned = cache.policy.planned + cache.policy.unplanned, cache.policy.unplanned
+    store, links, faces = tables.cache, tables.links, tables.faces
+    cache, totals, policy = store.cache, store.cache.database.totals, store.cache.rows.policy
+    contents, chunks = totals.whole_versions, totals.whole_rows
+    cached, unplanned = policy.planned + policy.unplanned, policy.unplanned
     if baseline := tables.baseline:  # a chunk is one symbol of each generation; count by the first
         stored = (name for symbols in baseline.symbols.values() for name in symbols)
         firsts = (name[:-3] for name in stored if name.endswith(names.segment(0)))
@@ -39,10 +34,10 @@ def status_of(forwarder: Forwarder, surplus: Iterable[bytes], **agents_fields: A
         cached = unplanned = baseline.payload
     return Status(
         router=tables.router,
-        capacity=baseline.hop.cache if baseline else cache.capacity,
+        capacity=baseline.hop.cache if baseline else store.capacity,
         cached_bytes=cached,
         unplanned_bytes=unplanned,
-        cached=held,
+        cached=dict(held),
         cached_contents=contents,
         cached_chunks=chunks,
         flows=_flows(forwarder),
@@ -51,12 +46,12 @@ def status_of(forwarder: Forwarder, surplus: Iterable[bytes], **agents_fields: A
         pending_interests=len(forwarder.pit),
         shared_packets=len(tables.shared.held),
         origin_bytes=forwarder.origin_bytes,
-        hit_bytes=(baseline or cache).hit_bytes,
+        hit_bytes=(baseline or store).hit_bytes,
         miss_bytes=forwarder.miss_bytes,
-        excess_bytes=max(0, cache.policy.planned - cache.capacity),
-        unverified_contents=len(cache.unverified),
-        damaged_symbols=cache.folder.damaged if cache.folder else 0,
-        disk_error=cache.folder.error if cache.folder else None,
+        excess_bytes=max(0, policy.planned - store.capacity),
+        unverified_contents=len(cache.rows.unverified),
+        damaged_symbols=cache.damaged,
+        disk_error=cache.database.error,
         **agents_fields,
     )
 

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
-from cachetools import LRUCache, TTLCache
+from cachetools import FIFOCache, LRUCache, TTLCache
 
 from ndnweave.coding import mds
 from ndnweave.coding.layout import SYMBOL_BYTES, Layout
 from ndnweave.errors import Failure
 from ndnweave.retrieval.metadata import announced
-from ndnweave.router.store.cache import RowStore
+from ndnweave.router.store.rows import RowStore
 from ndnweave.wire import manifest, names
 from ndnweave.wire.packets import DEFAULT_LIFETIME, Data, read_metric, write_metric
 from ndnweave.wire.published import manifest_in
@@ -30,14 +30,16 @@ class Admission:
         self._waiting = TTLCache[bytes, list[tuple[int, Data, float]]](
             _MOST_LOOKUPS, DEFAULT_LIFETIME, lambda: self._now
         )
+        self._distances = FIFOCache[bytes, float](_LAYOUTS_KEPT)
+        self._last: tuple[bytes, Layout | None, float] = b"", None, 0.0
+        """The version of the last symbol, with its layout and its distance."""
         self.costs: Mapping[str, float] = {}
         """Of the link to each neighbour."""
         self.takes_fills = False
 
     def layout_of(self, versioned: bytes) -> Layout | None:
-        version = self._cache.versions.get(versioned)
-        # A version's own may have been inferred from one symbol, and then counts its padding.
-        return self._layouts.get(versioned) or (version.layout if version else None)
+        # The cache's own may have been inferred from one symbol, and then counts its padding.
+        return self._layouts.get(versioned) or self._cache.layouts.get(versioned)
 
     def on_manifest(self, versioned: bytes, start: bytes) -> None:
         if layout := manifest.layout_in(start):
@@ -58,17 +60,22 @@ class Admission:
         neighbour: str | None,
         now: float,
     ) -> None:
-        """In generation 0, the path metric sums the costs of the links that a symbol crossed."""
+        """In generation 0, the path metric sums the costs of the links that a symbol crossed.
+        Later generations take that over, and a range that lacks it counts the last link."""
         cache, distance = self._cache, 0.0
         if not (neighbour and cache.is_on_path):
             return
         if not generation:
             distance = min(1e30, self.costs.get(neighbour, 1) + read_metric(data.path_header))
             data.path_header = write_metric(distance)
-        if not cache.policy.capacity:
+        if not cache.capacity:
             return
-        version = cache.versions.get(versioned)
-        layout = version.layout if version else layout or self._layouts.get(versioned)
+        if self._last[0] != versioned or self._last[1] is None or not generation:
+            if not generation:
+                self._distances[versioned] = distance
+            known = self._distances.get(versioned) or self.costs.get(neighbour, 1)
+            self._last = versioned, layout or self.layout_of(versioned), known
+        _, layout, distance = self._last
         if layout is None and not generation and 0 < data.payload < SYMBOL_BYTES:
             layout = Layout(data.payload * data.chunks, data.chunks)  # with its padding
         if layout:
@@ -88,10 +95,4 @@ class Admission:
         number = mds.numbers(layout.chunks).get(gev)
         if number is None or not layout.fits(generation, data.end - data.start):
             return
-        row = cache.row(versioned, prefix := names.of_row(versioned, gev))
-        if not (row and row.is_pinned):
-            if not generation:
-                cache.policy.on_fetch(versioned, 1 << number, layout.chunk_bytes, distance)
-            if (row and row.has(generation)) or not cache.policy.admit(versioned, data.payload):
-                return
-        cache.write(versioned, layout, prefix, generation, data)
+        cache.write(versioned, layout, generation, bytes([number]), data, distance)

@@ -15,8 +15,8 @@ from ndnweave.retrieval.sink import Sink
 from ndnweave.router.consumer import Consumer
 from ndnweave.router.store.admission import Admission
 from ndnweave.router.store.base import Pending, Store
-from ndnweave.router.store.cache import RowStore
 from ndnweave.router.store.metadata import MetadataStore
+from ndnweave.router.store.rows import RowStore
 from ndnweave.router.tables.flows import FlowTable
 from ndnweave.wire import names
 from ndnweave.wire.decoding import decode_data
@@ -38,13 +38,15 @@ class _Generation(Sink):
     ) -> None:
         self._index, self.size = index, max(SYMBOL_BYTES, manifest.layout.generation_bytes(index))
         self.plain, self.taken = b"", set[int]()
-        self.task: Generations | None = Generations(consumer.options, versioned, manifest, self)
+        self.task: Generations | None = Generations(
+            consumer.options, versioned, manifest, self, [index]
+        )
 
     def start(self, manifest: Manifest | None) -> Sequence[int]:
         return [self._index]
 
-    def write(self, plain: bytes) -> None:
-        self.plain, self.task = plain, None
+    def write(self, plain: bytes | memoryview) -> None:
+        self.plain, self.task = bytes(plain), None
 
 
 class DecodedStore(Store):
@@ -69,14 +71,14 @@ class DecodedStore(Store):
             _MOST_BYTES, _HELD_SECONDS, lambda: consumer.fetcher.now, lambda held: held.size
         )
 
-    def lookup(self, face: Face, interest: Interest, now: float) -> Pending | None:
+    def lookup(self, face: Face, interest: Interest, now: float) -> Pending[Data] | None:
         versioned, flow = interest.prefix, self._flows.delivered.get(interest.prefix)
         if face.neighbour or not (flow or self._cache.is_on_path) or names.is_listing(versioned):
             return None
         layout = flow.layout if flow else self._admission.layout_of(versioned)
         if layout and not _is_decodable(layout, interest):
             return None
-        pending, fetcher = Pending(), self._consumer.fetcher
+        pending, fetcher = Pending[Data](), self._consumer.fetcher
 
         def on_outcome(found: object) -> None:
             pending.end(found if isinstance(found, Data) else None, fetcher.now)
@@ -87,7 +89,8 @@ class DecodedStore(Store):
     def _segment(self, interest: Interest) -> Steps[Data | None]:
         versioned, index, consumer = interest.prefix, interest.segment, self._consumer
         if (manifest := self._manifests.find(versioned)) is None:
-            metadata = signed.metadata if (signed := self._metadata.get(versioned)) else None
+            signed = yield from consumer.wait(self._metadata.get(versioned))
+            metadata = signed.metadata if signed else None
             manifest = yield from self._manifests.get(consumer.options, versioned, metadata)
         if not _is_decodable(layout := manifest.layout, interest):
             return None

@@ -1,267 +1,314 @@
-"""Where the coded cache keeps a row: in memory, or in a file that survives a crash.
+"""The store of coded rows: the event loop's side of the cache in `router/cache/`.
 
-A row's file has a header, a byte for each generation that says whether it was written, and then
-a slot for each generation: a CRC-32 and the coded symbol. docs/operations.md has the layout.
-What a crash tears fails its checksum. `scrub.py` finds that, and syncs what is protected.
+It asks the cache for one generation at a time and keeps the last few, since each is wanted m times
+in quick succession. Symbols and hits go the other way in batches.
 """
 
-import errno
-import logging
-import os
-import struct
-import zlib
-from abc import ABC, abstractmethod
-from bisect import bisect_right
-from collections.abc import Iterator
-from hashlib import sha256
-from pathlib import Path
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+
+from cachetools import FIFOCache
 
 from ndnweave.coding import mds
-from ndnweave.coding.layout import SYMBOL_BYTES, Layout
-from ndnweave.errors import BadInput, cause_of
-from ndnweave.router.store.folder import CacheFolder
+from ndnweave.coding.codec import Recoder, unit_gev
+from ndnweave.coding.layout import Layout
+from ndnweave.faces.face import Face
+from ndnweave.router.cache.blocks import gev_key
+from ndnweave.router.cache.cache import Cache
+from ndnweave.router.cache.database import Database
+from ndnweave.router.cache.intake import Arrival, Hit
+from ndnweave.router.cache.rows import Held, PlannedRows
+from ndnweave.router.deferred import Deferred, Work, result
+from ndnweave.router.store.base import Found, Pending, Store
+from ndnweave.router.store.worker import Job, Worker
+from ndnweave.router.tables.flows import FlowEntry, Symbol
 from ndnweave.wire import names
-from ndnweave.wire.packets import Data
+from ndnweave.wire.packets import Data, Interest, coded_data
 
-FORMAT = 1
-_MAGIC = b"ndnweave"
-_HEADER = struct.Struct("!8sHQHH")  # magic, format, size, chunks, length of the prefix
-_HEADER_BYTES = 1024
-"""Part of the format: room for the longest name."""
+_HELD_BYTES, _ENTRY_BYTES = 24 << 20, 300
+"""Of the generations that stay read: more than all readers' windows cut into."""
+_BATCH, _AT_ONCE = 64, 16
+"""Generations, and changes of versions, in one job of a few milliseconds."""
+_BUSY_BYTES, _FULL_BYTES = 16 << 20, 128 << 20
+"""That wait for the disk. Past the first the router's own fetches pause, and past the second
+symbols are not cached."""
+_LAYOUTS_KEPT = 10_000
+"""More than the fetches that can be under way through one router."""
 
-log = logging.getLogger(__name__)
+T = TypeVar("T")
+Place = tuple[bytes, int]
+"""A versioned name and a generation."""
 
 
-class Row(ABC):
-    """One coded symbol of each generation of a version, all with the same GEV."""
+class _Generation:
+    """The symbols that the cache has of one generation, by their rows' keys."""
 
-    __slots__ = (
-        "is_assigned",
-        "is_planned",
-        "is_protected",
-        "is_verified",
-        "layout",
-        "number",
-        "payload",
-        "prefix",
-    )
+    __slots__ = ("chunks", "recoder", "symbols")
 
-    def __init__(self, prefix: bytes, layout: Layout) -> None:
-        self.prefix, self.layout = prefix, layout
-        gev = prefix[-layout.chunks :]
-        is_row = prefix.endswith(names.of_row(b"", gev))
-        self.number = mds.numbers(layout.chunks).get(gev) if is_row else None
-        """None unless it is one of the numbered rows."""
-        self.is_planned = self.is_assigned = False
-        """Whether the plan has it here, and whether that is to protect its content."""
-        self.is_protected = False
-        """Whether it stays, planned or not, until it is withdrawn or released."""
-        self.is_verified = True
-        """Whether it is known to be on the disk as it should be."""
-        self.payload = 0
+    def __init__(self, held: Held) -> None:
+        self.chunks = held.layout.chunks if held.layout else 0
+        self.symbols: dict[bytes, Data] = held.symbols  # type: ignore[assignment]
+        self.recoder: Recoder | None = None
+
+    def named(self, key: bytes, name: bytes) -> Data:
+        """The next to ask will probably use this name too."""
+        data = self.symbols[key]
+        if name and data.name != name:
+            data = self.symbols[key] = coded_data(name, data.content, data.chunks)
+        return data
+
+
+_NOTHING = _Generation(Held(None, {}, ()))
+_MISS = Pending[_Generation]()
+_MISS.end(None, 0.0)
+
+
+class RowStore(Store):
+    """A row is one coded symbol of each generation. `call` is the way to all else in the cache."""
+
+    def __init__(self) -> None:
+        self.worker = Worker(Cache(Database()), self._on_change)
+        self.on_restart: list[Callable[[], None]] = []
+        """Each is called when the cache has gone back to its last commit."""
+        self.housekeeping = Deferred()
+        self.is_on_path = False
+        """Whether it caches on the path, and serves whoever passes."""
+        self.capacity = self.hit_bytes = self._held_bytes = self._unwritten_bytes = 0
+        self.layouts = FIFOCache[bytes, Layout](_LAYOUTS_KEPT)
+        self.clock_offset = 0.0
+        """What turns `now` into seconds since the epoch."""
+        self._plan: dict[bytes, PlannedRows] = {}
+        self._held: dict[Place, _Generation] = {}
+        self._loading: dict[Place, Pending[_Generation]] = {}
+        self._writing: dict[Place, int] = {}
+        """How many arrivals of each the cache has yet to take."""
+        self._batch: list[Arrival | Hit] = []
+        self._has_worked, self._next_second = False, 0.0
 
     @property
-    def is_whole(self) -> bool:
-        return self.payload == self.layout.chunk_bytes
+    def cache(self) -> Cache:
+        """Its counters may be read at any time. All else needs `call`."""
+        return self.worker.cache
 
     @property
-    def is_pinned(self) -> bool:
-        return self.is_planned or self.is_protected
+    def is_busy(self) -> bool:
+        return self._unwritten_bytes > _BUSY_BYTES
 
-    @abstractmethod
-    def has(self, generation: int) -> bool: ...
+    def keep_in(self, database: Database) -> None:
+        self.worker = Worker(Cache(database), self._on_change)
 
-    @abstractmethod
-    def get(self, generation: int) -> Data | None: ...
+    def call(self, job: Job[T], *, is_lookup: bool = False) -> Pending[T]:
+        """It sees all that has been written before. A lookup gives up if the disk stalls."""
+        if self._batch and (self._writing or not is_lookup):
+            self.flush()
+        self._has_worked = True
+        return self.worker.call(job, is_lookup=is_lookup)
 
-    def put(self, generation: int, data: Data) -> None:
-        had = self.has(generation)
-        self.payload += data.payload * (self._put(generation, data) and not had)
+    def for_each(self, job: Callable[..., object], arguments: Iterable[tuple[Any, ...]]) -> Work:
+        """A small job many times, a few in each step."""
 
-    def drop(self, generation: int) -> None:
-        if self.has(generation):
-            self._drop(generation)
-            self.payload -= self.layout.coded_bytes(generation) - self.layout.chunks
+        def run(some: list[tuple[Any, ...]], cache: Cache) -> None:
+            for each in some:
+                job(cache, *each)
 
-    def rename(self, generation: int, data: Data) -> None:  # noqa: B027
-        """Keep the same symbol in another packet."""
+        left = iter(arguments)
+        while some := list(islice(left, _AT_ONCE)):
+            yield self.call(partial(run, some))
 
-    @abstractmethod
-    def erase(self) -> None:
-        """Drop every generation."""
+    def tick(self, now: float) -> None:
+        self.worker.tick(now)
+        if (
+            self._has_worked or self._batch or now >= self._next_second
+        ) and not self.housekeeping.queue:
+            self._next_second = now + 1
+            self.housekeeping.add(self._keep_house())
 
-    @abstractmethod
-    def _put(self, generation: int, data: Data) -> bool: ...
+    # Reading.
 
-    @abstractmethod
-    def _drop(self, generation: int) -> None: ...
-
-
-class MemoryRow(Row):
-    """A row as ready packets."""
-
-    __slots__ = ("_packets",)
-
-    def __init__(self, prefix: bytes, layout: Layout) -> None:
-        super().__init__(prefix, layout)
-        self._packets: dict[int, Data] = {}
-
-    def has(self, generation: int) -> bool:
-        return generation in self._packets
-
-    def get(self, generation: int) -> Data | None:
-        return self._packets.get(generation)
-
-    def rename(self, generation: int, data: Data) -> None:
-        self._packets[generation] = data
-
-    def erase(self) -> None:
-        self._packets, self.payload = {}, 0
-
-    def _put(self, generation: int, data: Data) -> bool:
-        self._packets[generation] = data
-        return True
-
-    def _drop(self, generation: int) -> None:
-        del self._packets[generation]
-
-
-def rows_in(folder: CacheFolder) -> Iterator["DiskRow"]:
-    """Those that an earlier run left, oldest first. A file with a damaged header is removed."""
-    for file in sorted(folder.path.glob("*.row"), key=os.path.getmtime):
-        try:
-            yield _load(folder, file)
-        except BadInput:
-            raise
-        except OSError as error:
-            log.warning("leaving out %s: %s", file, cause_of(error))
-        except (ValueError, struct.error):
-            log.warning("removing the damaged %s", file)
-            folder.remove(file)
-
-
-def _load(folder: CacheFolder, file: Path) -> "DiskRow":
-    with file.open("rb") as opened:
-        header = opened.read(_HEADER_BYTES)
-        magic, found, size, chunks, length = _HEADER.unpack_from(header)
-        if magic != _MAGIC or not chunks or header[-4:] != _checksum(header[:-4]):
-            raise ValueError
-        if found != FORMAT:
-            raise BadInput(f"{file} has format {found}, and this release reads format {FORMAT}")
-        row = DiskRow(folder, header[_HEADER.size :][:length], Layout(size, chunks))
-        row.load(opened.read(row.layout.generations), os.fstat(opened.fileno()).st_size)
-    if row.file != file or not row.payload:
-        raise ValueError
-    return row
-
-
-class DiskRow(Row):
-    """A row in a file."""
-
-    __slots__ = ("_folder", "_has_header", "_written", "file", "writes")
-
-    def __init__(self, folder: CacheFolder, prefix: bytes, layout: Layout) -> None:
-        super().__init__(prefix, layout)
-        self.file = folder.path / f"{sha256(prefix).hexdigest()[:32]}.row"
-        self._written = bytearray(layout.generations)
-        self._folder = folder
-        self._has_header = self.is_verified = False
-        self.writes = 0
-        """Rises with each change of the file, so that a check knows whether it is out of date."""
-
-    def load(self, marks: bytes, length: int) -> None:
-        """From the file's byte for each generation, as far as its length bears them out."""
-        slots = range(len(marks))
-        marks = marks[
-            : bisect_right(slots, length, key=lambda g: self._place(g) + self._slot_bytes(g))
-        ]
-        self.is_verified = self._folder.was_clean
-        self._written[: len(marks)] = marks.translate(b"\0\1" + bytes(254))
-        short_by = self.layout.generations * SYMBOL_BYTES - self.layout.chunk_bytes
-        self.payload = self._written.count(1) * SYMBOL_BYTES
-        self.payload -= short_by * self._written.endswith(b"\1")
-
-    def has(self, generation: int) -> bool:
-        return bool(self._written[generation])
-
-    def get(self, generation: int) -> Data | None:
-        if not self._written[generation]:
+    def lookup(self, face: Face, interest: Interest, now: float) -> Found:
+        """A numbered row, a GEV, or for a sequence number any row in that slot."""
+        request = names.request_of(interest.prefix)
+        if not (self.is_on_path or request.kind == names.HELD) or interest.segment < 0:
             return None
-        try:
-            return self._read(self._folder.descriptor(self.file), generation)
-        except OSError:
+        place = request.versioned, interest.segment
+        if (held := self._held.get(place)) is None:
+            return self._load(place).map(partial(self._serve, place, request, interest.name))
+        return None if held is _NOTHING else self._serve(place, request, interest.name, held)
+
+    def find(self, versioned: bytes, gev: bytes, generation: int, name: bytes) -> Found:
+        """The symbol with a GEV, in a packet of that name."""
+        place = versioned, generation
+        if (held := self._held.get(place)) is None:
+            return self._load(place).map(partial(self._with_gev, place, gev, name))
+        return None if held is _NOTHING else self._with_gev(place, gev, name, held)
+
+    def read(self, row: Symbol, generation: int, name: bytes = b"") -> Found:
+        """A symbol of a flow entry's row. With a `name`, in a packet of that name."""
+        if (held := self._held.get(place := (row.flow.versioned, generation))) is None:
+            return self._load(place).map(partial(self._of_row, row.key, name))
+        return self._of_row(row.key, name, held)
+
+    def on_run(self, versioned: bytes, generations: range, chunks: int, payload: int) -> None:
+        """Whole generations have been served. That counts as a fetch of their source rows."""
+        self.hit_bytes += payload
+        for generation in generations:
+            self._add(Hit(versioned, generation, set(range(chunks))))
+
+    def _on_hit(self, place: Place, number: int) -> None:
+        last = self._batch[-1] if self._batch else None
+        if type(last) is Hit and last[:2] == place and number not in last.rows:
+            last.rows.add(number)
+        else:
+            self._add(Hit(*place, {number}))
+
+    # Writing.
+
+    def fill(self, row: Symbol, generation: int, data: Data) -> None:
+        """A symbol of a planned row. Others come by `admission.py`."""
+        self.write(row.flow.versioned, row.flow.layout, generation, row.key, data, None)
+
+    def write(
+        self,
+        versioned: bytes,
+        layout: Layout,
+        generation: int,
+        key: bytes,
+        data: Data,
+        distance: float | None,
+    ) -> None:
+        if self._unwritten_bytes > _FULL_BYTES:
+            return
+        self._unwritten_bytes += len(data.wire)
+        last, place = self._batch[-1] if self._batch else None, (versioned, generation)
+        if (
+            type(last) is Arrival
+            and last[:2] == place
+            and last.distance == distance
+            and key not in last.symbols
+        ):
+            last.symbols[key] = data
+            if len(last.symbols) == layout.chunks:
+                self.flush()
+        else:
+            self._held.pop(place, None)
+            self._loading.pop(place, None)
+            self._writing[place] = self._writing.get(place, 0) + 1
+            self._add(Arrival(versioned, generation, {key: data}, layout, distance))
+
+    def flush(self) -> None:
+        def on_taken(_: None, now: float) -> None:
+            self._unwritten_bytes -= size
+            for place in places:
+                if left := self._writing.pop(place) - 1:
+                    self._writing[place] = left
+
+        batch, self._batch = self._batch, []
+        arrivals = [event for event in batch if type(event) is Arrival]
+        places = [(arrival.versioned, arrival.generation) for arrival in arrivals]
+        size = sum(len(data.wire) for arrival in arrivals for data in arrival.symbols.values())
+        self.call(lambda cache: cache.take(batch)).then(on_taken)
+
+    # Configuring.
+
+    def configure(self, capacity: int | None, is_on_path: bool) -> None:
+        self.capacity, self.is_on_path = self.capacity if capacity is None else capacity, is_on_path
+        self.call(lambda cache: cache.configure(capacity, is_on_path))
+
+    def place(self, capacity: int, flows: Iterable[FlowEntry]) -> Work:
+        """Plan the rows of these flows, in steps. Those that are here already are adopted."""
+        before, self._plan = self._plan, {}
+        changes: dict[bytes, PlannedRows | None] = {}
+        for flow in (flow for flow in flows if flow.rows):
+            keys, spec = frozenset(row.key for row in flow.rows), flow.spec
+            rows = PlannedRows(flow.layout, keys, spec.protect is not None, spec.stamp)
+            self._plan[flow.versioned], old = rows, before.pop(flow.versioned, None)
+            changes |= {flow.versioned: rows} if old is None or old[1:] != rows[1:] else {}
+            yield None
+        yield from self.for_each(Cache.place, (changes | dict.fromkeys(before)).items())
+        self.configure(capacity, self.is_on_path)
+
+    def _keep_house(self) -> Work:
+        def step(now: float) -> Job[bool]:
+            return lambda cache: cache.keep_house(now, now + self.clock_offset)
+
+        while (yield from result(self.call(step(self.worker.now)))):
+            pass
+        self._has_worked = bool(self.worker.submit and self.cache.rows.unverified)
+
+    def _add(self, event: Arrival | Hit) -> None:
+        if len(self._batch) >= _BATCH:
+            self.flush()
+        self._batch.append(event)
+
+    def _load(self, place: Place) -> Pending[_Generation]:
+        def on_read(found: Held | None, now: float) -> None:
+            is_current = self._loading.get(place) is pending
+            held = _Generation(found) if found and found.symbols else _NOTHING
+            if is_current:
+                del self._loading[place]
+            if found and found.layout:
+                self.layouts[place[0]] = found.layout
+            if found and is_current:
+                self._keep(place, held, found.absent)
+            pending.end(held, now)
+
+        if not (self.capacity or self.cache.database.totals.stored):
+            return _MISS
+        if place in self._loading:
+            return self._loading[place]
+        pending = self._loading[place] = Pending()
+        self.call(lambda cache: cache.rows.read(*place), is_lookup=True).then(on_read)
+        return pending
+
+    def _keep(self, place: Place, held: _Generation, absent: Iterable[int]) -> None:
+        if self._held_bytes > _HELD_BYTES:
+            self._on_change(False)
+        found = dict.fromkeys(((place[0], generation) for generation in absent), _NOTHING)
+        found[place] = held
+        for unwritten in self._writing.keys() & found.keys() if self._writing else ():
+            del found[unwritten]
+        self._held |= found
+        self._held_bytes += len(found) * _ENTRY_BYTES
+        self._held_bytes += sum(len(data.wire) for data in held.symbols.values())
+
+    def _on_change(self, is_anew: bool) -> None:
+        self._held, self._held_bytes = {}, 0
+        for callback in self.on_restart if is_anew else ():
+            callback()
+
+    def _of_row(self, key: bytes, name: bytes, held: _Generation) -> Data | None:
+        if key not in held.symbols:
             return None
+        self.hit_bytes += (data := held.named(key, name)).end - data.start - data.chunks
+        return data
 
-    def check(self, damaged: list[int]) -> Iterator[int]:
-        """Read it all back, in steps that each give the bytes read. Any thread may run this.
+    def _serve(
+        self, place: Place, request: names.Request, name: bytes, held: _Generation
+    ) -> Data | None:
+        chunks, sequence = held.chunks, request.sequence
+        if 0 <= sequence < chunks:
+            if (key := bytes([sequence])) not in held.symbols:
+                in_slot = (k for k in held.symbols if len(k) == 1 and k[0] % chunks == sequence)
+                if not (key := next(in_slot, b"")):
+                    return self._with_gev(place, unit_gev(sequence, chunks), name, held)
+            self._on_hit(place, key[0])
+            return self._of_row(key, name, held)
+        if request.kind == names.HELD and chunks:
+            return self._with_gev(place, mds.gevs(chunks)[request.argument[0]], name, held)
+        return self._with_gev(place, request.argument * (request.kind == names.GEV), name, held)
 
-        It adds the generations that are damaged; all of them, if the header is.
-        """
-        written = [at for at, mark in enumerate(self._written) if mark]
-        try:
-            with self.file.open("rb", 0) as file:
-                start = file.read(_HEADER_BYTES + len(self._written))
-                for at in written:
-                    is_marked = start.startswith(b"\1", _HEADER_BYTES + at)
-                    if not (is_marked and self._read(file.fileno(), at)):
-                        damaged.append(at)
-                    yield self._slot_bytes(at)
-                if not start.startswith(self._header()):
-                    damaged[:] = written
-                if self.is_protected and not self.is_verified:
-                    self._folder.sync(file.fileno())
-        except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.EIO):  # it says nothing of the file
-                raise
-            damaged[:] = written
-
-    def _read(self, descriptor: int, generation: int) -> Data | None:
-        slot = os.pread(descriptor, size := self._slot_bytes(generation), self._place(generation))
-        data = Data(slot, b"", 4, size, self.layout.chunks)
-        return data if len(slot) == size and slot[:4] == self._seal(generation, data) else None
-
-    def erase(self) -> None:
-        self._folder.remove(self.file)
-        self.writes += 1
-        self._written, self._has_header, self.payload = bytearray(len(self._written)), False, 0
-
-    def _put(self, generation: int, data: Data) -> bool:
-        self.is_verified, self._has_header = (
-            False,
-            self._has_header or self._write(self._header(), 0),
-        )
-        slot = self._seal(generation, data) + data.content
-        is_kept = self._has_header and self._write(slot, self._place(generation))
-        if is_kept and self._write(b"\1", _HEADER_BYTES + generation):
-            self._written[generation] = 1
-        return self.has(generation)
-
-    def _drop(self, generation: int) -> None:
-        self._written[generation] = 0
-        self._write(b"\0", _HEADER_BYTES + generation)
-
-    def _header(self) -> bytes:
-        layout = self.layout
-        fields = _HEADER.pack(_MAGIC, FORMAT, layout.size, layout.chunks, len(self.prefix))
-        header = (fields + self.prefix).ljust(_HEADER_BYTES - 4, b"\0")
-        return header + _checksum(header)
-
-    def _slot_bytes(self, generation: int) -> int:
-        return 4 + self.layout.coded_bytes(generation)
-
-    def _place(self, generation: int) -> int:
-        slot = 4 + self.layout.chunks + SYMBOL_BYTES
-        return _HEADER_BYTES + self.layout.generations + generation * slot
-
-    def _seal(self, generation: int, data: Data) -> bytes:
-        """It covers the row and the generation too, so a symbol in the wrong place is caught."""
-        place = zlib.crc32(self.prefix + generation.to_bytes(8))
-        return zlib.crc32(data.content, place).to_bytes(4)
-
-    def _write(self, data: bytes, at: int) -> bool:
-        self.writes += 1
-        return self._folder.write(self.file, data, at)
-
-
-def _checksum(data: bytes) -> bytes:
-    return zlib.crc32(data).to_bytes(4)
+    def _with_gev(self, place: Place, gev: bytes, name: bytes, held: _Generation) -> Data | None:
+        """With rank m, a cache can make any symbol."""
+        symbols, chunks = held.symbols, held.chunks
+        if not symbols or len(gev) != chunks:
+            return None
+        if (data := self._of_row(key := gev_key(gev), name, held)) is None:
+            if held.recoder is None and len(symbols) >= chunks:
+                held.recoder = Recoder.of([data.content for data in symbols.values()], chunks)
+            if held.recoder is None:
+                return None
+            self.hit_bytes += (data := coded_data(name, held.recoder.symbol(gev), chunks)).payload
+        self._on_hit(place, key[0] if len(key) == 1 else 0)
+        return data

@@ -1,7 +1,7 @@
 """Interests that name a cache: what it holds, its signed metadata, or one of its rows."""
 
-from ndnweave.control.fields import TOMBSTONE
 from ndnweave.faces.face import Face
+from ndnweave.router.cache.cache import Cache
 from ndnweave.router.store.base import Found
 from ndnweave.router.strategies.base import Entry
 from ndnweave.router.strategies.content import ContentStrategy
@@ -29,18 +29,14 @@ class Addressed(ContentStrategy):
         if request.kind != names.HOLDING:
             store = tables.cache if request.kind == names.HELD else tables.metadata
             return store.lookup(face, interest, now)
-        signed = tables.metadata.get(request.versioned or request.content)
-        version = tables.cache.versions.get(signed.versioned if signed else request.versioned)
-        rows = bytes(version.whole_numbers()) if version else b""
-        ended = 0 if request.versioned else tables.tombstones.stamps.get(request.content, 0)
-        if ended and not (signed and signed.stored > ended):
-            holding = Holding(TOMBSTONE, ended, 0, b"")
-        elif signed:
-            number = names.request_of(signed.versioned).version or 0
-            holding = Holding(number, signed.stored, len(signed.wire), rows)
-        else:
-            holding = Holding(request.version or 0, 0, 0, rows)
-        return decode_data(make_data(interest.name, holding.encode()))
+
+        def look(cache: Cache) -> Holding:
+            if request.versioned:
+                return cache.inventory.holding(request.content, request.versioned)
+            return cache.inventory.latest_holding(request.content)
+
+        found = tables.cache.call(look, is_lookup=True)
+        return found.map(lambda holding: decode_data(make_data(interest.name, holding.encode())))
 
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
         route = self.tables.routes.caches.get(names.addressee(names.request_of(interest.prefix)))

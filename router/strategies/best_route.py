@@ -2,6 +2,7 @@
 
 from ndnweave.faces.face import Face
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy
+from ndnweave.wire import names
 from ndnweave.wire.packets import Interest, Reason
 
 SUPPRESSION, MOST_SUPPRESSION = 0.01, 0.25
@@ -37,6 +38,15 @@ class BestRoute(ForwardingStrategy):
                     if hop not in entry.out_records:
                         return self.forward(entry, hop, interest, now)
         return super().on_nack(entry, face, now)
+
+    def reject(self, entry: Entry, reason: int, now: float) -> None:
+        """To a discovery, NoRoute means that the name is unknown, which only routes can tell."""
+        is_early = self.tables.fib.awaits_controller and entry.interest.name.endswith(
+            names.METADATA
+        )
+        super().reject(
+            entry, Reason.NONE if is_early and reason == Reason.NO_ROUTE else reason, now
+        )
 
     def on_repeat(
         self, entry: Entry, face: Face, interest: Interest, is_retransmission: bool, now: float

@@ -150,6 +150,8 @@ class Nearest(ContentStrategy):
             is_signed = request.kind or interest.can_be_prefix or names.LISTING in request.content
             if tables.routes.caches and is_signed:
                 tables.metadata.insert(data, now)
+            if interest.can_be_prefix and not (entry.nacks or (entry.state and entry.state.found)):
+                tables.currency.on_metadata(interest, data, now)
             return ForwardingStrategy.on_data(self, entry, face, data, now)
         if entry.state and entry.state.chunks != data.chunks:
             entry.state.share_out(data.chunks)

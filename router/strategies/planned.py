@@ -98,7 +98,7 @@ class Planned(ContentStrategy):
 
     def _get(self, needed: "_Input", source: Symbol, now: float) -> None:
         generation = needed.mix.interest.segment
-        found = self.tables.cache.read(source, generation) if source.cached else None
+        found = self.tables.cache.read(source, generation) if source.key else None
         if isinstance(found, Pending):
             found.then(partial(self._on_read, needed, source))
         else:
@@ -114,7 +114,7 @@ class Planned(ContentStrategy):
             return self.supply(mix, needed.index, data, now)
         entry = self.pipelines.express(source.prefix, generation, needed, now)
         if entry and not (source.relay or source.inputs):  # step 6: a server makes it
-            entry.quota = source.flow.fill if source.cached else source.flow.served
+            entry.quota = source.flow.fill if source.key else source.flow.served
         return None
 
 
@@ -130,8 +130,8 @@ class _Input:
         source, generation = self.mix.state[0].inputs[self.index], self.mix.interest.segment
         if not _fits(data, source, generation):
             return self.on_nack(Reason.NONE, now)
-        if source.cached:  # step 7
-            self.strategy.tables.cache.fill(source.prefix, generation, data)
+        if source.key:  # step 7
+            self.strategy.tables.cache.fill(source, generation, data)
         if self.mix.open:
             self.strategy.supply(self.mix, self.index, data, now)
         return None

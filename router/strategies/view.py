@@ -5,22 +5,24 @@ These are types for the checker, which refuses any other use. They cost nothing 
 
 from collections.abc import Container, Iterator, Mapping
 from random import Random
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from ndnweave.control.messages import CacheRoute
 from ndnweave.faces.face import Face
 from ndnweave.router.consumer import Consumer
 from ndnweave.router.links.spreading import Spreading
 from ndnweave.router.store.admission import Admission
-from ndnweave.router.store.base import Found, Store
-from ndnweave.router.store.cache import CachedVersion
+from ndnweave.router.store.base import Found, Pending, Store
+from ndnweave.router.store.currency import Currency
 from ndnweave.router.store.metadata import MetadataStore
 from ndnweave.router.store.share import ShareBuffer
-from ndnweave.router.store.tombstones import Tombstones
+from ndnweave.router.store.worker import Job
 from ndnweave.router.tables.fib import Match
 from ndnweave.router.tables.flows import Symbol
 from ndnweave.router.tables.routes import Hops
 from ndnweave.wire.packets import Data, Interest
+
+T = TypeVar("T")
 
 
 class FibView(Protocol):
@@ -28,6 +30,8 @@ class FibView(Protocol):
 
     @property
     def has_controller(self) -> bool: ...
+    @property
+    def awaits_controller(self) -> bool: ...
     def by_name(self, interest: Interest) -> Match: ...
     def by_hints(self, hints: tuple[bytes, ...]) -> Match: ...
     def exact(self, prefix: bytes) -> Face | None: ...
@@ -58,12 +62,11 @@ class RoutesView(Protocol):
 class CacheView(Protocol):
     """The coded cache, less what places and drops rows."""
 
-    @property
-    def versions(self) -> Mapping[bytes, CachedVersion]: ...
+    def call(self, job: Job[T], *, is_lookup: bool = False) -> Pending[T]: ...
     def lookup(self, face: Face, interest: Interest, now: float) -> Found: ...
     def find(self, versioned: bytes, gev: bytes, generation: int, name: bytes) -> Found: ...
     def read(self, row: Symbol, generation: int, name: bytes = b"") -> Found: ...
-    def fill(self, prefix: bytes, generation: int, data: Data) -> None: ...
+    def fill(self, row: Symbol, generation: int, data: Data) -> None: ...
 
 
 class RouterView(Protocol):
@@ -93,7 +96,7 @@ class RouterView(Protocol):
     @property
     def metadata(self) -> MetadataStore: ...
     @property
-    def tombstones(self) -> Tombstones: ...
+    def currency(self) -> Currency: ...
     @property
     def admission(self) -> Admission: ...
     @property

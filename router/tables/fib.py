@@ -55,7 +55,8 @@ class Fib:
         """From the controller: the neighbours for each prefix that is served elsewhere."""
         self.regions: list[bytes] = []
         """Forwarding hints for these names have arrived, once they are here."""
-        self.has_controller = False
+        self.has_controller = self.awaits_controller = False
+        """Whether it has had routes from one; and whether it has a broker, and no routes yet."""
         self.changed = False
         """Since the forwarder last looked."""
 
@@ -91,7 +92,7 @@ class Fib:
 
     def set_remote(self, remote: dict[bytes, list[str]]) -> None:
         if remote != self.remote or not self.has_controller:
-            self.remote, self.has_controller = remote, True
+            self.remote, self.has_controller, self.awaits_controller = remote, True, False
             self.invalidate()
 
     def invalidate(self) -> None:

@@ -6,6 +6,7 @@ from hashlib import sha256
 
 from ndnweave.coding import mds
 from ndnweave.control.flow import Flow, Made
+from ndnweave.router.cache.blocks import key_of
 from ndnweave.wire import names
 
 DRAIN_SECONDS = 5.0
@@ -39,7 +40,8 @@ class Symbol:
     """What it is made from here. With neither `relay` nor `inputs`, a server makes it."""
     coefficients: bytes | None = b""
     """Empty to pass on the one input as it is; None for new random ones each time."""
-    cached: bool = False
+    key: bytes = b""
+    """Of a row that is cached here."""
     row: "Symbol | None" = None
     """The cached row that it is a copy of."""
     for_clients: bool = False
@@ -96,10 +98,10 @@ class FlowEntry:
         return Symbol(prefix, self, inputs=[symbol.row or symbol], row=symbol.row, for_clients=True)
 
     def _from_server(self, gev: str, seed: str, *, cached: bool = False) -> Symbol:
-        if gev:
-            return Symbol(names.of_row(self.versioned, bytes.fromhex(gev)), self, cached=cached)
-        request = names.RANDOM + names.generic(sha256(seed.encode()).digest()[:8])
-        return Symbol(self.versioned + request, self, cached=cached)
+        prefix = self.versioned + names.RANDOM + names.generic(sha256(seed.encode()).digest()[:8])
+        prefix = names.of_row(self.versioned, bytes.fromhex(gev)) if gev else prefix
+        key = key_of(prefix, self.versioned, self.layout.chunks) if cached else b""
+        return Symbol(prefix, self, key=key)
 
     def _make(self, made: Made) -> Symbol:
         symbol = Symbol(self._prefix(made.symbol), self)

@@ -56,6 +56,9 @@ class RouteTable:
         self._to_server: dict[bytes, PrefixRoute] = {}
         self.remote_servers: dict[str, tuple[tuple[bytes, ...], bool]] = {}
         """Each one's prefixes, and whether it can be reached."""
+        self.served: tuple[bytes, ...] = ()
+        self.unserved: tuple[bytes, ...] = ()
+        """The prefixes of those that can be reached, and of the others."""
         self.servers: dict[str, Face] = {}
         """Those at this router."""
         self.lost = LostServers[bytes]()
@@ -82,6 +85,10 @@ class RouteTable:
             component = names.generic(server.encode())
             self._to_server[component] = PrefixRoute(via=to.via, servers=[server])
             self.remote_servers[server] = tuple(map(names.parse_any, to.prefixes)), bool(to.via)
+        self.served, self.unserved = (
+            tuple(p for own, is_up in self.remote_servers.values() if is_up == wanted for p in own)
+            for wanted in (True, False)
+        )
         self.caches, self.orphaned = routing.caches, tuple(map(names.parse_any, routing.orphaned))
         self.empty_servers = {server for server, route in routing.servers.items() if route.is_empty}
         self.in_use, self.unanswered, self.is_cut_off = True, False, routing.cut_off

@@ -26,6 +26,7 @@ from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Demand
 
 from rig.brokers import program
+from rig.faults.disks import symbols_in
 from rig.hosts import hosts
 from rig.processes import accepts, free_port, ndnweave, wait_for
 from rig.scenarios import line
@@ -396,7 +397,8 @@ def test_the_shipped_commands_on_separate_hosts_across_a_partition(out, daemons)
 
         wait_for(lambda: any("active: 1" in message for message in logged("router-edge")))
         arrived(fetch())
-        assert len(list((out / f"{middle}-state/cache").glob("*.row"))) == 8
+        cache = out / f"{middle}-state/cache"
+        wait_for(lambda: len({s[1] for *_, symbols in symbols_in(cache) for s in symbols}) == 8)
         assert (out / "server-origin-state/server/digests.sqlite").exists()
         get = "import sys, urllib.request as r; r.urlretrieve(*sys.argv[1:])"
         where = "http://gateway-edge:8080/file", daemons.folder / "copy"

@@ -10,10 +10,12 @@ from ndnweave.control.messages import Purge
 from ndnweave.controller.state import protection
 from ndnweave.retrieval.download import Fetched
 from ndnweave.retrieval.queries import Absent
+from ndnweave.router.cache.cache import Cache
 from ndnweave.scenario.model import Content
+from ndnweave.wire import names
 
 from rig.faults.accidents import Accidents
-from rig.faults.disks import Holdings
+from rig.faults.disks import Holdings, rot, symbols_in
 from rig.faults.network import ROOMY, FaultyNetwork, Shape
 from rig.faults.promises import Promises
 from rig.memory import MemoryFile
@@ -161,7 +163,7 @@ def test_what_ended_while_a_cache_was_down_never_comes_back(estate, days):
     versions = {(n, estate.promises.written[n][data]) for n, data in estate.origin.files.items()}
     assert estate.held() == versions
     has_expired = days * 86_400 > TOMBSTONE_SECONDS
-    assert {not router.tables.tombstones.stamps for router in network.routers.values()} == {
+    assert {not network.cache(at).tombstones.after(b"", 1) for at in network.routers} == {
         has_expired
     }
 
@@ -170,10 +172,10 @@ def test_what_ended_while_a_cache_was_down_never_comes_back(estate, days):
 def test_torn_rows_are_found_and_healed(estate, keeps_size):
     network, torn = estate.network, estate.holder_of(TEN[0])
     network.kill_server("r0")
-    network.kill_router(torn)
-    for file in (network.disks / torn).glob("*.row"):
-        whole = file.read_bytes()
-        file.write_bytes(whole[:-500] + bytes(500 * keeps_size))
+    network.kill_router(torn, is_clean=True)
+    whole = (file := network.disks / torn / "cache.sqlite").read_bytes()
+    file.write_bytes(whole[:-20_000] + bytes(20_000 * keeps_size))
+    assert len(list(symbols_in(file.parent))) > 0
     network.start_router(torn)
     estate.settle()
     estate.promises.learn()
@@ -183,13 +185,10 @@ def test_torn_rows_are_found_and_healed(estate, keeps_size):
 
 def test_the_slow_check_finds_rot_that_nobody_reads(estate):
     network, rotten = estate.network, estate.holder_of(TEN[0])
-    file = next((network.disks / rotten).glob("*.row"))
-    with file.open("r+b") as opened:
-        opened.seek(-100, 2)
-        opened.write(b"rot")
+    rot(network.disks / rotten)
     estate.settle(40)
     estate.promises.learn()
-    assert network.statuses()[rotten].damaged_symbols == 1
+    assert network.statuses()[rotten].damaged_symbols in (1, 2)
 
 
 def test_a_full_disk_is_reported_and_planned_around_until_it_has_room(estate):
@@ -203,20 +202,22 @@ def test_a_full_disk_is_reported_and_planned_around_until_it_has_room(estate):
     assert not any(full in content.placement for content in network.placement.contents.values())
     network.full.clear()
     estate.settle(20)
-    assert (network.statuses()[full].disk_error, network.routers[full].tables.cache.room) == (
+    assert (network.statuses()[full].disk_error, network.cache(full).room.limit) == (
         None,
         None,
     )
 
 
-def test_metadata_that_could_not_be_written_is_written_later(estate):
+def test_a_fact_that_could_not_be_written_is_written_later(estate):
     network, cache = estate.network, estate.holder_of(TEN[0])
-    folder = network.routers[cache].tables.cache.folder
-    network.full.add(folder.path)
-    assert not folder.save(file := folder.path / "any.json", b"metadata")
+    network.full.add(network.disks / cache)
+    estate.origin.delete(TEN[0])
+    network.clock.run(8)
+    assert network.cache(cache).tombstones.stamp(names.parse(TEN[0]))
     network.full.clear()
     network.clock.run(2)
-    assert file.read_bytes() == b"metadata"
+    network.kill_router(cache)
+    assert Cache(network.database_of(cache)).tombstones.stamp(names.parse(TEN[0]))
 
 
 def test_a_deletion_from_a_healthy_source_reaches_all_caches_at_once(estate):

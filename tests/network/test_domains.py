@@ -10,7 +10,6 @@ from ndnweave.control.domains import DomainPresence, Flows, Market, Members
 from ndnweave.control.messages import Drop, RouterPlan, Routing
 from ndnweave.control.observer import Observer
 from ndnweave.scenario.model import Demand, Link, Router
-from ndnweave.wire.packets import coded_data
 
 from rig.cases import saved
 from rig.memory import MemoryNetwork
@@ -251,9 +250,7 @@ def test_bad_messages_from_another_controller_change_nothing(tmp_path, caplog):
 def test_a_corrupt_row_heals_across_a_border():
     network = MemoryNetwork(in_domains(mesh(2, None, cache=96_000), 3), objective="independent")
     network.round()
-    (holding,) = network.routers["r2"].tables.cache.versions.values()
-    row = next(iter(holding.rows.values()))
-    row.put(0, coded_data(b"", bytes(row.get(0).content[:4]) + bytes(8000), 4))
+    network.spoil("r2", "/d/f0", [0], slice(1))
     network.fetch("r1", "/d/f0")
     network.clock.run(3)
     assert {m.router for m in network.broker.log if isinstance(m, Drop)} == {"r2"}

@@ -4,7 +4,8 @@ import pytest
 
 from ndnweave.controller.state.orphans import Orphans
 from ndnweave.controller.state.tombstones import Tombstones
-from ndnweave.router.store.rows import DiskRow, Row
+from ndnweave.router.cache.records import Row
+from ndnweave.router.cache.scrub import Scrubber
 from ndnweave.server.source import Source
 
 from rig.faults.run import Broken, simulate
@@ -43,7 +44,7 @@ def what_a_server_lacks_is_deleted(patch):
 
 
 def protected_rows_can_be_evicted(patch):
-    patch.setattr(Row, "is_pinned", property(lambda row: row.is_planned))
+    patch.setattr(Row, "is_kept", property(lambda row: row.is_planned))
 
 
 def there_are_no_tombstones(patch):
@@ -51,9 +52,7 @@ def there_are_no_tombstones(patch):
 
 
 def rows_are_not_checked(patch):
-    load = DiskRow.load
-    patch.setattr(DiskRow, "load", lambda self, marks, length: load(self, marks, 1 << 40))
-    patch.setattr(DiskRow, "check", lambda self, damaged: iter(()))
+    patch.setattr(Scrubber, "_check", lambda self, version: iter([1 << 20]))
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,8 @@ import pytest
 from ndnweave.control.messages import Drop
 from ndnweave.scenario.model import Content, Demand
 from ndnweave.testbed.experiments.traffic import Traffic
-from ndnweave.wire import names
-from ndnweave.wire.packets import coded_data
 
+from rig.faults.disks import symbols_in
 from rig.memory import MemoryFile, MemoryNetwork
 from rig.rounds import rounds
 from rig.scenarios import line, random_scenario
@@ -30,10 +29,6 @@ def from_origin(network, action):
 
 def fetch_all(network, numbers, router="edge"):
     return from_origin(network, lambda: [network.fetch(router, f"/f{n}") for n in numbers])
-
-
-def base_of(network, name):
-    return names.versioned(names.parse(name), network.files[name].manifest.version)
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
@@ -116,7 +111,8 @@ def test_a_scan_flushes_nothing_and_capacity_holds(tmp_path, on_disk):
     fetch_all(network, range(40, 340))
     assert fetch_all(network, range(40)) == 0
     assert network.statuses()["edge"].cached_bytes == 100_000
-    assert not on_disk or len([*(tmp_path / "edge").glob("*.row")]) == 100
+    network.clock.run(0.3)
+    assert not on_disk or sum(len(held[-1]) for held in symbols_in(tmp_path / "edge")) == 100
 
 
 def test_a_file_larger_than_the_cache_is_cached_in_part():
@@ -148,6 +144,7 @@ def test_a_plan_adopts_part_of_a_copy():
 def test_unplanned_rows_outlive_a_restart(tmp_path):
     network = MemoryNetwork(files(3, 200_000, {"edge": 10**6}), disks=tmp_path)
     fetch_all(network, range(3))
+    network.clock.run(0.2)
     network.kill_router("edge")
     network.start_router("edge")
     network.until_ready()
@@ -167,10 +164,7 @@ def test_versions_never_mix_and_a_withdrawn_one_goes():
 def test_a_corrupt_unplanned_symbol_heals():
     network = MemoryNetwork(files(1, 256_000, {"hub": 10**6}, ("edge", "hub", "origin")))
     network.fetch("edge", "/f0")
-    holding = network.routers["hub"].tables.cache.versions[base_of(network, "/f0")]
-    row = holding.by_slot[3][0]
-    good = row.get(1).content
-    row.put(1, coded_data(b"", bytes(good[:-1]) + bytes([good[-1] ^ 1]), 16))
+    network.spoil("hub", "/f0", [1], slice(3, 4))
     assert network.fetch("edge", "/f0").outcome.repairs == 16
     network.clock.run(2)
     drops = [(m.router, m.generations) for m in network.broker.log if isinstance(m, Drop)]

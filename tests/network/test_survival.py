@@ -1,7 +1,7 @@
 """Contents outlive their servers, and caches."""
 
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 from random import Random
 
 import networkx as nx
@@ -13,7 +13,6 @@ from ndnweave.control.legacy import Catalogue
 from ndnweave.control.messages import CorruptionReport, Drop
 from ndnweave.testbed.experiments.traffic import Traffic
 from ndnweave.wire import listing, names
-from ndnweave.wire.packets import coded_data
 
 from rig.memory import MemoryFile, MemoryNetwork
 from rig.scenarios import line
@@ -31,18 +30,8 @@ def failure(network, router, name=FILE, timeout=3):
     return str(client.outcome)
 
 
-def rows_at(network, router, name=FILE):
-    base = names.versioned(names.parse(name), network.files[name].manifest.version)
-    version = network.routers[router].tables.cache.versions.get(base)
-    return [row for row in version.rows.values() if row.is_whole] if version else []
-
-
-def spoil(network, router, generations=range(6)):
-    for row in rows_at(network, router):
-        for generation in generations:
-            good = row.get(generation)
-            wrong = bytes(good.content[:-1]) + bytes([good.content[-1] ^ 1])
-            row.put(generation, coded_data(b"", wrong, good.chunks))
+def spoil(network, router):
+    network.spoil(router, FILE, range(6))
 
 
 def dropped_at(network):
@@ -200,17 +189,19 @@ def test_rows_move_where_only_that_leaves_room_to_protect_all():
 
 def test_healing_stores_no_wrong_row():
     network = protected(mesh(8, cache=100_000, told=False))
-    holders = [router for router in network.routers if rows_at(network, router)]
+    holders = list(network.cached())
     kill_servers(network)
     spoil(network, holders[0])
     network.kill_router(holders[1])
     until_protected(network)
     network.clock.run(5)
     file = network.files[FILE]
-    for row in (row for router in network.routers for row in rows_at(network, router)):
-        for generation in range(6):
-            symbol = row.get(generation).content
-            assert symbol == encode(bytes(symbol[:4]), split(file.read(generation), 4))
+    versioned = names.versioned(names.parse(FILE), file.manifest.version)
+    for router, generation in product(network.cached(), range(6)):
+        held = network.cache(router).rows.read(versioned, generation).symbols
+        symbols = [bytes(data.content) for data in held.values()]
+        assert symbols
+        assert symbols == [encode(s[:4], split(file.read(generation), 4)) for s in symbols]
 
 
 @pytest.mark.parametrize("protect", [1, None])
@@ -219,6 +210,8 @@ def test_the_whole_network_restarts_from_disk_with_no_server(tmp_path, protect):
     network = protected(scenario, disks=tmp_path)
     network.round()
     network.clock.run(1)
+    for router in scenario.routers:
+        network.kill_router(router.name)
     network = MemoryNetwork(scenario, disks=tmp_path, start=False, objective="independent")
     network.start_controller()
     for router in scenario.routers:

@@ -16,7 +16,7 @@ from ndnweave.trust.anchor import load_anchor
 from ndnweave.trust.keys import Key
 from ndnweave.wire import names
 from ndnweave.wire.decoding import decode
-from ndnweave.wire.packets import Data, coded_data, make_data, make_interest
+from ndnweave.wire.packets import Data, make_data, make_interest
 from ndnweave.wire.tlv import element, header
 
 from rig.memory import MemoryFile, MemoryNetwork
@@ -149,12 +149,7 @@ def test_unusable_keys_and_certificates_are_named(folder, tmp_path):
 def test_a_corrupt_cache_spoils_no_fetch_and_heals(name, cache, cost, coding):
     network = MemoryNetwork(shrunk(name), coding=coding)
     network.round()
-    tables = network.routers[cache].tables
-    (row,) = tables.flows.active[0].rows
-    for generation in (1, 4, 9):
-        good = tables.cache.read(row, generation).content
-        wrong = coded_data(b"", bytes(good[:-1]) + bytes([good[-1] ^ 1]), 2)
-        tables.cache.fill(row.prefix, generation, wrong)
+    network.spoil(cache, network.scenario.contents[0].name, (1, 4, 9))
     assert network.round() > 1.1 * cost * 0.08
     network.clock.run(6)
     drops = [message for message in network.broker.log if isinstance(message, Drop)]

@@ -16,6 +16,7 @@ from ndnweave.server.publication import Identity
 from ndnweave.server.state import ServerState
 
 from rig import peers, release
+from rig.faults.disks import symbols_in
 from rig.processes import NDNWEAVE, free_port, wait_for
 from rig.scenarios import line
 
@@ -72,12 +73,16 @@ class Network:
     def start_server(self, *flags):
         return self._start("server", *self._serving, *flags)
 
-    def start_edge(self):
+    def start_edge(self, is_planned=True):
         cache = self.folder / "cache"
         self.router = self._start(
             "edge", "router", "--name=edge", "--listen", self.edge, "--cache-dir", cache
         )
-        wait_for(lambda: re.search("active: [12]", self.router.log.read_text()))
+        wait_for(
+            lambda: re.search(
+                "active: [12]" if is_planned else "broker", self.router.log.read_text()
+            )
+        )
 
     def fetch(self, name):
         trust = self.folder / "lab.cert"
@@ -126,9 +131,13 @@ def test_a_released_routers_cache_folder_opens_whole(daemons, released):
     network.fill_cache()
     network.router.terminate()
     assert network.router.wait() == 0
+    network.server.terminate()
     network.program["edge"] = NDNWEAVE
-    network.start_edge()
-    wait_for(lambda: network.status()["cached"] == {"/file": CHUNKS})
+    network.start_edge(is_planned=False)
+    wait_for(lambda: network.status().get("cached") == {"/file": CHUNKS})
+    assert not list(network.folder.glob("cache/*.row"))
+    network.start_server()
+    wait_for(lambda: "active: 1" in network.router.log.read_text())
     network.fetch("file")
     fills = [flow for flow in network.status()["flows"]["/file"] if flow["purpose"] == "fill"]
     assert [(fill["allowed"], fill["obtained"]) for fill in fills] == [(CHUNKS, 0)]
@@ -139,7 +148,10 @@ def test_what_release_0_2_protects_is_served_without_its_server(daemons, install
     """The cache folder has rows, signed metadata and a listing. Each must open, to serve this."""
     network = Network(daemons, installed("0.2"), old, protect=0)
     wait_for(lambda: network.status().get("cached", {}).get("/file") == CHUNKS)
-    wait_for(lambda: len(list(network.folder.glob("cache/*.description"))) >= 2)
+    cache = network.folder / "cache"
+    wait_for(
+        lambda: len([*cache.glob("*.description")] if "edge" in old else [*symbols_in(cache)]) >= 3
+    )
     for process in (network.server, network.router):
         process.terminate()
         assert process.wait() == 0

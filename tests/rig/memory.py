@@ -3,6 +3,7 @@
 import io
 from collections import Counter
 from concurrent.futures import Future
+from functools import partial
 from random import Random
 from zlib import crc32
 
@@ -19,14 +20,16 @@ from ndnweave.retrieval.download import Fetched, download
 from ndnweave.retrieval.fetcher import Fetcher
 from ndnweave.retrieval.manifests import Manifests
 from ndnweave.retrieval.task import FetchOptions, PathState
+from ndnweave.router.cache.database import Database
 from ndnweave.router.node import Router, ToNeighbour
-from ndnweave.router.store.folder import CacheFolder
+from ndnweave.router.store.worker import run
 from ndnweave.server.node import Server
 from ndnweave.server.tree import News
 from ndnweave.testbed.experiments.traffic import Traffic, cost_of
 from ndnweave.testbed.processes.network import conditions_at
 from ndnweave.wire import names
 from ndnweave.wire.manifest import Manifest
+from ndnweave.wire.packets import coded_data
 
 from rig.clock import Clock
 from rig.wires import MemoryBroker, Weather, join
@@ -44,26 +47,36 @@ class MemoryFile:
         return self.data[generation * self.layout.stride : (generation + 1) * self.layout.stride]
 
 
-class UnsyncedFolder(CacheFolder):
+class UnsyncedDatabase(Database):
     """Simulated power cuts tear files by themselves, so a real sync would only take time."""
 
-    def sync(self, descriptor):
-        pass
+    SYNCHRONOUS = "OFF"
+
+
+def kill(cache):
+    """Leave its files as they are now, as SIGKILL does."""
+    files = {file: file.read_bytes() for file in cache.database.folder.glob("cache.sqlite*")}
+    cache.database.close()
+    for file, content in files.items():
+        file.write_bytes(content)
 
 
 class Client:
-    def __init__(self, network, router, name, timeout, is_trusted, manifest):
+    def __init__(self, network, router, name, timeout, is_trusted, manifest, generations, may_hit):
         self.output = io.BytesIO()
         self.longest_stall = 0.0
         self._clock, self._last = network.clock, network.clock.now
-        sink = FileSink(self.output, self._on_progress, rewind=True)
+        self.sink = sink = FileSink(self.output, self._on_progress, rewind=True)
+        self.generations = generations
+        if generations:
+            sink.start = lambda manifest: generations
         self.name, self.face, self.outcome = name, None, None
         self.fetcher, manifests = Fetcher(network.rng, self._clock.wake_at), Manifests(is_trusted)
         if manifest:
             manifests.put(names.versioned(names.parse(name), manifest.version), manifest)
         options = FetchOptions(PathState(), timeout)
-        steps = download(self.fetcher, manifests, options, names.parse(name), sink)
-        self.fetcher.start(steps, self._clock.now, self._on_outcome)
+        steps = download(self.fetcher, manifests, options, names.parse(name), sink, may_hit=may_hit)
+        self.start = lambda: self.fetcher.start(steps, self._clock.now, self._on_outcome)
 
     def _on_outcome(self, outcome):
         self.outcome = outcome
@@ -75,7 +88,7 @@ class Client:
 
 
 class MemoryNetwork:
-    Broker = MemoryBroker
+    Broker, disk_seconds = MemoryBroker, 0.0002
 
     def __init__(self, scenario, seed=0, start=True, sign=None, disks=None, **settings):
         self.scenario, self.settings = scenario, Settings(**settings)
@@ -96,14 +109,17 @@ class MemoryNetwork:
         self.clock.every(0.1, self._tick)
         self.clock.every(0.02, self._tick_controllers)
         if start:
-            self.start_controller()
-            for router in scenario.routers:
-                self.start_router(router.name)
-            for router in dict.fromkeys(s for c in scenario.contents for s in c.servers):
-                self.start_server(router)
-            self.until_ready()
+            self.start()
 
     # Daemons.
+
+    def start(self):
+        self.start_controller()
+        for router in self.scenario.routers:
+            self.start_router(router.name)
+        for router in dict.fromkeys(s for c in self.scenario.contents for s in c.servers):
+            self.start_server(router)
+        self.until_ready()
 
     def start_controller(self, domain=None):
         """With domains and none named, one for each."""
@@ -135,15 +151,21 @@ class MemoryNetwork:
             self._timed(controller, lambda controller=controller: controller.tick(now))
 
     def start_router(self, name):
-        self.routers[name] = Router(name, self.rng)
-        self.routers[name].agent.uri = "tcp://127.0.0.1:1"
-        self.routers[name].agent.deferred.call_soon = lambda step: self.clock.after(0, step)
+        router = self.routers[name] = Router(name, self.rng)
+        router.agent.uri = "tcp://127.0.0.1:1"
+        router.defer_by(lambda step: self.clock.after(0, step))
         if self.disks:
             (self.disks / name).mkdir(exist_ok=True)
-            self.routers[name].keep_in(self.folder_of(name))
+            router.keep_in(self.database_of(name))
+            router.tables.cache.worker.submit = partial(self._in_thread, router)
 
-    def folder_of(self, name):
-        return UnsyncedFolder(self.disks / name)
+    def database_of(self, name):
+        return UnsyncedDatabase(self.disks / name)
+
+    def _in_thread(self, router, job):
+        """It runs at once, and the router hears of it a little later."""
+        outcomes = [run(router.tables.cache.cache, job)]
+        self.clock.after(self.disk_seconds, lambda: router.on_outcomes(outcomes, self.clock.now))
 
     def start_server(self, router, hosted=None):
         self.servers[router] = Server(f"at-{router}", [b""], self.rng, sign=self.sign)
@@ -190,8 +212,13 @@ class MemoryNetwork:
 
         return thaw
 
-    def kill_router(self, name):
+    def kill_router(self, name, is_clean=False):
         router = self.routers.pop(name)
+        if self.disks:
+            store = router.tables.cache
+            store.flush()
+            store.cache.close() if is_clean else kill(store.cache)
+            store.worker.submit = lambda job: None
         self.broker.drop(router.agent)
         for face in list(router.tables.faces):
             face.close()
@@ -237,8 +264,17 @@ class MemoryNetwork:
 
     # Clients.
 
-    def begin(self, router, name, timeout=10.0, is_trusted=None, manifest=None):
-        client = Client(self, router, name, timeout, is_trusted, manifest)
+    def begin(
+        self,
+        router,
+        name,
+        timeout=10.0,
+        is_trusted=None,
+        manifest=None,
+        generations=None,
+        may_hit=False,
+    ):
+        client = Client(self, router, name, timeout, is_trusted, manifest, generations, may_hit)
 
         def tick(now):
             if router in self.routers and not (client.face and client.face.up):
@@ -247,6 +283,7 @@ class MemoryNetwork:
             client.fetcher.tick(now)
 
         tick(self.clock.now)
+        client.start()
         self.clock.every(0.05, tick, lambda: client.outcome is None)
         return client
 
@@ -255,7 +292,10 @@ class MemoryNetwork:
         for client in clients:
             self.clock.until(lambda client=client: client.outcome, limit)
             assert isinstance(client.outcome, Fetched), client.outcome
-            assert client.output.getvalue() == self.files[client.name].data
+            file, part = self.files[client.name], client.generations
+            assert client.output.getvalue() == (
+                b"".join(map(file.read, part)) if part else file.data
+            )
         return clients
 
     def fetch(self, router, name):
@@ -310,7 +350,32 @@ class MemoryNetwork:
         raise AssertionError("the network is not ready after a minute")
 
     def statuses(self):
-        return {n: r.agent.status() for n, r in self.routers.items()}
+        return {name: self.status(name) for name in self.routers}
+
+    def status(self, name):
+        return self.routers[name].agent.status("", self.cache(name).inventory.whole_rows())
+
+    def cache(self, name):
+        """With all that its router has been given."""
+        self.routers[name].tables.cache.flush()
+        return self.routers[name].tables.cache.cache
+
+    def spoil(self, router, name, generations, rows=slice(None)):
+        """Some of its rows get a wrong byte, and a right checksum."""
+        store, version = self.routers[router].tables.cache, self.files[name].manifest.version
+        versioned = names.versioned(names.parse(name), version)
+        for generation in generations:
+            held = self.cache(router).rows.read(versioned, generation).symbols
+            wrong = {
+                key: coded_data(
+                    b"", bytes(good.content[:-1]) + bytes([good.content[-1] ^ 1]), good.chunks
+                )
+                for key, good in sorted(held.items())[rows]
+            }
+            if wrong:
+                store.cache.rows.put(store.cache.index.version(versioned), generation, wrong)
+        store.cache.rows.revision += 1
+        store.call(lambda cache: None)
 
     def cached(self):
         return {name: status.cached for name, status in self.statuses().items() if status.cached}

@@ -81,7 +81,8 @@ def _status(pid):
 
 def _serve():
     gc.disable()
-    for module in import_module("ndnweave.cli")._COMMANDS.values():
+    for command in import_module("ndnweave.cli")._COMMANDS.values():
+        module = command.partition(":")[0]
         import_module(f"ndnweave.{module}")
     for kind in import_module("ndnweave.control.fields").KINDS:
         kind.model_rebuild()

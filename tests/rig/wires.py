@@ -7,7 +7,7 @@ from random import Random
 from ndnweave.control.endpoint import is_subscribed
 from ndnweave.control.fields import matches
 from ndnweave.faces.face import Face, LinkService, Transport
-from ndnweave.wire import names
+from ndnweave.wire import local, names
 from ndnweave.wire.decoding import decode, decode_data, scan
 from ndnweave.wire.packets import MAX_PACKET, Data, Interest
 
@@ -57,6 +57,20 @@ class MemoryTransport(Transport):
             delay = weather.delay + weather.jitter * weather.rng.random()
             self.clock.after(delay, lambda: self._arrive(face.peer, wire))
         return True
+
+    @property
+    def carries_frames(self):
+        return not self.is_lossy
+
+    def send_frame(self, parts):
+        def arrive():
+            if peer.up:
+                assert peer.transport.takes_frames
+                peer.on_received([data], self.clock.now)
+
+        peer, data = self.face.peer, local.unframed(b"".join(parts))
+        self.clock.after(self.weather.delay, arrive)
+        return self.face.up
 
     def _arrive(self, face, wire):
         if face.up:

@@ -73,7 +73,8 @@ class Bench:
         self.router.tick(self.now)
 
     def status(self):
-        return self.router.agent.status()
+        store = self.router.tables.cache
+        return self.router.agent.status("", store.call(lambda c: c.inventory.whole_rows()).value)
 
     def quotas(self):
         return {q.face: (q.allowed, q.pending, q.obtained) for q in self.status().flows["/f"]}

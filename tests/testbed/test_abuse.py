@@ -15,13 +15,12 @@ from ndnweave.coding.codec import encode, split
 from ndnweave.control.observer import observing
 from ndnweave.control.url import BrokerUrl
 from ndnweave.router.node import Router
-from ndnweave.router.store.folder import CacheFolder
-from ndnweave.router.store.rows import rows_in
 from ndnweave.router.tables.faces import MAX_BACKLOG, MAX_FACES
 from ndnweave.router.tables.pit import MAX_LOAD, MAX_LOAD_OF_APPLICATION
 from ndnweave.wire import names
 from ndnweave.wire.packets import make_interest
 
+from rig.faults.disks import symbols_in
 from rig.processes import free_port, ndnweave, peak_memory, wait_for
 from rig.scenarios import line
 from rig.wires import Probe, feed
@@ -168,6 +167,7 @@ async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
         assert router.poll() is None, router.log.read_text()
         return router
 
+    checked = 0
     for kill in range(1, 51):
         router = await start()
 
@@ -179,19 +179,13 @@ async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
 
         with pytest.raises(Failure, match="killed"):
             await fetch("/file", io.BytesIO(), router=edge, timeout=60, progress=progress)
-        checked = 0
-        for row in list(rows_in(stored := CacheFolder(tmp_path / "cache"))):
-            gev = names.request_of(row.prefix).argument
-            for generation in range(row.layout.generations):
-                if data := row.get(generation):
-                    checked += 1
-                    assert data.content == encode(
-                        gev, split(plain[generation * 32_000 :][:32_000], chunks)
-                    )
-                    if generation * 32_000 > (kill - 1) * size // 200:
-                        row.drop(generation)  # so that the next run has writing to do here
-        stored.close(is_clean=False)
-        assert checked
+        for *_, symbols in symbols_in(tmp_path / "cache"):
+            for generation, gev, payload in symbols:
+                checked += 1
+                sources = split(plain[generation * 32_000 :][:32_000], chunks)
+                assert gev + payload == encode(gev, sources)
+        assert "damaged" not in router.log.read_text()
+    assert checked > 1000
 
     async def whole_fetch():
         fetched = await fetch("/file", output := io.BytesIO(), router=edge, timeout=60)

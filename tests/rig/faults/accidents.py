@@ -3,6 +3,7 @@
 import shutil
 
 from ndnweave.control.messages import Purge
+from ndnweave.control.orders import Order
 
 from rig.faults.disks import tear
 from rig.faults.network import ROOMY
@@ -25,6 +26,7 @@ WEIGHTS = {
     "kill_controller": 2,
     "start_standby": 1,
     "purge": 1,
+    "order": 2,
     "crash_broker": 1,
     "drop_connection": 1,
     "trouble_connection": 2,
@@ -78,7 +80,7 @@ class Accidents:
 
     def read(self):
         router, name = self._pick(self.network.routers), self._pick(self.promises.written)
-        return router and self.promises.read(router, name) and f"{name} at {router}"
+        return router and self.promises.read(router, name, in_storm=True) and f"{name} at {router}"
 
     def names_at(self, origin):
         folders = "", "", "in/"
@@ -198,6 +200,18 @@ class Accidents:
                 origin.ever_deleted.add(name)
             self.network.broker.publish(Purge(name=name, token=str(self.rng.random())))
         return self.network.broker.up and name
+
+    def order(self):
+        """None of them may harm protected content."""
+        rng, broker = self.rng, self.network.broker
+        action = rng.choice(("pin", "pin", "unpin", "prefetch", "purge", "cached"))
+        name, at = (
+            rng.choice(("/", "/d", "/d/in", *self.promises.written)),
+            self._pick(self.network.caches),
+        )
+        if broker.up:
+            broker.publish(Order(token=str(rng.random()), action=action, name=name, router=at))
+        return broker.up and f"{action} {name} at {at}"
 
     def crash_broker(self):
         self.network.broker.crash()

@@ -1,30 +1,42 @@
 """Caches' disks: how they fail, and what is really on them, read with no code of the router's."""
 
-import errno
 import os
+import re
+import shutil
+import sqlite3
 import struct
-import zlib
+import tempfile
 from collections import defaultdict
+from contextlib import closing, suppress
 from itertools import combinations
+from pathlib import Path
+
+from xxhash import xxh3_64_digest
 
 from ndnweave.wire import names
 
-from rig.memory import UnsyncedFolder
+from rig.memory import UnsyncedDatabase
 
-_SYMBOL = 8_000
+_SYMBOL, _EXTENT = 8_000, 32
 
 
-class Disk(UnsyncedFolder):
-    """While its path is in `full`, no file there can grow."""
+class Disk(UnsyncedDatabase):
+    """While its folder is in `full`, it has no free bytes and every other commit fails."""
 
-    def __init__(self, path, full):
-        self._full = full
-        super().__init__(path)
+    def __init__(self, folder, full):
+        self._full, self._commits = full, 0
+        super().__init__(folder)
 
-    def _put(self, descriptor, data, at):
-        if self.path in self._full and at + len(data) > os.fstat(descriptor).st_size:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        super()._put(descriptor, data, at)
+    def free_bytes(self):
+        return 0 if self.folder in self._full else 1 << 30
+
+    def commit(self):
+        self._commits += 1
+        if self.folder in self._full and self._commits % 2 and not self._is_failing:
+            error = sqlite3.OperationalError("database or disk is full")
+            error.sqlite_errorcode = sqlite3.SQLITE_FULL
+            raise error
+        return super().commit()
 
 
 def tear(folder, rng):
@@ -38,19 +50,90 @@ def tear(folder, rng):
                 os.truncate(file, size)
 
 
+def rot(folder):
+    """One byte of one symbol, in a cache that has been idle for long enough to empty its log."""
+    payload = next(payload for *_, symbols in symbols_in(folder) for *_, payload in symbols)
+    whole = (file := folder / "cache.sqlite").read_bytes()
+    parts = (payload[start : start + 50] for start in (0, 100))  # one may span two pages
+    with file.open("r+b") as opened:
+        for found in re.finditer(b"|".join(map(re.escape, parts)), whole):  # and in free pages
+            opened.seek(found.start())
+            opened.write(bytes([found[0][0] ^ 1]))
+
+
+def symbols_in(folder):
+    """By the format in docs/cache-format.md, from a copy. For each version that is sound: its
+    name, size and m, whether its metadata is, and each symbol as a generation, a GEV and bytes."""
+    memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+    with tempfile.TemporaryDirectory(dir=memory) as home:
+        for file in folder.glob("cache.sqlite*"):
+            shutil.copy(file, home)
+        with closing(sqlite3.connect(Path(home) / "cache.sqlite")) as connection:
+
+            def rows(query, *arguments):
+                with suppress(sqlite3.Error, UnicodeError):
+                    yield from connection.execute(query, arguments)
+
+            for setting in (
+                "locking_mode = EXCLUSIVE",
+                "synchronous = OFF",
+                "writable_schema = ON",
+            ):
+                list(rows(f"PRAGMA {setting}"))
+            for number, name, record in rows("SELECT id, name, record FROM versions"):
+                if name and record and _is_sealed(record + name, number):
+                    size, chunks = struct.unpack_from("!QB", record, 8)
+                    packets = rows("SELECT packets FROM metadata WHERE id = ?", number)
+                    is_described = any(_is_sealed(each, number) for (each,) in packets)
+                    yield name, size, chunks, is_described, list(_symbols(rows, number, chunks))
+
+
+def _symbols(rows, version, chunks):
+    for number, record in rows("SELECT number, record FROM extents WHERE version = ?", version):
+        if _is_sealed(record, version << 24 | number):
+            blocks = struct.unpack_from(f"!{record[9]}Q", record, 51)
+            masks = dict(_keyed(record[51 + 8 * len(blocks) :], 4))
+            for at, block in enumerate(blocks):
+                for (data,) in rows("SELECT data FROM symbols WHERE id = ?", block):
+                    for key, gev, payload in (
+                        _block(data, chunks) if _is_sealed(data, block) else ()
+                    ):
+                        if int.from_bytes(masks.get(key, b"")) >> at & 1:
+                            yield number * _EXTENT + at, gev, payload
+
+
+def _block(data, chunks):
+    start = 12 + int.from_bytes(data[8:12])
+    directory = list(_keyed(data[12:start], chunks))
+    size = (len(data) - start) // len(directory)
+    return [(*each, data[start + at * size :][:size]) for at, each in enumerate(directory)]
+
+
+def _keyed(joined, width):
+    while joined:
+        end = 1 + joined[0]
+        yield joined[1:end], joined[end : end + width]
+        joined = joined[end + width :]
+
+
+def _is_sealed(value, seed):
+    return isinstance(value, bytes) and value[:8] == xxh3_64_digest(value[8:], seed)
+
+
 class Holdings:
-    """What some caches' files can restore, by the formats in docs/operations.md."""
+    """What some caches' files can restore."""
 
     def __init__(self, folders):
         self._symbols = defaultdict(lambda: defaultdict(set))
         """By versioned name and generation: the caches, each with a row's GEV."""
-        self._shapes, self._descriptions = {}, defaultdict(list)
+        self._shapes, self._described = {}, defaultdict(set)
         self._caches = [folder.name for folder in folders]
         for folder in folders:
-            for file in folder.glob("*.row"):
-                self._read_row(folder.name, file.read_bytes())
-            for whole in (file.read_bytes() for file in folder.glob("*.description")):
-                self._descriptions[folder.name] += [whole] * _is_sealed(whole)
+            for versioned, size, chunks, is_described, symbols in symbols_in(folder):
+                self._described[versioned] |= {folder.name} if is_described else set()
+                for generation, gev, _ in symbols:
+                    self._shapes[versioned] = chunks, -(-size // (chunks * _SYMBOL))
+                    self._symbols[versioned][generation].add((folder.name, gev))
 
     def survives(self, name, version, losses=0):
         """Whether it can be restored after any so many of these caches are lost."""
@@ -58,10 +141,7 @@ class Holdings:
         if versioned not in self._shapes:
             return False
         chunks, generations = self._shapes[versioned]
-        described = {
-            at for at, each in self._descriptions.items() if any(versioned in d for d in each)
-        }
-        return len(described) > losses and all(
+        return len(self._described[versioned]) > losses and all(
             len({gev for at, gev in self._symbols[versioned][g] if at not in lost}) >= chunks
             for lost in combinations(self._caches, losses)
             for g in range(generations)
@@ -70,21 +150,3 @@ class Holdings:
     def versions(self):
         requests = (names.request_of(versioned) for versioned in self._shapes)
         return {(names.uri(request.content), request.version) for request in requests}
-
-    def _read_row(self, cache, whole):
-        if len(whole) < 1024 or not _is_sealed(whole[:1024]):
-            return
-        _, _, size, chunks, length = struct.unpack_from("!8sHQHH", whole)
-        prefix, generations = whole[22 : 22 + length], -(-size // (chunks * _SYMBOL))
-        versioned = names.request_of(prefix).versioned
-        self._shapes[versioned] = chunks, generations
-        for generation, mark in enumerate(whole[1024 : 1024 + generations]):
-            at = 1024 + generations + generation * (4 + chunks + _SYMBOL)
-            symbol = whole[at + 4 : at + 4 + chunks + _SYMBOL]
-            seal = zlib.crc32(symbol, zlib.crc32(prefix + generation.to_bytes(8)))
-            if mark == 1 and whole[at : at + 4] == seal.to_bytes(4):
-                self._symbols[versioned][generation].add((cache, symbol[:chunks]))
-
-
-def _is_sealed(whole):
-    return len(whole) > 4 and whole[-4:] == zlib.crc32(whole[:-4]).to_bytes(4)

@@ -107,24 +107,12 @@ class FaultyNetwork(MemoryNetwork):
     def controller_of(self, domain):
         return next((c for c in self.controllers if c._domain == domain), None)
 
-    def folder_of(self, name):
+    def database_of(self, name):
         return Disk(self.disks / name, self.full)
 
     def start_router(self, name):
         super().start_router(name)
         self.routers[name].directory.on_start(self.clock.now, has_broker=True)
-
-    def kill_router(self, name, is_clean=False):
-        """Its files stay as they are, whatever its dead state machine still does."""
-        router = self.routers[name]
-        if is_clean:
-            router.scrubber.on_stop()
-        super().kill_router(name)
-        folder = router.tables.cache.folder
-        while folder._open:
-            folder._open.popitem()
-        folder.write = folder.save = folder.remove = lambda *arguments: False
-        folder.descriptor = lambda file: -1
 
     def start_server(self, router):
         self.servers[router] = self.origins[router].start()

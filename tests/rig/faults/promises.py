@@ -13,6 +13,8 @@ from rig.memory import MemoryFile
 
 _IN_FLIGHT = 1.0
 """Seconds for which a server's answer may be under way."""
+_UNHEARD = 18.0
+"""And for which a router may serve local hits while a server's messages are lost or late."""
 
 
 @dataclass
@@ -68,7 +70,7 @@ class Promises:
         for name, promise in self.protected.items():
             assert held.survives(name, promise.version), f"{name} is lost, though protected"
 
-    def read(self, router, name):
+    def read(self, router, name, in_storm=False):
         """Its outcome is checked when it has one."""
         network, began, promise = self.network, self.network.clock.now, self.protected.get(name)
 
@@ -80,7 +82,9 @@ class Promises:
             if isinstance(outcome, Fetched):
                 assert self.written[name].get(got) == outcome.version, f"{name}: wrong bytes"
                 until = max(o.last_published.get((name, got), 0) for o in network.origins.values())
-                is_current = until >= began - _IN_FLIGHT
+                is_current = until >= began - (
+                    _UNHEARD if client.is_hit and in_storm else _IN_FLIGHT
+                )
                 assert is_current or outcome.last_known, f"an old {name} was served as current"
             elif promise and promise is self.protected.get(name) and self._is_within(promise):
                 assert not isinstance(outcome, Absent), f"{name} is said not to exist, at {router}"
@@ -138,6 +142,19 @@ class Promises:
         for (name, data), knowers in self.ended.items():
             is_held = (name, self.written[name][data]) in held.versions()
             assert not (knowers and is_held), f"a cache still holds an ended version of {name}"
+
+    def unpinned(self):
+        """What lies under a cache's pins, and is not whole on its disk."""
+        for cache in self.network.caches:
+            held, pins = (
+                self._holdings([cache]),
+                self.network.routers[cache].agent.desk.pinning.pins,
+            )
+            for origin in self.network.origins.values():
+                for name, data in origin.files.items() if pins else ():
+                    is_pinned = names.parse(name).startswith(tuple(pins))
+                    if is_pinned and not held.survives(name, self.written[name][data]):
+                        yield f"{cache} lacks the pinned {name}"
 
     def _learn_ends(self, origin, caches):
         tombstones = map(names.uri, origin.server.responder.tombstones)

@@ -25,10 +25,15 @@ class Read(Reader):
         )
         self.name, self.output, self.outcome = name, io.BytesIO(), None
         self._network, self._router, self._on_end, self._face = network, router, on_end, None
+        self._sink = FileSink(self.output, lambda written, size: None, rewind=True)
         self._tick(network.clock.now)
         network.clock.every(0.05, self._tick, lambda: self.outcome is None)
         self._coroutine = self._read(names.parse(name))
         self._advance(None)
+
+    @property
+    def is_hit(self):
+        return self._sink.is_current
 
     @types.coroutine
     def run(self, steps):
@@ -38,8 +43,7 @@ class Read(Reader):
 
     async def _read(self, content):
         try:
-            sink = FileSink(self.output, lambda written, size: None, rewind=True)
-            return await self.fetch(content, sink, patience=0)
+            return await self.fetch(content, self._sink, patience=0, may_hit=True)
         except Absent as error:
             return await explain(self, content, error)
 

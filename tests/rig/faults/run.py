@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from itertools import chain
 from pathlib import Path
 from random import Random
 from unittest.mock import patch
@@ -47,7 +48,7 @@ class Run:
         self._tell("all is repaired")
         self._settle(self._unpublished)
         self._purge()
-        self._settle(self._unprotected)
+        self._settle(lambda: chain(self._unprotected(), promises.unpinned()))
         promises.learn()
         promises.check_end()
         promises.check_reads(self.rng.choice(self.network.names))

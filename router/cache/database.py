@@ -1,0 +1,249 @@
+"""The cache's SQLite database: its tables, its transactions, and how its disk is.
+
+docs/cache-format.md has the format, and why it is SQLite.
+"""
+
+import errno
+import json
+import logging
+import os
+import shutil
+import sqlite3
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from xxhash import xxh3_64_digest
+
+from ndnweave.errors import BadInput
+
+FORMAT, FILE = 2, "cache.sqlite"
+_PAGE_BYTES = 8192
+"""Larger pages move symbols faster, and make a small cache's log larger than the cache."""
+_LOG_BYTES, _LOG_SHARE = (64 << 10, 16 << 20), 1 / 40
+"""The write-ahead log's limit, and its share of the capacity. Each checkpoint syncs twice."""
+_PAGE_CACHE_KIB = 1_000
+"""Symbols pass through it, which is fastest while it fits the processor's cache."""
+_MARGIN = 200_000
+"""Bytes that stay free beyond three logs, so that evictions can always be committed."""
+
+_SCHEMA = """
+CREATE TABLE notes (key TEXT PRIMARY KEY, value BLOB) WITHOUT ROWID;
+CREATE TABLE tombstones (name BLOB PRIMARY KEY, stamp INTEGER, seal BLOB) WITHOUT ROWID;
+CREATE TABLE versions (id INTEGER PRIMARY KEY, name BLOB UNIQUE, kind INTEGER, record BLOB);
+CREATE INDEX by_kind ON versions (kind) WHERE kind > 0;
+CREATE TABLE metadata (id INTEGER PRIMARY KEY, packets BLOB);
+CREATE TABLE extents (
+    version INTEGER, number INTEGER, record BLOB, is_evictable INTEGER,
+    score0 REAL, score1 REAL, score2 REAL, score3 REAL, PRIMARY KEY (version, number)
+) WITHOUT ROWID;
+CREATE INDEX by_score0 ON extents (score0) WHERE is_evictable;
+CREATE INDEX by_score1 ON extents (score1) WHERE is_evictable;
+CREATE INDEX by_score2 ON extents (score2) WHERE is_evictable;
+CREATE INDEX by_score3 ON extents (score3) WHERE is_evictable;
+CREATE TABLE blocks (
+    id INTEGER PRIMARY KEY, digest BLOB, users INTEGER, size INTEGER, rows BLOB, proof BLOB,
+    unused_since REAL
+);
+CREATE INDEX by_digest ON blocks (digest) WHERE digest IS NOT NULL;
+CREATE INDEX by_disuse ON blocks (unused_since) WHERE users = 0;
+CREATE TABLE symbols (id INTEGER PRIMARY KEY, data BLOB);
+"""
+
+log = logging.getLogger(__name__)
+
+
+class Damaged(Exception):
+    """The index is not as it was written."""
+
+
+@dataclass
+class Totals:
+    """The counts that a start would otherwise have to read everything for."""
+
+    kept: int = 0
+    evictable: int = 0
+    """The payload of the rows of all versions, of each kind."""
+    stored: int = 0
+    unused: int = 0
+    """The payload of all blocks, and of those that no version uses."""
+    signed: int = 0
+    rowless: int = 0
+    """The bytes of signed metadata, and those of listings and empty files among them."""
+    pinned: int = 0
+    """What pinned rows take once they are whole."""
+    items: int = 0
+    """Versions, extents and blocks."""
+    whole_rows: int = 0
+    whole_versions: int = 0
+    """The last counts those that have a whole row."""
+    last_id: int = 0
+
+
+def sealed(record: bytes, seed: int = 0) -> bytes:
+    """With a checksum in front. The seed says where it belongs, so a misplaced one fails too."""
+    return xxh3_64_digest(record, seed) + record
+
+
+def is_sealed(value: object, seed: int = 0) -> bool:
+    return isinstance(value, bytes) and value[:8] == xxh3_64_digest(memoryview(value)[8:], seed)
+
+
+def unsealed(value: Any, seed: int = 0) -> bytes:
+    if not is_sealed(value, seed):
+        raise Damaged("a record fails its checksum")
+    return bytes(value[8:])
+
+
+def note_in(value: object) -> Any:
+    return json.loads(unsealed(value))
+
+
+class Database:
+    """One connection, with a transaction that is always open. With no folder it is in memory."""
+
+    SYNCHRONOUS = "NORMAL"
+    """A power cut may take the last transactions, and tears none."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        self.folder = folder
+        self.error: str | None = None
+        self.failures = 0
+        """Writes that have failed, or that there was no room for."""
+        self.log_bytes = _LOG_BYTES[0]
+        self._is_failing, self._free = False, 0
+
+    def open(self, *, is_in_memory: bool = False) -> None:
+        """A folder that cannot be written at all gets a database in memory."""
+        self.file = None if is_in_memory or not self.folder else self.folder / FILE
+        connection = sqlite3.connect(self.file or ":memory:", 0, 0, None, check_same_thread=False)
+        self._connection, self.run = connection, connection.execute
+        self.run("PRAGMA locking_mode = EXCLUSIVE")
+        if (found := self.one("PRAGMA user_version")) > FORMAT:
+            raise BadInput(f"{self.file} has format {found}, and this release reads {FORMAT}")
+        settings = [f"cache_size = -{_PAGE_CACHE_KIB}", "cache_spill = OFF", "secure_delete = OFF"]
+        if not found:
+            settings += (f"page_size = {_PAGE_BYTES}", "auto_vacuum = INCREMENTAL")
+        for setting in (*settings, f"journal_mode = {'WAL' if self.file else 'OFF'}"):
+            self.run(f"PRAGMA {setting}")
+        self.run(f"PRAGMA synchronous = {self.SYNCHRONOUS}")
+        if not found:
+            connection.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;")
+        self._limit_log()
+        self.run("BEGIN")
+        self._committed, self._free = connection.total_changes, self.free_bytes()
+        self.totals = Totals(**self.note("totals", {}))
+
+    def close(self) -> None:
+        """What is not committed is lost."""
+        with suppress(sqlite3.Error, AttributeError):
+            self._connection.close()
+
+    def one(self, query: str, *arguments: object) -> Any:
+        """The first column of the first row, or None."""
+        row = self.run(query, arguments).fetchone()
+        return row and row[0]
+
+    def new_id(self) -> int:
+        """Never used before, so that a stale reference finds nothing."""
+        self.totals.last_id += 1
+        return self.totals.last_id
+
+    def note(self, key: str, default: Any = None) -> Any:
+        value = self.one("SELECT value FROM notes WHERE key = ?", key)
+        return default if value is None else note_in(value)
+
+    def put_note(self, key: str, value: object) -> None:
+        self.run("REPLACE INTO notes VALUES (?, ?)", (key, sealed(json.dumps(value).encode())))
+
+    @property
+    def has_changes(self) -> bool:
+        return self._connection.total_changes != self._committed
+
+    @property
+    def used_bytes(self) -> int:
+        pages: int = self.one("PRAGMA page_count") - self.one("PRAGMA freelist_count")
+        return pages * _PAGE_BYTES
+
+    def commit(self) -> bool:
+        """After a failure, changes stay in memory until the disk takes a write again."""
+        if self._is_failing and not (self.file and self.probe()):
+            return False
+        self.put_note("totals", vars(self.totals))
+        spare = self.one("PRAGMA freelist_count") if self.file else 0
+        # `execute` stops this pragma after one page.
+        for _ in range(min(spare - self.log_bytes // _PAGE_BYTES, 500)):
+            self.run("PRAGMA incremental_vacuum(1)")
+        self.run("COMMIT")
+        with suppress(OSError):  # SQLite has just copied a long log, and would cut it only later
+            if self.file and os.stat(f"{self.file}-wal").st_size > 1.5 * self.log_bytes:
+                self.run("PRAGMA wal_checkpoint(TRUNCATE)")
+        self.run("BEGIN")
+        self._committed, self._is_failing = self._connection.total_changes, False
+        self._free = self.free_bytes() + self.one("PRAGMA freelist_count") * _PAGE_BYTES
+        return True
+
+    def sync(self) -> bool:
+        """Make all that is committed outlast a power cut, and empty the log."""
+        if self.has_changes or not self.file:
+            return not self.folder
+        self.run("COMMIT")
+        is_busy = self.one("PRAGMA wal_checkpoint(TRUNCATE)")
+        self.run("BEGIN")
+        return not is_busy
+
+    def drop_pages(self) -> None:
+        """So that the next reads come from the file."""
+        self.run("PRAGMA shrink_memory")
+
+    def resize(self, capacity: int) -> None:
+        size = min(max(_LOG_BYTES[0], int(capacity * _LOG_SHARE)), _LOG_BYTES[1])
+        if size != self.log_bytes:
+            self.log_bytes = size
+            self._limit_log()
+
+    def take_room(self, size: int) -> bool:
+        """Whether the disk has room for so many more bytes of symbols."""
+        if not self.folder:
+            return True
+        if self._free - size < self.margin:
+            self._free = self.free_bytes()
+        if self._is_failing or self._free - size < self.margin:
+            self._note_failure(self.error or os.strerror(errno.ENOSPC))
+            return False
+        self._free -= size
+        return True
+
+    @property
+    def margin(self) -> int:
+        return 3 * self.log_bytes + _MARGIN
+
+    def free_bytes(self) -> int:
+        with suppress(OSError):
+            return shutil.disk_usage(self.folder).free if self.folder else 0
+        return 0
+
+    def probe(self) -> bool:
+        """Whether the disk has room, and takes a write."""
+        try:
+            if self.folder and self.free_bytes() >= self.margin:
+                (file := self.folder / "probe").write_bytes(bytes(_PAGE_BYTES))
+                file.unlink()
+                return True
+        except OSError:
+            pass
+        return False
+
+    def on_failure(self, cause: str) -> None:
+        self._is_failing = True
+        self._note_failure(cause)
+
+    def _note_failure(self, cause: str) -> None:
+        if self.error is None:
+            log.error("cannot write in %s: %s", self.folder, cause)
+        self.error, self.failures = cause, self.failures + 1
+
+    def _limit_log(self) -> None:
+        self.run(f"PRAGMA wal_autocheckpoint = {self.log_bytes // _PAGE_BYTES}")
+        self.run(f"PRAGMA journal_size_limit = {self.log_bytes}")

@@ -1,0 +1,59 @@
+"""Whole generations and current metadata, for clients on the router's own host."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ndnweave.router.cache.records import EXTENT
+from ndnweave.router.cache.rows import Rows
+from ndnweave.wire import local
+from ndnweave.wire.tlv import header
+
+_SMALL_BYTES = 128_000
+"""Of a content that is sent unasked. A reader of a range wastes at most one generation."""
+
+
+class Answer(NamedTuple):
+    """The content of a frame, and what the router counts of it."""
+
+    parts: local.Parts = ()
+    versioned: bytes = b""
+    generations: range = range(0)
+    chunks: int = 0
+    payload: int = 0
+
+
+def run(rows: Rows, versioned: bytes, first: int, count: int, is_plan_only: bool) -> Answer:
+    """As far as the generations are whole."""
+    extent, digests, plains, size, version = None, list[bytes](), list[memoryview](), 0, None
+    for generation in range(first, first + count):
+        number, at = divmod(generation, EXTENT)
+        extent = extent if extent and at else rows.extent(versioned, number)
+        if not (extent and (plain := rows.plain(extent, at, is_plan_only=is_plan_only))):
+            break
+        version = extent.version
+        digests.append(plain.digest or local.UNVERIFIED)
+        plains.append(plain.view)
+        if (size := size + len(plain.view)) >= local.RUN_BYTES:
+            break
+    chunks = version.layout.chunks if version else 0
+    parts = local.encode_run(bool(version and version.whole >= chunks), digests, plains)
+    return Answer(parts, versioned, range(first, first + len(plains)), chunks, size)
+
+
+def current(
+    rows: Rows, content: bytes, period: int, is_plan_only: Callable[[bytes], bool]
+) -> Answer:
+    """Its first packet, and a small one's bytes."""
+    version = rows.metadata.current(content, period)
+    if not (version and (signed := rows.metadata.of(version))):
+        return Answer()
+    packet, layout = signed.wire[: header(signed.wire, 0)[2]], version.layout
+    count = layout.generations * (layout.size <= _SMALL_BYTES)
+    parts, *counted = run(rows, version.name, 0, count, is_plan_only(version.name))
+    return Answer((packet, *parts), *counted)  # type: ignore[arg-type]
+
+
+def signed(rows: Rows, versioned: bytes) -> Answer:
+    version = rows.index.version(versioned)
+    found = rows.metadata.of(version) if version else None
+    return Answer([found.wire] if found else ())

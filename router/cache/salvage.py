@@ -1,0 +1,137 @@
+"""Copies all that can still be read from a damaged database into a new one.
+
+Damage to symbols costs only their generation, and never comes here. This is for the index, on
+which SQLite gives up.
+"""
+
+import logging
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+from ndnweave.retrieval.metadata import SignedMetadata
+from ndnweave.router.cache.blocks import decoded
+from ndnweave.router.cache.database import FILE, Damaged, is_sealed, note_in
+from ndnweave.router.cache.records import Extent, Version
+from ndnweave.router.cache.restoring import Restorer
+from ndnweave.router.cache.tombstones import seal_of
+
+_ASIDE, _LOG = "damaged.sqlite", "-wal"
+_UNREADABLE = sqlite3.Error, Damaged, UnicodeError, MemoryError
+_PAGE, _BATCH_BYTES = 1_000, 8 << 20
+"""Rows that are read at once, and bytes between two syncs."""
+
+log = logging.getLogger(__name__)
+
+
+def set_aside(folder: Path) -> None:
+    """The log goes first. `resume` finishes this after a kill."""
+    for suffix in ("", _LOG):
+        (folder / f"{_ASIDE}{suffix}").unlink(missing_ok=True)
+    (folder / f"{FILE}{_LOG}").touch()
+    (folder / f"{FILE}{_LOG}").replace(folder / f"{_ASIDE}{_LOG}")
+    resume(folder)
+
+
+def resume(folder: Path) -> None:
+    is_half_done = (folder / f"{_ASIDE}{_LOG}").exists() and not (folder / _ASIDE).exists()
+    if is_half_done and (folder / FILE).exists():
+        (folder / FILE).replace(folder / _ASIDE)
+
+
+def salvage(folder: Path, restorer: Restorer, sync: Callable[[], None]) -> None:
+    """Protected rows go first. The damaged file stays for as long as they have found no room."""
+    if not (file := folder / _ASIDE).exists():
+        return
+    with closing(sqlite3.connect(file, isolation_level=None)) as connection:
+        for setting in (
+            "locking_mode = EXCLUSIVE",
+            "writable_schema = ON",
+        ):  # so a short file opens
+            with suppress(*_UNREADABLE):
+                connection.execute(f"PRAGMA {setting}")
+        copy = _Copy(connection, restorer, sync)
+        try:
+            copy.facts()
+            copy.versions(is_protected=True)
+            sync()
+        except OSError as error:
+            log.error("%s stays, since it has protected rows: %s", file, error.strerror)
+            return
+        with suppress(OSError):
+            copy.versions(is_protected=False)
+            sync()
+    log.warning("saved %d bytes of symbols from %s", copy.size, file)
+    for suffix in (_LOG, ""):
+        (folder / f"{_ASIDE}{suffix}").unlink(missing_ok=True)
+
+
+class _Copy:
+    """Reads by key, so that a bad page costs only the rows on it."""
+
+    def __init__(
+        self, connection: sqlite3.Connection, restorer: Restorer, sync: Callable[[], None]
+    ) -> None:
+        self._connection, self._restorer, self._sync = connection, restorer, sync
+        self.size = self._synced = 0
+
+    def facts(self) -> None:
+        for key, value in self._rows(
+            "SELECT key, value FROM notes WHERE key IN ('servers', 'pins')"
+        ):
+            with suppress(Damaged):
+                self._restorer.note(key, note_in(value))
+        for name, stamp, seal in self._rows("SELECT name, stamp, seal FROM tombstones"):
+            if isinstance(name, bytes) and isinstance(stamp, int) and seal == seal_of(name, stamp):
+                self._restorer.tombstone(name, stamp)
+
+    def versions(self, *, is_protected: bool) -> None:
+        query, last, skip = "SELECT id, name, record FROM versions WHERE id > ? LIMIT ?", 0, 1
+        while last < 1 << 48:
+            found = list(self._rows(query, last, _PAGE))
+            for number, name, record in found:
+                with suppress(Damaged):
+                    if (
+                        version := Version.decode(number, name, record)
+                    ).is_protected == is_protected:
+                        self._version(version)
+            ahead = max((row[0] for row in found), default=0)
+            last, skip = (ahead, 1) if ahead > last else (last + skip, 2 * skip)
+
+    def _version(self, version: Version) -> None:
+        packets = self._one("SELECT packets FROM metadata WHERE id = ?", version.id)
+        wire = packets[8:] if is_sealed(packets, version.id) else b""
+        signed = SignedMetadata(version.name, wire, version.stamp, version.is_protected)
+        if wire:
+            self._restorer.describe(signed)
+        for number in range(version.extent_count):
+            query = "SELECT record FROM extents WHERE version = ? AND number = ?"
+            with suppress(Damaged):
+                extent = Extent.decode(version, number, self._one(query, version.id, number))[0]
+                self._extent(extent, signed)
+
+    def _extent(self, extent: Extent, signed: SignedMetadata) -> None:
+        version = extent.version
+        for at, block in enumerate(extent.blocks):
+            data = self._one("SELECT data FROM symbols WHERE id = ?", block)
+            found = decoded(data, version.layout.chunks) if is_sealed(data, block) else {}
+            if symbols := {key: found[key] for key in extent.keys_at(at) if key in found}:
+                protected = [
+                    k for k in symbols if k in version.rows and version.rows[k].is_protected
+                ]
+                place = version.name, version.layout, extent.first + at
+                self._restorer.put(*place, symbols, signed, protected)
+                self.size += sum(symbol.payload for symbol in symbols.values())
+        if self.size > self._synced + _BATCH_BYTES:
+            self._synced = self.size
+            self._sync()
+
+    def _one(self, query: str, *arguments: object) -> Any:
+        return next(self._rows(query, *arguments), (None,))[0]
+
+    def _rows(self, query: str, *arguments: object) -> Iterator[Any]:
+        """As far as they can be read."""
+        with suppress(*_UNREADABLE):
+            yield from self._connection.execute(query, arguments)

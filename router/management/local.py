@@ -1,0 +1,79 @@
+"""Answers clients on this host straight from the cache. `core/wire/local.py` has the questions."""
+
+from contextlib import suppress
+from functools import partial
+
+from ndnweave.faces.face import Face
+from ndnweave.router.cache import runs
+from ndnweave.router.cache.runs import Answer
+from ndnweave.router.forwarder import Forwarder
+from ndnweave.router.store.worker import Job
+from ndnweave.wire import local, names
+from ndnweave.wire.packets import Interest, Reason
+from ndnweave.wire.tlv import Malformed
+
+_MOST_WAITING = 2_000
+"""Questions at the cache's thread: a gateway's readers each have a few."""
+_NOTHING = Answer()
+
+
+class LocalCache:
+    """A hit is counted as its symbols would have been, so demand and plans see no difference."""
+
+    def __init__(self, forwarder: Forwarder) -> None:
+        self._forwarder, self._tables, self._waiting = forwarder, forwarder.tables, 0
+
+    def on_interest(self, face: Face, interest: Interest, now: float) -> None:
+        tables, job = self._tables, None
+        if interest.is_reminder:
+            return
+        if not face.local or face.neighbour or not face.transport.carries_frames or tables.baseline:
+            self._forwarder.send_nack(face, interest, Reason.NO_ROUTE)
+        elif self._waiting >= _MOST_WAITING:
+            self._forwarder.send_nack(face, interest, Reason.CONGESTION)
+        else:
+            if tables.cache.capacity and len(interest.name) < names.MAX_NAME:
+                with suppress(Malformed, IndexError):
+                    job = self._job(interest, now)
+            self._waiting += 1
+            if job:
+                tables.cache.call(job, is_lookup=True).then(partial(self._answer, face, interest))
+            else:
+                self._answer(face, interest, None, now)
+
+    def _job(self, interest: Interest, now: float) -> Job[Answer] | None:
+        name = interest.name
+        if name.startswith(local.CURRENT):
+            content = name[len(local.CURRENT) :]
+            if period := self._tables.currency.period(content, now):
+                return lambda cache: runs.current(cache.rows, content, period, self._is_plan_only)
+        elif name.startswith(local.RUN) and interest.segment >= 0:
+            versioned, count = interest.prefix[len(local.RUN) : -3], interest.prefix[-1]
+            if names.request_of(versioned).versioned == versioned:
+                only = self._is_plan_only(versioned)
+                return lambda cache: runs.run(cache.rows, versioned, interest.segment, count, only)
+        elif name.startswith(local.SIGNED):
+            return lambda cache: runs.signed(cache.rows, name[len(local.SIGNED) :])
+        return None
+
+    def _is_plan_only(self, versioned: bytes) -> bool:
+        """Where planned traffic stays out of on-path caching, it must cost what the plan says."""
+        tables = self._tables
+        is_planned = versioned in tables.flows.delivered and not tables.admission.takes_fills
+        return is_planned or not tables.cache.is_on_path
+
+    def _answer(self, face: Face, interest: Interest, answer: Answer | None, now: float) -> None:
+        tables, self._waiting = self._tables, self._waiting - 1
+        parts, versioned, generations, chunks, payload = answer or _NOTHING
+        if not face.transport.send_frame(local.frame(interest.name, parts)):
+            self._forwarder.send_nack(face, interest, Reason.CONGESTION)
+            return
+        face.counters.out_data += 1
+        if payload:
+            flow = tables.flows.delivered.get(versioned)
+            tables.cache.on_run(versioned, generations, chunks, payload)
+            face.counters.out_payload["planned" if flow else "direct"] += payload
+            if interest.segment <= 0:
+                tables.count_request(names.content_of(versioned))
+            if flow:
+                flow.used = now

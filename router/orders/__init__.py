@@ -1,0 +1,1 @@
+"""An operator's orders to a cache: pin, unpin, prefetch, purge, and the question what is cached."""

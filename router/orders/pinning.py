@@ -1,0 +1,191 @@
+"""A router's pins: it keeps what lies under each whole, as files come and change."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from ndnweave.backoff import Backoff
+from ndnweave.router.cache.cache import Cache
+from ndnweave.router.cache.inventory import Listed
+from ndnweave.router.orders.transfer import Transfer
+from ndnweave.router.state import State
+from ndnweave.wire import names
+
+MOST_PINS = 1_000
+"""Each change of a name is held against all of them."""
+_RETRY = 1.0, 60.0
+"""Between two passes, while one is incomplete."""
+_RECOUNT_SECONDS, _RECOUNT_SHARE = 30.0, 0.05
+"""After a change, a pin is listed and counted again: this late, and for this share of the time."""
+_STEPS = 256
+"""Of the capacity. Plans are told of pinned room in such steps, since each change costs a plan."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Pin:
+    """A name that an operator has pinned."""
+
+    size: int = 0
+    """The room that it took when it was last counted."""
+    transfer: Transfer | None = None
+    retry: Backoff = field(default_factory=lambda: Backoff(*_RETRY))
+    """When the next pass is due."""
+    is_due: bool = True
+    began: float = 0.0
+    seconds: float = 0.0
+    """When the last pass began, and how long it took."""
+
+
+class Pinning:
+    """Reconciles the cache with the pins."""
+
+    def __init__(self, tables: State, on_change: Callable[[], None]) -> None:
+        self._tables, self._store, self._on_change = tables, tables.cache, on_change
+        self.pins: dict[bytes, Pin] = {}
+        self.is_known = False
+        """Whether the pins are its own, or those that the broker retains may take their place."""
+        self._now, self._protected = 0.0, (tables.flows.active, 0)
+        tables.currency.on_change = self._on_version
+        tables.cache.on_restart.append(self._on_restart)
+
+    def remember(self, cache: Cache) -> None:
+        """At the start."""
+        if (stored := cache.database.note("pins")) is not None:
+            self.pins = {bytes.fromhex(name): Pin(size) for name, size in stored.items()}
+            self.is_known = True
+
+    def adopt(self, pins: list[bytes]) -> None:
+        if not self.is_known:
+            self.pins = {name: Pin() for name in pins}
+            self._save()
+
+    @property
+    def room(self) -> int | None:
+        """What plans may use, while that is less than the capacity."""
+        limit, taken = self._store.cache.room.limit, self._taken() if self.pins else 0
+        if not taken:
+            return limit
+        step = self._store.capacity // _STEPS + 1
+        usable = self._store.capacity if limit is None else limit
+        return max(0, usable - -(-taken // step) * step)
+
+    def pin(self, name: bytes) -> Transfer:
+        """It becomes a pin only once it is known to fit."""
+        return Transfer(self._tables, name, self._admit_pin, self._limit)
+
+    def prefetch(self, name: bytes) -> Transfer:
+        return Transfer(self._tables, name, self._admit_prefetch, None)
+
+    def unpin(self, name: bytes) -> list[bytes]:
+        """The pins at or under a name, which it returns."""
+        for each in (gone := [pinned for pinned in self.pins if pinned.startswith(name)]):
+            if transfer := self.pins.pop(each).transfer:
+                transfer.cancel()
+        self._save() if gone else None
+        return gone
+
+    def on_listed(self, listed: Listed) -> None:
+        """A pinned content that has lost symbols is fetched again."""
+        if listed.has_gap:
+            self._on_version(names.content_of(listed.versioned), is_news=False)
+
+    def tick(self, now: float) -> None:
+        self._now = now
+        for name, pin in self.pins.items():
+            if (transfer := pin.transfer) and not transfer.is_idle:
+                transfer.advance(now)
+                continue
+            if transfer and pin.began:
+                pin.seconds, pin.began = now - pin.began, 0.0
+            if transfer and (cause := transfer.refusal or transfer.cause) and not pin.is_due:
+                log.warning("the pin %s is incomplete: %s", names.uri(name), cause)
+                pin.is_due = True
+                pin.retry.on_try(now)
+            elif transfer and not pin.is_due:
+                pin.retry = Backoff(*_RETRY)
+            if pin.is_due and now >= pin.retry.due and self._store.capacity:
+                pin.is_due, pin.began = False, now
+                pin.transfer = Transfer(self._tables, name, self._recount, self._limit)
+
+    def _on_version(self, content: bytes | None, *, is_news: bool = True) -> None:
+        for name, pin in self.pins.items():
+            is_under = content is not None and content.startswith(name)
+            if content and is_under and is_news and pin.transfer:
+                pin.transfer.add(content)
+            if content is None or (
+                is_under and not is_news and pin.transfer and pin.transfer.is_idle
+            ):
+                pin.is_due, pin.retry.due = True, min(pin.retry.due, self._now + _RETRY[0])
+            elif is_under and is_news and not pin.is_due:
+                wait = max(_RECOUNT_SECONDS, pin.seconds / _RECOUNT_SHARE)
+                pin.is_due, pin.retry.due = True, self._now + wait
+
+    def _on_restart(self) -> None:
+        self._on_version(None)
+        self._save() if self.is_known else None
+
+    def _limit(self) -> int:
+        """What pins and prefetches may take: all but the protected rows."""
+        flows = (flow for flow in self._tables.flows.active if flow.spec.protect is not None)
+        if self._protected[0] is not self._tables.flows.active:
+            size = sum(len(flow.rows) * flow.layout.chunk_bytes for flow in flows)
+            self._protected = self._tables.flows.active, size
+        return self._store.cache.room.usable - self._protected[1]
+
+    def _taken(self, but: bytes | None = None) -> int:
+        """A pin under another takes no more."""
+        pins = {n: pin for n, pin in self.pins.items() if but is None or not n.startswith(but)}
+        tops = (n for n in pins if not any(above in pins for above in names.prefixes(n)[1:]))
+        counted = sum(pins[name].size for name in tops)
+        return (
+            counted if but is not None else max(counted, self._store.cache.database.totals.pinned)
+        )
+
+    def _size_of(self, transfer: Transfer) -> int:
+        return transfer.size + self._store.cache.index.overhead(transfer.contents)
+
+    def _objection(self, transfer: Transfer, taken: int, by: str) -> str:
+        name, size = transfer.name, self._size_of(transfer)
+        if not transfer.contents:
+            return transfer.cause or "nothing is published there"
+        if size <= (free := self._limit() - taken) or name.startswith(tuple(self.pins)):
+            return ""
+        capacity = self._store.cache.room.usable
+        return (
+            f"its {transfer.contents:,} contents need {size:,} bytes, and {max(0, free):,} are "
+            f"free: the cache holds {capacity:,}, of which {by} take {capacity - free:,}"
+        )
+
+    def _admit_pin(self, transfer: Transfer) -> str:
+        name = transfer.name
+        if len(self.pins) >= MOST_PINS and name not in self.pins:
+            return f"the limit of {MOST_PINS:,} pins is reached; pin a prefix instead"
+        cause = self._objection(transfer, self._taken(name), "pins and protected rows")
+        if not cause:
+            self.pins[name] = Pin(self._size_of(transfer), transfer, is_due=False, began=self._now)
+            self._save()
+        return cause
+
+    def _admit_prefetch(self, transfer: Transfer) -> str:
+        kept = self._store.cache.rows.policy.planned - self._store.cache.database.totals.pinned
+        planned = max(0, kept - (self._store.cache.room.usable - self._limit()))
+        return self._objection(transfer, self._taken() + planned, "the plan and pins")
+
+    def _recount(self, transfer: Transfer) -> str:
+        """A pin that has outgrown the cache keeps what fits."""
+        pin, size = self.pins.get(transfer.name), self._size_of(transfer)
+        if pin and size != pin.size and not (transfer.cause and size < pin.size):
+            pin.size = size
+            self._save()
+        return ""
+
+    def _save(self) -> None:
+        def save(cache: Cache) -> None:
+            cache.database.put_note("pins", stored)
+            cache.sync()
+
+        stored, self.is_known = {name.hex(): pin.size for name, pin in self.pins.items()}, True
+        self._store.call(save)
+        self._on_change()
