@@ -39,6 +39,8 @@ bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/redundancy.py
 	$(BIN)/python benchmarks/folders.py
 	$(BIN)/python benchmarks/stalls.py
+	$(BIN)/python benchmarks/nginx.py
+	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/simulation.py
 	$(BIN)/python benchmarks/workloads.py
 	$(BIN)/python benchmarks/protection.py

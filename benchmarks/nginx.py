@@ -3,7 +3,8 @@
 usage: nginx.py [ROUNDS]
 
 One client reads the same files from each in turn, over one connection, and checks every byte. The
-first round is cold. The warm figure is of all the others together.
+first round is cold, and the others are warm. Our router reads the first of those from its disk, and
+then has small files in memory too.
 """
 
 import http.client
@@ -81,10 +82,15 @@ def compare(label: str, count: int, size: int, rounds: int) -> list[list[str]]:
     files = {f"f{number}": Random(number).randbytes(size) for number in range(count)}
     with scratch() as daemons:
         site = Edge(daemons, 2_000_000_000, files)
+        time.sleep(2)  # for the controller's first heartbeats
         peers = (site.gateway(), site.cpu_seconds), start_nginx(daemons, site.root)
         results = [[read_all(*peer, files) for peer in peers] for _ in range(rounds + 1)]
     rows = []
-    for state, part in (("cold", results[:1]), ("warm", results[1:])):
+    for state, part in (
+        ("cold", results[:1]),
+        ("warm", results[1:]),
+        ("warm, first round", results[1:2]),
+    ):
         ours, theirs = (sum((each[at][0] for each in part), Counter[str]()) for at in (0, 1))
         scale, unit = (1e9 / size, "s/GB") if size > 1e6 else (1e6, "µs")
         figures = [f"{t.total() * scale / count / len(part):.3g} {unit}" for t in (ours, theirs)]

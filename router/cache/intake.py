@@ -31,11 +31,12 @@ class Arrival(NamedTuple):
 
 
 class Hit(NamedTuple):
-    """Rows of one generation that the cache has served."""
+    """Rows that the cache has served, of one generation or of a run from it."""
 
     versioned: bytes
     generation: int
     rows: set[int]
+    generations: int = 1
 
 
 class Intake:
@@ -52,15 +53,20 @@ class Intake:
         self._index, self._policy = rows.index, rows.policy
         self._leads = FIFOCache[Key, Lead](_LEADS)
 
-    def on_hit(self, versioned: bytes, generation: int, numbers: Collection[int]) -> None:
-        version = self._index.version(versioned)
-        if not (version and (extent := self._index.extent(version, generation // EXTENT))):
+    def on_hit(self, versioned: bytes, first: int, numbers: set[int], count: int) -> None:
+        if not (version := self._index.version(versioned)):
             return
-        rows, record = version.rows, self._policy.record(extent.key)
-        if record and any(not rows[key].is_kept for key in extent.masks):
-            kept = {key[0] for key, row in rows.items() if len(key) == 1 and row.is_kept}
-            unknown = None if record.distance else self._policy.ranking.usual_distance or 1.0
-            self._score(version.name, version.layout, generation, set(numbers) - kept, unknown)
+        rows = version.rows
+        numbers = numbers - {key[0] for key, row in rows.items() if len(key) == 1 and row.is_kept}
+        for number in range(first // EXTENT, (first + count - 1) // EXTENT + 1) if numbers else ():
+            extent = self._index.extent(version, number)
+            record = self._policy.record(extent.key) if extent else None
+            if extent and record and any(not rows[key].is_kept for key in extent.masks):
+                unknown = None if record.distance else self._policy.ranking.usual_distance or 1.0
+                for at in range(
+                    max(first, extent.first), min(first + count, extent.first + EXTENT)
+                ):
+                    self._score(versioned, version.layout, at, numbers, unknown)
 
     def on_arrival(self, arrival: Arrival) -> None:
         versioned, generation, symbols, layout, distance = arrival

@@ -81,6 +81,7 @@ class Pins:
                 self._rows.withdraw(version.name, Kind.PURGED)
 
         self._rows.metadata.forget_under(prefix)
+        self._rows.endings += 1  # the event loop may have what was evicted
         yield from self._each(prefix, _CHANGED_AT_ONCE, purge)
         while self._index.reap() or self._rows.blocks.free_unused(_CHANGED_AT_ONCE, float("inf")):
             yield

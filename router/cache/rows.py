@@ -50,8 +50,9 @@ class Rows:
         self.takes_unplanned = False
         self.unverified: dict[bytes, None] = {}
         """The versions that wait for a check."""
-        self.revision = self.damaged = 0
-        """The first rises when symbols go, or come unwritten. The second counts symbols."""
+        self.revision = self.endings = self.damaged = 0
+        """The first rises when symbols go or come unwritten, and the second when they go for
+        another cause than lack of room. The third counts symbols."""
 
     # Reading.
 
@@ -208,6 +209,7 @@ class Rows:
     def withdraw(self, versioned: bytes, kind: Kind = Kind.WITHDRAWN) -> None:
         """A version is deleted or replaced. If the plan has it, its rows may fill again."""
         self.metadata.forget(versioned)
+        self.endings += 1
         if version := self.index.version(versioned):
             totals, self.revision = self.totals, self.revision + 1
             totals.whole_rows -= version.whole
@@ -224,6 +226,7 @@ class Rows:
             extent = self.index.extent(version, number) if version else None
             if extent and any(extent.blocks[at : at + 1]):
                 self.blocks.name(extent.blocks[at], None)
+                self.endings += 1
                 self._remove(extent, extent.keys_at(at), 1 << at)
 
     def on_damage(self, extent: Extent, at: int) -> None:

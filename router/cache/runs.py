@@ -20,6 +20,8 @@ class Answer(NamedTuple):
     generations: range = range(0)
     chunks: int = 0
     payload: int = 0
+    is_complete: bool = False
+    """Whether it has all of a content."""
 
 
 def run(rows: Rows, versioned: bytes, first: int, count: int, is_plan_only: bool) -> Answer:
@@ -49,8 +51,8 @@ def current(
         return Answer()
     packet, layout = signed.wire[: header(signed.wire, 0)[2]], version.layout
     count = layout.generations * (layout.size <= _SMALL_BYTES)
-    parts, *counted = run(rows, version.name, 0, count, is_plan_only(version.name))
-    return Answer((packet, *parts), *counted)  # type: ignore[arg-type]
+    answer = run(rows, version.name, 0, count, is_plan_only(version.name))
+    return Answer((packet, *answer.parts), *answer[1:5], answer.payload == layout.size)
 
 
 def signed(rows: Rows, versioned: bytes) -> Answer:

@@ -1,12 +1,13 @@
 """Answers clients on this host straight from the cache. `core/wire/local.py` has the questions."""
 
 from contextlib import suppress
-from functools import partial
 
 from ndnweave.faces.face import Face
 from ndnweave.router.cache import runs
+from ndnweave.router.cache.cache import Cache
 from ndnweave.router.cache.runs import Answer
 from ndnweave.router.forwarder import Forwarder
+from ndnweave.router.store.base import Pending
 from ndnweave.router.store.worker import Job
 from ndnweave.wire import local, names
 from ndnweave.wire.packets import Interest, Reason
@@ -31,30 +32,49 @@ class LocalCache:
             self._forwarder.send_nack(face, interest, Reason.NO_ROUTE)
         elif self._waiting >= _MOST_WAITING:
             self._forwarder.send_nack(face, interest, Reason.CONGESTION)
+        elif not (tables.cache.capacity and len(interest.name) < names.MAX_NAME):
+            self._answer(face, interest, None, now)
+        elif interest.name.startswith(local.CURRENT):
+            self._on_current(face, interest, now)
         else:
-            if tables.cache.capacity and len(interest.name) < names.MAX_NAME:
-                with suppress(Malformed, IndexError):
-                    job = self._job(interest, now)
-            self._waiting += 1
-            if job:
-                tables.cache.call(job, is_lookup=True).then(partial(self._answer, face, interest))
-            else:
-                self._answer(face, interest, None, now)
+            with suppress(Malformed, IndexError):
+                job = self._job(interest)
+            self._ask(face, interest, job or (lambda cache: None))
 
-    def _job(self, interest: Interest, now: float) -> Job[Answer] | None:
-        name = interest.name
-        if name.startswith(local.CURRENT):
-            content = name[len(local.CURRENT) :]
-            if period := self._tables.currency.period(content, now):
-                return lambda cache: runs.current(cache.rows, content, period, self._is_plan_only)
-        elif name.startswith(local.RUN) and interest.segment >= 0:
-            versioned, count = interest.prefix[len(local.RUN) : -3], interest.prefix[-1]
-            if names.request_of(versioned).versioned == versioned:
-                only = self._is_plan_only(versioned)
-                return lambda cache: runs.run(cache.rows, versioned, interest.segment, count, only)
-        elif name.startswith(local.SIGNED):
+    def _on_current(self, face: Face, interest: Interest, now: float) -> None:
+        def look(cache: Cache) -> Answer:
+            return runs.current(cache.rows, content, period, self._is_plan_only)
+
+        def keep(answer: Answer | None, now: float) -> None:
+            if answer and store.worker.submit:
+                store.hot.put(content, period, answer, revision)
+
+        content, store = interest.name[len(local.CURRENT) :], self._tables.cache
+        period, revision = self._tables.currency.period(content, now), store.hot.revision
+        answer = store.hot.get(content, period)
+        if not period or (answer and not self._is_plan_only(answer.versioned)):
+            self._answer(face, interest, answer, now)
+        else:
+            self._ask(face, interest, look).then(keep)
+
+    def _job(self, interest: Interest) -> Job[Answer] | None:
+        name, first = interest.name, interest.segment
+        if name.startswith(local.SIGNED):
             return lambda cache: runs.signed(cache.rows, name[len(local.SIGNED) :])
+        versioned, count = interest.prefix[len(local.RUN) : -3], interest.prefix[-1]
+        if name.startswith(local.RUN) and first >= 0 and names.request_of(versioned).versioned:
+            only = self._is_plan_only(versioned)
+            return lambda cache: runs.run(cache.rows, versioned, first, count, only)
         return None
+
+    def _ask(self, face: Face, interest: Interest, job: Job[Answer]) -> Pending[Answer]:
+        def on_answer(answer: Answer | None, now: float) -> None:
+            self._waiting -= 1
+            self._answer(face, interest, answer, now)
+
+        self._waiting += 1
+        (pending := self._tables.cache.call(job, is_lookup=True)).then(on_answer)
+        return pending
 
     def _is_plan_only(self, versioned: bytes) -> bool:
         """Where planned traffic stays out of on-path caching, it must cost what the plan says."""
@@ -63,8 +83,8 @@ class LocalCache:
         return is_planned or not tables.cache.is_on_path
 
     def _answer(self, face: Face, interest: Interest, answer: Answer | None, now: float) -> None:
-        tables, self._waiting = self._tables, self._waiting - 1
-        parts, versioned, generations, chunks, payload = answer or _NOTHING
+        tables = self._tables
+        parts, versioned, generations, chunks, payload, _ = answer or _NOTHING
         if not face.transport.send_frame(local.frame(interest.name, parts)):
             self._forwarder.send_nack(face, interest, Reason.CONGESTION)
             return

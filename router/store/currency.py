@@ -59,6 +59,8 @@ class Currency:
             c: names.versioned(c, version) if version else None for c, version in parsed
         }:
             self._recent.update(changes)
+            for content, versioned in changes.items():
+                self._rows.hot.doubt(content, versioned)
             self._rows.call(on_latest)
         for content in filter(changes.get, changes):
             self.on_change(content)
@@ -71,6 +73,7 @@ class Currency:
             content, self._now = names.content_of(versioned := announced(metadata)), now
             is_asked = interest.name == content + names.METADATA and names.LISTING not in content
             if is_asked and self._recent.get(content, versioned) == versioned:
+                self._rows.hot.doubt(content, versioned)
                 period = self._period * self._is_watched(content)
                 self._rows.call(lambda cache: cache.metadata.confirm(versioned, period))
 

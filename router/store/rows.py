@@ -22,7 +22,8 @@ from ndnweave.router.cache.intake import Arrival, Hit
 from ndnweave.router.cache.rows import Held, PlannedRows
 from ndnweave.router.deferred import Deferred, Work, result
 from ndnweave.router.store.base import Found, Pending, Store
-from ndnweave.router.store.worker import Job, Worker
+from ndnweave.router.store.hot import HotAnswers
+from ndnweave.router.store.worker import Job, Revision, Worker
 from ndnweave.router.tables.flows import FlowEntry, Symbol
 from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest, coded_data
@@ -80,6 +81,7 @@ class RowStore(Store):
         self.clock_offset = 0.0
         """What turns `now` into seconds since the epoch."""
         self._plan: dict[bytes, PlannedRows] = {}
+        self.hot = HotAnswers()
         self._held: dict[Place, _Generation] = {}
         self._loading: dict[Place, Pending[_Generation]] = {}
         self._writing: dict[Place, int] = {}
@@ -153,12 +155,16 @@ class RowStore(Store):
     def on_run(self, versioned: bytes, generations: range, chunks: int, payload: int) -> None:
         """Whole generations have been served. That counts as a fetch of their source rows."""
         self.hit_bytes += payload
-        for generation in generations:
-            self._add(Hit(versioned, generation, set(range(chunks))))
+        self._add(Hit(versioned, generations[0], set(range(chunks)), len(generations)))
 
     def _on_hit(self, place: Place, number: int) -> None:
         last = self._batch[-1] if self._batch else None
-        if type(last) is Hit and last[:2] == place and number not in last.rows:
+        if (
+            type(last) is Hit
+            and last[:2] == place
+            and number not in last.rows
+            and last.generations == 1
+        ):
             last.rows.add(number)
         else:
             self._add(Hit(*place, {number}))
@@ -264,7 +270,7 @@ class RowStore(Store):
 
     def _keep(self, place: Place, held: _Generation, absent: Iterable[int]) -> None:
         if self._held_bytes > _HELD_BYTES:
-            self._on_change(False)
+            self._held, self._held_bytes = {}, 0
         found = dict.fromkeys(((place[0], generation) for generation in absent), _NOTHING)
         found[place] = held
         for unwritten in self._writing.keys() & found.keys() if self._writing else ():
@@ -273,9 +279,11 @@ class RowStore(Store):
         self._held_bytes += len(found) * _ENTRY_BYTES
         self._held_bytes += sum(len(data.wire) for data in held.symbols.values())
 
-    def _on_change(self, is_anew: bool) -> None:
+    def _on_change(self, before: Revision, after: Revision) -> None:
         self._held, self._held_bytes = {}, 0
-        for callback in self.on_restart if is_anew else ():
+        if before[:2] != after[:2]:
+            self.hot.doubt(None)
+        for callback in self.on_restart if before.starts != after.starts else ():
             callback()
 
     def _of_row(self, key: bytes, name: bytes, held: _Generation) -> Data | None:

@@ -24,28 +24,37 @@ Job = Callable[[Cache], T | None]
 log = logging.getLogger(__name__)
 
 
-class Outcome(NamedTuple):
-    """Of a job, with what shows whether earlier answers still hold."""
+class Revision(NamedTuple):
+    """Shows whether the cache's earlier answers still hold."""
 
-    value: Any
     starts: int
-    revision: int
+    endings: int
+    """Of versions and of doubted symbols."""
+    changes: int
+
+    @classmethod
+    def of(cls, cache: Cache) -> "Revision":
+        return cls(cache.starts, cache.rows.endings, cache.rows.revision)
+
+
+Outcome = tuple[Any, Revision]
+"""Of a job."""
 
 
 def run(cache: Cache, job: Job[Any]) -> Outcome:
-    return Outcome(cache.run(job), cache.starts, cache.rows.revision)
+    return cache.run(job), Revision.of(cache)
 
 
 class Worker:
     """The event loop's end."""
 
-    def __init__(self, cache: Cache, on_change: Callable[[bool], None]) -> None:
-        """`on_change` is called when rows have gone, with whether the cache has started anew."""
+    def __init__(self, cache: Cache, on_change: Callable[[Revision, Revision], None]) -> None:
+        """`on_change` is called with the revision before, and the new one."""
         self.cache, self._on_change = cache, on_change
         self.submit: Callable[[Job[Any]], object] | None = None
         """Hands a job to whatever will give its outcome to `on_outcomes`."""
         self._waiting: deque[tuple[Pending[Any], int, bool]] = deque()
-        self._starts, self._revision = cache.starts, cache.rows.revision
+        self._revision = Revision.of(cache)
         self.is_stalled, self.now, self._ticks = False, 0.0, 0
 
     def call(self, job: Job[T], *, is_lookup: bool = False) -> Pending[T]:
@@ -74,10 +83,10 @@ class Worker:
                 pending.end(None, now)
 
     def _end(self, pending: Pending[Any], outcome: Outcome) -> None:
-        value, starts, revision = outcome
-        if revision != self._revision or starts != self._starts:
-            is_anew, self._starts, self._revision = starts != self._starts, starts, revision
-            self._on_change(is_anew)
+        value, revision = outcome
+        if revision != self._revision:
+            before, self._revision = self._revision, revision
+            self._on_change(before, revision)
         pending.end(value, self.now)
 
 

@@ -332,11 +332,11 @@ async def test_mosquitto_with_the_shipped_configuration(out, daemons):
                 found.append(message.topic.value.removeprefix("ndnweave/"))
             return found
 
+        reports = "changes", "complaint", "inventory", "presence", "report", "status"
         async with asyncio.timeout(30):
             assert await heard(origin) == []
             assert sorted(await heard(boss)) == [
-                f"routers/edge/{t}"
-                for t in ("changes", "complaint", "inventory", "presence", "report", "status")
+                f"routers/edge/{t}" for t in sorted([*reports, "pins", "progress"])
             ]
 
     access = {

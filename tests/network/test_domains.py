@@ -90,7 +90,8 @@ def test_the_joint_plan_is_nearly_as_cheap_and_the_links_carry_it(tmp_path, obje
 def test_a_controller_hears_and_configures_only_its_own_routers(tmp_path):
     network = MemoryNetwork(scenario := generated(tmp_path))
     for domain, controller in zip(scenario.domains, network.controllers, strict=True):
-        heard = {t.split("/")[1] for t in controller.subscriptions if t.startswith("routers/")}
+        topics = set(controller.subscriptions) - {"routers/+/pins"}  # any domain's orphans stay
+        heard = {t.split("/")[1] for t in topics if t.startswith("routers/")}
         assert heard == {router.name for router in scenario.routers if router.domain == domain}
     network.kill_controller(network.controllers[0])
     start, victim = len(network.broker.log), next(r for r in scenario.routers if r.domain == "d2")

@@ -6,6 +6,7 @@ from random import Random
 import pytest
 
 from ndnweave.control.messages import Versions
+from ndnweave.control.orders import Order
 from ndnweave.retrieval.queries import Absent
 from ndnweave.scenario.model import Content
 from ndnweave.wire import names
@@ -65,6 +66,7 @@ def test_fetch_always_asks_and_still_takes_the_bytes_from_the_cache(network):
 
 
 def test_a_replaced_file_is_served_new_at_once_and_a_deleted_one_not_at_all(network):
+    read(network)
     replace_file(network)
     network.clock.run(0.3)
     assert [read(network).sink.is_current for _ in range(2)] == [False, True]
@@ -84,6 +86,13 @@ def test_an_answer_that_was_overtaken_by_a_change_confirms_nothing(network):
     replace_file(network)
     network.clock.until(lambda: overtaken.outcome)
     read(network)
+
+
+def test_a_purged_file_is_no_hit(network):
+    read(network)
+    network.broker.publish(Order(token="", action="purge", name="/small"))
+    network.clock.run(0.1)
+    assert read(network).sink.cached is None
 
 
 def lose_a_page(network):

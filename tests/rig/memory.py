@@ -374,7 +374,7 @@ class MemoryNetwork:
             }
             if wrong:
                 store.cache.rows.put(store.cache.index.version(versioned), generation, wrong)
-        store.cache.rows.revision += 1
+        store.cache.rows.endings += 1
         store.call(lambda cache: None)
 
     def cached(self):
