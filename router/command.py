@@ -15,6 +15,7 @@ from ndnweave.control import mqtt
 from ndnweave.control.access import broker_options
 from ndnweave.control.url import BrokerUrl
 from ndnweave.daemon import lifecycle
+from ndnweave.daemon.collector import Collector
 from ndnweave.daemon.settings import daemon_options, metrics_option
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
@@ -69,11 +70,12 @@ async def _serve(router: Router, where: _Sockets) -> None:
     def tick(now: float) -> None:
         store.clock_offset = time.time() - now
         router.tick(now)
+        collector.tick(now)
 
     def on_outcomes(outcomes: list[Outcome]) -> None:
         router.on_outcomes(outcomes, time.monotonic())
 
-    loop, store = asyncio.get_running_loop(), router.tables.cache
+    loop, store, collector = asyncio.get_running_loop(), router.tables.cache, Collector()
     router.directory.on_start(time.monotonic(), has_broker=bool(where.broker))
     router.dial, router.on_batch = dial, Moderator().on_batch
     router.defer_by(loop.call_soon)

@@ -192,7 +192,7 @@ class Consumer:
         latest = found.latest
         content, version = names.content_of(subject), latest.version
         ended = yield from self.wait(
-            self._cache.call(lambda cache: cache.tombstones.stamp(subject), is_lookup=True)
+            self._cache.call(lambda cache: cache.tombstones.stamp(subject), is_optional=True)
         )
         if version == TOMBSTONE or (ended and latest.stored <= ended):
             return None

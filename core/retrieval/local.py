@@ -23,7 +23,7 @@ from ndnweave.wire.tlv import Malformed, header
 _RUNS_AHEAD = 3
 """One at each of the cache, the socket and the sink."""
 _PATIENCE = 3.0
-"""A router gives up on its disk within a second, so one that is silent for longer never answers."""
+"""Three times as long as a router waits for its disk. A forwarder may never answer at all."""
 
 T = TypeVar("T")
 
@@ -54,7 +54,8 @@ class _LocalTask(Task[T]):
 
     def check(self, now: float) -> None:
         if now - self.progressed > _PATIENCE:
-            self._has_ended, self.pipeline.has_cache = True, False
+            self._has_ended = True
+            self.pipeline.has_cache &= self.pipeline.cache_has_answered
 
 
 class _Question(_LocalTask[memoryview]):
@@ -73,6 +74,7 @@ class _Question(_LocalTask[memoryview]):
 
     def on_data(self, request: Request, data: Data, now: float) -> bool:
         self._answer, self._has_ended = data.content, True
+        self.pipeline.cache_has_answered = True
         return True
 
 
@@ -169,6 +171,7 @@ class Runs(_LocalTask[int]):
 
     def on_data(self, request: Request, data: Data, now: float) -> bool:
         self._early[request.index] = local.decode_run(data.content)
+        self.pipeline.cache_has_answered = True
         while not self._has_ended and (first := self._written) in self._early:
             run, asked = self._early.pop(first), self._counts.pop(first)
             self._written += take(

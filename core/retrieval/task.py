@@ -149,8 +149,8 @@ class Pipeline:
         self.rng = rng
         self.face: Face | None = None
         self.pending: dict[bytes, Request] = {}
-        self.has_cache = False
-        """Whether the router may answer the questions of `local.py`."""
+        self.has_cache = self.cache_has_answered = False
+        """Whether the router may answer the questions of `local.py`, and whether it has."""
         self.local_options = FetchOptions(PathState(NoWindow()), DEFAULT_LIFETIME)
         """For those, since their round trips say nothing of any path."""
 

@@ -14,7 +14,7 @@ from typing import TypeVar
 from ndnweave.errors import Failure
 from ndnweave.router.cache import salvage
 from ndnweave.router.cache.blocks import UNUSED_SECONDS
-from ndnweave.router.cache.database import FILE, Damaged, Database
+from ndnweave.router.cache.database import FILE, Damaged, Database, code_of, is_damage
 from ndnweave.router.cache.intake import Arrival, Hit, Intake
 from ndnweave.router.cache.inventory import Inventory
 from ndnweave.router.cache.migration import migrate
@@ -34,11 +34,6 @@ _FREED_AT_ONCE = 32
 """Unused blocks, in a few milliseconds."""
 _UNKNOWN_CAPACITY = 20_000_000
 """Sizes the log until the capacity is known."""
-_NOT_DAMAGE = {
-    *(sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN),
-    *(sqlite3.SQLITE_NOMEM, sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PERM, sqlite3.SQLITE_LOCKED),
-}
-_BAD_SECTOR = sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR | 33 << 8  # and IOERR_CORRUPTFS
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -60,7 +55,7 @@ class Cache:
         try:
             self._start()
         except (sqlite3.Error, Damaged) as error:
-            if not (_is_damage(error) or _code(error) == sqlite3.SQLITE_FULL):
+            if not (is_damage(error) or code_of(error) == sqlite3.SQLITE_FULL):
                 raise Failure(f"cannot open {database.file}: {error}") from None
             self.recover(error)
             was_clean = False
@@ -94,10 +89,8 @@ class Cache:
             self.room.capacity, self._is_sized = capacity, True
         if is_on_path is not None:
             self._takes_unplanned = is_on_path
-        self.rows.takes_unplanned, self.rows.policy.capacity = (
-            self._takes_unplanned,
-            self.room.usable,
-        )
+        self.rows.takes_unplanned = self._takes_unplanned
+        self.rows.policy.capacity = self.room.usable
         self.database.resize(self.room.usable if self._is_sized else _UNKNOWN_CAPACITY)
 
     def place(self, versioned: bytes, planned: PlannedRows | None) -> None:
@@ -156,6 +149,28 @@ class Cache:
             with suppress(OSError):
                 file.with_name(_CLEAN).write_text(_identity(file))
 
+    def recover(self, error: Exception) -> None:
+        database, folder = self.database, self.database.folder
+        if not folder:
+            raise error
+        resident = self.index.resident.items() if self.starts else ()
+        verified = {n: {k for k, row in v.rows.items() if row.is_verified} for n, v in resident}
+        self._damaged += self.rows.damaged if self.starts else 0
+        for is_last in (False, False, True):
+            database.close()
+            try:
+                if is_damage(error) and not is_last:
+                    log.error("the index of %s is damaged (%s); rebuilding it", folder, error)
+                    verified = {}
+                    salvage.set_aside(folder)
+                elif database.file or is_last:
+                    database.on_failure(_cause(error))
+                self._start(is_in_memory=is_last)
+                break
+            except (sqlite3.Error, Damaged, OSError, Failure) as another:
+                error = another
+        self._trust(verified)
+
     def _settle(self) -> None:
         """Keep memory and the log within their bounds."""
         self.index.trim()
@@ -201,28 +216,6 @@ class Cache:
         if not self.sync():
             raise OSError(0, self.database.error, str(self.database.folder))
 
-    def recover(self, error: Exception) -> None:
-        database, folder = self.database, self.database.folder
-        if not folder:
-            raise error
-        resident = self.index.resident.items() if self.starts else ()
-        verified = {n: {k for k, row in v.rows.items() if row.is_verified} for n, v in resident}
-        self._damaged += self.rows.damaged if self.starts else 0
-        for is_last in (False, False, True):
-            database.close()
-            try:
-                if _is_damage(error) and not is_last:
-                    log.error("the index of %s is damaged (%s); rebuilding it", folder, error)
-                    verified = {}
-                    salvage.set_aside(folder)
-                elif database.file or is_last:
-                    database.on_failure(_cause(error))
-                self._start(is_in_memory=is_last)
-                break
-            except (sqlite3.Error, Damaged, OSError, Failure) as another:
-                error = another
-        self._trust(verified)
-
     def _trust(self, verified: dict[bytes, set[bytes]]) -> None:
         for name, version in self.index.resident.items():
             for key in verified.get(name, set()) & version.rows.keys():
@@ -243,15 +236,5 @@ def _identity(file: Path) -> str:
     return f"{(found := file.stat()).st_size} {found.st_mtime_ns}"
 
 
-def _code(error: Exception) -> int:
-    return getattr(error, "sqlite_errorcode", 0)
-
-
-def _is_damage(error: Exception) -> bool:
-    code = _code(error)
-    is_known = code & 0xFF in _NOT_DAMAGE and code not in _BAD_SECTOR
-    return isinstance(error, Damaged) or bool(code and not is_known)
-
-
 def _cause(error: Exception) -> str:
-    return "No space left on device" if _code(error) == sqlite3.SQLITE_FULL else str(error)
+    return "No space left on device" if code_of(error) == sqlite3.SQLITE_FULL else str(error)

@@ -27,6 +27,11 @@ _PAGE_CACHE_KIB = 1_000
 """Symbols pass through it, which is fastest while it fits the processor's cache."""
 _MARGIN = 200_000
 """Bytes that stay free beyond three logs, so that evictions can always be committed."""
+_NOT_DAMAGE = {
+    *(sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN),
+    *(sqlite3.SQLITE_NOMEM, sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PERM, sqlite3.SQLITE_LOCKED),
+}
+_BAD_SECTOR = sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR | 33 << 8  # and IOERR_CORRUPTFS
 
 _SCHEMA = """
 CREATE TABLE notes (key TEXT PRIMARY KEY, value BLOB) WITHOUT ROWID;
@@ -79,6 +84,17 @@ class Totals:
     whole_versions: int = 0
     """The last counts those that have a whole row."""
     last_id: int = 0
+
+
+def code_of(error: Exception) -> int:
+    return getattr(error, "sqlite_errorcode", 0)
+
+
+def is_damage(error: Exception) -> bool:
+    """Whether it is evidence against the file, and not of a full disk or the like."""
+    code = code_of(error)
+    is_known = code & 0xFF in _NOT_DAMAGE and code not in _BAD_SECTOR
+    return isinstance(error, Damaged) or bool(code and not is_known)
 
 
 def sealed(record: bytes, seed: int = 0) -> bytes:

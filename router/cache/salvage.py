@@ -8,18 +8,18 @@ import logging
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from ndnweave.retrieval.metadata import SignedMetadata
 from ndnweave.router.cache.blocks import decoded
-from ndnweave.router.cache.database import FILE, Damaged, is_sealed, note_in
+from ndnweave.router.cache.database import FILE, Damaged, code_of, is_damage, is_sealed, note_in
 from ndnweave.router.cache.records import Extent, Version
 from ndnweave.router.cache.restoring import Restorer
 from ndnweave.router.cache.tombstones import seal_of
 
-_ASIDE, _LOG = "damaged.sqlite", "-wal"
-_UNREADABLE = sqlite3.Error, Damaged, UnicodeError, MemoryError
+_ASIDE, _LOG = "damaged-*.sqlite", "-wal"
 _PAGE, _BATCH_BYTES = 1_000, 8 << 20
 """Rows that are read at once, and bytes between two syncs."""
 
@@ -27,45 +27,42 @@ log = logging.getLogger(__name__)
 
 
 def set_aside(folder: Path) -> None:
-    """The log goes first. `resume` finishes this after a kill."""
-    for suffix in ("", _LOG):
-        (folder / f"{_ASIDE}{suffix}").unlink(missing_ok=True)
+    """Under a name of its own. The log goes first, and `resume` finishes this after a kill."""
+    logs = (folder / f"damaged-{number}.sqlite{_LOG}" for number in count())
+    aside = next(log for log in logs if not (log.exists() or _file_of(log).exists()))
     (folder / f"{FILE}{_LOG}").touch()
-    (folder / f"{FILE}{_LOG}").replace(folder / f"{_ASIDE}{_LOG}")
+    (folder / f"{FILE}{_LOG}").replace(aside)
     resume(folder)
 
 
 def resume(folder: Path) -> None:
-    is_half_done = (folder / f"{_ASIDE}{_LOG}").exists() and not (folder / _ASIDE).exists()
-    if is_half_done and (folder / FILE).exists():
-        (folder / FILE).replace(folder / _ASIDE)
+    for aside in map(_file_of, folder.glob(f"{_ASIDE}{_LOG}")):
+        if not aside.exists() and (folder / FILE).exists():
+            (folder / FILE).replace(aside)
 
 
 def salvage(folder: Path, restorer: Restorer, sync: Callable[[], None]) -> None:
-    """Protected rows go first. The damaged file stays for as long as they have found no room."""
-    if not (file := folder / _ASIDE).exists():
-        return
-    with closing(sqlite3.connect(file, isolation_level=None)) as connection:
-        for setting in (
-            "locking_mode = EXCLUSIVE",
-            "writable_schema = ON",
-        ):  # so a short file opens
-            with suppress(*_UNREADABLE):
-                connection.execute(f"PRAGMA {setting}")
-        copy = _Copy(connection, restorer, sync)
-        try:
-            copy.facts()
-            copy.versions(is_protected=True)
-            sync()
-        except OSError as error:
-            log.error("%s stays, since it has protected rows: %s", file, error.strerror)
-            return
-        with suppress(OSError):
-            copy.versions(is_protected=False)
-            sync()
-    log.warning("saved %d bytes of symbols from %s", copy.size, file)
-    for suffix in (_LOG, ""):
-        (folder / f"{_ASIDE}{suffix}").unlink(missing_ok=True)
+    """Protected rows go first. A damaged file stays until they have all been tried."""
+    for file in sorted(folder.glob(_ASIDE)):
+        with closing(sqlite3.connect(file, isolation_level=None)) as connection:
+            copy = _Copy(connection, restorer, sync)
+            try:
+                copy.facts()
+                copy.versions(is_protected=True)
+                sync()
+            except OSError as error:
+                log.error("%s stays, since it may have protected rows: %s", file, error.strerror)
+                continue
+            with suppress(OSError):
+                copy.versions(is_protected=False)
+                sync()
+        log.warning("saved %d bytes of symbols from %s", copy.size, file)
+        for suffix in (_LOG, ""):
+            Path(f"{file}{suffix}").unlink(missing_ok=True)
+
+
+def _file_of(log: Path) -> Path:
+    return log.with_name(log.name.removesuffix(_LOG))
 
 
 class _Copy:
@@ -78,6 +75,8 @@ class _Copy:
         self.size = self._synced = 0
 
     def facts(self) -> None:
+        for setting in ("locking_mode = EXCLUSIVE", "writable_schema = ON"):  # a cut file opens so
+            list(self._rows(f"PRAGMA {setting}"))
         for key, value in self._rows(
             "SELECT key, value FROM notes WHERE key IN ('servers', 'pins')"
         ):
@@ -132,6 +131,11 @@ class _Copy:
         return next(self._rows(query, *arguments), (None,))[0]
 
     def _rows(self, query: str, *arguments: object) -> Iterator[Any]:
-        """As far as they can be read."""
-        with suppress(*_UNREADABLE):
+        """As far as they are sound. Raises `OSError` for an error that says nothing of them."""
+        try:
             yield from self._connection.execute(query, arguments)
+        except (UnicodeError, MemoryError):  # from a wrong type or length
+            return
+        except sqlite3.Error as error:
+            if code_of(error) and not is_damage(error):
+                raise OSError(0, str(error)) from None

@@ -109,7 +109,7 @@ class Agent(MqttEndpoint):
     def on_message(self, message: Message, now: float) -> None:
         self._tables.cache.worker.now = now
         if isinstance(message, messages.Poll):
-            listed = self._tables.cache.call(lambda c: c.inventory.whole_rows(), is_lookup=True)
+            listed = self._tables.cache.call(lambda c: c.inventory.whole_rows(), is_optional=True)
             listed.then(lambda cached, now: self.publish(self.status(message.token, cached)))
         elif isinstance(message, messages.Drop):
             versioned = names.versioned(names.parse(message.content), message.version)
@@ -242,7 +242,7 @@ class Agent(MqttEndpoint):
             router = self._tables.router
             self.publish(messages.Report(router=router, requests=requests, savings=savings or None))
 
-        self._tables.cache.call(lambda c: c.rows.policy.take_savings(), is_lookup=True).then(send)
+        self._tables.cache.call(lambda c: c.rows.policy.take_savings(), is_optional=True).then(send)
 
     def _announce(self) -> None:
         tables = self._tables

@@ -73,7 +73,7 @@ class LocalCache:
             self._answer(face, interest, answer, now)
 
         self._waiting += 1
-        (pending := self._tables.cache.call(job, is_lookup=True)).then(on_answer)
+        (pending := self._tables.cache.call(job, is_optional=True)).then(on_answer)
         return pending
 
     def _is_plan_only(self, versioned: bytes) -> bool:

@@ -48,6 +48,7 @@ class Desk:
         self.pinning, self.deferred = Pinning(tables, self.announce), Deferred()
         self._tasks = LRUCache[str, _Task](_REMEMBERED)
         self._running: dict[str, _Task] = {}
+        self._has_swept = False
 
     def announce(self) -> None:
         if self.pinning.is_known:
@@ -68,6 +69,12 @@ class Desk:
 
     def tick(self, now: float) -> None:
         self.pinning.tick(now)
+        if not self._has_swept and self.pinning.is_known:
+            self._has_swept, others = True, list(self.pinning.pins)
+            if self.pinning.has_strays:
+                self.deferred.add(
+                    self._steps(lambda cache: cache.pins.unpin(b"", others, Survey()))
+                )
         for task in list(self._running.values()):
             if task.order.action in ("pin", "prefetch"):
                 self._follow(task, now)
@@ -94,20 +101,25 @@ class Desk:
             self._end(task, f"it is pinned as a part of {names.uri(above)}")
 
     def _go_through(self, task: _Task, begin: Callable[[Cache], Iterator[None]]) -> None:
-        def step(cache: Cache) -> bool:
-            """After the cache has gone back to its last commit, it starts again."""
-            if cache.starts not in steps:
-                steps[cache.starts] = begin(cache)
-            return next(steps[cache.starts], True) or False
-
         def work() -> Work:
-            while not (yield from result(self._tables.cache.call(step))):
-                pass
-            yield self._tables.cache.call(Cache.commit)
+            yield from self._steps(begin)
             self._end(task, "")
 
-        steps: dict[int, Iterator[None]] = {}
         self.deferred.add(work())
+
+    def _steps(self, begin: Callable[[Cache], Iterator[None]]) -> Work:
+        """They begin again if the cache goes back to its last commit."""
+
+        def step(cache: Cache) -> bool:
+            if cache.starts not in steps:
+                steps[cache.starts] = begin(cache)
+            if is_over := bool(next(steps[cache.starts], True)):
+                cache.commit()
+            return is_over
+
+        steps: dict[int, Iterator[None]] = {}
+        while not (yield from result(self._tables.cache.call(step))):
+            pass
 
     def _follow(self, task: _Task, now: float) -> None:
         transfer, pinning = task.transfer, self.pinning
@@ -115,7 +127,7 @@ class Desk:
             transfer = task.transfer = transfer if transfer.phase == "listing" else pin.transfer
         if transfer and transfer.phase != "over":
             transfer.advance(now)
-        elif transfer and not (transfer.cause and task.tries < _TRIES):
+        elif transfer and (transfer.is_cancelled or not transfer.cause or task.tries >= _TRIES):
             self._end(task, transfer.refusal or transfer.cause)
         elif now >= task.retry.due:
             task.tries += 1

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from math import inf
 
 from ndnweave.backoff import Backoff
 from ndnweave.router.cache.cache import Cache
@@ -12,7 +13,7 @@ from ndnweave.router.state import State
 from ndnweave.wire import names
 
 MOST_PINS = 1_000
-"""Each change of a name is held against all of them."""
+"""Each tick looks at all of them, and one message lists them."""
 _RETRY = 1.0, 60.0
 """Between two passes, while one is incomplete."""
 _RECOUNT_SECONDS, _RECOUNT_SHARE = 30.0, 0.05
@@ -31,8 +32,10 @@ class Pin:
     """The room that it took when it was last counted."""
     transfer: Transfer | None = None
     retry: Backoff = field(default_factory=lambda: Backoff(*_RETRY))
-    """When the next pass is due."""
-    is_due: bool = True
+    due: float = 0.0
+    """When the next pass is."""
+    cause: str = ""
+    """Why the last was incomplete."""
     began: float = 0.0
     seconds: float = 0.0
     """When the last pass began, and how long it took."""
@@ -46,6 +49,8 @@ class Pinning:
         self.pins: dict[bytes, Pin] = {}
         self.is_known = False
         """Whether the pins are its own, or those that the broker retains may take their place."""
+        self._counted = 0
+        """The room of all pins."""
         self._now, self._protected = 0.0, (tables.flows.active, 0)
         tables.currency.on_change = self._on_version
         tables.cache.on_restart.append(self._on_restart)
@@ -54,7 +59,7 @@ class Pinning:
         """At the start."""
         if (stored := cache.database.note("pins")) is not None:
             self.pins = {bytes.fromhex(name): Pin(size) for name, size in stored.items()}
-            self.is_known = True
+            self.is_known, self._counted = True, self._taken()
 
     def adopt(self, pins: list[bytes]) -> None:
         if not self.is_known:
@@ -64,12 +69,17 @@ class Pinning:
     @property
     def room(self) -> int | None:
         """What plans may use, while that is less than the capacity."""
-        limit, taken = self._store.cache.room.limit, self._taken() if self.pins else 0
-        if not taken:
+        limit = self._store.cache.room.limit
+        if not (taken := max(self._counted, self._store.cache.database.totals.pinned)):
             return limit
         step = self._store.capacity // _STEPS + 1
         usable = self._store.capacity if limit is None else limit
         return max(0, usable - -(-taken // step) * step)
+
+    @property
+    def has_strays(self) -> bool:
+        """Whether more is pinned than the pins account for, as after a kill during an unpin."""
+        return self.is_known and self._store.cache.database.totals.pinned > 1.01 * self._counted
 
     def pin(self, name: bytes) -> Transfer:
         """It becomes a pin only once it is known to fit."""
@@ -88,39 +98,42 @@ class Pinning:
 
     def on_listed(self, listed: Listed) -> None:
         """A pinned content that has lost symbols is fetched again."""
-        if listed.has_gap:
-            self._on_version(names.content_of(listed.versioned), is_news=False)
+        for pin in self._above(listed.versioned) if listed.has_gap else ():
+            if pin.transfer and pin.transfer.is_idle:
+                pin.due = min(pin.due, self._now + _RETRY[0])
 
     def tick(self, now: float) -> None:
         self._now = now
-        for name, pin in self.pins.items():
-            if (transfer := pin.transfer) and not transfer.is_idle:
+        for name, pin in list(self.pins.items()):
+            transfer = pin.transfer
+            if transfer and not transfer.is_idle:
                 transfer.advance(now)
                 continue
             if transfer and pin.began:
                 pin.seconds, pin.began = now - pin.began, 0.0
-            if transfer and (cause := transfer.refusal or transfer.cause) and not pin.is_due:
-                log.warning("the pin %s is incomplete: %s", names.uri(name), cause)
-                pin.is_due = True
+                pin.retry = pin.retry if transfer.cause else Backoff(*_RETRY)
+            if transfer and transfer.cause and transfer.cause != pin.cause:
+                log.warning("the pin %s is incomplete: %s", names.uri(name), transfer.cause)
+            if transfer and transfer.cause and pin.due > pin.retry.due:
                 pin.retry.on_try(now)
-            elif transfer and not pin.is_due:
-                pin.retry = Backoff(*_RETRY)
-            if pin.is_due and now >= pin.retry.due and self._store.capacity:
-                pin.is_due, pin.began = False, now
+                pin.due = min(pin.due, pin.retry.due)
+            pin.cause = transfer.cause if transfer else ""
+            if now >= pin.due and self._store.capacity:
+                pin.due, pin.began = inf, now
                 pin.transfer = Transfer(self._tables, name, self._recount, self._limit)
 
-    def _on_version(self, content: bytes | None, *, is_news: bool = True) -> None:
-        for name, pin in self.pins.items():
-            is_under = content is not None and content.startswith(name)
-            if content and is_under and is_news and pin.transfer:
+    def _above(self, content: bytes) -> list[Pin]:
+        return (
+            [self.pins[p] for p in names.prefixes(content) if p in self.pins] if self.pins else []
+        )
+
+    def _on_version(self, content: bytes | None) -> None:
+        """With None, any content may have a new one."""
+        for pin in self._above(content) if content else self.pins.values():
+            wait = max(_RECOUNT_SECONDS, pin.seconds / _RECOUNT_SHARE) if content else _RETRY[0]
+            pin.due = min(pin.due, self._now + wait)
+            if content and pin.transfer:
                 pin.transfer.add(content)
-            if content is None or (
-                is_under and not is_news and pin.transfer and pin.transfer.is_idle
-            ):
-                pin.is_due, pin.retry.due = True, min(pin.retry.due, self._now + _RETRY[0])
-            elif is_under and is_news and not pin.is_due:
-                wait = max(_RECOUNT_SECONDS, pin.seconds / _RECOUNT_SHARE)
-                pin.is_due, pin.retry.due = True, self._now + wait
 
     def _on_restart(self) -> None:
         self._on_version(None)
@@ -138,10 +151,7 @@ class Pinning:
         """A pin under another takes no more."""
         pins = {n: pin for n, pin in self.pins.items() if but is None or not n.startswith(but)}
         tops = (n for n in pins if not any(above in pins for above in names.prefixes(n)[1:]))
-        counted = sum(pins[name].size for name in tops)
-        return (
-            counted if but is not None else max(counted, self._store.cache.database.totals.pinned)
-        )
+        return sum(pins[name].size for name in tops)
 
     def _size_of(self, transfer: Transfer) -> int:
         return transfer.size + self._store.cache.index.overhead(transfer.contents)
@@ -164,7 +174,9 @@ class Pinning:
             return f"the limit of {MOST_PINS:,} pins is reached; pin a prefix instead"
         cause = self._objection(transfer, self._taken(name), "pins and protected rows")
         if not cause:
-            self.pins[name] = Pin(self._size_of(transfer), transfer, is_due=False, began=self._now)
+            if name in self.pins and (earlier := self.pins[name].transfer):
+                earlier.cancel()
+            self.pins[name] = Pin(self._size_of(transfer), transfer, due=inf, began=self._now)
             self._save()
         return cause
 
@@ -187,5 +199,6 @@ class Pinning:
             cache.sync()
 
         stored, self.is_known = {name.hex(): pin.size for name, pin in self.pins.items()}, True
+        self._counted = self._taken()
         self._store.call(save)
         self._on_change()

@@ -57,7 +57,7 @@ class Transfer:
         self._options = FetchOptions(PathState(), 2 * DEFAULT_LIFETIME, retries=False)
         self._files: dict[bytes, File] = {}
         self._queue = deque[Iterator[Steps[None]]]()
-        self._running, self._is_starting = 0, False
+        self._running, self._is_starting, self.is_cancelled = 0, False, False
         self.phase: Phase = "listing"
         self.contents = self.size = self.done_contents = self.done_size = 0
         self.cause = self.refusal = ""
@@ -78,7 +78,12 @@ class Transfer:
 
     def cancel(self) -> None:
         self._queue.clear()
-        self.phase, self.refusal = "over", "it was unpinned"
+        self.phase, self.cause, self.refusal, self.is_cancelled = (
+            "over",
+            "",
+            "it was unpinned",
+            True,
+        )
 
     def advance(self, now: float) -> None:
         if self._is_starting:

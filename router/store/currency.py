@@ -75,7 +75,9 @@ class Currency:
             if is_asked and self._recent.get(content, versioned) == versioned:
                 self._rows.hot.doubt(content, versioned)
                 period = self._period * self._is_watched(content)
-                self._rows.call(lambda cache: cache.metadata.confirm(versioned, period))
+                self._rows.call(
+                    lambda cache: cache.metadata.confirm(versioned, period), is_optional=True
+                )
 
     def period(self, content: bytes, now: float) -> int:
         """In which a version must have been confirmed; 0 if none of this content is current."""

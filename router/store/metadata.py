@@ -31,10 +31,10 @@ class MetadataStore(Store):
 
     def get(self, subject: bytes) -> Pending[SignedMetadata]:
         """By a versioned name, or the latest by a content's."""
-        return self._rows.call(lambda cache: cache.metadata.get(subject), is_lookup=True)
+        return self._rows.call(lambda cache: cache.metadata.get(subject), is_optional=True)
 
     def put(self, signed: SignedMetadata) -> None:
-        self._rows.call(lambda cache: cache.metadata.put(signed))
+        self._rows.call(lambda cache: cache.metadata.put(signed), is_optional=True)
 
     def lookup(self, face: Face, interest: Interest, now: float) -> Found:
         """For another cache, a segment of all of a version's packets joined."""

@@ -101,12 +101,12 @@ class RowStore(Store):
     def keep_in(self, database: Database) -> None:
         self.worker = Worker(Cache(database), self._on_change)
 
-    def call(self, job: Job[T], *, is_lookup: bool = False) -> Pending[T]:
-        """It sees all that has been written before. A lookup gives up if the disk stalls."""
-        if self._batch and (self._writing or not is_lookup):
+    def call(self, job: Job[T], *, is_optional: bool = False) -> Pending[T]:
+        """It sees all that has been written before. An optional one gives up if the disk stalls."""
+        if self._batch and (self._writing or not is_optional):
             self.flush()
         self._has_worked = True
-        return self.worker.call(job, is_lookup=is_lookup)
+        return self.worker.call(job, is_optional=is_optional)
 
     def for_each(self, job: Callable[..., object], arguments: Iterable[tuple[Any, ...]]) -> Work:
         """A small job many times, a few in each step."""
@@ -214,7 +214,7 @@ class RowStore(Store):
         arrivals = [event for event in batch if type(event) is Arrival]
         places = [(arrival.versioned, arrival.generation) for arrival in arrivals]
         size = sum(len(data.wire) for arrival in arrivals for data in arrival.symbols.values())
-        self.call(lambda cache: cache.take(batch)).then(on_taken)
+        self.call(lambda cache: cache.take(batch), is_optional=not arrivals).then(on_taken)
 
     # Configuring.
 
@@ -265,7 +265,7 @@ class RowStore(Store):
         if place in self._loading:
             return self._loading[place]
         pending = self._loading[place] = Pending()
-        self.call(lambda cache: cache.rows.read(*place), is_lookup=True).then(on_read)
+        self.call(lambda cache: cache.rows.read(*place), is_optional=True).then(on_read)
         return pending
 
     def _keep(self, place: Place, held: _Generation, absent: Iterable[int]) -> None:

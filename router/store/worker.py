@@ -13,6 +13,8 @@ from ndnweave.router.store.base import Pending
 
 _STALLED_TICKS = 10
 """A lookup that has waited a second for the disk is a miss. An Interest lives for four."""
+_STOPPING_SECONDS = 20
+"""For a disk that hangs. Leaving then is as safe as a kill."""
 _IDLE_SECONDS = 0.02
 """After the last job, the thread commits, so that a kill takes next to nothing."""
 _BATCH_SECONDS = 0.0005
@@ -57,14 +59,14 @@ class Worker:
         self._revision = Revision.of(cache)
         self.is_stalled, self.now, self._ticks = False, 0.0, 0
 
-    def call(self, job: Job[T], *, is_lookup: bool = False) -> Pending[T]:
+    def call(self, job: Job[T], *, is_optional: bool = False) -> Pending[T]:
         pending: Pending[T] = Pending()
         if self.submit is None:
             self._end(pending, run(self.cache, job))
-        elif is_lookup and self.is_stalled:
+        elif is_optional and self.is_stalled:
             pending.end(None, self.now)
         else:
-            self._waiting.append((pending, self._ticks, is_lookup))
+            self._waiting.append((pending, self._ticks, is_optional))
             self.submit(job)
         return pending
 
@@ -79,7 +81,7 @@ class Worker:
         self.is_stalled = bool(self._waiting) and self._ticks - self._waiting[0][1] > _STALLED_TICKS
         if self.is_stalled and not was_stalled:
             log.warning("the cache's disk is slow; Interests pass it by meanwhile")
-            for pending in [pending for pending, _, is_lookup in self._waiting if is_lookup]:
+            for pending in [pending for pending, _, is_optional in self._waiting if is_optional]:
                 pending.end(None, now)
 
     def _end(self, pending: Pending[Any], outcome: Outcome) -> None:
@@ -102,7 +104,7 @@ class CacheThread(threading.Thread):
     def stop(self) -> None:
         """Waits until all has been done and saved."""
         self._jobs.put(None)
-        self.join()
+        self.join(_STOPPING_SECONDS)
 
     def run(self) -> None:
         jobs, outcomes, since = self._jobs, list[Outcome](), 0.0

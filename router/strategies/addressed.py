@@ -35,7 +35,7 @@ class Addressed(ContentStrategy):
                 return cache.inventory.holding(request.content, request.versioned)
             return cache.inventory.latest_holding(request.content)
 
-        found = tables.cache.call(look, is_lookup=True)
+        found = tables.cache.call(look, is_optional=True)
         return found.map(lambda holding: decode_data(make_data(interest.name, holding.encode())))
 
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:

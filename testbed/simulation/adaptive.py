@@ -31,7 +31,7 @@ class _Content(NamedTuple):
 
 
 class _Cache:
-    """A model of a router's cache (`router/store/cache.py`), in whole rows."""
+    """A model of a router's cache (`router/cache/intake.py`), in whole rows."""
 
     def __init__(self, capacity: int, row_bytes: Mapping[int, int]) -> None:
         self.policy: OnPathPolicy[int] = OnPathPolicy(self._shed)

@@ -1,6 +1,8 @@
 """Caches on disk."""
 
 import os
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 from random import Random
 
@@ -8,14 +10,16 @@ import pytest
 
 from ndnweave.coding.codec import encode, split
 from ndnweave.router.cache import index
+from ndnweave.router.cache.cache import Cache
 from ndnweave.scenario.model import Content
 from ndnweave.testbed.experiments.traffic import Traffic
 from ndnweave.wire import names
 
-from rig.faults.disks import Disk, rot, symbols_in
+from rig.faults.disks import Disk, Holdings, rot, symbols_in
 from rig.memory import MemoryFile, MemoryNetwork
 from rig.rounds import rounds
 from rig.scenarios import line, random_scenario, shrunk
+from rig.survival import mesh, protected
 
 
 def restart(network, name, meanwhile=lambda: None, is_clean=False):
@@ -96,8 +100,7 @@ def test_a_damaged_file_costs_a_refill_and_never_a_wrong_byte(tmp_path, seed):
 
 
 @pytest.mark.parametrize("seed", rounds(range(20), 3))
-def test_a_bad_page_costs_little_of_a_cache(tmp_path, seed):
-    """Whichever it is, but for the schema's."""
+def test_a_cache_recovers_from_a_bad_page_among_those_of_its_index(tmp_path, seed):
     network = site([20_000] * 200, 10**7, tmp_path)
     from_origin(network, *range(200))
 
@@ -111,6 +114,21 @@ def test_a_bad_page_costs_little_of_a_cache(tmp_path, seed):
     network.clock.run(2)
     assert from_origin(network, *range(200)) <= 20_000 * bool(first)
     assert sorted(os.listdir(tmp_path / "edge")) == ["cache.sqlite", "cache.sqlite-wal"]
+
+
+def test_a_damaged_index_is_kept_until_its_protected_rows_have_been_saved(tmp_path):
+    network, folder = protected(mesh(1, 0, told=False), disks=tmp_path), tmp_path / "r1"
+    network.kill_router("r1", is_clean=True)
+    with closing(sqlite3.connect(folder / "cache.sqlite")) as connection, connection:
+        connection.execute("UPDATE notes SET value = x'00' WHERE key = 'totals'")
+    for full, whole in (({folder}, 0), ({folder}, 0), (set(), 4)):
+        cache = Cache(Disk(folder, full))
+        assert (cache.database.totals.whole_rows, any(folder.glob("damaged-*"))) == (
+            whole,
+            not whole,
+        )
+        cache.close()
+    assert Holdings([folder]).survives("/d/f0", network.files["/d/f0"].manifest.version)
 
 
 def test_a_full_disk_costs_refills(tmp_path, caplog):

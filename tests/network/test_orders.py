@@ -185,6 +185,16 @@ def test_what_is_unpinned_stays_until_its_room_is_needed(network):
     assert from_origin(network, ["/keep/a"]) > 0
 
 
+def test_a_kill_during_an_unpin_leaves_nothing_pinned(tmp_path):
+    order(network := site(tmp_path), "pin", "/keep")
+    network.routers["edge"].agent.desk.pinning.unpin(b"")
+    network.kill_router("edge")
+    network.start_router("edge")
+    assert network.cache("edge").database.totals.pinned > 0
+    network.clock.run(1)
+    assert network.cache("edge").database.totals.pinned == 0
+
+
 def test_a_prefetch_enters_a_full_cache_and_is_no_pin(network):
     from_origin(network, OTHERS)
     assert order(network, "prefetch", "/keep").cause == ""
