@@ -133,10 +133,8 @@ class Gateway:
                 part = body.take()  # one write, for headers and all
                 self._bytes, visit.sent = self._bytes + len(part), len(part)
                 return web.Response(status=body.status, headers=headers, body=bytes(part))
-            response, visit.status = (
-                web.StreamResponse(status=body.status, headers=headers),
-                body.status,
-            )
+            response = web.StreamResponse(status=body.status, headers=headers)
+            visit.status = body.status
             try:
                 await response.prepare(request)
                 while request.method != "HEAD" and body.parts:

@@ -16,10 +16,12 @@ from ndnweave.terminal.tables import print_table
 _COUNTS = "contents", "bytes", "whole", "pinned", "protected"
 
 
-async def _ask(broker: BrokerUrl, name: str, at: str | None) -> Answers:
+async def _ask(broker: BrokerUrl, name: str, at: str | None) -> tuple[Answers, list[str]]:
+    """With the routers that cannot be asked."""
     async with observing(broker) as observer:
         routers = await routers_of(observer, at)
-        return await give(observer, Question, routers, lambda answer: False, name=name)
+        answers = await give(observer, Question, routers, lambda answer: False, name=name)
+        return answers, [] if at else sorted(observer.presences.keys() - answers.keys())
 
 
 def _described(answer: Progress) -> dict[str, Any]:
@@ -38,11 +40,13 @@ def _described(answer: Progress) -> dict[str, Any]:
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with up to 1,000 files of each.")
 def command(name: str, at: str | None, broker: BrokerUrl, as_json: bool) -> None:
     """Show what each cache holds at or under NAME."""
-    answers = lifecycle.run(_ask(broker, uri := uri_of(name), at))
+    answers, unasked = lifecycle.run(_ask(broker, uri := uri_of(name), at))
     held = {router: answer for router, answer in answers.items() if answer.contents or answer.pins}
+    if unasked:
+        click.echo(f"note: these routers are down, or of an older release: {unasked}", err=True)
     if as_json:
         routers = {router: _described(answer) for router, answer in held.items()}
-        click.echo(json.dumps({"name": uri, "routers": routers}, indent=1))
+        click.echo(json.dumps({"name": uri, "routers": routers, "unasked": unasked}, indent=1))
     elif not held:
         click.echo(f"nothing at or under {uri} is cached")
     else:

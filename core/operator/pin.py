@@ -43,7 +43,7 @@ def _order(action: str, name: str, at: str, broker: BrokerUrl, wait: bool) -> Pr
             update(completed=answer.done_bytes, total=answer.bytes)
             if not (sys.stderr.isatty() or answer.is_over) and time.monotonic() >= lines.due:
                 lines.on_try(time.monotonic())
-                click.echo(f"{answer.done_bytes:,} bytes of {_figures(answer)}", err=True)
+                click.echo(f"fetched {answer.done_bytes:,} of {answer.bytes:,} bytes", err=True)
 
     uri, lines = uri_of(name), Backoff(*_LINES_APART)
     with progress_bar(uri, transfer=True) as update:
@@ -58,7 +58,7 @@ def _order(action: str, name: str, at: str, broker: BrokerUrl, wait: bool) -> Pr
 
 
 def _figures(answer: Progress) -> str:
-    return f"{answer.contents:,} contents ({answer.bytes:,} bytes)"
+    return f"{answer.contents:,} content{'s' * (answer.contents != 1)} ({answer.bytes:,} bytes)"
 
 
 @_options
@@ -71,7 +71,8 @@ def pin(name: str, at: str, broker: BrokerUrl, wait: bool) -> None:
 @_options
 def unpin(name: str, at: str, broker: BrokerUrl, wait: bool) -> None:
     """End the pins at or under NAME. What they kept stays until its room is needed."""
-    click.echo(f"unpinned {_figures(_order('unpin', name, at, broker, wait))} at {at}")
+    answer = _order("unpin", name, at, broker, wait)
+    click.echo(f"unpinned {_figures(answer)} at {at}")
 
 
 @_options

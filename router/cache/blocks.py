@@ -84,12 +84,10 @@ class Blocks:
         """None if they are damaged."""
         if (found := self._unsaved.get(block)) is not None:
             return found
-        data = self._database.one("SELECT data FROM symbols WHERE id = ?", block)
-        return decoded(data, chunks) if is_sealed(data, block) else None
+        return decoded(data, chunks) if is_sealed(data := self._data(block), block) else None
 
     def is_sound(self, block: int) -> bool:
-        query = "SELECT data FROM symbols WHERE id = ?"
-        return block in self._unsaved or is_sealed(self._database.one(query, block), block)
+        return block in self._unsaved or is_sealed(self._data(block), block)
 
     def put(self, block: int, before: Symbols, symbols: Symbols, plain_bytes: int) -> None:
         """In place of those `before`. `plain_bytes` is the size of its generation."""
@@ -169,6 +167,13 @@ class Blocks:
             self._totals.unused -= size
             self._free(block, size)
         return len(found)
+
+    def _data(self, block: int) -> bytes:
+        """If it is not there at all, its page is damaged, and would go on to hide others."""
+        data = self._database.one("SELECT data FROM symbols WHERE id = ?", block)
+        if not isinstance(data, bytes):
+            raise Damaged("a block's symbols are missing")
+        return data
 
     def _free(self, block: int, size: int) -> None:
         self._run("DELETE FROM blocks WHERE id = ?", (block,))

@@ -114,7 +114,7 @@ class Cache:
         if database.file and now >= self._next_scores and not index.save_scores(_SCORES_AT_ONCE):
             self._next_scores = now + _SCORES_SECONDS
         if self.commit():
-            self._last_change = now
+            self._last_change, has_more = now, has_more or database.spare_pages > 0
         return self._scrubber.step() | has_more if database.file else has_more
 
     def commit(self) -> bool:
@@ -122,7 +122,7 @@ class Cache:
         database = self.database
         self.index.flush()
         self.rows.blocks.save()
-        if has_changes := database.has_changes:
+        if has_changes := database.has_changes or database.spare_pages > 0:
             database.put_note("ranking", self.rows.policy.ranking.state)
             database.put_note("scrubbed", self._scrubber.place.hex())
             self._is_synced = False

@@ -25,6 +25,11 @@ _LOG_BYTES, _LOG_SHARE = (64 << 10, 16 << 20), 1 / 40
 """The write-ahead log's limit, and its share of the capacity. Each checkpoint syncs twice."""
 _PAGE_CACHE_KIB = 1_000
 """Symbols pass through it, which is fastest while it fits the processor's cache."""
+_CHECKED_BYTES = 64 << 20
+"""The pages of a smaller database are all checked at the start, within a second. In a larger one
+the scrubber comes upon a bad page."""
+_VACUUMED_AT_ONCE = 500
+"""Pages, in some milliseconds."""
 _MARGIN = 200_000
 """Bytes that stay free beyond three logs, so that evictions can always be committed."""
 _NOT_DAMAGE = {
@@ -146,6 +151,8 @@ class Database:
         self.run(f"PRAGMA synchronous = {self.SYNCHRONOUS}")
         if not found:
             connection.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;")
+        elif self.used_bytes <= _CHECKED_BYTES and (said := self.one("PRAGMA quick_check")) != "ok":
+            raise Damaged(said.splitlines()[-1])
         self._limit_log()
         self.run("BEGIN")
         self._committed, self._free = connection.total_changes, self.free_bytes()
@@ -178,6 +185,12 @@ class Database:
         return self._connection.total_changes != self._committed
 
     @property
+    def spare_pages(self) -> int:
+        """The free ones past a log's worth, which each commit gives back some of."""
+        free: int = self.one("PRAGMA freelist_count") if self.file and not self._is_failing else 0
+        return max(0, free - self.log_bytes // _PAGE_BYTES)
+
+    @property
     def used_bytes(self) -> int:
         pages: int = self.one("PRAGMA page_count") - self.one("PRAGMA freelist_count")
         return pages * _PAGE_BYTES
@@ -187,9 +200,8 @@ class Database:
         if self._is_failing and not (self.file and self.probe()):
             return False
         self.put_note("totals", vars(self.totals))
-        spare = self.one("PRAGMA freelist_count") if self.file else 0
         # `execute` stops this pragma after one page.
-        for _ in range(min(spare - self.log_bytes // _PAGE_BYTES, 500)):
+        for _ in range(min(self.spare_pages, _VACUUMED_AT_ONCE)):
             self.run("PRAGMA incremental_vacuum(1)")
         self.run("COMMIT")
         with suppress(OSError):  # SQLite has just copied a long log, and would cut it only later

@@ -139,9 +139,8 @@ class Metadata:
 
     def confirm(self, versioned: bytes, period: int) -> None:
         """A server has named it as its content's latest version."""
-        self.on_latest(content := names.content_of(versioned), versioned)
         if not (version := self._index.version(versioned)):
-            self._confirmed[content] = versioned, period
+            self._confirmed[names.content_of(versioned)] = versioned, period
         elif version.confirmed != period:
             version.confirmed = period
             self._index.on_change(version)

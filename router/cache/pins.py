@@ -31,6 +31,11 @@ def source_keys(layout: Layout) -> list[bytes]:
     return [bytes([number]) for number in range(layout.chunks)]
 
 
+def _held(version: Version) -> int:
+    """Less padding and spare rows."""
+    return min(version.payload, version.layout.size)
+
+
 class Pins:
     """A pin keeps a version's source rows. The long operations are generators of steps."""
 
@@ -52,6 +57,7 @@ class Pins:
             return False
         for other in versions:
             self._unpin(other) if other.name != signed.versioned else None
+        rows.supersede(names.content_of(signed.versioned), signed.versioned)
         version = rows.version(signed.versioned, layout)
         rows.metadata.keep(version, signed)
         for key in source_keys(layout):
@@ -63,7 +69,7 @@ class Pins:
 
         def unpin(version: Version) -> None:
             if version.is_pinned and not version.name.startswith(tuple(others)):
-                survey.contents, survey.bytes = survey.contents + 1, survey.bytes + version.payload
+                survey.contents, survey.bytes = survey.contents + 1, survey.bytes + _held(version)
                 self._unpin(self._index.version(version.name) or version)
 
         return self._each(prefix, _CHANGED_AT_ONCE, unpin)
@@ -77,7 +83,7 @@ class Pins:
             survey.protected += is_protected and not version.is_pinned
             if not (version.is_pinned or is_protected):
                 survey.contents += version.payload > 0
-                survey.bytes += version.payload
+                survey.bytes += _held(version)
                 self._rows.withdraw(version.name, Kind.PURGED)
 
         self._rows.metadata.forget_under(prefix)
@@ -89,14 +95,15 @@ class Pins:
     def survey(self, prefix: bytes, survey: Survey) -> Iterator[None]:
         def count(version: Version) -> None:
             if version.payload:
-                size = min(version.payload, version.layout.size)
+                size = _held(version)
                 survey.contents, survey.bytes = survey.contents + 1, survey.bytes + size
                 survey.whole += version.whole >= version.layout.chunks
                 survey.pinned += version.is_pinned
                 survey.protected += any(row.is_protected for row in version.rows.values())
                 if len(survey.listed) < _MOST_LISTED:
                     name = names.uri(names.content_of(version.name))
-                    survey.listed[name] = size, version.layout.size
+                    if version.is_pinned or version.confirmed or name not in survey.listed:
+                        survey.listed[name] = size, version.layout.size
 
         return self._each(prefix, _READ_AT_ONCE, count)
 

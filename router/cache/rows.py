@@ -218,6 +218,17 @@ class Rows:
             totals.pinned -= pinned * version.layout.chunk_bytes
             self.metadata.end(version, kind)
 
+    def supersede(self, content: bytes, latest: bytes | None) -> None:
+        """A server has this version now, or none. The controller ends the others too, but only
+        if it saw the change. Those that are protected or pinned wait for more than that."""
+        self.metadata.on_latest(content, latest)
+        for other in self.index.versions_of(content) if latest else ():
+            is_held = other.is_protected or other.is_pinned
+            if other.name != latest and not (
+                is_held or any(r.is_assigned for r in other.rows.values())
+            ):
+                self.withdraw(other.name)
+
     def drop(self, versioned: bytes, generations: Iterable[int]) -> None:
         """They are in doubt, so no version will take their blocks up again."""
         for generation in generations:

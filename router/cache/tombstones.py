@@ -58,6 +58,7 @@ class Tombstones:
             return False
         for rival in self._rivals(version.name):
             rows.withdraw(rival.name)
+        rows.supersede(names.content_of(version.name), version.name)
         stamp = max(stamp, version.stamp * version.is_protected) or version.stamp
         if (version.is_protected, version.stamp) != (True, stamp):
             version.is_protected, version.stamp = True, stamp

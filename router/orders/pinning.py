@@ -164,7 +164,7 @@ class Pinning:
             return ""
         capacity = self._store.cache.room.usable
         return (
-            f"its {transfer.contents:,} contents need {size:,} bytes, and {max(0, free):,} are "
+            f"it needs {size:,} bytes, and {max(0, free):,} are "
             f"free: the cache holds {capacity:,}, of which {by} take {capacity - free:,}"
         )
 
@@ -172,7 +172,7 @@ class Pinning:
         name = transfer.name
         if len(self.pins) >= MOST_PINS and name not in self.pins:
             return f"the limit of {MOST_PINS:,} pins is reached; pin a prefix instead"
-        cause = self._objection(transfer, self._taken(name), "pins and protected rows")
+        cause = self._objection(transfer, self._taken(name), "other pins and protected rows")
         if not cause:
             if name in self.pins and (earlier := self.pins[name].transfer):
                 earlier.cancel()

@@ -66,7 +66,9 @@ class Transfer:
             if names.overlaps(name, prefixes) and is_up:
                 self._queue.append(iter([self._list(name, server.encode())]))
             elif names.overlaps(name, prefixes):
-                self.cause = f"the server {server!r} cannot be reached"
+                self.cause = (
+                    f"the server {server!r}, of {names.uri(prefixes[0])}, cannot be reached"
+                )
 
     @property
     def is_idle(self) -> bool:

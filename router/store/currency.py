@@ -47,7 +47,7 @@ class Currency:
     def on_page(self, page: Versions, now: float) -> None:
         def on_latest(cache: Cache) -> None:
             for content, versioned in changes.items():
-                cache.metadata.on_latest(content, versioned)
+                cache.rows.supersede(content, versioned)
 
         if page.first or (page.session, page.revision - 1) != self._last:
             self._period, self._since = self._rng.getrandbits(63) + 1, now
@@ -67,17 +67,20 @@ class Currency:
 
     def on_metadata(self, interest: Interest, metadata: Data, now: float) -> None:
         """A server has answered a discovery, by the controller's route."""
-        if interest.time < self._since or metadata.no_cache or not self._rows.capacity:
+
+        def confirm(cache: Cache) -> None:
+            cache.rows.supersede(content, versioned)
+            cache.metadata.confirm(versioned, period)
+
+        if metadata.no_cache or not self._rows.capacity:
             return
         with suppress(Failure):
             content, self._now = names.content_of(versioned := announced(metadata)), now
             is_asked = interest.name == content + names.METADATA and names.LISTING not in content
             if is_asked and self._recent.get(content, versioned) == versioned:
                 self._rows.hot.doubt(content, versioned)
-                period = self._period * self._is_watched(content)
-                self._rows.call(
-                    lambda cache: cache.metadata.confirm(versioned, period), is_optional=True
-                )
+                period = self._period * (interest.time >= self._since and self._is_watched(content))
+                self._rows.call(confirm, is_optional=True)
 
     def period(self, content: bytes, now: float) -> int:
         """In which a version must have been confirmed; 0 if none of this content is current."""

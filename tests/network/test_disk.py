@@ -9,6 +9,7 @@ from random import Random
 import pytest
 
 from ndnweave.coding.codec import encode, split
+from ndnweave.control.orders import Order
 from ndnweave.router.cache import index
 from ndnweave.router.cache.cache import Cache
 from ndnweave.scenario.model import Content
@@ -178,6 +179,14 @@ def test_tiny_files_stay_within_a_quarter_above_the_capacity(tmp_path, count, is
         assert disk_bytes(tmp_path / "edge") < 1.25 * capacity
     assert disk_bytes(tmp_path / "edge") > 0.9 * capacity
     assert len(os.listdir(tmp_path / "edge")) == 2
+
+
+def test_the_disk_gets_its_room_back_after_a_purge(tmp_path):
+    network = site([10_000_000], 12_000_000, tmp_path)
+    from_origin(network, 0)
+    network.broker.publish(Order(token="", action="purge", name="/"))
+    network.clock.run(3)
+    assert disk_bytes(tmp_path / "edge") < 600_000
 
 
 def test_a_hot_range_of_a_large_file_enters_a_full_cache(disks):

@@ -88,6 +88,13 @@ def test_an_answer_that_was_overtaken_by_a_change_confirms_nothing(network):
     read(network)
 
 
+def test_an_old_version_goes_though_no_controller_saw_it_end(network):
+    network.kill_controller()
+    replace_file(network)
+    network.fetch("edge", "/small")
+    assert network.status("edge").cached_bytes == SIZES["/large"] + 5000
+
+
 def test_a_purged_file_is_no_hit(network):
     read(network)
     network.broker.publish(Order(token="", action="purge", name="/small"))

@@ -117,6 +117,7 @@ def test_a_pin_catches_up_with_what_changed_while_the_controller_was_down(networ
     network.start_controller()
     network.clock.run(6)
     assert network.cache("edge").database.totals.pinned == 80_000 + 90_000 + 10
+    assert order(network, "cached", "/keep").bytes == 80_000 + 90_000 + 10
     assert from_origin(network, ["/keep/a"]) == 0
 
 
@@ -133,7 +134,7 @@ def test_what_cannot_fit_is_refused_with_the_figures(network):
     for action in ("pin", "prefetch"):
         refused = order(network, action, "/scan")
         assert not refused.is_accepted
-        assert "30 contents need 3,000,000 bytes, and 609,990 are free" in refused.cause
+        assert "it needs 3,000,000 bytes, and 609,990 are free" in refused.cause
     assert order(network, "pin", "/nothing").cause == "nothing is published there"
     assert order(network, "pin", "/keep/sub").cause == order(network, "pin", "/keep").cause == ""
     assert order(network, "cached", "/").contents == 3

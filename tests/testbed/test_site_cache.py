@@ -80,7 +80,7 @@ def test_the_commands_say_what_they_did_or_why_not(site):
     )
     assert "dropped 2 cached copies (700,001 bytes)" in said("purge", "/d/keep", "--wait")
     assert said("cached", "/d/keep") == "nothing at or under /d/keep is cached\n"
-    assert "need 6,000,000 bytes, and 2,000,000 are free" in said("pin", "/d/scan", at, status=1)
+    assert "needs 6,000,000 bytes, and 2,000,000 are free" in said("pin", "/d/scan", at, status=1)
     assert "knows no router 'egde'" in said("pin", "/d", "--at=egde", status=2)
     assert "must start with '/'" in said("unpin", "d", at, status=2)
 
