@@ -86,7 +86,7 @@ class Intake:
         for key in (key for key in symbols if key in kept):
             if key in had:  # a doubted symbol has been made anew
                 taken |= {key: symbols[key]} if distance is None else {}
-            elif self._policy.fit(size * (len(taken) + 1)) or self._is_vital(versioned, key):
+            elif self._fits(size * (len(taken) + 1)) or self._is_vital(versioned, key):
                 taken[key] = symbols[key]
         extent = versioned, generation // EXTENT
         is_wanted = distance is not None or self._policy.record(extent)  # as a prefetch is
@@ -124,6 +124,10 @@ class Intake:
     def _had(self, version: Version | None, generation: int) -> list[bytes]:
         extent = self._index.extent(version, generation // EXTENT) if version else None
         return extent.keys_at(generation % EXTENT) if extent else []
+
+    def _fits(self, size: int) -> bool:
+        """Symbols that no row holds cannot be evicted, and must not keep a planned row out."""
+        return self._policy.fit(size) or self._policy.fit(size - self._rows.surplus)
 
     def _is_vital(self, versioned: bytes, key: bytes) -> bool:
         """Whether a row may exceed the capacity."""

@@ -248,6 +248,21 @@ class Rows:
             self.unverified |= dict.fromkeys(self.index.resident)
         self.drop(name, [generation])
 
+    @property
+    def surplus(self) -> int:
+        """The least bytes of symbols that no row holds, left in blocks which were shared."""
+        held = self.policy.planned + self.policy.unplanned
+        return max(0, self.totals.stored - self.totals.unused - held)
+
+    def trim(self, extent: Extent, at: int) -> None:
+        """A block that has one user keeps only the symbols of that one's rows."""
+        layout, block, keys = extent.version.layout, extent.blocks[at], extent.keys_at(at)
+        if block and not self.blocks.is_shared(block):
+            before = self.blocks.symbols(block, layout.chunks)
+            if before and before.keys() > set(keys):  # if it lacks some, a read finds the damage
+                size = layout.generation_bytes(extent.first + at)
+                self.blocks.put(block, before, {key: before[key] for key in keys}, size)
+
     def _shed(self, key: Key) -> None:
         extent = self.index.extents[key]
         keys, is_small = extent.evictable(), self.policy.capacity * _SHED_WHOLE
@@ -255,22 +270,18 @@ class Rows:
         self._remove(extent, keys if is_whole else keys[-1:], (1 << EXTENT) - 1)
 
     def _remove(self, extent: Extent, keys: Collection[bytes], mask: int) -> None:
-        version, blocks, had = extent.version, self.blocks, 0
+        version, had = extent.version, 0
         for key in keys:
             had |= extent.masks[key] & mask
         self._hold(extent, keys, mask, is_held=False)
         self.revision += bool(had)
-        for at, block in enumerate(extent.blocks):
-            if not had >> at & 1:
-                continue
-            if not (left := extent.keys_at(at)):
-                blocks.release(block)
+        changed = [at for at in range(len(extent.blocks)) if had >> at & 1]
+        for at in changed:
+            if not extent.keys_at(at):
+                self.blocks.release(extent.blocks[at])
                 extent.blocks[at] = 0
-            elif not blocks.is_shared(block):
-                before = blocks.symbols(block, version.layout.chunks)
-                if before and before.keys() >= set(left):  # or else a read will find the damage
-                    size = version.layout.generation_bytes(extent.first + at)
-                    blocks.put(block, before, {key: before[key] for key in left}, size)
+        for at in changed:
+            self.trim(extent, at)
         if not extent.masks:
             self.index.remove_extent(extent)
         self.tidy(version)

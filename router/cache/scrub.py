@@ -86,6 +86,8 @@ class Scrubber:
             for at, block in enumerate(list(extent.blocks)):
                 if block and not rows.blocks.is_sound(block):
                     rows.on_damage(extent, at)
+                elif rows.surplus:
+                    rows.trim(extent, at)
             yield sum(sizes.values())
             if not self._is_live(version):
                 return

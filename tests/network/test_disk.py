@@ -220,6 +220,23 @@ def test_a_changed_file_reuses_the_generations_that_it_shares(disks, change):
     assert network.cache("edge").database.totals.stored <= 1_280_000 + 128_000
 
 
+def test_symbols_left_in_a_block_that_was_shared_keep_no_planned_row_out(disks):
+    network = site([128_000], 10**6, disks)
+    network.offer("origin", network.files | {"/copy": network.files["/f0"]})
+    network.files["/copy"] = network.files["/f0"]
+    assert from_origin(network, 0, "/copy") == 128_000
+    cache = network.cache("edge")
+    one, other = (cache.index.version(v.name) for v in cache.index.after(b"", b"", 2))
+    cache.rows._remove(cache.index.extent(one, 0), [bytes([n]) for n in range(1, 16)], 1)
+    cache.rows._remove(cache.index.extent(other, 0), list(other.rows), 1)
+    assert cache.rows.surplus == 120_000
+    cache.rows.mark(one, b"\0", is_planned=True)
+    assert cache.intake._fits(990_000)
+    assert not cache.intake._fits(993_000)
+    if disks:
+        network.clock.until(lambda: cache.database.totals.stored == 8_000, 60)
+
+
 def test_the_bytes_of_a_deleted_file_go_first_and_within_a_day(disks):
     network = site([400_000] * 3, 900_000, disks)
     from_origin(network, 0, 0, 0, 1)
