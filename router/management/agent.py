@@ -190,7 +190,8 @@ class Agent(MqttEndpoint):
         if plan.phase == "active":
             yield from tables.flows.switch(now)
             yield from tables.cache.place(plan.capacity, tables.flows.active)
-            yield from legacy.release_surplus(tables, self._routing)
+            if self.plan:  # the first may have been made while this router was away
+                yield from legacy.release_surplus(tables, self._routing)
             self._replicator.on_plan(plan.fill_rate)
             self.plan = plan.plan
         log.info("plan %r, %s: %d flows", plan.plan, plan.phase, len(plan.flows))

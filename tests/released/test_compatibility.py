@@ -60,7 +60,7 @@ class Network:
         (self.folder / "s.json").write_text(json.dumps(scenario.to_json()))
         output(*released, "keygen", "/lab", "--out", self.folder / "lab")
         daemons.spawn([*self.program["controller"], "broker", "--listen", self.url])
-        self._start("controller", "controller", self.folder / "s.json")
+        self.controller = self._start("controller", "controller", self.folder / "s.json")
         self._start("origin", "router", "--name=origin", "--listen", origin)
         key = self.folder / "lab.key"
         self._serving = "server", files, "--prefix=/", "--router", origin, "--key", key
@@ -138,6 +138,7 @@ def test_a_released_routers_cache_folder_opens_whole(daemons, released):
     assert not list(network.folder.glob("cache/*.row"))
     network.start_server()
     wait_for(lambda: "active: 1" in network.router.log.read_text())
+    wait_for(lambda: "/file" in network.status()["flows"])
     network.fetch("file")
     fills = [flow for flow in network.status()["flows"]["/file"] if flow["purpose"] == "fill"]
     assert [(fill["allowed"], fill["obtained"]) for fill in fills] == [(CHUNKS, 0)]
@@ -155,6 +156,10 @@ def test_what_release_0_2_protects_is_served_without_its_server(daemons, install
     for process in (network.server, network.router):
         process.terminate()
         assert process.wait() == 0
+    if "controller" in old:  # the router then comes back to a plan that lacks its rows
+        wait_for(
+            lambda: re.search("(?s)edge is gone.*in force", network.controller.log.read_text())
+        )
     network.program["edge"] = NDNWEAVE
     network.start_edge()
     network.fetch("file")
