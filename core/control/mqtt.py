@@ -9,8 +9,9 @@ import asyncio
 import logging
 import secrets
 import socket
+import ssl
 import time
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from typing import Any, NoReturn, TypeVar
 
@@ -74,11 +75,17 @@ class _Client(aiomqtt.Client):
         raise aiomqtt.MqttError(_CLOSED)
 
     def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
-        def watch() -> None:
-            if sock.fileno() >= 0:
-                super(_Client, self)._on_socket_open(client, userdata, sock)
+        def read() -> None:
+            client.loop_read()
+            while isinstance(client._sock, ssl.SSLSocket) and client._sock.pending():
+                client.loop_read()
 
-        self._loop.call_soon_threadsafe(watch)
+        def keep_alive() -> None:
+            if sock.fileno() >= 0:
+                self._misc_task = self._loop.create_task(self._misc_loop())
+
+        self._watch(self._loop.add_reader, sock, read)
+        self._loop.call_soon_threadsafe(keep_alive)
 
     def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
         super()._on_socket_close(client, userdata, sock)
@@ -88,18 +95,22 @@ class _Client(aiomqtt.Client):
             self._disconnected.add_done_callback(asyncio.Future.exception)  # or asyncio logs it
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        self._watch(self._loop.add_writer, sock, client.loop_write)
+
+    def _watch(self, add: Callable[..., None], sock: Any, on_ready: Callable[[], object]) -> None:
         # aiomqtt 2.5 takes the socket's number now and watches it a moment later. By then the
         # socket may be closed, and the number another's.
-        def write() -> None:
+        def serve() -> None:
             try:
-                client.loop_write()
+                on_ready()
             except Exception as error:
                 if not self._disconnected.done():
                     self._disconnected.set_exception(error)
 
         def watch() -> None:
-            if sock.fileno() >= 0:
-                self._loop.add_writer(sock.fileno(), write)
+            if (number := sock.fileno()) >= 0:
+                with suppress(OSError):  # the thread that connects has closed it meanwhile
+                    add(number, serve)
 
         self._loop.call_soon_threadsafe(watch)
 
