@@ -59,10 +59,10 @@ def rows_are_not_checked(patch):
     ("take_out", "accident", "symptom"),
     [
         (sources_are_not_compared, "unmount", "never deleted"),
-        (rows_are_not_checked, "tear", "would not"),
         *(
             pytest.param(*case, marks=pytest.mark.exhaustive)
             for case in [
+                (rows_are_not_checked, "tear", "would not"),
                 (what_a_server_lacks_is_deleted, "restore_one", "is lost, though protected"),
                 (protected_rows_can_be_evicted, "shrink", "is lost, though protected"),
                 (there_are_no_tombstones, "kill_server", "is back"),
