@@ -90,7 +90,7 @@ def test_pinned_files_arrive_after_a_scan_a_kill_and_the_loss_of_the_link(site):
     assert done.stdout == "pinned 3 contents (700,001 bytes) at edge\n", done.stderr
     for name, plain in [*SCANNED.items()] * 2:
         assert ask(site.url, f"/d/{name}").body == plain
-    assert site.disk_bytes() < 1.25 * 2_000_000
+    wait_for(lambda: site.disk_bytes() < 1.25 * 2_000_000)  # once the last commit is checkpointed
     site.line.cut()
     site.stop("edge", is_clean=False)
     site.start("edge")
