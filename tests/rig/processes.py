@@ -64,6 +64,19 @@ def peak_memory(pid):
         return int(status.read().split("VmHWM:")[1].split()[0]) * 1024
 
 
+def peak_memory_of(*arguments):
+    """Of a command that must succeed in silence. The kernel says so once it has ended, to a
+    parent that is small, since a child's figure starts at its parent's."""
+    parent = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    command = [sys.executable, "-S", "-c", parent, *NDNWEAVE, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=200, check=False)
+    assert (done.returncode, done.stderr) == (0, "")
+    return int(done.stdout) * (1 if sys.platform == "darwin" else 1024)
+
+
 def _ports():
     """Below those that the kernel hands out, and apart for each worker, so that a port stays
     free between its choice and its use."""

@@ -20,6 +20,7 @@ from rig.processes import (
     is_gone,
     ndnweave,
     peak_memory,
+    peak_memory_of,
     sha256_of,
     wait_for,
 )
@@ -47,33 +48,16 @@ def testbed(tmp_path_factory):
         (folder / str(SIZES[-1])).unlink()
 
 
-def watch_memory(processes, done):
-    """The most that each process holds."""
-    peaks = dict.fromkeys(processes, 0)
-
-    def sample():
-        for pid in processes:
-            with suppress(OSError, psutil.Error, IndexError):
-                peaks[pid] = max(peaks[pid], peak_memory(pid))
-        return done()
-
-    wait_for(sample, 200)
-    return list(peaks.values())
-
-
 @pytest.mark.parametrize(
     "size", [*SIZES[:-1], pytest.param(SIZES[-1], marks=pytest.mark.exhaustive)]
 )
-def test_files_come_back_whole_in_little_memory(testbed, daemons, tmp_path, size):
+def test_files_come_back_whole_in_little_memory(testbed, tmp_path, size):
     copy = tmp_path / "copy"
     options = "--router", testbed.uri("edge"), "--trust", testbed.info["trust"], "-o", copy
-    client = daemons.start("fetch", f"/{size}", *options)
-    pids = client.pid, testbed.info["servers"][0]["pid"]
-    peaks = watch_memory(pids, lambda: client.poll() is not None)
-    assert (client.returncode, client.log.read_text()) == (0, "")
+    assert 0 < peak_memory_of("fetch", f"/{size}", *options) < 150e6
     assert sha256_of(copy) == sha256_of(testbed.out.parent / str(size))
     copy.unlink()
-    assert all(0 < peak < 150e6 for peak in peaks)
+    assert 0 < peak_memory(testbed.info["servers"][0]["pid"]) < 150e6
 
 
 def test_standard_output_and_the_default_router(testbed):
