@@ -31,13 +31,23 @@ def server_faces(
     yield from () if route.servers else tables.routes.servers.values()
 
 
-def release_surplus(tables: State, routing: Routing | None) -> Work:
-    """An older controller releases nothing, so the rows that its plan lacks go when it comes."""
-    if routing and routing.horizon is None:
-        resident = yield from result(tables.cache.call(lambda cache: list(cache.index.resident)))
-        yield from tables.cache.for_each(
-            lambda cache, name: cache.tombstones.release(name, range(mds.ROWS)), zip(resident or ())
-        )
+class Surplus:
+    """An older controller releases nothing, so the rows that its plan lacks go when it comes.
+    The first plan after a start or an outage may have been made without this router."""
+
+    def __init__(self, tables: State) -> None:
+        self._cache, self._was_away = tables.cache, True
+
+    def on_away(self) -> None:
+        self._was_away = True
+
+    def release(self, routing: Routing | None) -> Work:
+        was_away, self._was_away = self._was_away, False
+        if routing and routing.horizon is None and not was_away:
+            resident = yield from result(self._cache.call(lambda c: list(c.index.resident)))
+            yield from self._cache.for_each(
+                lambda c, name: c.tombstones.release(name, range(mds.ROWS)), zip(resident or ())
+            )
 
 
 def inventory(

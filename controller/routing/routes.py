@@ -126,6 +126,7 @@ class Routes:
                 "caches": (near := paths.caches(router, caches, most)),
                 "cut_off": not is_bare and _is_cut_off(len(near), len(caches), dead, protect),
                 "orphaned": orphaned,
+                "made_for": 0 if protect is None or is_bare else alive[router].session,
                 "horizon": network.tombstones.horizon,
                 "feed": (network.owners.domain or Lead.NO_DOMAIN) if capacity[router] else None,
                 "inventory": not network.sends_pages(router),

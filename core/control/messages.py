@@ -294,6 +294,8 @@ class Routing(Message):
     """The prefixes under which a content may have lost all its servers."""
     cut_off: bool = False
     """Whether a protected content may have all its rows at caches that it cannot reach."""
+    made_for: Annotated[Count, RARE] = 0
+    """Where contents are protected, the router's session. A later one may have missed orphans."""
     horizon: Stamp | None = None
     """Older tombstones may be forgotten. None from a controller that has none."""
     feed: Annotated[RouterName | None, RARE] = None

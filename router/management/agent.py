@@ -48,7 +48,7 @@ class Agent(MqttEndpoint):
         )
         self._forwarder, self._tables = forwarder, tables
         self.corruption = CorruptionReports(tables.router, forwarder.dispatch.serve_stale.source_of)
-        self._replicator = Replicator(tables)
+        self._replicator, self._surplus = Replicator(tables), legacy.Surplus(tables)
         self.desk = Desk(tables, self.publish)
         self.inventory = InventoryReporter(tables, self._on_listed)
         self._room: int | None = None
@@ -98,6 +98,8 @@ class Agent(MqttEndpoint):
     def detach(self) -> None:
         super().detach()
         self._tables.currency.on_gap()
+        self._note_lag()
+        self._surplus.on_away()
 
     def on_change(self) -> None:
         if self._burst:
@@ -190,8 +192,7 @@ class Agent(MqttEndpoint):
         if plan.phase == "active":
             yield from tables.flows.switch(now)
             yield from tables.cache.place(plan.capacity, tables.flows.active)
-            if self.plan:  # the first may have been made while this router was away
-                yield from legacy.release_surplus(tables, self._routing)
+            yield from self._surplus.release(self._routing)
             self._replicator.on_plan(plan.fill_rate)
             self.plan = plan.plan
         log.info("plan %r, %s: %d flows", plan.plan, plan.phase, len(plan.flows))
@@ -209,6 +210,7 @@ class Agent(MqttEndpoint):
         else:
             self._routing = message
             tables.routes.replace(legacy.with_folders(message))
+            self._note_lag()
             self.inventory.on_routing(message)
             self.subscribe([messages.Versions.topic_for(message.feed)] if message.feed else ())
             tables.cache.call(lambda cache: cache.tombstones.on_horizon(message.horizon or 0))
@@ -223,6 +225,10 @@ class Agent(MqttEndpoint):
             self.on_neighbours()
         self._forwarder.on_routes(now)
         self.on_change()
+
+    def _note_lag(self) -> None:
+        made_for = self._routing.made_for if self._routing else 0
+        self._tables.routes.may_lag = made_for not in (0, self.session if self.connected else 0)
 
     def _known_strategies(self, routing: Routing) -> dict[bytes, str]:
         known = self._forwarder.dispatch.named

@@ -50,12 +50,20 @@ class ServeStale(ContentStrategy):
         is_orphan = request.content.startswith(routes.orphaned)
         is_orphan |= bool(self._consumer.recent(request.content, _STALE_SECONDS, now))
         is_unreachable = reason == Reason.NONE or (reason == Reason.NO_ROUTE and is_orphan)
+        is_unreachable |= self._is_doubted(request, reason)
         can_ask = routes.caches or routes.is_cut_off
         if not (can_ask and is_kept and is_for_user and is_unreachable):
             return False
         entry.strategy, entry.state, entry.alarm, entry.sent = self, reason, inf, now
         self._serve(entry, now)
         return True
+
+    def _is_doubted(self, request: names.Request, reason: int) -> bool:
+        """Whether a name that no server has may be an orphan that this router was not told of."""
+        routes, content = self.tables.routes, request.content
+        is_refused = reason == Reason.NO_ROUTE and request.kind == names.METADATA
+        is_told = not routes.may_lag or content.startswith(routes.orphaned)
+        return is_refused and not is_told and names.LISTING not in content
 
     def is_serving(self, versioned: bytes, now: float) -> bool:
         if versioned not in self._sources:
@@ -111,6 +119,9 @@ class ServeStale(ContentStrategy):
         subject = request.versioned or request.content
         signed = yield from self._consumer.metadata_from_caches(subject)
         data = self.tables.metadata.packet(signed, entry.interest.segment) if signed else None
+        if data and self._is_doubted(request, entry.state):  # it may as well have been deleted
+            self._consumer.holdings.pop(subject, None)
+            data = None
         if not (data or self._is_absent(subject)):
             entry.state = Reason.NONE
         # To a client, metadata that must not be cached is the last known, not the latest.

@@ -66,6 +66,8 @@ class RouteTable:
         self.caches: Mapping[str, CacheRoute] = {}
         self.empty_servers: set[str] = set()
         self.orphaned: tuple[bytes, ...] = ()
+        self.may_lag = False
+        """Whether protected contents may have become orphans since it last heard a controller."""
         self.is_cut_off = self.in_use = False
         self.active: dict[bytes, Hops] = {}
         """Of the contents that were asked for lately."""

@@ -8,6 +8,7 @@ import pytest
 from ndnweave.control.fields import TOMBSTONE_SECONDS
 from ndnweave.control.messages import Purge
 from ndnweave.controller.state import protection
+from ndnweave.errors import Failure
 from ndnweave.retrieval.download import Fetched
 from ndnweave.retrieval.queries import Absent
 from ndnweave.router.cache.cache import Cache
@@ -288,3 +289,29 @@ def test_that_a_name_was_once_absent_is_no_evidence_that_it_is(estate):
     network.clock.run(3)
     network.start_router("r1")
     assert not isinstance(estate.read_at("r1", "/d/new"), Absent)
+
+
+@pytest.mark.parametrize("estate", [False], indirect=True)
+def test_a_router_that_missed_the_news_of_orphans_does_not_call_them_absent(estate):
+    network = estate.network
+    network.kill_router("r1")
+    network.clock.run(1)
+    network.kill_server("r0")
+    estate.origin.unmount(leaves_folder=True)
+    estate.origin.put(TEN[0])
+    network.start_server("r0")
+    estate.settle()
+    network.kill_controller()
+    network.start_router("r1")
+    network.clock.run(3)
+    assert estate.read_at("r1", TEN[0]) == estate.origin.files[TEN[0]]
+    for _ in range(2):
+        assert type(estate.read_at("r1", TEN[1])) is Failure
+    assert isinstance(estate.read_at("r1", "/d/never"), Absent)
+
+
+def test_a_file_that_is_deleted_with_the_broker_down_is_not_served_from_caches(estate):
+    estate.network.broker.crash()
+    estate.origin.delete(TEN[0])
+    estate.network.clock.run(1)
+    assert [type(estate.read_at("r1", TEN[0])) for _ in range(2)] == [Failure] * 2
