@@ -123,8 +123,8 @@ def has(port: int, numbers: list[int]) -> bool:
 
 
 def until_idle(pid: int) -> None:
-    """Its table has all gone to the controller."""
-    while psutil.Process(pid).cpu_percent(2) > 5:
+    """Its table has all gone to the controller. The probe and the scrubber take a tenth."""
+    while psutil.Process(pid).cpu_percent(2) > 20:
         pass
 
 
