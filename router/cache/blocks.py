@@ -149,6 +149,11 @@ class Blocks:
     def is_shared(self, block: int) -> bool:
         return self._entry(block)[0] > 1
 
+    def keys_if_unshared(self, block: int) -> set[bytes]:
+        """Of its rows, from the index alone."""
+        keys = self._database.one("SELECT rows FROM blocks WHERE id = ? AND users = 1", block)
+        return {key for key, _ in split_keys(keys)} if isinstance(keys, bytes) else set()
+
     def release(self, block: int, unused_since: float | None = None) -> None:
         """With a time, it stays for reuse even if this was its last user."""
         users, size, digest = self._entry(block)

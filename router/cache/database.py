@@ -200,8 +200,8 @@ class Database:
         if self._is_failing and not (self.file and self.probe()):
             return False
         self.put_note("totals", vars(self.totals))
-        # `execute` stops this pragma after one page.
-        for _ in range(min(self.spare_pages, _VACUUMED_AT_ONCE)):
+        # `execute` stops this pragma after one page. Each page that it moves goes through the log.
+        for _ in range(min(self.spare_pages, _VACUUMED_AT_ONCE, self.log_bytes // _PAGE_BYTES)):
             self.run("PRAGMA incremental_vacuum(1)")
         self.run("COMMIT")
         with suppress(OSError):  # SQLite has just copied a long log, and would cut it only later

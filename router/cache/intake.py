@@ -127,7 +127,8 @@ class Intake:
 
     def _fits(self, size: int) -> bool:
         """Symbols that no row holds cannot be evicted, and must not keep a planned row out."""
-        return self._policy.fit(size) or self._policy.fit(size - self._rows.surplus)
+        policy = self._policy
+        return policy.fit(size) or policy.used + size - self._rows.surplus <= policy.capacity
 
     def _is_vital(self, versioned: bytes, key: bytes) -> bool:
         """Whether a row may exceed the capacity."""

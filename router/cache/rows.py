@@ -257,7 +257,7 @@ class Rows:
     def trim(self, extent: Extent, at: int) -> None:
         """A block that has one user keeps only the symbols of that one's rows."""
         layout, block, keys = extent.version.layout, extent.blocks[at], extent.keys_at(at)
-        if block and not self.blocks.is_shared(block):
+        if block and self.blocks.keys_if_unshared(block) > set(keys):
             before = self.blocks.symbols(block, layout.chunks)
             if before and before.keys() > set(keys):  # if it lacks some, a read finds the damage
                 size = layout.generation_bytes(extent.first + at)
