@@ -18,6 +18,7 @@ from ndnweave.testbed.experiments.demo import uncoded
 
 from rig.checks import check_plan
 from rig.processes import ndnweave
+from rig.rounds import rounds
 from rig.scenarios import GEANT, random_scenario
 
 GEANT_LP_BOUND = 25.293312
@@ -86,7 +87,7 @@ def test_algorithm_1_bounds_the_knapsack_when_chunks_are_unequal():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("small", [0, lp.SMALL])
+@pytest.mark.parametrize("small", rounds([lp.SMALL, 0], 1))
 def test_wherever_time_runs_out_the_plan_is_feasible_and_the_bound_true(monkeypatch, solver, small):
     """Time runs out at the first call of HiGHS, then at the second, and so on."""
     scenario, run = load_scenario(GEANT), linear.run
@@ -115,6 +116,7 @@ def test_nccm_fills_the_caches_even_with_no_time_for_an_iteration():
     assert hurried.cost < uncached_cost(scenario, "shared")[0]
 
 
+@pytest.mark.exhaustive
 def test_column_generation_proves_its_gap_here_and_on_a_dask_cluster(monkeypatch):
     monkeypatch.setattr(lp, "SMALL", 0)
     local = plan(GEANT)
@@ -145,6 +147,7 @@ def test_the_command_reports_the_saving_and_draws_names_as_text(tmp_path):
     assert "<b>$\\x$[red] (1)" in ElementTree.parse(tmp_path / "plan.svg").getroot().itertext()
 
 
+@pytest.mark.exhaustive
 def test_the_experiments_write_plots_and_csv(tmp_path):
     done = ndnweave("experiments", "--out", tmp_path, "--seeds", 2, "--figure", 8)
     assert done.returncode == 0, done.stderr

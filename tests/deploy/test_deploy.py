@@ -195,6 +195,7 @@ def test_the_broker_gets_private_copies_of_a_mounted_secret(tmp_path):
     assert {copy.lstat().st_mode for copy in copies} == {0o100600}
 
 
+@pytest.mark.exhaustive
 def test_large_scenarios_fit_kubectl_and_their_changes_arrive(tmp_path, daemons):
     def deployed(scenario):
         objects = written(tmp_path / "out", scenario)

@@ -23,7 +23,6 @@ from ndnweave import fetch
 from rig import peers
 from rig.bench import MULTICAST
 from rig.processes import Daemons, free_port, wait_for
-from rig.rounds import rounds
 from rig.scenarios import line
 
 HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
@@ -69,7 +68,8 @@ def run(*command, env, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("register_root", rounds([True, False], 1))
+@pytest.mark.parametrize("register_root", [True, False])
+@pytest.mark.exhaustive
 def test_ndn_python_repo_stores_and_returns_files(network, daemons, tmp_path, register_root):
     def at(router):
         env = peers.environment(tmp_path, network.uri(router))

@@ -21,6 +21,7 @@ from ndnweave.testbed.experiments.trial import caching_of
 
 from rig.cases import case_of, requests_of, saved, simulated
 from rig.memory import MemoryNetwork
+from rig.rounds import rounds
 from rig.scenarios import line, random_scenario, shrunk
 
 
@@ -61,20 +62,8 @@ def polska(tmp_path_factory):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        "none",
-        "lce",
-        "lcd",
-        "edge",
-        "cl4m",
-        "probcache",
-        "fifo",
-        "lfu",
-        "lcd+s3fifo",
-        "whole",
-        "shared",
-        "independent",
-    ],
+    rounds(["lce", "lcd+s3fifo", "shared", "independent"], 4)
+    + rounds(["none", "lcd", "edge", "cl4m", "probcache", "fifo", "lfu", "whole"], 0),
 )
 def test_the_simulator_and_packets_agree(polska, name):
     traffic, run = (
@@ -116,6 +105,7 @@ def test_a_message_cannot_make_a_router_load_code(tmp_path, caplog):
     assert "there is no CachingStrategy named 'Second'" in caplog.text
 
 
+@pytest.mark.exhaustive
 def test_one_lru_cache_has_the_hit_ratio_of_ches_approximation(tmp_path):
     count, slots = 50, 8
     weights = [rank**-0.8 for rank in range(1, count + 1)]

@@ -20,7 +20,7 @@ def second_round(network, stagger=0.0):
     return carried
 
 
-@pytest.mark.parametrize("seed", rounds(range(100), 20))
+@pytest.mark.parametrize("seed", rounds(range(100), 8))
 def test_random_networks_carry_exactly_the_plan_and_survive_bad_links(seed):
     scenario = random_scenario(seed)
     network = MemoryNetwork(scenario, seed)

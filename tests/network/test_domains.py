@@ -102,7 +102,8 @@ def test_a_controller_hears_and_configures_only_its_own_routers(tmp_path):
     assert all(router.domain != "d1" for router in scenario.routers if router.name in told)
 
 
-@pytest.mark.parametrize("objective", rounds(["shared", "independent"], 1))
+@pytest.mark.parametrize("objective", ["shared", "independent"])
+@pytest.mark.exhaustive
 def test_under_steady_learned_demand_the_leases_settle_and_no_chunk_moves(objective):
     scenario = in_domains(mesh(5, None, cache=800, size=800, files=4), 3)
     contents = (replace(c, servers=(f"r{at % 2}",)) for at, c in enumerate(scenario.contents))
@@ -173,7 +174,7 @@ def test_no_orphan_is_lost_while_leases_change_hands(seed):
     network.finish([network.begin("r0", name) for name in network.files])
 
 
-@pytest.mark.parametrize("how", ["killed", "frozen"])
+@pytest.mark.parametrize("how", rounds(["killed", "frozen"], 1))
 @pytest.mark.parametrize("domains", [None, 3])
 def test_a_standby_takes_over_within_ten_seconds_and_moves_no_chunk(tmp_path, how, domains):
     network = MemoryNetwork(generated(tmp_path, domains=domains))
@@ -210,7 +211,7 @@ def test_of_two_that_start_together_one_takes_charge(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("how", ["killed", "frozen"])
+@pytest.mark.parametrize("how", rounds(["frozen", "killed"], 1))
 def test_the_others_plan_around_a_domain_that_is_gone(tmp_path, how):
     network = MemoryNetwork(scenario := generated(tmp_path), objective="independent")
     cost, gone = network.placement.cost, network.controllers[0]
@@ -258,7 +259,7 @@ def test_a_corrupt_row_heals_across_a_border():
     assert network.fetch("r1", "/d/f0").outcome.repairs == 0
 
 
-@pytest.mark.parametrize("domains", [None, 3])
+@pytest.mark.parametrize("domains", rounds([3, None], 1))
 def test_a_router_joins_a_cost_changes_and_a_router_leaves_under_load(tmp_path, domains):
     network = MemoryNetwork(base := generated(tmp_path, domains=domains), objective="independent")
     near, far = base.routers[1], base.routers[-1]
@@ -308,6 +309,7 @@ def test_a_router_that_moves_to_another_domain_keeps_a_third_domains_flows():
     assert rows(network) == before
 
 
+@pytest.mark.exhaustive
 def test_domains_come_and_go_under_load(tmp_path):
     network = MemoryNetwork(three := generated(tmp_path, count=8), objective="independent")
     two = regrouped(three, lambda router: router.domain.replace("d3", "d1"))

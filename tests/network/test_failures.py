@@ -138,7 +138,7 @@ def test_a_router_that_died_while_the_broker_was_down_is_noticed(network):
 
 
 @pytest.mark.parametrize(
-    "order", list(permutations(["broker", "controller", "routers", "servers"]))
+    "order", rounds(permutations(["servers", "routers", "controller", "broker"]), 8)
 )
 def test_daemons_start_in_any_order(order):
     network = MemoryNetwork(shrunk("three-caches"), start=False)

@@ -10,7 +10,7 @@ from ndnweave.server.source import Source
 
 from rig.faults.run import Broken, simulate
 
-_FIRST_SEEDS, _MORE_SEEDS, _MOST_SEEDS = 8, 200, 400
+_FIRST_SEEDS, _MORE_SEEDS, _MOST_SEEDS = 6, 200, 400
 
 
 @pytest.mark.parametrize("seed", range(_FIRST_SEEDS))
@@ -59,17 +59,13 @@ def rows_are_not_checked(patch):
     ("take_out", "accident", "symptom"),
     [
         (sources_are_not_compared, "unmount", "never deleted"),
-        *(
-            pytest.param(*case, marks=pytest.mark.exhaustive)
-            for case in [
-                (rows_are_not_checked, "tear", "would not"),
-                (what_a_server_lacks_is_deleted, "restore_one", "is lost, though protected"),
-                (protected_rows_can_be_evicted, "shrink", "is lost, though protected"),
-                (there_are_no_tombstones, "kill_server", "is back"),
-            ]
-        ),
+        (rows_are_not_checked, "tear", "would not"),
+        (what_a_server_lacks_is_deleted, "restore_one", "is lost, though protected"),
+        (protected_rows_can_be_evicted, "shrink", "is lost, though protected"),
+        (there_are_no_tombstones, "kill_server", "is back"),
     ],
 )
+@pytest.mark.exhaustive
 def test_it_finds_a_fault_whose_fix_is_taken_out(monkeypatch, take_out, accident, symptom):
     def is_found(seed):
         try:

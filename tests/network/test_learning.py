@@ -50,7 +50,7 @@ def everywhere(name, rate):
     return {(router, name): rate for router in EDGES}
 
 
-@pytest.mark.parametrize("rate", [1, 4, 30])
+@pytest.mark.parametrize("rate", rounds([4, 1, 30], 1))
 def test_a_cold_network_reaches_the_best_plan_and_follows_demand(rate):
     network = MemoryNetwork(three_caches(), objective="shared", period=PERIOD)
     assert network.placement is None
@@ -62,7 +62,9 @@ def test_a_cold_network_reaches_the_best_plan_and_follows_demand(rate):
 
 
 @pytest.mark.parametrize("seed", rounds(range(6), 1))
-@pytest.mark.parametrize("shares", [(4, 4), (1, 1, 1), (6, 3, 2, 1, 0.5, 0.3, 0.1, 0.1)], ids=str)
+@pytest.mark.parametrize(
+    "shares", rounds([(6, 3, 2, 1, 0.5, 0.3, 0.1, 0.1), (4, 4), (1, 1, 1)], 1), ids=str
+)
 def test_steady_noisy_demand_moves_no_chunk_in_twenty_periods(seed, shares):
     network = MemoryNetwork(three_caches(len(shares)), seed, objective="shared", period=PERIOD)
     rng, rates = Random(seed), {}
@@ -104,7 +106,7 @@ def test_content_below_the_threshold_is_not_planned():
     assert set(network.placement.contents) == {"/f0"}
 
 
-@pytest.mark.parametrize("objective", ["shared", "independent"])
+@pytest.mark.parametrize("objective", rounds(["shared", "independent"], 1))
 def test_silence_and_a_restart_of_the_controller_move_no_chunk(objective):
     network = MemoryNetwork(three_caches(), objective=objective, period=PERIOD)
     requests(network, everywhere("/f1", 4), 6)

@@ -46,6 +46,7 @@ def test_a_file_that_is_fetched_seldom_comes_from_the_origin_once(tmp_path, on_d
     assert status.hit_ratio == 7 / 8
 
 
+@pytest.mark.exhaustive
 def test_200_files_in_a_cache_100_times_their_size():
     network = MemoryNetwork(files(200, 1000, {"edge": 20_000_000}), period=1.0)
     assert [fetch_all(network, range(200)) for _ in range(7)] == [200_000] + [0] * 6

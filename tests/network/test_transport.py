@@ -26,8 +26,9 @@ def resent(network):
     return sum(face.counters["resent_bytes"] for face in faces)
 
 
-@pytest.mark.parametrize(("loss", "share"), [(0, 0.77), (0.02, 0.75), (0.1, 0.6)])
-def test_a_long_path_is_filled_and_each_link_repairs_its_own_losses(loss, share):
+@pytest.mark.parametrize("case", rounds([(0.02, 0.75), (0, 0.77), (0.1, 0.6)], 1), ids=str)
+def test_a_long_path_is_filled_and_each_link_repairs_its_own_losses(case):
+    loss, share = case
     network = emulated(paths.long_path([16_000_000], loss))
     client = network.fetch("edge", "/f0")
     assert goodput(client) > share * 100e6

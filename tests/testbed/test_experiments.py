@@ -104,6 +104,7 @@ def test_files_arrive_over_slow_lossy_links_and_the_report_keeps_names_as_text(t
         expect(page.locator("details table")).to_contain_text(HOSTILE)
 
 
+@pytest.mark.exhaustive
 def test_the_live_view_follows_traffic_and_outages(daemons):
     tables = line(HOSTILE, "middle", "origin", size=1_000_000, caches={HOSTILE: 500_000}).to_json()
     tables["outage"] = [

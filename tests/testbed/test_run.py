@@ -34,12 +34,12 @@ def test_the_demo_measures_the_three_costs_of_the_paper(tmp_path):
 @pytest.mark.parametrize(
     ("scenario", "coding", "least", "most", "tolerance"),
     [
-        ("butterfly", "deterministic", 34, 34, 0.01),
+        pytest.param("butterfly", "deterministic", 34, 34, 0.01, marks=pytest.mark.exhaustive),
         ("crossing", "deterministic", 4, 4, 0.01),
         pytest.param(
             GEANT, "deterministic", 25.293312, 1.1 * 25.293312, 0.01, marks=pytest.mark.exhaustive
         ),
-        ("three-caches", "random", 6, 6, 0.03),
+        pytest.param("three-caches", "random", 6, 6, 0.03, marks=pytest.mark.exhaustive),
         pytest.param(
             GEANT, "random", 25.293312, 1.1 * 25.293312, 0.03, marks=pytest.mark.exhaustive
         ),

@@ -24,40 +24,52 @@ from rig.processes import (
     sha256_of,
     wait_for,
 )
+from rig.rounds import rounds
 from rig.scenarios import line
 
-SIZES = [0, 1, 7999, 8000, 8001, 10**9]
+SIZES, LONG = [0, 1, 7999, 8000, 8001], 3 * 10**8
+"""The last is sparse, and takes long enough to be interrupted."""
+
+
+def serving(daemons, sizes, sparse=()):
+    rng = numpy.random.default_rng(0)
+    for size in (sizes := [*sizes, *sparse]):
+        with (daemons.folder / str(size)).open("wb") as file:
+            for start in range(0, 0 if size in sparse else size, 1 << 20):
+                file.write(rng.bytes(min(1 << 20, size - start)))
+            file.truncate(size)
+    tables = line("edge", "origin", caches={"edge": 70_000_000}).to_json()
+    tables["content"] = [{"name": f"/{s}", "file": str(s), "servers": ["origin"]} for s in sizes]
+    tables["demand"] = [{"router": "edge", "content": f"/{size}"} for size in sizes]
+    return daemons.testbed(tables)
 
 
 @pytest.fixture(scope="module")
 def testbed(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("sizes")
-    rng = numpy.random.default_rng(0)
-    for size in SIZES:
-        with (folder / str(size)).open("wb") as file:
-            for start in range(0, size, 1 << 20):
-                file.write(rng.bytes(min(1 << 20, size - start)))
-    tables = line("edge", "origin", caches={"edge": 70_000_000}).to_json()
-    tables["content"] = [{"name": f"/{s}", "file": str(s), "servers": ["origin"]} for s in SIZES]
-    tables["demand"] = [{"router": "edge", "content": f"/{size}"} for size in SIZES]
-    daemons = Daemons(folder)
+    daemons = Daemons(tmp_path_factory.mktemp("sizes"))
     try:
-        yield daemons.testbed(tables)
+        yield serving(daemons, SIZES, [LONG])
     finally:
         daemons.stop()
-        (folder / str(SIZES[-1])).unlink()
 
 
-@pytest.mark.parametrize(
-    "size", [*SIZES[:-1], pytest.param(SIZES[-1], marks=pytest.mark.exhaustive)]
-)
-def test_files_come_back_whole_in_little_memory(testbed, tmp_path, size):
-    copy = tmp_path / "copy"
+def check_fetch(testbed, size, copy):
     options = "--router", testbed.uri("edge"), "--trust", testbed.info["trust"], "-o", copy
     assert 0 < peak_memory_of("fetch", f"/{size}", *options) < 150e6
     assert sha256_of(copy) == sha256_of(testbed.out.parent / str(size))
-    copy.unlink()
     assert 0 < peak_memory(testbed.info["servers"][0]["pid"]) < 150e6
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_files_come_back_whole(testbed, tmp_path, size):
+    check_fetch(testbed, size, tmp_path / "copy")
+
+
+@pytest.mark.exhaustive
+def test_a_gigabyte_comes_back_whole_in_little_memory(daemons, tmp_path):
+    check_fetch(serving(daemons, [10**9]), 10**9, tmp_path / "copy")
+    for name in ("copy", str(10**9)):
+        (tmp_path / name).unlink()
 
 
 def test_standard_output_and_the_default_router(testbed):
@@ -73,7 +85,7 @@ def test_dev_stdout_is_appended_to_and_a_blocked_fetch_can_be_stopped(testbed, t
     with (tmp_path / "f").open("ab") as file:
         subprocess.run([*command, "/1"], stdout=file, check=True, preexec_fn=lambda: os.close(0))
     assert (tmp_path / "f").read_bytes() == b"kept" + (testbed.out.parent / "1").read_bytes()
-    with subprocess.Popen([*command, f"/{SIZES[-1]}"], stdout=subprocess.PIPE) as blocked:
+    with subprocess.Popen([*command, f"/{LONG}"], stdout=subprocess.PIPE) as blocked:
         blocked.stdout.read(1)
         blocked.terminate()
         assert blocked.wait(30) == -signal.SIGTERM
@@ -104,7 +116,7 @@ def test_an_unknown_name_and_an_absent_router_are_told_apart(testbed, tmp_path):
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_fetch_leaves_only_a_hidden_part(testbed, daemons, tmp_path, ending):
     (folder := tmp_path / "downloads").mkdir()
-    arguments = "fetch", f"/{SIZES[-1]}", "--router", testbed.uri("edge"), "-o", folder / "f"
+    arguments = "fetch", f"/{LONG}", "--router", testbed.uri("edge"), "-o", folder / "f"
     client = daemons.start(*arguments)
     wait_for(lambda: any(path.stat().st_size for path in folder.iterdir()))
     client.send_signal(signal.SIGSTOP)
@@ -139,7 +151,7 @@ def test_a_second_testbed_keeps_out_of_the_folder(testbed):
     assert (testbed.out / "testbed.json").exists()
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("ending", rounds([signal.SIGKILL, signal.SIGINT, signal.SIGTERM], 1))
 def test_a_dead_child_is_reported_and_no_process_stays_behind(daemons, ending):
     testbed = daemons.testbed(line("edge", "origin"))
     parent = psutil.Process(testbed.info["controller"]["pid"]).ppid()
