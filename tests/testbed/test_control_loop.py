@@ -144,6 +144,7 @@ class Victims:
             return observer.controller.session, observer.controller.revision
 
 
+@pytest.mark.exhaustive
 async def test_sigkill_in_mid_fetch_and_restart(daemons, broker):
     victims = Victims(daemons, broker)
     since = await victims.until_whole((0, 0))

@@ -86,6 +86,7 @@ def test_repeats_give_intervals_and_an_interruption_keeps_what_finished(daemons,
     assert not (tmp_path / "compare.json").exists()
 
 
+@pytest.mark.exhaustive
 def test_files_arrive_over_slow_lossy_links_and_the_report_keeps_names_as_text(tmp_path):
     # Of the 500 packets that count, some are all but certain to be lost.
     tables = line(HOSTILE, "middle", "origin", size=2_000_000, caches={"middle": 10**6}).to_json()

@@ -20,6 +20,7 @@ def run(scenario, out, *options):
     return report
 
 
+@pytest.mark.exhaustive
 def test_the_demo_measures_the_three_costs_of_the_paper(tmp_path):
     done = ndnweave("testbed", "demo", "--out", tmp_path)
     rows = re.findall(r"^(\w[\w ]*?) +(\d+) +(\d+)$", done.stdout, re.MULTILINE)
