@@ -19,7 +19,7 @@ from ndnweave.control.url import DEFAULT_ROOT
 from ndnweave.deploy.daemons import Daemon
 
 OBSERVER, OPERATOR = "observer", "operator"
-"""The account for `ndnweave status`."""
+"""The accounts for `ndnweave status`, and for the commands that change what caches hold."""
 _YEARS = 5
 """Long, since writing the deployment again does not renew the certificates."""
 _ROUNDS = 101

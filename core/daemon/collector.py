@@ -8,10 +8,10 @@ _THRESHOLDS = 5_000, 1, 1 << 30
 """Young objects are collected in a few milliseconds, and the old ones only by `tick`."""
 _LOOK_SECONDS, _CHEAP_SECONDS = 10.0, 0.01
 """Between two looks, and how long a full collection may take to be made at each."""
-_LITTLE_GROWTH = 20_000
+_LITTLE_GROWTH = 40_000
 """Allocated blocks, past which the last collection says nothing of how long the next will take."""
-_MUCH_GROWTH = 1_000_000
-"""Some 70 MB: twice what a cache of any size keeps in memory, so that it is no sign of garbage."""
+_MUCH_GROWTH = 2_000_000
+"""Twice what a cache of any size on disk keeps in memory, whose filling is no sign of garbage."""
 
 
 class Collector:

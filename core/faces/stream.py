@@ -90,6 +90,7 @@ class StreamTransport(Transport, asyncio.BufferedProtocol):
         self.face.up = False
         self.face.on_down(time.monotonic())
         self.closed.set()
+        self.face = Face(self.face.endpoint)  # so that no cycle waits for the garbage collector
 
     def get_buffer(self, sizehint: int) -> memoryview:
         if self._frame is not None:

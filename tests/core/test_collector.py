@@ -39,6 +39,6 @@ def test_old_garbage_stays_while_memory_grows_a_little_and_goes_once_it_has_grow
     del old
     collector.tick(10)
     assert seen()
-    held += (object() for _ in range(max(sys.getallocatedblocks(), 1_000_000)))
+    held += (object() for _ in range(max(sys.getallocatedblocks(), 2_000_000)))
     collector.tick(20)
     assert not seen()

@@ -1,4 +1,6 @@
 import asyncio
+import gc
+import weakref
 
 import pytest
 
@@ -120,3 +122,18 @@ def test_the_default_router_is_that_of_other_ndn_tools(tmp_path, monkeypatch):
 def test_bad_uris_are_refused(text):
     with pytest.raises(BadInput, match="not a face URI"):
         FaceUri.parse(text)
+
+
+async def test_a_face_that_has_closed_is_freed_with_no_garbage_collection():
+    seen = Recorder()
+    async with sockets.listen(ANY_PORT, seen) as uri:
+        near = await sockets.connect(uri, Recorder())
+        await until(lambda: seen.faces)
+        far = weakref.ref(seen.faces.pop())
+        gc.disable()
+        try:
+            near.close()
+            await until(lambda: seen.downs)
+            assert far() is None
+        finally:
+            gc.enable()
