@@ -160,6 +160,7 @@ def is_content(name: bytes) -> bool:
     )
 
 
+@lru_cache(maxsize=4096)
 def parse_any(text: str) -> bytes:
     """Any NDN name, typed components included, from its URI."""
     try:

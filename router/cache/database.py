@@ -133,7 +133,7 @@ class Database:
         self.failures = 0
         """Writes that have failed, or that there was no room for."""
         self.log_bytes = _LOG_BYTES[0]
-        self._is_failing, self._free = False, 0
+        self.is_failing, self._free = False, 0
 
     def open(self, *, is_in_memory: bool = False) -> None:
         """A folder that cannot be written at all gets a database in memory."""
@@ -187,7 +187,7 @@ class Database:
     @property
     def spare_pages(self) -> int:
         """The free ones past a log's worth, which each commit gives back some of."""
-        free: int = self.one("PRAGMA freelist_count") if self.file and not self._is_failing else 0
+        free: int = self.one("PRAGMA freelist_count") if self.file and not self.is_failing else 0
         return max(0, free - self.log_bytes // _PAGE_BYTES)
 
     @property
@@ -197,7 +197,7 @@ class Database:
 
     def commit(self) -> bool:
         """After a failure, changes stay in memory until the disk takes a write again."""
-        if self._is_failing and not (self.file and self.probe()):
+        if self.is_failing and not (self.file and self.probe()):
             return False
         self.put_note("totals", vars(self.totals))
         # `execute` stops this pragma after one page. Each page that it moves goes through the log.
@@ -208,7 +208,7 @@ class Database:
             if self.file and os.stat(f"{self.file}-wal").st_size > 1.5 * self.log_bytes:
                 self.run("PRAGMA wal_checkpoint(TRUNCATE)")
         self.run("BEGIN")
-        self._committed, self._is_failing = self._connection.total_changes, False
+        self._committed, self.is_failing = self._connection.total_changes, False
         self._free = self.free_bytes() + self.one("PRAGMA freelist_count") * _PAGE_BYTES
         return True
 
@@ -237,7 +237,7 @@ class Database:
             return True
         if self._free - size < self.margin:
             self._free = self.free_bytes()
-        if self._is_failing or self._free - size < self.margin:
+        if self.is_failing or self._free - size < self.margin:
             self._note_failure(self.error or os.strerror(errno.ENOSPC))
             return False
         self._free -= size
@@ -264,7 +264,7 @@ class Database:
         return False
 
     def on_failure(self, cause: str) -> None:
-        self._is_failing = True
+        self.is_failing = True
         self._note_failure(cause)
 
     def _note_failure(self, cause: str) -> None:

@@ -38,20 +38,21 @@ class Room:
         self._excess_seconds = (self._excess_seconds + 1) * (excess > 0 < self.capacity)
         if self._excess_seconds == _EXCESS_SECONDS:
             log.error("protected rows exceed the capacity by %d bytes, and are kept", excess)
-        is_worse = self._database.failures > self._failures and self._strikes < len(_SHRINKING)
-        if is_worse:
+        database = self._database
+        if database.failures > self._failures or (database.is_failing and not database.probe()):
             self._shrink(index, now)
         elif self.limit is not None and now >= self._growing.due:
             self._grow(index, now)
-        self._failures = self._database.failures
+        self._failures = database.failures
 
     def _shrink(self, index: Index, now: float) -> None:
-        """All else goes first. It keeps the protected rows that it has verified."""
+        """All else goes first. It keeps the protected rows that it has verified, and no room
+        for others in place of those that end."""
         rows = (row for version in index.resident.values() for row in version.rows.values())
         least = sum(row.payload for row in rows if row.is_protected and row.is_verified)
         held = min(index.policy.planned + index.policy.unplanned, self.usable)
         self.limit = max(least, int(held * _SHRINKING[self._strikes]))
-        self._strikes += 1
+        self._strikes = min(self._strikes + 1, len(_SHRINKING) - 1)
         self._growing.due = max(self._growing.due, now + _GROWING[0])
 
     def _grow(self, index: Index, now: float) -> None:

@@ -315,3 +315,15 @@ def test_a_file_that_is_deleted_with_the_broker_down_is_not_served_from_caches(e
     estate.origin.delete(TEN[0])
     estate.network.clock.run(1)
     assert [type(estate.read_at("r1", TEN[0])) for _ in range(2)] == [Failure] * 2
+
+
+def test_a_disk_that_stays_full_gets_no_new_rows_in_place_of_those_that_end(estate):
+    """With three caches, the cheapest protection has a row at each."""
+    network = estate.network
+    network.kill_router("r3")
+    estate.settle()
+    network.full.add(network.disks / "r2")
+    for name in TEN[:8]:
+        estate.write(name)
+        estate.settle(6)
+        assert "r2" not in network.placement.contents[name].placement

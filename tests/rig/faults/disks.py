@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import sqlite3
 import struct
 import tempfile
@@ -11,6 +10,7 @@ from contextlib import closing, suppress
 from itertools import combinations
 from pathlib import Path
 
+from cachetools import LRUCache
 from xxhash import xxh3_64_digest
 
 from ndnweave.wire import names
@@ -32,7 +32,7 @@ class Disk(UnsyncedDatabase):
 
     def commit(self):
         self._commits += 1
-        if self.folder in self._full and self._commits % 2 and not self._is_failing:
+        if self.folder in self._full and self._commits % 2 and not self.is_failing:
             error = sqlite3.OperationalError("database or disk is full")
             error.sqlite_errorcode = sqlite3.SQLITE_FULL
             raise error
@@ -64,10 +64,22 @@ def rot(folder):
 def symbols_in(folder):
     """By the format in docs/cache-format.md, from a copy. For each version that is sound: its
     name, size and m, whether its metadata is, and each symbol as a generation, a GEV and bytes."""
+    files = {file.name: file.read_bytes() for file in sorted(folder.glob("cache.sqlite*"))}
+    key = tuple((name, xxh3_64_digest(data)) for name, data in files.items())
+    if key not in _PARSED:
+        _PARSED[key] = list(_parsed(files))
+    return iter(_PARSED[key])
+
+
+_PARSED = LRUCache(8)
+"""Most checks find most disks as they were."""
+
+
+def _parsed(files):
     memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
     with tempfile.TemporaryDirectory(dir=memory) as home:
-        for file in folder.glob("cache.sqlite*"):
-            shutil.copy(file, home)
+        for name, data in files.items():
+            Path(home, name).write_bytes(data)
         with closing(sqlite3.connect(Path(home) / "cache.sqlite")) as connection:
 
             def rows(query, *arguments):
