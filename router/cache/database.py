@@ -138,7 +138,9 @@ class Database:
     def open(self, *, is_in_memory: bool = False) -> None:
         """A folder that cannot be written at all gets a database in memory."""
         self.file = None if is_in_memory or not self.folder else self.folder / FILE
-        connection = sqlite3.connect(self.file or ":memory:", 0, 0, None, check_same_thread=False)
+        connection = sqlite3.connect(
+            self.file or ":memory:", timeout=0, isolation_level=None, check_same_thread=False
+        )
         self._connection, self.run = connection, connection.execute
         self.run("PRAGMA locking_mode = EXCLUSIVE")
         if (found := self.one("PRAGMA user_version")) > FORMAT:
