@@ -29,6 +29,8 @@ class FileSink(Sink):
     def __init__(self, file: BinaryIO, progress: Progress | None, *, rewind: bool = False) -> None:
         self._file, self._progress, self._rewind = file, progress, rewind
         self._size = 0
+        self._takes_views = type(file) in (io.BufferedWriter, io.BufferedRandom, io.BytesIO)
+        """A caller's own kind of file may count on getting bytes."""
 
     def start(self, manifest: Manifest | None) -> range:
         """Begin a version, and return the generations that are needed.
@@ -64,7 +66,7 @@ class FileSink(Sink):
 
     def write(self, plain: bytes | memoryview) -> None:
         try:
-            self._file.write(plain if isinstance(self._file, io.IOBase) else bytes(plain))
+            self._file.write(plain if self._takes_views else bytes(plain))
             self.written += len(plain)
             if self._progress:
                 self._progress(self.written, self._size)

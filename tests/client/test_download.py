@@ -92,6 +92,17 @@ def test_an_unusable_output_is_bad_input(tmp_path, path):
         pass
 
 
+def test_a_callers_own_kind_of_file_is_given_bytes():
+    class Text(io.RawIOBase):
+        def write(self, plain):
+            parts.append(plain.decode())
+
+    parts = []
+    with open_sink(Text(), None) as sink:
+        sink.write(memoryview(b"from the fast path"))
+    assert parts == ["from the fast path"]
+
+
 def test_a_stream_cannot_start_again_with_another_version():
     with open_sink(io.BytesIO(), None) as sink:
         sink.write(b"old")
