@@ -35,7 +35,7 @@ class Responder:
         )
         self._tree = Tree()
         self._listings = Listings(server, self._tree, self._sign)
-        self.tombstones: dict[bytes, int] = {}
+        self.tombstones = self._tree.tombstones
         self.vouches = True
         """Whether a name that it does not know is absent. Caches may have what it once had."""
         self.on_unreadable: Callable[[bytes], None] = lambda name: None

@@ -1,6 +1,7 @@
 """What a server publishes, by name and by folder."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -50,8 +51,16 @@ class Tree:
         self.children: dict[bytes, set[bytes]] = {}
         """The last components below each name. A name that has some is a folder, item or not."""
         self.sources = b""
+        self.tombstones: dict[bytes, int] = {}
+        self._missing = Counter[bytes]()
+        """For each folder, the missing files at any depth below it."""
 
     def set(self, name: bytes, item: Item | None) -> None:
+        if change := isinstance(item, Missing) - isinstance(self.items.get(name), Missing):
+            for folder in _above(name):
+                self._missing[folder] += change
+                if not self._missing[folder]:
+                    del self._missing[folder]
         was_here = name in self.items or name in self.children
         if item is not None:
             self.items[name] = item
@@ -81,7 +90,16 @@ class Tree:
                 entries.append(Listed(part, Kind.FOLDER if item is Kind.SCANNING else item))
             if below in self.children and item not in (Kind.FOLDER, Kind.SCANNING):
                 entries.append(Listed(part, Kind.FOLDER))
-        return listing.encode(Listing(self._kind(name), entries, self.sources, is_last_known))
+        kind = self._kind(name)
+        is_last_known |= kind is Kind.ABSENT and self._is_unknown(name)
+        return listing.encode(Listing(kind, entries, self.sources, is_last_known))
+
+    def _is_unknown(self, name: bytes) -> bool:
+        """The disk of missing files may have others, which the server had not published yet."""
+        known = (
+            folder for folder in _above(name) if folder in self.children or folder in self.items
+        )
+        return name not in self.tombstones and next(known, None) in self._missing
 
     def _kind(self, name: bytes) -> Kind:
         item = self.items.get(name)
@@ -93,3 +111,9 @@ class Tree:
             name = names.split(name)[0]
         above = self.items.get(name)
         return above if above in (Kind.SCANNING, Kind.REFUSED) else Kind.ABSENT
+
+
+def _above(name: bytes) -> Iterator[bytes]:
+    """The nearest folder first."""
+    while name:
+        yield (name := names.split(name)[0])

@@ -52,6 +52,8 @@ class Folder:
     """For each server that has answered, the digests of the file systems that it reads."""
     holders: set[str] = field(default_factory=set)
     """The servers that have the folder, whether they or caches said so."""
+    has_outage: bool = False
+    """Whether a server misses files in it, or beside it."""
 
     def only(self, part: bytes, is_folder: bool) -> "Folder":
         """With just one of its entries."""
@@ -107,6 +109,8 @@ def _check_known(folder: Folder) -> None:
         raise Failure(f"{name}: {NOT_YET}")
     if Kind.REFUSED in folder.kinds:
         raise Failure(f"{name}: {REFUSED}")
+    if folder.has_outage:
+        raise Failure(f"{name}: its server has an outage, and cannot tell whether it exists")
     if folder.missed and Kind.FILE not in folder.kinds:
         raise Failure(f"{name}: no path to a server is left that may have it: {folder.missed!r}")
 
@@ -198,8 +202,9 @@ async def _read(
 
 
 def _merge(folder: Folder, server: bytes, listed: Listing) -> None:
-    (kind, entries, sources, _), name = listed, server.decode(errors="replace")
+    (kind, entries, sources, is_last_known), name = listed, server.decode(errors="replace")
     folder.kinds.add(kind)
+    folder.has_outage |= is_last_known
     starts = range(0, len(sources), SOURCE_BYTES)
     folder.sources[name] = frozenset(sources[at : at + SOURCE_BYTES].hex() for at in starts)
     folder.holders.update([name] * (kind in (Kind.FOLDER, Kind.SCANNING)))

@@ -69,7 +69,8 @@ class Listing(NamedTuple):
     sources: bytes = b""
     """A digest for each file system that the server reads, joined."""
     is_last_known: bool = False
-    """Whether some of the files are missing at the server, which cannot tell if they are gone."""
+    """Whether some of the files are missing at the server, which cannot tell if they are gone. For
+    an absent name: whether it would lie among such files."""
 
 
 def digest_of(manifest: Manifest) -> bytes:

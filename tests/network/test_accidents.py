@@ -101,13 +101,28 @@ def test_nine_files_stay_when_one_is_restored_to_an_empty_disk_until_they_are_pu
     estate.origin.put(TEN[0])
     estate.settle(30)
     assert (estate.has_all(), network.state.orphans) == (True, 9)
-    assert isinstance(estate.read("/d/f1x"), Absent)
+    assert type(estate.read("/d/f1x")) is (Failure if estate.origin._state else Absent)
     estate.origin.ever_deleted.update(TEN)
     network.broker.publish(Purge(name="/d", token="t"))
     estate.settle(2)
     assert [(done.ended, done.published) for done in network.state.purged] == [(9, 1)]
     assert {name for name, _ in estate.held()} == {TEN[0]}
-    assert isinstance(estate.read(TEN[1]), Absent)
+    assert {type(estate.read(name)) for name in (TEN[1], "/d/f1x")} == {Absent}
+
+
+@pytest.mark.parametrize("leaves_folder", [True, False])
+def test_a_file_that_went_with_its_disk_before_it_was_published_is_unknown(estate, leaves_folder):
+    origin, unseen = estate.origin, ["/d/new", "/d/sub/new"]
+    origin.delete(TEN[0])
+    estate.settle(1)
+    for name in unseen:
+        estate.write(name)
+    origin.unmount(leaves_folder)
+    estate.settle()
+    assert [type(estate.read(name)) for name in (*unseen, TEN[0])] == [Failure, Failure, Absent]
+    origin.mount()
+    estate.settle()
+    assert (estate.has_all(), type(estate.read("/d/never"))) == (True, Absent)
 
 
 def test_protected_rows_outlast_smaller_caches_with_no_server(estate, caplog):
