@@ -76,7 +76,8 @@ class Index:
         self._rescored: dict[Extent, None] = {}
         self._recalled, self._recalled_by = _WORST, policy.ranking.chosen
         """All evictable extents that are worse than this are in memory."""
-        self._item_bytes = _ITEM_BYTES if database.file else _ITEM_BYTES_IN_MEMORY
+        self._bare_item_bytes = _ITEM_BYTES if database.file else _ITEM_BYTES_IN_MEMORY
+        self._item_bytes = self._bare_item_bytes
         self._ended = dict(self._run("SELECT id, kind FROM versions WHERE kind > 0 AND kind > 2"))
         self.touched: dict[bytes, None] = {}
         """The versions that the controller or the replicator should hear of."""
@@ -92,9 +93,12 @@ class Index:
         totals = self._totals
         return totals.stored + self._excess(totals.signed + totals.items * self._item_bytes)
 
-    def overhead(self, contents: int) -> int:
-        """About what the index and the signed metadata of so many contents add."""
-        return self._excess(contents * (3 * self._item_bytes + _SIGNED_BYTES))
+    def overhead(self, contents: int, payload: int) -> int:
+        """About what the index and the signed metadata of so many contents add. What is measured
+        includes the slack in the pages of large blocks, which is never more than their payload."""
+        items = 3 * contents
+        index = min(items * self._item_bytes, items * self._bare_item_bytes + payload)
+        return self._excess(index + contents * _SIGNED_BYTES)
 
     def _excess(self, size: int) -> int:
         least = _ALLOWANCE if self._database.file else _ALLOWANCE_IN_MEMORY

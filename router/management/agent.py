@@ -22,6 +22,7 @@ from ndnweave.router.management.corruption import CorruptionReports
 from ndnweave.router.management.inventory import InventoryReporter
 from ndnweave.router.management.status import status_of
 from ndnweave.router.orders.desk import Desk
+from ndnweave.router.orders.standalone import Standalone
 from ndnweave.router.replicator import Replicator
 from ndnweave.router.tables.routes import MAX_WANTED
 from ndnweave.wire import names
@@ -51,6 +52,7 @@ class Agent(MqttEndpoint):
         self._replicator, self._surplus = Replicator(tables), legacy.Surplus(tables)
         self.desk = Desk(tables, self.publish)
         self.inventory = InventoryReporter(tables, self._on_listed)
+        self._standalone = Standalone(tables)
         self._room: int | None = None
         self.deferred = Deferred()
         self.revisions: dict[type[Message], int] = dict.fromkeys(get_args(Revised), 0)
@@ -148,6 +150,8 @@ class Agent(MqttEndpoint):
             self._replicator.tick(now)
             self.desk.tick(now)
             self.deferred.add(tables.flows.expire(now))
+        if tables.fib.awaits_controller:
+            self._standalone.tick(self.desk.pinning.pins, self.inventory.servers, now)
         is_reporting = routing is not None and now - self._last_report >= routing.period
         self._send_inventory(now, is_urgent=is_reporting)  # a plan adopts what the cache holds
         if routing and now >= self._next_expiry:

@@ -33,7 +33,7 @@ class InventoryReporter:
         """While one is under way: the cache's listing, once a job has begun it."""
         self._pacer, self._is_urgent, self._jobs = Pacer(), False, 0
         self._is_list_needed = True
-        self._servers: dict[str, KnownServer] = {}
+        self.servers: dict[str, KnownServer] = {}
         self._earlier: dict[str, KnownServer] = {}
         """Those of the run before, until a controller has heard of them."""
         tables.cache.on_restart.append(self._on_restart)
@@ -41,7 +41,7 @@ class InventoryReporter:
     def remember(self, cache: Cache) -> None:
         """At the start, so that a network which restarts with no server knows its prefixes."""
         with suppress(ValidationError):
-            self._earlier = self._servers = _SERVERS.validate_json(
+            self._earlier = self.servers = _SERVERS.validate_json(
                 cache.database.note("servers", "")
             )
 
@@ -49,8 +49,8 @@ class InventoryReporter:
         routes, self._is_list_needed = routing.servers.items(), routing.inventory
         known = {name: KnownServer(router=r.router, prefixes=r.prefixes) for name, r in routes}
         self._earlier = {name: s for name, s in self._earlier.items() if s not in known.values()}
-        if (servers := self._earlier | known) != self._servers:
-            self._servers = servers
+        if (servers := self._earlier | known) != self.servers:
+            self.servers = servers
             self._save_servers()
 
     def start_snapshot(self) -> None:
@@ -91,7 +91,7 @@ class InventoryReporter:
 
     def messages(self, session: int, now: float, *, is_urgent: bool) -> Iterator[Message]:
         """Those that are due. Only changes of protected rows go at once."""
-        router, servers = self._router, self._servers
+        router, servers = self._router, self.servers
         is_urgent = (is_urgent or self._is_urgent) and bool(self.table.backlog)
         for keys, header in self.table.pages(now, _PAGES_A_TICK, is_urgent=is_urgent):
             header["contents"] = {key: self._unsent.pop(key) for key in keys}
@@ -127,5 +127,5 @@ class InventoryReporter:
         self._save_servers()
 
     def _save_servers(self) -> None:
-        text = _SERVERS.dump_json(self._servers).decode()
+        text = _SERVERS.dump_json(self.servers).decode()
         self._rows.call(lambda cache: cache.database.put_note("servers", text))

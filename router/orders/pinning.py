@@ -154,7 +154,7 @@ class Pinning:
         return sum(pins[name].size for name in tops)
 
     def _size_of(self, transfer: Transfer) -> int:
-        return transfer.size + self._store.cache.index.overhead(transfer.contents)
+        return transfer.size + self._store.cache.index.overhead(transfer.contents, transfer.size)
 
     def _objection(self, transfer: Transfer, taken: int, by: str) -> str:
         name, size = transfer.name, self._size_of(transfer)

@@ -6,6 +6,7 @@ from itertools import count
 import pytest
 
 from ndnweave.control.orders import Order, Progress
+from ndnweave.errors import Failure
 from ndnweave.retrieval.download import Fetched
 from ndnweave.scenario.model import Content, Demand
 
@@ -91,6 +92,37 @@ def test_a_pin_survives_a_restart_with_or_without_a_disk(network):
     assert (network.tallies().total() == before) == bool(network.disks)
     scan(network)
     assert from_origin(network, PINNED) == 0
+
+
+def test_pins_are_served_by_a_router_that_restarts_with_no_control_plane(tmp_path):
+    def outcome(name):
+        client = network.begin("edge", name, timeout=1)
+        network.clock.until(lambda: client.outcome)
+        return client.outcome
+
+    order(network := site(tmp_path), "pin", "/keep")
+    network.fetch("edge", "/keeper")
+    network.kill_router("edge")
+    network.broker.crash()
+    network.start_router("edge")
+    network.routers["edge"].directory.on_start(network.clock.now, has_broker=True)
+    assert type(outcome("/keep/a")) is Failure
+    network.clock.run(5)
+    assert all(network.fetch("edge", name).outcome.last_known for name in PINNED)
+    assert [type(outcome(name)) for name in ("/keep/new", "/keeper")] == [Failure] * 2
+    network.broker.up = True
+    network.clock.run(5)
+    assert not any(network.fetch("edge", name).outcome.last_known for name in (*PINNED, "/keeper"))
+
+
+def test_tiny_files_take_little_room_in_a_cache_of_large_ones(tmp_path):
+    sizes = {f"/large/{n}": 128_000 for n in range(50)} | {f"/tiny/{n}": 10 for n in range(300)}
+    contents = tuple(Content(name, ("origin",), size) for name, size in sizes.items())
+    scenario = line("edge", "origin", caches={"edge": 7_000_000}, demand=False)
+    network = MemoryNetwork(replace(scenario, contents=contents), disks=tmp_path)
+    network.clock.run(1)
+    assert order(network, "pin", "/large").cause == order(network, "pin", "/tiny").cause == ""
+    assert order(network, "cached", "/tiny").pins["/tiny"].bytes < 300 * 1000
 
 
 def test_a_pin_follows_new_versions_new_files_and_deletions(network):
