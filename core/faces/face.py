@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
-from typing import Protocol, cast
+from typing import Protocol
 
 from ndnweave.wire.decoding import decode
 from ndnweave.wire.packets import MAX_PACKET, Packet
@@ -116,7 +116,7 @@ class LinkService:
     def receive(self, received: Received, now: float) -> Sequence[Packet]:
         """Decode what is still bytes. A malformed packet is counted, and dropped."""
         if bytes not in map(type, received):
-            return cast(Sequence[Packet], received)
+            return received  # type: ignore[return-value]  # a cast would cost each batch a call
         packets = []
         for item in received:
             try:

@@ -40,6 +40,7 @@ class _Turn:
         self.writers: list[StreamTransport] = []
         self.buffer = memoryview(bytearray(2 * _READ_BYTES))
         """All faces read into this, behind what their last read left, which spares two copies."""
+        self.start_of_buffer = self.buffer[:_READ_BYTES]
 
 
 class _Thread(threading.local):
@@ -95,21 +96,21 @@ class StreamTransport(Transport, asyncio.BufferedProtocol):
     def get_buffer(self, sizehint: int) -> memoryview:
         if self._frame is not None:
             return memoryview(self._frame)[self._filled :]
+        if not self._unread:
+            return self._turn.start_of_buffer
         buffer, start = self._turn.buffer, len(self._unread)
         buffer[:start] = self._unread
         return buffer[start : start + _READ_BYTES]
 
     def buffer_updated(self, nbytes: int) -> None:
-        self.face.counters.in_bytes += nbytes
-        if self._frame is None:
-            return self._deliver(self._turn.buffer[: len(self._unread) + nbytes])
-        self._filled += nbytes
-        return self._deliver(b"")
-
-    def _deliver(self, data: Buffer) -> None:
-        at, now, turn = 0, time.monotonic(), self._turn
-        while (at < len(data) or self._frame) and self.face.up:
-            if self.face.congested and self.face.may_pause and not self._frame:
+        face, turn, now = self.face, self._turn, time.monotonic()
+        face.counters.in_bytes += nbytes
+        at, end = 0, len(self._unread) + nbytes
+        if self._frame is not None:
+            end, self._filled = 0, self._filled + nbytes
+        data = turn.buffer[:end]
+        while (at < end or self._frame) and face.up:
+            if face.congested and face.may_pause and not self._frame:
                 self._reading = False
                 self._transport.pause_reading()
                 break
@@ -119,18 +120,18 @@ class StreamTransport(Transport, asyncio.BufferedProtocol):
                 else:
                     scanned, at = scan(data, at, _BATCH)
             except Malformed as error:  # a stream has no way to find the packet after this one
-                self.face.on_malformed(error)
+                face.on_malformed(error)
                 return self.close()
             if not scanned:
                 break
             turn.reading = True
             try:
-                self.face.on_received(scanned, now)
+                face.on_received(scanned, now)
             finally:
                 turn.reading = False
                 while turn.writers:
                     turn.writers.pop(0).flush()
-        self._unread = bytes(data[at:])
+        self._unread = bytes(data[at:]) if at < end else b""
         return None
 
     def _scan_frame(self, data: Buffer, at: int) -> tuple[list[Packet | bytes], int]:
@@ -190,17 +191,18 @@ class StreamTransport(Transport, asyncio.BufferedProtocol):
         unsent = transport.get_write_buffer_size() if self._blocked else 0
         if unsent > MARKING_BYTES:
             batch[0] = self._marked(batch[0])
-        if max(map(len, batch)) > MAX_PACKET:  # link headers have made it too long
-            self.face.counters.dropped += sum(len(wire) > MAX_PACKET for wire in batch)
+        face, size = self.face, sum(map(len, batch))
+        if size > MAX_PACKET and max(map(len, batch)) > MAX_PACKET:  # by its link headers
+            face.counters.dropped += sum(len(wire) > MAX_PACKET for wire in batch)
             batch = [wire for wire in batch if len(wire) <= MAX_PACKET]
-        size = sum(map(len, batch))
-        self.face.counters.out_bytes += size
-        self.face.congested |= unsent + size > CONGESTED_BYTES
+            size = sum(map(len, batch))
+        face.counters.out_bytes += size
+        face.congested |= unsent + size > CONGESTED_BYTES
         if size > _WORTH_A_COPY * len(batch):
             transport.writelines(batch)
         else:
             transport.write(b"".join(batch))
-        if self.face.congested:
+        if face.congested:
             self.loop.call_soon(self._recover)
 
     def _recover(self) -> None:
@@ -210,7 +212,8 @@ class StreamTransport(Transport, asyncio.BufferedProtocol):
         if not self._reading:
             self._reading = True
             self._transport.resume_reading()
-            self._deliver(self._unread)
+            self.get_buffer(0)  # puts what is unread in place
+            self.buffer_updated(0)
 
     def _marked(self, wire: bytes) -> bytes:
         if (now := time.monotonic()) < self._next_mark or wire[0] == LP_PACKET:
