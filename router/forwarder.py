@@ -58,13 +58,15 @@ class Forwarder:
             return self._on_pending_interest(entry, face, interest, now)
         strategy = self.dispatch.strategy_for(face, interest)
         found = strategy.find_cached(face, interest, now)
-        if found is not None and isinstance(found, Data):
+        if found is None:
+            if pit.admit(face, interest, now):
+                entry = pit.insert(face, interest, strategy)
+                return strategy.on_interest(entry, face, interest, now)
+        elif isinstance(found, Data):
             return self.send_data(face, interest, found, strategy.hit_purpose(interest))
-        if not pit.admit(face, interest, now):
-            return self.send_nack(face, interest, Reason.CONGESTION)
-        if found is not None:
+        elif pit.admit(face, interest, now):
             return self._await(pit.insert(face, interest, strategy), found, now)
-        return strategy.on_interest(pit.insert(face, interest, strategy), face, interest, now)
+        return self.send_nack(face, interest, Reason.CONGESTION)
 
     def _await(self, entry: Entry, lookup: Pending[Data], now: float) -> None:
         """Interests for the name join the entry meanwhile, and none goes upstream."""
@@ -189,10 +191,11 @@ class Forwarder:
         entry.strategy.on_data(entry, source, data, now)
         self.pit.remove(entry)
         self.satisfied += 1
-        if data.chunks and source.neighbour:
-            self.miss_bytes += data.end - data.start - data.chunks
-        elif data.chunks and source is not self.own_face:
-            self.origin_bytes += data.payload
+        if data.chunks:
+            if source.neighbour:
+                self.miss_bytes += data.end - data.start - data.chunks
+            elif source is not self.own_face:
+                self.origin_bytes += data.payload
         for face, interest in entry.in_records.items():
             if face is source or face is self.own_face:
                 continue
@@ -232,13 +235,14 @@ class Forwarder:
     # Outgoing packets.
 
     def send_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
-        sent = entry.out_records.get(face) if entry.out_records else None
-        is_out = sent and sent.expiry > now and face not in entry.nacks
-        if sent and is_out and face.link.is_reliable and entry.strategy.ASKS_ONCE:
-            entry.sent = now
-            if face.neighbour:  # a link further on may have lost it
-                face.counters.out_interests += face.send(packets.reminder(sent.wire))
-            return
+        if face in entry.out_records:
+            sent = entry.out_records[face]
+            is_out = sent.expiry > now and face not in entry.nacks
+            if is_out and face.link.is_reliable and entry.strategy.ASKS_ONCE:
+                entry.sent = now
+                if face.neighbour:  # a link further on may have lost it
+                    face.counters.out_interests += face.send(packets.reminder(sent.wire))
+                return
         if interest.time != now:  # it has waited here, and its lifetime starts again upstream
             interest = replace(interest, time=now, expiry=now + interest.expiry - interest.time)
         entry.out_records[face], entry.sent = interest, now
@@ -251,10 +255,11 @@ class Forwarder:
 
     def send_data(self, face: Face, interest: Interest, data: Data, purpose: str) -> None:
         wire, marked, path_header = data.wire, data.marked, data.path_header
-        if path_header and data.chunks:
-            path_header *= bool(face.neighbour)
-        elif path_header:
-            path_header = load.offer(face, data, self._now)
+        if path_header:
+            if data.chunks:
+                path_header *= bool(face.neighbour)
+            else:
+                path_header = load.offer(face, data, self._now)
         if face.seconds_per_byte:
             marked |= load.is_crowded(face, len(wire), self._now)
         if interest.token or marked or data.no_cache or path_header:

@@ -23,9 +23,10 @@ class ContentStore(Store):
 
     def __init__(self, capacity: int = DEFAULT_BYTES) -> None:
         self.capacity = capacity
-        self.entries: OrderedDict[bytes, tuple[bytes, float, int]] = OrderedDict()
-        """Each packet, the time when it goes stale, and its size. Few are ever asked for again,
-        and a decoded packet is many more objects for the processor's caches to hold."""
+        self.entries: OrderedDict[bytes, bytes] = OrderedDict()
+        self._stale_at: dict[bytes, float] = {}
+        """Few packets are ever asked for again. A decoded one, or even a tuple of these two, would
+        be an object for the garbage collector to scan."""
         self.hits = self.misses = 0
         self._bytes = 0
         # Names in order, for CanBePrefix. Most traffic never needs them, so they are sorted late.
@@ -35,16 +36,17 @@ class ContentStore(Store):
     def insert(self, data: Data, now: float) -> None:
         entries, name, wire = self.entries, data.name, data.wire
         if name in entries:
-            self._bytes -= entries.pop(name)[2]
+            self._remove(name)
         elif self._sorted is not None:
             self._added.append(name)
             if len(self._added) > _UNSORTED:
                 self._sorted = None
-        size = len(wire) + len(name) + ENTRY_BYTES
-        entries[name] = wire, now + data.freshness, size
-        held = self._bytes + size
+        entries[name], self._stale_at[name] = wire, now + data.freshness
+        held = self._bytes + len(name) + len(wire) + ENTRY_BYTES
         while held > self.capacity:
-            held -= entries.popitem(False)[1][2]
+            name, wire = entries.popitem(False)
+            del self._stale_at[name]
+            held -= len(name) + len(wire) + ENTRY_BYTES
         self._bytes = held
 
     def lookup(self, face: Face, interest: Interest, now: float) -> Data | None:
@@ -54,14 +56,18 @@ class ContentStore(Store):
             return None
         self.hits += 1
         self.entries.move_to_end(name)
-        return decode_data(self.entries[name][0])
+        return decode_data(self.entries[name])
 
     def erase(self, prefix: bytes, most: int | None = None) -> int:
         """Drop the entries under a prefix, and say how many went."""
         doomed = [name for name in self.entries if name.startswith(prefix)][:most]
         for name in doomed:
-            self._bytes -= self.entries.pop(name)[2]
+            self._remove(name)
         return len(doomed)
+
+    def _remove(self, name: bytes) -> None:
+        del self._stale_at[name]
+        self._bytes -= len(name) + len(self.entries.pop(name)) + ENTRY_BYTES
 
     def _select(self, interest: Interest, now: float) -> bytes | None:
         """The name of the packet that suits an Interest with selectors."""
@@ -73,8 +79,8 @@ class ContentStore(Store):
         return self._under(interest, now) if interest.can_be_prefix else None
 
     def _usable(self, name: bytes, interest: Interest, now: float) -> bytes | None:
-        found = self.entries.get(name)
-        return found[0] if found and not (interest.must_be_fresh and found[1] <= now) else None
+        wire = self.entries.get(name)
+        return None if wire and interest.must_be_fresh and self._stale_at[name] <= now else wire
 
     def _under(self, interest: Interest, now: float) -> bytes | None:
         """Our servers' packets are passed over: only a server knows the latest version."""

@@ -36,10 +36,11 @@ class Dispatch:
         self._default = self.named[DEFAULT]
 
     def strategy_for(self, face: Face, interest: Interest) -> ForwardingStrategy:
-        symbol = self._symbols.get(interest.prefix)
-        is_planned = symbol and 0 <= interest.segment < symbol.flow.generations
-        if symbol and is_planned and not (symbol.for_clients and face.neighbour):
-            return self._planned
+        if interest.prefix in self._symbols:
+            symbol = self._symbols[interest.prefix]
+            is_planned = 0 <= interest.segment < symbol.flow.generations
+            if is_planned and not (symbol.for_clients and face.neighbour):
+                return self._planned
         if self._routes.in_use and self.nearest.covers(interest):
             return self.nearest
         if self._routes.caches and interest.segment >= 0 and len(interest.prefix) < names.MAX_NAME:
