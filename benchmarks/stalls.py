@@ -26,7 +26,7 @@ from rig.processes import NDNWEAVE, accepts, free_port, ndnweave, wait_for
 
 SIZE, CHUNKS = 16_000, 16
 SETTLE_SECONDS = 20
-"""For the old rows to go, the next plan to come, and the old flow entries to drain."""
+"""For the old rows to go. With protection it is thrice that, for the next plans and listings."""
 CASES = {  # whether on disk, and the scenario's `protect`
     "on the path, in memory": (False, None),
     "on the path, on disk": (True, None),
@@ -63,20 +63,26 @@ def pause(count: int, on_disk: bool, protect: int | None) -> float:
             daemons.start(*arguments, "--broker", url)
 
         def cached_bytes() -> int:
+            """Beside protected rows there may be some that were cached on the path."""
+            time.sleep(1)  # a status with thousands of flows is dear
             status = json.loads(ndnweave("status", "--json", "--broker", url).stdout)
             return int(status["routers"].get("edge", {}).get("cached_bytes", 0))
 
         wait_for(lambda: accepts(port := urlsplit(edge).port) and port)
         wait_for(lambda: ndnweave("ls", "/d/old", "--router", edge).stdout.count("\n") == count)
         timed([*NDNWEAVE, "fetch", "-r", "/d", "-o", str(folder / "copy"), "--router", edge])
-        wait_for(lambda: cached_bytes() == count * SIZE, 300)
+        wait_for(lambda: cached_bytes() >= count * SIZE, 300)
         time.sleep(SETTLE_SECONDS / 2)
         probing = pool.submit(longest_round_trip, urlsplit(edge).port, stop := Event())
-        (folder / "files/old").rename(folder / "files/new")
-        time.sleep(SETTLE_SECONDS)
-        stop.set()
+        try:
+            (folder / "files/old").rename(folder / "files/new")
+            time.sleep(SETTLE_SECONDS * (1 if protect is None else 3))
+        finally:
+            stop.set()
         longest = probing.result()
-        wait_for(lambda: cached_bytes() == count * SIZE * (protect is not None), 300)
+        wait_for(
+            lambda: cached_bytes() >= count * SIZE if protect == 0 else not cached_bytes(), 300
+        )
         return longest
 
 

@@ -139,8 +139,10 @@ class Replicator:
 
     def _list_folders(self) -> Steps[None]:
         """Those above protected contents, so that they can be listed without their servers."""
-        above = (flow.content for flow in self._protected.values())
-        parents = dict.fromkeys(names.split(content)[0] for content in above)
+        flows, parents = iter(list(self._protected.values())), dict[bytes, None]()
+        while some := list(islice(flows, listing.PAGE)):
+            parents |= dict.fromkeys(names.split(flow.content)[0] for flow in some)
+            yield from self._consumer.pause()
         folders = {folder: None for parent in parents for folder in names.prefixes(parent)}
         for server, (prefixes, is_up) in list(self._tables.routes.remote_servers.items()):
             own = (folder for folder in folders if names.overlaps(folder, prefixes))
@@ -152,11 +154,12 @@ class Replicator:
     def _describe_empty_files(self, folder: bytes, signed: SignedMetadata) -> Steps[None]:
         """They have no rows to keep their metadata by."""
         with suppress(Malformed):
-            for entry in listing.decode(signed.assembly().body()).entries:
-                if entry.is_file and not entry.size:
+            for page in listing.pages(signed.assembly().body()):
+                for entry in (e for e in page.entries if e.is_file and not e.size):
                     content = folder + names.generic(entry.name)
                     versioned = names.versioned(content, entry.version)
                     yield from self._consumer.fetch_metadata(content, versioned)
+                yield from self._consumer.pause()
 
     # Protected rows.
 

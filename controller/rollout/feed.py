@@ -8,7 +8,7 @@ from ndnweave.control.messages import Versions
 from ndnweave.control.sync import Primary
 from ndnweave.controller.state.view import NetworkView
 
-_PAGE = 200
+_PAGE = 50
 """Names, which a router reads and looks up in a few milliseconds."""
 
 

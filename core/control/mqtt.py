@@ -20,6 +20,7 @@ import aiomqtt
 from ndnweave.control.endpoint import MAX_MESSAGE, MqttEndpoint
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import Poll, Status
+from ndnweave.control.patches import PREFIX
 from ndnweave.control.url import BrokerUrl
 
 _KEEPALIVE = 5
@@ -206,9 +207,9 @@ async def _exchange(client: _Client, url: BrokerUrl, endpoint: MqttEndpoint, ses
             topic = received.topic.value.removeprefix(f"{url.root}/")
             if topic != Poll.TOPIC:
                 endpoint.bytes += len(received.topic.value) + len(received.payload)
-            if len(received.payload) < _HUGE:
+            if len(received.payload) < _HUGE and not topic.startswith(PREFIX):
                 endpoint.receive(topic, received.payload, time.monotonic())
-            else:
+            else:  # a small patch gives a large message
                 message = await asyncio.to_thread(endpoint.parse, topic, received.payload)
                 endpoint.deliver(message, time.monotonic())
 

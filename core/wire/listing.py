@@ -14,6 +14,8 @@ MAX_BYTES = 1 << 30
 """Of one listing, so that a false server cannot fill a client's memory."""
 _FORMAT, _KIND, _ENTRY, _SOURCES, _LAST_KNOWN = 129, 131, 133, 135, 137
 SOURCE_BYTES = 8
+PAGE = 500
+"""Entries that a router reads at once, in a few milliseconds."""
 _FIELDS = struct.Struct("!BQBQ32s")
 
 
@@ -89,7 +91,7 @@ def decode(wire: bytes) -> Listing:
     return next(pages(wire, len(wire)))
 
 
-def pages(wire: bytes, most: int) -> Iterator[Listing]:
+def pages(wire: bytes, most: int = PAGE) -> Iterator[Listing]:
     """A listing in parts of so many entries."""
 
     def page() -> Listing:

@@ -21,6 +21,8 @@ RESIDENT = 8_000
 takes some 20 ms."""
 _RETIRED_AT_ONCE, _RECALLED_AT_ONCE, _REAPED_AT_ONCE = 100, 32, 4
 """Extents, so that each step takes a few milliseconds."""
+_MOST_CHANGED = 200
+"""Versions and extents that wait for `flush`, so that it takes a few milliseconds too."""
 _ITEM_BYTES = 200
 """What a version, an extent or a block takes in the index, until that has been measured."""
 _ITEM_BYTES_IN_MEMORY, _SIGNED_BYTES = 500, 400
@@ -288,6 +290,8 @@ class Index:
 
     def trim(self) -> None:
         """Between two jobs, since objects that a job holds must stay the only ones."""
+        if len(self._changed) >= _MOST_CHANGED:
+            self.flush()
         while len(self.extents) > RESIDENT:
             for extent in list(islice(self.extents.values(), _RETIRED_AT_ONCE)):
                 self._retire(extent)

@@ -260,7 +260,8 @@ class Agent(MqttEndpoint):
         self._room = self.desk.pinning.room
         if not self.connected:
             return
-        planned = (f.spec.content for f in tables.flows if tables.routes.must_ask(f.content))
+        flows = tables.flows if tables.routes.ever_asks else ()
+        planned = (flow.spec.content for flow in flows if tables.routes.must_ask(flow.content))
         wants = set(islice(planned, MAX_WANTED))
         self._announced += 1
         presence = Presence(

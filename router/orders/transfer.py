@@ -27,8 +27,6 @@ _AT_ONCE, _STARTED_AT_ONCE = 64, 20
 """Files or listings under way, since each takes two round trips; and begun in one go."""
 _WINDOW_BYTES = 8 << 20
 """Of one file: 80 MB a second at 100 ms."""
-_ENTRIES_AT_ONCE = 2_000
-"""Of a listing, which take a few milliseconds to read."""
 
 Phase = Literal["listing", "fetching", "over"]
 
@@ -125,7 +123,7 @@ class Transfer:
     def _list(self, folder: bytes, server: bytes) -> Steps[None]:
         consumer = self._consumer
         signed = yield from consumer.fetch_metadata(folder + names.LISTING + names.generic(server))
-        pages = listing.pages(signed.assembly().body(), _ENTRIES_AT_ONCE) if signed else ()
+        pages = listing.pages(signed.assembly().body()) if signed else ()
         kind = None
         with suppress(Malformed):
             for kind, entries, _, is_last_known in pages:

@@ -30,7 +30,7 @@ from ndnweave.wire.packets import Data, Interest, coded_data
 
 _HELD_BYTES, _ENTRY_BYTES = 24 << 20, 300
 """Of the generations that stay read: more than all readers' windows cut into."""
-_BATCH, _AT_ONCE = 64, 16
+_BATCH, _AT_ONCE = 64, 8
 """Generations, and changes of versions, in one job of a few milliseconds."""
 _BUSY_BYTES, _FULL_BYTES = 16 << 20, 128 << 20
 """That wait for the disk. Past the first the router's own fetches pause, and past the second

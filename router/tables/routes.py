@@ -69,6 +69,8 @@ class RouteTable:
         self.may_lag = False
         """Whether protected contents may have become orphans since it last heard a controller."""
         self.is_cut_off = self.in_use = False
+        self.ever_asks = False
+        """Whether any prefix is marked `ask`."""
         self.active: dict[bytes, Hops] = {}
         """Of the contents that were asked for lately."""
         self.wanted = FIFOCache[bytes, float](MAX_WANTED)
@@ -80,6 +82,7 @@ class RouteTable:
         folders = routing.folders or {}
         self._prefixes = {names.parse_any(prefix): route for prefix, route in folders.items()}
         self._index = PrefixIndex(self._prefixes)
+        self.ever_asks = any(route.ask for route in folders.values())
         self._by_content = {names.parse(name): route for name, route in routing.routes.items()}
         self._absent = set(map(names.parse, routing.absent))
         self._to_server, self.remote_servers = {}, {}
