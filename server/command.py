@@ -5,7 +5,7 @@ import os
 import socket
 import time
 from collections.abc import Iterable
-from contextlib import AsyncExitStack, nullcontext
+from contextlib import AsyncExitStack, nullcontext, suppress
 from hashlib import sha256
 from pathlib import Path
 from random import Random
@@ -34,16 +34,26 @@ from ndnweave.wire.listing import Kind
 
 _MOST_PREFIXES = 100
 """Each is registered, and is repeated in every page of changes, so they must be few."""
+_CHUNKS_SECONDS = 1.0
+"""For a broker to say which numbers of chunks the scenario fixes. A file that is first published
+with another number is another version, which ends the one that caches hold."""
 
 
-async def _follow(watch: Watch, server: Server) -> None:
-    loop = asyncio.get_running_loop()
+async def _follow(watch: Watch, server: Server, *, has_broker: bool) -> None:
+    loop, has_chunks = asyncio.get_running_loop(), asyncio.Event()
+
+    def on_plan(chunks: dict[bytes, int]) -> None:
+        watch.plan(chunks)
+        has_chunks.set()
 
     def update(news: News) -> None:
         server.update(news, time.monotonic())
 
-    server.announcer.on_plan, server.announcer.on_purge = watch.plan, watch.purge
+    server.announcer.on_plan, server.announcer.on_purge = on_plan, watch.purge
     server.responder.on_unreadable = watch.doubt
+    if has_broker:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(has_chunks.wait(), _CHUNKS_SECONDS)
     try:
         await asyncio.to_thread(watch.run, lambda news: loop.call_soon_threadsafe(update, news))
     finally:
@@ -66,7 +76,7 @@ async def _serve(
             from ndnweave.daemon import web
 
             await stack.enter_async_context(web.serving(metrics, web.monitoring(server.samples)))
-        tasks.create_task(_follow(watch, server))
+        tasks.create_task(_follow(watch, server, has_broker=bool(broker)))
         tasks.create_task(lifecycle.keep_ticking(server.tick))
         tasks.create_task(sockets.stay_connected(router, server))
         if broker:
