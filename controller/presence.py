@@ -11,7 +11,6 @@ from ndnweave.control.messages import ControllerPresence, Placement, ServerState
 from ndnweave.control.patches import FEW_ENTRIES
 from ndnweave.controller.state.servers import ServerRecord
 from ndnweave.controller.state.view import NetworkView
-from ndnweave.wire import names
 
 if TYPE_CHECKING:
     from ndnweave.daemon.web import Sample
@@ -82,7 +81,6 @@ class Announcer:
     def _summarised(self, plan: Placement | None, quarantined: Collection[str]) -> dict[str, Any]:
         network, contents = self._network, self._network.contents
         if (basis := (network.revision, plan and plan.plan, set(quarantined))) != self._basis:
-            fixed = (content for content in network.scenario.contents if content.chunks)
             lost = {
                 name: ServerState(router=None, files=0, refused=0, last_router=place.router)
                 for name, place in contents.places().items()
@@ -92,7 +90,7 @@ class Announcer:
             self._basis, self._summary = basis, _protection(network, plan, quarantined)
             self._summary |= {
                 "plan": plan.plan if plan else None,
-                "chunks": {names.canonical(content.name): content.chunks for content in fixed},
+                "chunks": contents.chunks,
                 "orphans": sum(map(network.owners.is_own, contents.orphans.since)),
                 "servers": lost | known,
                 "conflict_count": contents.conflict_count,

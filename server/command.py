@@ -36,7 +36,7 @@ _MOST_PREFIXES = 100
 """Each is registered, and is repeated in every page of changes, so they must be few."""
 _CHUNKS_SECONDS = 1.0
 """For a broker to say which numbers of chunks the scenario fixes. A file that is first published
-with another number is another version, which ends the one that caches hold."""
+with another number is hashed twice, and is meanwhile a version that no cache has."""
 
 
 async def _follow(watch: Watch, server: Server, *, has_broker: bool) -> None:

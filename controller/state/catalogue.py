@@ -57,6 +57,8 @@ class Contents:
         self.steps_back: deque[StepBack] = deque(maxlen=SHOWN)
         self.unjudged: set[str] = set()
         """The protected names that have changed since they were held against the caches' facts."""
+        self.chunks: Mapping[str, int] = {}
+        """The numbers of chunks that the scenario fixes."""
         self._changed: dict[str, None] | None = None
         self._last_holders: dict[str, Holders] = {}
         """Of protected orphans."""
@@ -138,6 +140,11 @@ class Contents:
         if orphaned != self._foreign:
             self._foreign, self._cover = orphaned, None
 
+    def set_chunks(self, chunks: Mapping[str, int], now: float) -> None:
+        before, self.chunks = self.chunks, chunks
+        for name in sorted(name for name, _ in before.items() - chunks.items()):
+            self._refresh_copies(name, now)
+
     def set_routers(self, alive: Collection[str], now: float) -> None:
         self._routers = alive
         for server in self.servers:
@@ -184,8 +191,7 @@ class Contents:
         del self._modified[name]
         self.tombstones.end(name, entry.version, stamp and max(stamp, entry.stamp))
         self.renamed, self.revision = self.renamed + 1, self.revision + 1
-        for server, _ in self._copies(name)[:1]:  # an older copy comes into its own
-            self._refresh([name], self.servers[server], 0.0)
+        self._refresh_copies(name, 0.0)  # an older copy comes into its own
 
     def forget_servers(self, prefix: str) -> None:
         """The lost ones that had nothing outside a prefix."""
@@ -279,8 +285,18 @@ class Contents:
             self._refresh(record.files.entries, record, now)
 
     def _copies(self, name: str) -> list[tuple[str, Copy]]:
+        """A copy in other chunks than the scenario's says nothing: it is another version of
+        what may be the same bytes, from a server that has yet to hear the scenario."""
         found = ((n, s.files.entries.get(name)) for n, s in self.servers.items() if s.home)
-        return [(server, copy) for server, copy in found if copy and copy[1] != TOMBSTONE]
+        return [
+            (server, copy)
+            for server, copy in found
+            if copy and copy[1] != TOMBSTONE and copy[3] == self.chunks.get(name, copy[3])
+        ]
+
+    def _refresh_copies(self, name: str, now: float) -> None:
+        for server, _ in self._copies(name)[:1]:
+            self._refresh([name], self.servers[server], now)
 
     def _refresh(self, changed: Collection[str], record: ServerRecord, now: float) -> None:
         """After news from a server, or after it has come or gone."""

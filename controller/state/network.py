@@ -55,6 +55,7 @@ class Network:
         self._pins: dict[str, list[str]] = {}
         self._pinned: set[str] = set()
         """By router, and of all. They count while a router or the broker is down."""
+        self._chunks: dict[str, int] = {}
         self.forget_all(0, 0.0)
         self.follow(scenario)
 
@@ -68,6 +69,7 @@ class Network:
         self.inventories, self._is_changed = Inventories(self.presences), True
         orphans = Orphans(self._keep, self._policy.is_protected, self._pinned)
         self.contents = Contents(session, now, orphans, self.tombstones)
+        self.contents.set_chunks(self._chunks, now)
         self.is_heard = False
         """Whether everyone has had time to say what they have. Until then nothing is judged."""
 
@@ -78,6 +80,8 @@ class Network:
     def follow(self, scenario: Scenario) -> None:
         self.scenario, self.owners = scenario, Owners(scenario, self._domain)
         self._policy.follow(scenario, self.owners.is_own)
+        self._chunks = {names.canonical(c.name): c.chunks for c in scenario.contents if c.chunks}
+        self.contents.set_chunks(self._chunks, max(self._heard.values(), default=0.0))
         self.contents.unjudged.update(filter(self._policy.is_protected, self.catalogue))
         for record in self.inventories.live().values():
             record.fresh.update(record.protected)

@@ -78,6 +78,38 @@ def estate(request, tmp_path):
     made.network.close()
 
 
+def fix_chunks(network, chunks):
+    contents = tuple(Content(name, ("r0",), 20_000, chunks, protect=1) for name in TEN)
+    network.follow(replace(network.scenario, contents=contents))
+
+
+@pytest.mark.parametrize("is_controller_new", [False, True])
+def test_a_server_that_has_yet_to_hear_the_scenarios_chunks_ends_nothing(estate, is_controller_new):
+    network, before = estate.network, estate.held()
+    fix_chunks(network, 2)
+    estate.settle()
+    network.kill_server("r0")
+    network.chunks = 3
+    network.start_server("r0")
+    estate.restart_control_plane() if is_controller_new else None
+    network.clock.run(20)
+    network.kill_server("r0")
+    estate.settle()
+    assert (estate.held(), estate.has_all()) == (before, True)
+
+
+def test_a_copy_counts_once_the_scenario_has_its_chunks(estate):
+    network, before = estate.network, estate.held()
+    fix_chunks(network, 2)
+    network.kill_server("r0")
+    network.chunks = 3
+    network.start_server("r0")
+    network.clock.run(10)
+    fix_chunks(network, 3)
+    estate.settle()
+    assert (len(estate.held() - before), len(estate.held()), network.state.orphans) == (10, 10, 0)
+
+
 @pytest.mark.parametrize("leaves_folder", [True, False])
 def test_a_folder_that_goes_under_a_live_server_is_an_outage(estate, leaves_folder, caplog):
     estate.origin.unmount(leaves_folder)
