@@ -86,7 +86,7 @@ def add_generations(cache: Cache, count: int) -> None:
             "INSERT INTO blocks VALUES (?, randomblob(33), 1, 128000, ?, NULL, NULL)",
             ((i, keys) for i in ids),
         )
-        many("INSERT INTO symbols VALUES (?, ?)", ((i, sealed(data, i)) for i in ids))
+        many("INSERT INTO symbols (id, data) VALUES (?, ?)", ((i, sealed(data, i)) for i in ids))
         totals.items, totals.stored = totals.items + len(ids), totals.stored + layout.size
         for number in range(version.extent_count):
             extent = cache.index.add_extent(version, number)

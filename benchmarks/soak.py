@@ -30,7 +30,7 @@ from ndnweave.terminal.tables import print_table
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from rig import folders
 from rig.deployment import Deployment
-from rig.faults.disks import tear
+from rig.faults.disks import files_in, tear
 from rig.mounts import Mounts, mounting
 from rig.processes import Daemons, wait_for
 from rig.site import start_gateway
@@ -225,7 +225,7 @@ class Soak:
         torn, other = self.rng.sample(self.net.caches[1:], 2)
         self.net.kill("server", torn)
         tear(self.home / torn, self.rng)
-        for file in list((self.home / torn).iterdir()) * (self.rng.random() < 0.3):
+        for file in files_in(self.home / torn) * (self.rng.random() < 0.3):
             file.unlink()
         self.net.start(torn)
         self.settle()

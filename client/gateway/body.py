@@ -4,32 +4,43 @@ import asyncio
 import re
 from collections import deque
 from collections.abc import Callable, Mapping
+from contextlib import closing
 
+from ndnweave.client.gateway.spans import Span
 from ndnweave.errors import Failure
 from ndnweave.retrieval.sink import Sink
+from ndnweave.wire.local import Place
 from ndnweave.wire.manifest import Manifest
 
 _RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})\s*", re.IGNORECASE)
+_SPANS_AHEAD = 1
+"""Beside the one that is being sent. Each holds a descriptor, and no memory."""
+_LEAST_SPAN = 64_000
+"""A smaller part is copied, and goes in one write with the headers."""
 
 
 class Body(Sink):
     """The sink of one response. From the manifest it works out the status, and the generations."""
+
+    takes_places = True
 
     def __init__(
         self, asked: Mapping[str, str], is_head: bool, allowance: Callable[[], int]
     ) -> None:
         """`allowance` gives the bytes that may wait for the reader, or be under way."""
         self._asked, self._is_head, self._allowance = asked, is_head, allowance
-        self._held = self._skip = self._stride = 0
+        self._held = self._spans = self._skip = self._stride = 0
         self._left: int | None = None
         self.status = 200
         self.headers: dict[str, str] = {}
-        self.parts: deque[memoryview] = deque()
+        self.parts: deque[memoryview | Span] = deque()
         self.outcome: tuple[bytes, int] | Failure | None = None
         self._waiter: asyncio.Future[None] | None = None
 
     @property
     def room(self) -> int:
+        if self._spans >= _SPANS_AHEAD:
+            return 0
         return max(self._allowance(), self._stride) - self._held
 
     async def wait(self) -> None:
@@ -44,9 +55,13 @@ class Body(Sink):
         self.outcome = outcome
         self._wake()
 
-    def take(self) -> memoryview:
-        self._held -= len(self.parts[0])
-        return self.parts.popleft()
+    def take(self) -> memoryview | Span:
+        self._count(part := self.parts.popleft(), -1)
+        return part
+
+    def close(self) -> None:
+        for part in self.parts:
+            part.close() if isinstance(part, Span) else None
 
     def start(self, manifest: Manifest | None) -> range:
         if self.written:
@@ -72,12 +87,33 @@ class Body(Sink):
         )
 
     def write(self, plain: bytes | memoryview) -> None:
-        part = memoryview(plain)[self._skip :][: self._left]
+        self._add(memoryview(plain)[self._skip :][: self._left])
+
+    def write_from(self, place: Place) -> bool:
+        size = min(place.size - self._skip, self._left or 0)
+        try:
+            span = Span(place._replace(start=place.start + self._skip, size=size))
+            if size < _LEAST_SPAN:
+                with closing(span):
+                    self._add(memoryview(span.read()))
+            else:
+                self._add(span)
+        except (OSError, ValueError):
+            return False
+        return True
+
+    def _add(self, part: memoryview | Span) -> None:
         self._skip, self._left = 0, self._left and self._left - len(part)
-        self._held += len(part)
+        self._count(part, 1)
         self.written += len(part)
         self.parts.append(part)
         self._wake()
+
+    def _count(self, part: memoryview | Span, sign: int) -> None:
+        if isinstance(part, Span):
+            self._spans += sign
+        else:
+            self._held += sign * len(part)
 
     def _wake(self) -> None:
         if self._waiter and not self._waiter.done():

@@ -1,7 +1,8 @@
 """`ndnweave gateway`."""
 
 import asyncio
-from contextlib import AsyncExitStack
+import resource
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
 import click
@@ -12,6 +13,9 @@ from ndnweave.client.gateway.handler import Gateway
 from ndnweave.client.options import client_options
 from ndnweave.daemon import lifecycle, web
 from ndnweave.daemon.settings import daemon_options, metrics_option
+
+_DESCRIPTORS = 4_096
+"""A reader has its socket twice, and two of the cache's files. Shells often allow 256 or 1,024."""
 
 
 async def _serve(
@@ -55,6 +59,11 @@ def command(
 ) -> None:
     """Serve contents over HTTP: GET /a/b is the content /a/b. Prints its URL."""
     connection = Connection(router, trust, timeout)
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        if 0 <= soft < _DESCRIPTORS:
+            most = _DESCRIPTORS if hard < 0 else min(hard, _DESCRIPTORS)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))
     lifecycle.serve(
         _serve(connection, listen, metrics, AccessLog(access_log) if access_log else None)
     )

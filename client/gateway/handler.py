@@ -5,6 +5,7 @@ import logging
 import mimetypes
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import closing
 from functools import lru_cache
 from urllib.parse import unquote_to_bytes
 
@@ -16,6 +17,7 @@ from ndnweave.client.folders.listing import IsFolder, Unlisted, explain, open_fo
 from ndnweave.client.gateway import pages
 from ndnweave.client.gateway.access_log import AccessLog, Visit
 from ndnweave.client.gateway.body import Body
+from ndnweave.client.gateway.spans import Span
 from ndnweave.daemon.web import Sample
 from ndnweave.errors import Failure
 from ndnweave.retrieval.download import read
@@ -129,10 +131,10 @@ class Gateway:
             await body.wait()
             headers = _HEADERS | body.headers
             headers["Content-Type"], headers["Cache-Status"] = media_type, _cache_status(body)
-            if isinstance(body.outcome, tuple) and len(body.parts) == 1 and "ETag" in headers:
-                part = body.take()  # one write, for headers and all
-                self._bytes, visit.sent = self._bytes + len(part), len(part)
-                return web.Response(status=body.status, headers=headers, body=bytes(part))
+            is_all = isinstance(body.outcome, tuple) and len(body.parts) == 1 and "ETag" in headers
+            if is_all and isinstance(whole := body.parts[0], memoryview):  # then one write will do
+                self._bytes, visit.sent = self._bytes + len(whole), len(whole)
+                return web.Response(status=body.status, headers=headers, body=bytes(whole))
             response = web.StreamResponse(status=body.status, headers=headers)
             visit.status = body.status
             try:
@@ -141,17 +143,22 @@ class Gateway:
                     visit.sent += len(part := body.take())
                     self._bytes += len(part)
                     reader.resume()
-                    async with asyncio.timeout(_STALLED_SECONDS):
-                        await response.write(part)
+                    if isinstance(part, Span):
+                        with closing(part):
+                            await part.send(request.transport, response, _STALLED_SECONDS)
+                    else:
+                        async with asyncio.timeout(_STALLED_SECONDS):
+                            await response.write(part)
                     await body.wait()
-            except (Failure, ConnectionError, TimeoutError) as error:
-                if isinstance(error, Failure):
+            except (Failure, OSError) as error:
+                if not isinstance(error, ConnectionError | TimeoutError):
                     log.warning("a response was cut short: %s", error)
                 if request.transport:  # so that the reader cannot take it for whole
                     request.transport.abort()
             return response
         finally:
             reader.end(job)
+            body.close()
 
     def _allowance(self) -> int:
         return min(_MOST_BYTES, _SHARED_BYTES // max(1, self._readers))

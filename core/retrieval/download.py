@@ -129,8 +129,8 @@ class _Reading(NamedTuple):
             if run and run.generations and not wanted.start:
                 wanted = wanted[local.take(run, 0, wanted, manifest, sink, trusts=trusts) :]
             elif pipeline.has_cache:
-                runs = local.Runs(pipeline, versioned, manifest, wanted, sink, trusts=trusts)
-                wanted = wanted[(yield runs) :]
+                runs = local.runs(pipeline, versioned, manifest, wanted, sink, trusts)
+                wanted = wanted[(yield from runs) :]
         repairs: int = (
             (yield Generations(options, versioned, manifest, sink, wanted)) if wanted else 0
         )

@@ -82,7 +82,8 @@ class Fetcher:
             self.pipeline.use(None, now)
 
     def on_packets(self, face: Face, packets: Sequence[Packet], now: float) -> None:
-        self.now, answered, heard = now, self.pipeline.answered, dict[Task[Any], None]()
+        self.now, answered = now, self.pipeline.answered
+        heard: dict[Task[Any], None] = {}
         for packet in packets:
             if type(packet) is Data:
                 requests = answered(packet.name, packet.marked, now)

@@ -15,7 +15,7 @@ from ndnweave.retrieval.sink import Sink
 from ndnweave.retrieval.task import Pipeline, Request, Task
 from ndnweave.wire import local, manifest, names
 from ndnweave.wire.decoding import decode_data
-from ndnweave.wire.local import DIGEST_BYTES, Run
+from ndnweave.wire.local import DIGEST_BYTES, Place, Run
 from ndnweave.wire.manifest import Manifest
 from ndnweave.wire.packets import Data, Reason
 from ndnweave.wire.tlv import Malformed, header
@@ -24,6 +24,8 @@ _RUNS_AHEAD = 3
 """One at each of the cache, the socket and the sink."""
 _PATIENCE = 3.0
 """Three times as long as a router waits for its disk. A forwarder may never answer at all."""
+_COPYING_SECONDS = 10.0
+"""After a file could not be opened. It may have been evicted, or be another user's."""
 
 T = TypeVar("T")
 
@@ -113,24 +115,43 @@ def take(run: Run, first: int, wanted: range, found: Manifest, sink: Sink, *, tr
 
     With `trusts`, those that the router has verified against the same digest are not hashed again.
     """
-    count, stride = min(run.generations, wanted.stop - first), found.layout.stride
-    size = min(count * stride, found.layout.size - first * stride)
-    if len(run.plain) < size:
-        return 0
-    for at in range(count):
-        is_verified = trusts and run.digests.startswith(found.digest(first + at), at * DIGEST_BYTES)
-        if not (is_verified or found.matches(first + at, run.plain[:size][at * stride :][:stride])):
-            count, size = at, at * stride
+    at, stop, stride = first, min(first + run.generations, wanted.stop), found.layout.stride
+    for piece in run.pieces:
+        length = piece.size if isinstance(piece, Place) else len(piece)
+        count = min(-(-length // stride), stop - at)
+        size = min(count * stride, found.layout.size - at * stride)
+        if count <= 0 or length < size:
             break
-    if count:
-        if first == wanted.start:
-            sink.cached = "all" if run.is_whole or count == len(wanted) else "part"
-        sink.write(run.plain[:size])
-    return count
+        said = run.digests[(at - first) * DIGEST_BYTES :] if trusts else b""
+        is_verified, good = said.startswith(found.digest(at, count)), count
+        if isinstance(piece, Place):
+            good *= is_verified and sink.write_from(piece._replace(size=size))
+        else:
+            good = count if is_verified else _matching(piece[:size], at, found, said)
+            sink.write(piece[: min(size, good * stride)]) if good else None
+        at += good
+        if good < count:
+            break
+    if at > first == wanted.start:
+        sink.cached = "all" if run.is_whole or at == wanted.stop else "part"
+    return at - first
 
 
-class Runs(_LocalTask[int]):
+def _matching(plain: memoryview, first: int, found: Manifest, said: bytes) -> int:
+    """How many generations in a row have the digest, by the router's word or by hashing."""
+    starts = range(0, len(plain), stride := found.layout.stride)
+    for n, start in enumerate(starts):
+        is_said = said.startswith(found.digest(first + n), n * DIGEST_BYTES)
+        if not (is_said or found.matches(first + n, plain[start : start + stride])):
+            return n
+    return len(starts)
+
+
+class _Runs(_LocalTask[int]):
     """Gets some generations, up to the first that the cache lacks. Its result is their number."""
+
+    is_misplaced = False
+    """Whether it ended at a file that the sink could not open."""
 
     def __init__(
         self,
@@ -145,37 +166,54 @@ class Runs(_LocalTask[int]):
         super().__init__(pipeline)
         self._versioned, self._manifest, self._wanted, self._sink = versioned, found, wanted, sink
         self._asked = self._written = wanted.start
-        self._length = max(1, min(local.RUN_BYTES // found.layout.stride, local.MOST_GENERATIONS))
         self._trusts, self._counts, self._early = trusts, dict[int, int](), dict[int, Run]()
+        self._by_place, self._run_bytes = trusts and sink.takes_places, local.RUN_BYTES
 
     def result(self) -> int:
         return self._written - self._wanted.start
 
     def fill(self, now: float) -> None:
-        """The first goes alone, since most misses are of all."""
-        room = self._sink.room // self._manifest.layout.stride
-        limit, most = (
-            min(self._wanted.stop, self._written + room),
-            _RUNS_AHEAD if self.result() else 1,
-        )
-        while not self._has_ended and self.out < most and self._asked < limit:
-            count = min(self._length, limit - self._asked)
-            if count < self._length and self.out and limit < self._wanted.stop:
+        """The first goes alone, since most misses are of all. Runs end where extents do."""
+        stride, most = self._manifest.layout.stride, _RUNS_AHEAD if self.result() else 1
+        limit = min(self._wanted.stop, self._written + self._sink.room // stride)
+        length = max(1, min(self._run_bytes // stride, local.MOST_GENERATIONS))
+        self._by_place &= now >= self.pipeline.places_due
+        kind = local.PLACES if self._by_place else local.RUN
+        while not self._has_ended and self.out < most and (first := self._asked) < limit:
+            whole = length - first % length * (self._run_bytes > local.RUN_BYTES)
+            if (
+                (count := min(whole, limit - first)) < whole
+                and self.out
+                and limit < self._wanted.stop
+            ):
                 return
-            name, self._counts[self._asked] = (
-                local.run_name(self._versioned, self._asked, count),
-                count,
+            self._counts[first], self._asked = count, first + count
+            self.pipeline.start(
+                self, [local.run_name(self._versioned, first, count, kind)], first, now
             )
-            self.pipeline.start(self, [name], self._asked, now)
-            self._asked += count
 
     def on_data(self, request: Request, data: Data, now: float) -> bool:
         self._early[request.index] = local.decode_run(data.content)
         self.pipeline.cache_has_answered = True
         while not self._has_ended and (first := self._written) in self._early:
             run, asked = self._early.pop(first), self._counts.pop(first)
-            self._written += take(
-                run, first, self._wanted, self._manifest, self._sink, trusts=self._trusts
-            )
-            self._has_ended = self._written != first + asked or self._written == self._wanted.stop
+            taken = take(run, first, self._wanted, self._manifest, self._sink, trusts=self._trusts)
+            self._written += taken
+            self._has_ended = taken != asked or self._written == self._wanted.stop
+            has_places = any(isinstance(piece, Place) for piece in run.pieces)
+            self._run_bytes = local.PLACED_BYTES if has_places else local.RUN_BYTES
+            if has_places and taken < run.generations:
+                self.is_misplaced, self.pipeline.places_due = True, now + _COPYING_SECONDS
         return True
+
+
+def runs(
+    pipeline: Pipeline, versioned: bytes, found: Manifest, wanted: range, sink: Sink, trusts: bool
+) -> Steps[int]:
+    """How many of the wanted generations the cache had, from the first on."""
+    count: int = yield (task := _Runs(pipeline, versioned, found, wanted, sink, trusts=trusts))
+    if task.is_misplaced and (rest := wanted[count:]):
+        cached = sink.cached
+        count += yield _Runs(pipeline, versioned, found, rest, sink, trusts=trusts)
+        sink.cached = cached or sink.cached
+    return count

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Literal
 
+from ndnweave.wire.local import Place
 from ndnweave.wire.manifest import Manifest
 
 
@@ -18,6 +19,8 @@ class Sink(ABC):
     """Whether the router vouched for the version, so that no server was asked."""
     cached: Literal["all", "part"] | None = None
     """How much the router's own cache has, from when the first bytes are written."""
+    takes_places = False
+    """Whether it can take generations from the files of the router's cache."""
 
     @property
     def room(self) -> int:
@@ -32,6 +35,10 @@ class Sink(ABC):
     @abstractmethod
     def write(self, plain: bytes | memoryview) -> None:
         """One generation, or from the router's own cache several."""
+
+    def write_from(self, place: Place) -> bool:
+        """Says whether it could open the file."""
+        return False
 
     def expect(self, size: int) -> None:  # noqa: B027
         """The size of plain segments, at first as an estimate."""

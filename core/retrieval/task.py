@@ -151,6 +151,8 @@ class Pipeline:
         self.pending: dict[bytes, Request] = {}
         self.has_cache = self.cache_has_answered = False
         """Whether the router may answer the questions of `local.py`, and whether it has."""
+        self.places_due = -inf
+        """When to ask for places again, after one could not be opened."""
         self.local_options = FetchOptions(PathState(NoWindow()), DEFAULT_LIFETIME)
         """For those, since their round trips say nothing of any path."""
 

@@ -56,9 +56,10 @@ class Manifest:
             raise Malformed(f"the manifest has {chunks} chunks")
         return cls(Layout(read_number(fields[_SIZE]), chunks), fields[_DIGESTS])
 
-    def digest(self, generation: int) -> bytes:
+    def digest(self, generation: int, count: int = 1) -> bytes:
+        """Or those of several, joined."""
         start = self._first_digest + generation * _DIGEST_BYTES
-        return self.wire[start : start + _DIGEST_BYTES]
+        return self.wire[start : start + count * _DIGEST_BYTES]
 
     def matches(self, generation: int, plain: bytes | memoryview) -> bool:
         """Whether `plain` is what the publisher has in that generation."""

@@ -4,21 +4,26 @@ Versions that have a generation in common use one block. A block that nobody use
 until its room is needed, since a file that is renamed or edited will want it again.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from functools import cache
 from hashlib import sha256
 from typing import NamedTuple
 
 from ndnweave.coding import mds
 from ndnweave.coding.codec import Decoder, unit_gev
-from ndnweave.router.cache.database import Damaged, Database, is_sealed, sealed
+from ndnweave.router.cache.database import Damaged, Database, sealed
+from ndnweave.router.cache.payloads import COLUMNS, Payloads, Stored, checked
 from ndnweave.wire import names
+from ndnweave.wire.local import Place
 from ndnweave.wire.packets import Data
 
 UNUSED_SECONDS = 86_400
 """After which the bytes of a deleted or replaced file go, even where there is room for them."""
 _HEAD = 12
 """Of a block's data: its checksum, and the length of its directory."""
+_WITH_PAYLOAD = (
+    f"SELECT digest, proof, {COLUMNS} FROM blocks LEFT JOIN symbols USING (id) WHERE id = ?"
+)
 
 Symbols = Mapping[bytes, Data]
 """By their rows' keys."""
@@ -30,6 +35,17 @@ class Plain(NamedTuple):
     view: memoryview
     digest: bytes
     """That it has been verified against; empty if it has not."""
+    place: Place | None = None
+    """If it has been verified, and lies in an extent file."""
+
+
+class Shape(NamedTuple):
+    """What saving a block must know of its generation."""
+
+    size: int
+    chunks: int
+    extent: Hashable | None
+    """None if that is too small for a file."""
 
 
 def key_of(prefix: bytes, versioned: bytes, chunks: int) -> bytes:
@@ -70,8 +86,9 @@ class Blocks:
         self._database, self._totals, self._run = database, database.totals, database.run
         self._unsaved: dict[int, Symbols] = {}
         """Each is replaced and never changed, since the event loop may be reading it."""
-        self._sizes: dict[int, int] = {}
-        """Of the generations of those that are unsaved."""
+        self._shapes: dict[int, Shape] = {}
+        """Of those that are unsaved."""
+        self.payloads = Payloads(database)
         self.unsaved_bytes = 0
 
     def new(self, digest: bytes | None) -> int:
@@ -84,52 +101,57 @@ class Blocks:
         """None if they are damaged."""
         if (found := self._unsaved.get(block)) is not None:
             return found
-        return decoded(data, chunks) if is_sealed(data := self._data(block), block) else None
+        return symbols_of(stored, chunks) if (stored := self.payloads.get(block)) else None
 
     def is_sound(self, block: int) -> bool:
-        return block in self._unsaved or is_sealed(self._data(block), block)
+        return block in self._unsaved or bool(self.payloads.get(block))
 
-    def put(self, block: int, before: Symbols, symbols: Symbols, plain_bytes: int) -> None:
-        """In place of those `before`. `plain_bytes` is the size of its generation."""
+    def put(self, block: int, before: Symbols, symbols: Symbols, shape: Shape) -> None:
+        """In place of those `before`."""
         size, query = _payload(symbols), "UPDATE blocks SET size = ?, rows = ?, proof = NULL"
         self._run(f"{query} WHERE id = ?", (size, join_keys(symbols), block))
         self._totals.stored += size - _payload(before)
         self.unsaved_bytes += size - _payload(self._unsaved.get(block, {}))
         self._unsaved[block] = symbols
         if self._database.file:
-            self._sizes[block] = plain_bytes
+            self._shapes[block] = shape
 
     def plain(self, block: int, chunks: int, size: int) -> Plain | None:
         """None unless it has rank m and is sound. It is verified once, and the proof is kept."""
-        query = "SELECT digest, proof, data FROM blocks LEFT JOIN symbols USING (id) WHERE id = ?"
-        digest, proof, data = self._run(query, (block,)).fetchone() or (None, None, None)
+        row = self._run(_WITH_PAYLOAD, (block,)).fetchone() or (None, None)
+        digest, proof, files, place = row[0], row[1], self.payloads.files, None
         padded: bytes | memoryview | None
         if symbols := self._unsaved.get(block):
             padded, seal = _plain_of(symbols, chunks), b"\1"
-        elif data and is_sealed(data, block):
-            padded, seal = _plain_in(data, chunks), data[:8]
-        else:
+        elif not (stored := checked(files, block, row[2:])):
             return None
+        elif stored.file and files:
+            padded, seal = stored.data, stored.seal
+            place = files.place(stored.file, stored.start, size)
+        else:
+            padded, seal = _plain_in(stored.data, chunks), stored.seal
         if padded is None or not digest:
             return None if padded is None else Plain(memoryview(padded)[:size], b"")
         if proof != seal:
             if not _matches(padded, size, digest):
                 return None
             self._run("UPDATE blocks SET proof = ? WHERE id = ?", (seal, block))
-        return Plain(memoryview(padded)[:size], digest[:32])
+        return Plain(memoryview(padded)[:size], digest[:32], place)
 
     def save(self) -> None:
         """A generation that is whole is verified on its way to the disk."""
-        for block, size in self._sizes.items():
-            symbols = self._unsaved.pop(block)
-            data = sealed(_encoded(symbols), block)
-            self._run("REPLACE INTO symbols VALUES (?, ?)", (block, data))
+        for block, (size, chunks, extent) in self._shapes.items():
+            data, seal = sealed(_encoded(self._unsaved.pop(block)), block), None
+            if extent and (sources := _sources_in(data, chunks)):
+                seal = self.payloads.put_in_file(block, sources, extent)
+            if not seal:
+                self.payloads.put(block, data)
             digest = self._database.one("SELECT digest FROM blocks WHERE id = ?", block)
             padded = digest and _plain_in(data, digest[32])
             if padded and _matches(padded, size, digest):
-                self._run("UPDATE blocks SET proof = ? WHERE id = ?", (data[:8], block))
+                self._run("UPDATE blocks SET proof = ? WHERE id = ?", (seal or data[:8], block))
         if self._database.file:
-            self._sizes, self.unsaved_bytes = {}, 0
+            self._shapes, self.unsaved_bytes = {}, 0
 
     def name(self, block: int, digest: bytes | None) -> None:
         self._run("UPDATE blocks SET digest = ?, proof = NULL WHERE id = ?", (digest, block))
@@ -173,19 +195,12 @@ class Blocks:
             self._free(block, size)
         return len(found)
 
-    def _data(self, block: int) -> bytes:
-        """If it is not there at all, its page is damaged, and would go on to hide others."""
-        data = self._database.one("SELECT data FROM symbols WHERE id = ?", block)
-        if not isinstance(data, bytes):
-            raise Damaged("a block's symbols are missing")
-        return data
-
     def _free(self, block: int, size: int) -> None:
         self._run("DELETE FROM blocks WHERE id = ?", (block,))
-        self._run("DELETE FROM symbols WHERE id = ?", (block,))
+        self.payloads.delete(block)
         self._totals.stored, self._totals.items = self._totals.stored - size, self._totals.items - 1
         self.unsaved_bytes -= _payload(self._unsaved.pop(block, {}))
-        self._sizes.pop(block, None)
+        self._shapes.pop(block, None)
 
     def _entry(self, block: int) -> tuple[int, int, bytes | None]:
         query = "SELECT users, size, digest FROM blocks WHERE id = ?"
@@ -215,9 +230,19 @@ def _encoded(symbols: Symbols) -> bytes:
     return b"".join((len(directory).to_bytes(4), directory, *payloads))
 
 
-def decoded(data: bytes, chunks: int) -> dict[bytes, Data]:
+def symbols_of(stored: Stored, chunks: int) -> dict[bytes, Data]:
+    if stored.file:
+        return _cut(_sources(chunks)[4:], memoryview(stored.data), chunks)
+    return _decoded(stored.data, chunks)
+
+
+def _decoded(data: bytes, chunks: int) -> dict[bytes, Data]:
     start = _HEAD + int.from_bytes(data[8:_HEAD])
-    directory, view = list(split_keys(data[_HEAD:start], chunks)), memoryview(data)[start:]
+    return _cut(data[_HEAD:start], memoryview(data)[start:], chunks)
+
+
+def _cut(keys: bytes, view: memoryview, chunks: int) -> dict[bytes, Data]:
+    directory = list(split_keys(keys, chunks))
     size = len(view) // (len(directory) or 1)
     return {
         key: Data(gev + view[at * size : (at + 1) * size], b"", 0, chunks + size, chunks)
@@ -233,11 +258,17 @@ def _sources(chunks: int) -> bytes:
     return len(directory).to_bytes(4) + directory
 
 
+def _sources_in(data: bytes, chunks: int) -> memoryview | None:
+    """If it has just the source rows."""
+    head = _sources(chunks)
+    return memoryview(data)[8 + len(head) :] if data.startswith(head, 8) else None
+
+
 def _plain_in(data: bytes, chunks: int) -> bytes | memoryview | None:
-    if data.startswith(head := _sources(chunks), 8):
-        return memoryview(data)[8 + len(head) :]
-    has_enough = int.from_bytes(data[8:_HEAD]) >= len(head) - 4
-    return _plain_of(decoded(data, chunks), chunks) if has_enough else None
+    if sources := _sources_in(data, chunks):
+        return sources
+    has_enough = int.from_bytes(data[8:_HEAD]) >= len(_sources(chunks)) - 4
+    return _plain_of(_decoded(data, chunks), chunks) if has_enough else None
 
 
 @cache

@@ -4,6 +4,7 @@ There is one way to recover: drop all that is in memory, and start again from th
 Whatever that loses, the controller or the replicator brings about again.
 """
 
+import errno
 import logging
 import sqlite3
 from collections.abc import Callable, Iterable
@@ -11,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from ndnweave.errors import Failure
+from ndnweave.errors import Failure, cause_of
 from ndnweave.router.cache import salvage
 from ndnweave.router.cache.blocks import UNUSED_SECONDS
 from ndnweave.router.cache.database import FILE, Damaged, Database, code_of, is_damage
@@ -28,8 +29,9 @@ from ndnweave.router.cache.tombstones import Tombstones
 
 _CLEAN = "clean"
 """The file that a clean stop leaves, with the database's size and time."""
-_SCORES_SECONDS, _SCORES_AT_ONCE = 5.0, 100
-"""Between two savings of the scores that hits have changed, and how many in one step."""
+_SCORES_SECONDS, _SCORES_A_SECOND = 5.0, 100
+"""Between two savings of the scores that hits have changed, and their pace, since saving one costs
+a third of what its hit does."""
 _FREED_AT_ONCE = 32
 """Unused blocks, in a few milliseconds."""
 _UNKNOWN_CAPACITY = 20_000_000
@@ -71,7 +73,7 @@ class Cache:
         try:
             result = job(self)
             self._settle()
-        except (sqlite3.Error, Damaged) as error:
+        except (sqlite3.Error, Damaged, OSError) as error:
             self.recover(error)
             return None
         return result
@@ -111,8 +113,11 @@ class Cache:
         has_more |= self._is_sized and not policy.fit() and policy.used < used
         if database.totals.unused:
             has_more |= self.rows.blocks.free_unused(_FREED_AT_ONCE, time - UNUSED_SECONDS) > 0
-        if database.file and now >= self._next_scores and not index.save_scores(_SCORES_AT_ONCE):
-            self._next_scores = now + _SCORES_SECONDS
+        if database.totals.last_file and not has_more:  # or more of the same file may yet go
+            has_more = self.rows.blocks.payloads.compact()
+        if database.file and now >= self._next_scores:
+            is_left = index.save_scores(_SCORES_A_SECOND)
+            self._next_scores = now + (1 if is_left else _SCORES_SECONDS)
         if self.commit():
             self._last_change, has_more = now, has_more or database.spare_pages > 0
         return self._scrubber.step() | has_more if database.file else has_more
@@ -163,7 +168,7 @@ class Cache:
                     log.error("the index of %s is damaged (%s); rebuilding it", folder, error)
                     verified = {}
                     salvage.set_aside(folder)
-                elif database.file or is_last:
+                elif is_last or (database.file and not _is_shortage(error)):
                     database.on_failure(_cause(error))
                 self._start(is_in_memory=is_last)
                 break
@@ -236,5 +241,12 @@ def _identity(file: Path) -> str:
     return f"{(found := file.stat()).st_size} {found.st_mtime_ns}"
 
 
+def _is_shortage(error: Exception) -> bool:
+    """Of descriptors or memory, which says nothing of the disk."""
+    return getattr(error, "errno", None) in (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+
+
 def _cause(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return cause_of(error)
     return "No space left on device" if code_of(error) == sqlite3.SQLITE_FULL else str(error)

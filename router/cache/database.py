@@ -17,6 +17,7 @@ from typing import Any
 from xxhash import xxh3_64_digest
 
 from ndnweave.errors import BadInput
+from ndnweave.router.cache.files import FOLDER, Files
 
 FORMAT, FILE = 2, "cache.sqlite"
 _PAGE_BYTES = 8192
@@ -58,7 +59,11 @@ CREATE TABLE blocks (
 );
 CREATE INDEX by_digest ON blocks (digest) WHERE digest IS NOT NULL;
 CREATE INDEX by_disuse ON blocks (unused_since) WHERE users = 0;
-CREATE TABLE symbols (id INTEGER PRIMARY KEY, data BLOB);
+CREATE TABLE symbols (
+    id INTEGER PRIMARY KEY, file INTEGER, start INTEGER, length INTEGER, data BLOB
+);
+CREATE INDEX by_file ON symbols (file) WHERE file NOT NULL;
+CREATE TABLE spoiled (file INTEGER PRIMARY KEY);
 """
 
 log = logging.getLogger(__name__)
@@ -89,6 +94,7 @@ class Totals:
     whole_versions: int = 0
     """The last counts those that have a whole row."""
     last_id: int = 0
+    last_file: int = 0
 
 
 def code_of(error: Exception) -> int:
@@ -126,6 +132,9 @@ class Database:
 
     SYNCHRONOUS = "NORMAL"
     """A power cut may take the last transactions, and tears none."""
+    LEAST_FILED = 1_000_000
+    """The bytes of the smallest extent that gets a file. Below that, a request costs more than its
+    bytes do, and each file would cost a sync."""
 
     def __init__(self, folder: Path | None = None) -> None:
         self.folder = folder
@@ -134,6 +143,9 @@ class Database:
         """Writes that have failed, or that there was no room for."""
         self.log_bytes = _LOG_BYTES[0]
         self.is_failing, self._free = False, 0
+        self.files: Files | None = None
+        self.unsynced_bytes = 0
+        """Those that extent files have gained or lost since the last sync."""
 
     def open(self, *, is_in_memory: bool = False) -> None:
         """A folder that cannot be written at all gets a database in memory."""
@@ -152,6 +164,8 @@ class Database:
             self.run(f"PRAGMA {setting}")
         self.run(f"PRAGMA synchronous = {self.SYNCHRONOUS}")
         if not found:
+            if self.file and not self.one("SELECT count(*) FROM sqlite_master"):
+                shutil.rmtree(self.file.with_name(FOLDER), ignore_errors=True)  # a lost index's
             connection.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;")
         elif self.used_bytes <= _CHECKED_BYTES and (said := self.one("PRAGMA quick_check")) != "ok":
             raise Damaged(said.splitlines()[-1])
@@ -159,9 +173,19 @@ class Database:
         self.run("BEGIN")
         self._committed, self._free = connection.total_changes, self.free_bytes()
         self.totals = Totals(**self.note("totals", {}))
+        self._unsynced, self._moved_to = set[int](self.note("unsynced", ())), set[int]()
+        """Extent files, and those of them that the next commit must wait for."""
+        self._last_synced = self.totals.last_id
+        if self.file:
+            self.files, uncommitted = Files(self.file.parent), self.totals.last_file + 1
+            while self.files.remove(uncommitted):
+                uncommitted += 1
 
     def close(self) -> None:
         """What is not committed is lost."""
+        if files := self.files:
+            self.files = None
+            files.close()
         with suppress(sqlite3.Error, AttributeError):
             self._connection.close()
 
@@ -201,7 +225,10 @@ class Database:
         """After a failure, changes stay in memory until the disk takes a write again."""
         if self.is_failing and not (self.file and self.probe()):
             return False
+        self._sync_files(self._moved_to)
         self.put_note("totals", vars(self.totals))
+        if self.totals.last_file:
+            self.put_note("unsynced", sorted(self._unsynced))
         # `execute` stops this pragma after one page. Each page that it moves goes through the log.
         for _ in range(min(self.spare_pages, _VACUUMED_AT_ONCE, self.log_bytes // _PAGE_BYTES)):
             self.run("PRAGMA incremental_vacuum(1)")
@@ -211,6 +238,8 @@ class Database:
                 self.run("PRAGMA wal_checkpoint(TRUNCATE)")
         self.run("BEGIN")
         self._committed, self.is_failing = self._connection.total_changes, False
+        if self.unsynced_bytes > self.log_bytes:
+            self.sync()
         self._free = self.free_bytes() + self.one("PRAGMA freelist_count") * _PAGE_BYTES
         return True
 
@@ -218,13 +247,37 @@ class Database:
         """Make all that is committed outlast a power cut, and empty the log."""
         if self.has_changes or not self.file:
             return not self.folder
+        self._sync_files(self._unsynced)
         self.run("COMMIT")
         is_busy = self.one("PRAGMA wal_checkpoint(TRUNCATE)")
         self.run("BEGIN")
+        if not is_busy:
+            self._last_synced, self.unsynced_bytes = self.totals.last_id, 0
+            self._remove_empty_files()
         return not is_busy
 
+    def on_filed(self, file: int, size: int, block: int) -> None:
+        """A block that is older than the last sync may have rows that count as verified."""
+        self._unsynced.add(file)
+        self._moved_to |= {file} if block <= self._last_synced else set()
+        self.unsynced_bytes += size
+
+    def _sync_files(self, numbers: set[int]) -> None:
+        if self.files and numbers and self.SYNCHRONOUS != "OFF":
+            self.files.sync(numbers)
+        self._unsynced, self._moved_to = self._unsynced - numbers, set()
+
+    def _remove_empty_files(self) -> None:
+        """Their rows go with the next commit, and need none of their own."""
+        is_empty = "NOT EXISTS (SELECT 1 FROM symbols WHERE symbols.file = spoiled.file)"
+        for (file,) in self.run(f"SELECT file FROM spoiled WHERE {is_empty}").fetchall():
+            self.files.remove(file) if self.files else None
+            self.run("DELETE FROM spoiled WHERE file = ?", (file,))
+        self._committed = self._connection.total_changes
+
     def drop_pages(self) -> None:
-        """So that the next reads come from the file."""
+        """So that the next reads come from the files."""
+        self.files.let_go() if self.files else None
         self.run("PRAGMA shrink_memory")
 
     def resize(self, capacity: int) -> None:

@@ -1,11 +1,13 @@
 """The rows of all versions: reading, writing and dropping symbols, and counting what is held."""
 
 import logging
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import reduce
+from operator import and_
 from typing import NamedTuple
 
 from ndnweave.coding.layout import Layout
-from ndnweave.router.cache.blocks import Blocks, Plain, Symbols
+from ndnweave.router.cache.blocks import Blocks, Plain, Shape, Symbols
 from ndnweave.router.cache.database import Database
 from ndnweave.router.cache.index import Index, Key
 from ndnweave.router.cache.metadata import Metadata
@@ -72,15 +74,21 @@ class Rows:
             layout, own, [g for g, block in zip(near, extent.blocks, strict=False) if not block]
         )
 
-    def plain(self, extent: Extent, at: int, *, is_plan_only: bool) -> Plain | None:
-        """A whole generation, if its rows here are enough."""
-        layout, rows, count = extent.version.layout, extent.version.rows, 0
-        for key, mask in extent.masks.items():
-            count += mask >> at & 1 and (not is_plan_only or rows[key].is_planned)
-        if count < layout.chunks:
-            return None
-        size = layout.generation_bytes(extent.first + at)
-        return self.blocks.plain(extent.blocks[at], layout.chunks, size)
+    def plains(self, versioned: bytes, wanted: range, *, is_plan_only: bool) -> Iterator[Plain]:
+        """Whole generations, up to the first whose rows here are too few."""
+        for first in range(wanted.start - wanted.start % EXTENT, wanted.stop, EXTENT):
+            if not (extent := self.extent(versioned, first // EXTENT)):
+                return
+            layout, rows = extent.version.layout, extent.version.rows
+            masks = [m for k, m in extent.masks.items() if not is_plan_only or rows[k].is_planned]
+            in_all = reduce(and_, masks) if len(masks) >= layout.chunks else 0
+            for at in range(max(wanted.start - first, 0), min(wanted.stop - first, EXTENT)):
+                if not in_all >> at & 1 and sum(mask >> at & 1 for mask in masks) < layout.chunks:
+                    return
+                size = layout.generation_bytes(first + at)
+                if not (plain := self.blocks.plain(extent.blocks[at], layout.chunks, size)):
+                    return
+                yield plain
 
     def extent(self, versioned: bytes, number: int) -> Extent | None:
         """With the blocks of other versions that have the same generations."""
@@ -150,8 +158,7 @@ class Rows:
             extent.blocks[at], extent.is_named = block, extent.is_named and bool(digest)
         had = extent.keys_at(at)
         others = {key: data for key, data in before.items() if key not in had}
-        size = version.layout.generation_bytes(generation)
-        self.blocks.put(block, before, {**before, **symbols, **others}, size)
+        self.blocks.put(block, before, {**before, **symbols, **others}, self._shape(extent, at))
         self._hold(extent, symbols, 1 << at, is_held=True)
         excess = len(keys := extent.keys_at(at)) - version.layout.chunks
         if excess > 0 and any(version.rows[key].is_kept for key in symbols):
@@ -260,8 +267,14 @@ class Rows:
         if block and self.blocks.keys_if_unshared(block) > set(keys):
             before = self.blocks.symbols(block, layout.chunks)
             if before and before.keys() > set(keys):  # if it lacks some, a read finds the damage
-                size = layout.generation_bytes(extent.first + at)
-                self.blocks.put(block, before, {key: before[key] for key in keys}, size)
+                kept = {key: before[key] for key in keys}
+                self.blocks.put(block, before, kept, self._shape(extent, at))
+
+    def _shape(self, extent: Extent, at: int) -> Shape:
+        layout = extent.version.layout
+        size = min(EXTENT * layout.stride, layout.size - extent.first * layout.stride)
+        home = extent.key if size >= self._database.LEAST_FILED else None
+        return Shape(layout.generation_bytes(extent.first + at), layout.chunks, home)
 
     def _shed(self, key: Key) -> None:
         extent = self.index.extents[key]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ndnweave.router.cache.records import EXTENT
 from ndnweave.router.cache.rows import Rows
 from ndnweave.wire import local
 from ndnweave.wire.tlv import header
@@ -24,19 +23,19 @@ class Answer(NamedTuple):
     """Whether it has all of a content."""
 
 
-def run(rows: Rows, versioned: bytes, first: int, count: int, is_plan_only: bool) -> Answer:
-    """As far as the generations are whole."""
-    extent, digests, plains, size, version = None, list[bytes](), list[memoryview](), 0, None
-    for generation in range(first, first + count):
-        number, at = divmod(generation, EXTENT)
-        extent = extent if extent and at else rows.extent(versioned, number)
-        if not (extent and (plain := rows.plain(extent, at, is_plan_only=is_plan_only))):
+def run(
+    rows: Rows, versioned: bytes, first: int, count: int, is_plan_only: bool, by_place: bool = False
+) -> Answer:
+    """As far as the generations are whole. Those that go by their place are read and checked
+    too, so the reader finds them in the kernel's cache."""
+    digests, plains, size = list[bytes](), list[local.Piece](), 0
+    most, wanted = local.PLACED_BYTES if by_place else local.RUN_BYTES, range(first, first + count)
+    for view, digest, place in rows.plains(versioned, wanted, is_plan_only=is_plan_only):
+        digests.append(digest or local.UNVERIFIED)
+        plains.append(place if by_place and place else view)
+        if (size := size + len(view)) >= most:
             break
-        version = extent.version
-        digests.append(plain.digest or local.UNVERIFIED)
-        plains.append(plain.view)
-        if (size := size + len(plain.view)) >= local.RUN_BYTES:
-            break
+    version = rows.index.version(versioned) if plains else None
     chunks = version.layout.chunks if version else 0
     parts = local.encode_run(bool(version and version.whole >= chunks), digests, plains)
     return Answer(parts, versioned, range(first, first + len(plains)), chunks, size)

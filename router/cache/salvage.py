@@ -5,6 +5,7 @@ which SQLite gives up.
 """
 
 import logging
+import shutil
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
@@ -13,8 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from ndnweave.retrieval.metadata import SignedMetadata
-from ndnweave.router.cache.blocks import decoded
+from ndnweave.router.cache.blocks import symbols_of
 from ndnweave.router.cache.database import FILE, Damaged, code_of, is_damage, is_sealed, note_in
+from ndnweave.router.cache.files import FOLDER, Files
+from ndnweave.router.cache.payloads import COLUMNS, checked
 from ndnweave.router.cache.records import Extent, Version
 from ndnweave.router.cache.restoring import Restorer
 from ndnweave.router.cache.tombstones import seal_of
@@ -38,14 +41,19 @@ def set_aside(folder: Path) -> None:
 def resume(folder: Path) -> None:
     for aside in map(_file_of, folder.glob(f"{_ASIDE}{_LOG}")):
         if not aside.exists() and (folder / FILE).exists():
+            with suppress(FileNotFoundError):
+                (folder / FOLDER).replace(_extents_of(aside))
             (folder / FILE).replace(aside)
 
 
 def salvage(folder: Path, restorer: Restorer, sync: Callable[[], None]) -> None:
     """Protected rows go first. A damaged file stays until they have all been tried."""
     for file in sorted(folder.glob(_ASIDE)):
-        with closing(sqlite3.connect(file, isolation_level=None)) as connection:
-            copy = _Copy(connection, restorer, sync)
+        with (
+            closing(sqlite3.connect(file, isolation_level=None)) as connection,
+            closing(Files(folder, _extents_of(file).name)) as files,
+        ):
+            copy = _Copy(connection, files, restorer, sync)
             try:
                 copy.facts()
                 copy.versions(is_protected=True)
@@ -57,8 +65,13 @@ def salvage(folder: Path, restorer: Restorer, sync: Callable[[], None]) -> None:
                 copy.versions(is_protected=False)
                 sync()
         log.warning("saved %d bytes of symbols from %s", copy.size, file)
+        shutil.rmtree(_extents_of(file), ignore_errors=True)
         for suffix in (_LOG, ""):
             Path(f"{file}{suffix}").unlink(missing_ok=True)
+
+
+def _extents_of(aside: Path) -> Path:
+    return aside.with_suffix(f".{FOLDER}")
 
 
 def _file_of(log: Path) -> Path:
@@ -69,10 +82,14 @@ class _Copy:
     """Reads by key, so that a bad page costs only the rows on it."""
 
     def __init__(
-        self, connection: sqlite3.Connection, restorer: Restorer, sync: Callable[[], None]
+        self,
+        connection: sqlite3.Connection,
+        files: Files,
+        restorer: Restorer,
+        sync: Callable[[], None],
     ) -> None:
         self._connection, self._restorer, self._sync = connection, restorer, sync
-        self.size = self._synced = 0
+        self._files, self.size, self._synced = files, 0, 0
 
     def facts(self) -> None:
         for setting in ("locking_mode = EXCLUSIVE", "writable_schema = ON"):  # a cut file opens so
@@ -114,8 +131,9 @@ class _Copy:
     def _extent(self, extent: Extent, signed: SignedMetadata) -> None:
         version = extent.version
         for at, block in enumerate(extent.blocks):
-            data = self._one("SELECT data FROM symbols WHERE id = ?", block)
-            found = decoded(data, version.layout.chunks) if is_sealed(data, block) else {}
+            row = next(self._rows(f"SELECT {COLUMNS} FROM symbols WHERE id = ?", block), ())
+            stored = checked(self._files, block, row)
+            found = symbols_of(stored, version.layout.chunks) if stored else {}
             if symbols := {key: found[key] for key in extent.keys_at(at) if key in found}:
                 protected = [
                     k for k in symbols if k in version.rows and version.rows[k].is_protected

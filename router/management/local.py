@@ -61,10 +61,11 @@ class LocalCache:
         name, first = interest.name, interest.segment
         if name.startswith(local.SIGNED):
             return lambda cache: runs.signed(cache.rows, name[len(local.SIGNED) :])
-        versioned, count = interest.prefix[len(local.RUN) : -3], interest.prefix[-1]
-        if name.startswith(local.RUN) and first >= 0 and names.request_of(versioned).versioned:
+        kind = local.PLACES if (by_place := name.startswith(local.PLACES)) else local.RUN
+        versioned, count = interest.prefix[len(kind) : -3], interest.prefix[-1]
+        if name.startswith(kind) and first >= 0 and names.request_of(versioned).versioned:
             only = self._is_plan_only(versioned)
-            return lambda cache: runs.run(cache.rows, versioned, first, count, only)
+            return lambda cache: runs.run(cache.rows, versioned, first, count, only, by_place)
         return None
 
     def _ask(self, face: Face, interest: Interest, job: Job[Answer]) -> Pending[Answer]:

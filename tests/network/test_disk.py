@@ -12,11 +12,12 @@ from ndnweave.coding.codec import encode, split
 from ndnweave.control.orders import Order
 from ndnweave.router.cache import index
 from ndnweave.router.cache.cache import Cache
+from ndnweave.router.cache.database import Database
 from ndnweave.scenario.model import Content
 from ndnweave.testbed.experiments.traffic import Traffic
 from ndnweave.wire import names
 
-from rig.faults.disks import Disk, Holdings, rot, symbols_in
+from rig.faults.disks import Disk, Holdings, files_in, rot, symbols_in
 from rig.memory import MemoryFile, MemoryNetwork
 from rig.rounds import rounds
 from rig.scenarios import line, random_scenario, shrunk
@@ -55,7 +56,7 @@ def from_origin(network, *wanted, **options):
 
 
 def disk_bytes(folder):
-    return sum(file.stat().st_size for file in folder.iterdir())
+    return sum(file.stat().st_size for file in files_in(folder))
 
 
 @pytest.fixture(params=["memory", "disk"])
@@ -275,8 +276,11 @@ def test_the_worst_extent_goes_though_it_is_not_in_memory(disks, monkeypatch):
 
 
 @pytest.mark.parametrize("kills", [40, pytest.param(1000, marks=pytest.mark.exhaustive)])
-def test_after_a_kill_at_any_moment_the_cache_opens_and_has_no_wrong_byte(tmp_path, kills):
+def test_after_a_kill_at_any_moment_the_cache_opens_and_has_no_wrong_byte(
+    tmp_path, monkeypatch, kills
+):
     """A kill in the middle of a commit leaves a part of it in the log."""
+    monkeypatch.setattr(Database, "LEAST_FILED", 100_000)
     rng, checked = Random(kills), 0
     network = site([rng.choice((300, 20_000, 400_000)) for _ in range(12)], 900_000, tmp_path)
     for _ in range(kills):

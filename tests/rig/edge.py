@@ -121,4 +121,4 @@ class Edge:
         return {name: each.user + each.system for name, each in times.items()}
 
     def disk_bytes(self):
-        return sum(file.stat().st_blocks * 512 for file in self.cache_dir.iterdir())
+        return sum(file.stat().st_blocks * 512 for file in self.cache_dir.rglob("*"))

@@ -5,7 +5,7 @@ import shutil
 from ndnweave.control.messages import Purge
 from ndnweave.control.orders import Order
 
-from rig.faults.disks import tear
+from rig.faults.disks import lose_unsynced, tear
 from rig.faults.network import ROOMY
 
 _FILES_EACH = 3
@@ -175,6 +175,8 @@ class Accidents:
         for controller in list(network.controllers):
             network.kill_controller(controller)
         network.close()
+        for cache in network.caches:
+            lose_unsynced(network.disks / cache, network.synced)
         for repair in self._repairs(servers=False):
             network.clock.after(self.rng.uniform(0, 2), repair)
         network.clock.run(2.01)

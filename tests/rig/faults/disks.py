@@ -21,11 +21,22 @@ _SYMBOL, _EXTENT = 8_000, 32
 
 
 class Disk(UnsyncedDatabase):
-    """While its folder is in `full`, it has no free bytes and every other commit fails."""
+    """While its folder is in `full`, it has no free bytes and every other commit fails.
 
-    def __init__(self, folder, full):
-        self._full, self._commits = full, 0
+    `synced` has the size of each extent file at its last sync.
+    """
+
+    LEAST_FILED = 5_000
+    """So that a simulation's small contents lie in both kinds of place."""
+
+    def __init__(self, folder, full, synced=None):
+        self._full, self._commits, self._synced = full, 0, {} if synced is None else synced
         super().__init__(folder)
+
+    def _sync_files(self, numbers):
+        files = [self.folder / "extents" / str(number) for number in numbers]
+        self._synced |= {file: file.stat().st_size for file in files if file.exists()}
+        super()._sync_files(numbers)
 
     def free_bytes(self):
         return 0 if self.folder in self._full else 1 << 30
@@ -39,11 +50,21 @@ class Disk(UnsyncedDatabase):
         return super().commit()
 
 
+def files_in(folder):
+    return sorted(file for file in folder.rglob("*") if file.is_file())
+
+
+def lose_unsynced(folder, synced):
+    """The worst that a power cut may do to extent files: each commit stays, and they do not."""
+    for file in folder.glob("extents/*"):
+        os.truncate(file, min(synced.get(file, 0), file.stat().st_size))
+
+
 def tear(folder, rng):
     """As a power cut does: files lose their tails, or have zeros in place of them."""
     (folder / "clean").unlink(missing_ok=True)
     share, keeps_size = rng.choice((0.3, 1.0)), rng.random() < 0.5
-    for file in sorted(folder.iterdir()):
+    for file in files_in(folder):
         if (size := file.stat().st_size) and rng.random() < share:
             os.truncate(file, rng.choice((rng.randrange(size), max(0, size - 20))))
             if keeps_size:
@@ -53,18 +74,19 @@ def tear(folder, rng):
 def rot(folder):
     """One byte of one symbol, in a cache that has been idle for long enough to empty its log."""
     payload = next(payload for *_, symbols in symbols_in(folder) for *_, payload in symbols)
-    whole = (file := folder / "cache.sqlite").read_bytes()
-    parts = (payload[start : start + 50] for start in (0, 100))  # one may span two pages
-    with file.open("r+b") as opened:
-        for found in re.finditer(b"|".join(map(re.escape, parts)), whole):  # and in free pages
-            opened.seek(found.start())
-            opened.write(bytes([found[0][0] ^ 1]))
+    parts = [payload[start : start + 50] for start in (0, 100)]  # one may span two pages
+    for file in (folder / "cache.sqlite", *folder.glob("extents/*")):
+        with file.open("r+b") as opened:
+            for found in re.finditer(b"|".join(map(re.escape, parts)), file.read_bytes()):
+                opened.seek(found.start())  # in free pages too
+                opened.write(bytes([found[0][0] ^ 1]))
 
 
 def symbols_in(folder):
     """By the format in docs/cache-format.md, from a copy. For each version that is sound: its
     name, size and m, whether its metadata is, and each symbol as a generation, a GEV and bytes."""
-    files = {file.name: file.read_bytes() for file in sorted(folder.glob("cache.sqlite*"))}
+    found = *sorted(folder.glob("cache.sqlite*")), *sorted(folder.glob("extents/*"))
+    files = {file.name: file.read_bytes() for file in found}
     key = tuple((name, xxh3_64_digest(data)) for name, data in files.items())
     if key not in _PARSED:
         _PARSED[key] = list(_parsed(files))
@@ -78,8 +100,8 @@ _PARSED = LRUCache(8)
 def _parsed(files):
     memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
     with tempfile.TemporaryDirectory(dir=memory) as home:
-        for name, data in files.items():
-            Path(home, name).write_bytes(data)
+        for name in filter(lambda name: not name.isdigit(), files):
+            Path(home, name).write_bytes(files[name])
         with closing(sqlite3.connect(Path(home) / "cache.sqlite")) as connection:
 
             def rows(query, *arguments):
@@ -97,26 +119,35 @@ def _parsed(files):
                     size, chunks = struct.unpack_from("!QB", record, 8)
                     packets = rows("SELECT packets FROM metadata WHERE id = ?", number)
                     is_described = any(_is_sealed(each, number) for (each,) in packets)
-                    yield name, size, chunks, is_described, list(_symbols(rows, number, chunks))
+                    symbols = list(_symbols(rows, files, number, chunks))
+                    yield name, size, chunks, is_described, symbols
 
 
-def _symbols(rows, version, chunks):
+def _symbols(rows, files, version, chunks):
     for number, record in rows("SELECT number, record FROM extents WHERE version = ?", version):
         if _is_sealed(record, version << 24 | number):
             blocks = struct.unpack_from(f"!{record[9]}Q", record, 51)
             masks = dict(_keyed(record[51 + 8 * len(blocks) :], 4))
             for at, block in enumerate(blocks):
-                for (data,) in rows("SELECT data FROM symbols WHERE id = ?", block):
-                    for key, gev, payload in (
-                        _block(data, chunks) if _is_sealed(data, block) else ()
-                    ):
+                for row in rows(
+                    "SELECT file, start, length, data FROM symbols WHERE id = ?", block
+                ):
+                    for key, gev, payload in _block(files, block, chunks, *row):
                         if int.from_bytes(masks.get(key, b"")) >> at & 1:
                             yield number * _EXTENT + at, gev, payload
 
 
-def _block(data, chunks):
-    start = 12 + int.from_bytes(data[8:12])
-    directory = list(_keyed(data[12:start], chunks))
+def _block(files, block, chunks, file, start, length, data):
+    if file:
+        data = (data or b"") + files.get(str(file), b"")[start or 0 :][: length or 0]
+    if not _is_sealed(data, block):
+        return []
+    if file:
+        start = 8
+        directory = [(b"%c" % n, (1 << 8 * n).to_bytes(chunks, "little")) for n in range(chunks)]
+    else:
+        start = 12 + int.from_bytes(data[8:12])
+        directory = list(_keyed(data[12:start], chunks))
     size = (len(data) - start) // len(directory)
     return [(*each, data[start + at * size :][:size]) for at, each in enumerate(directory)]
 

@@ -92,6 +92,7 @@ class FaultyNetwork(MemoryNetwork):
         (home / "caches").mkdir()
         super().__init__(shape.scenario, seed, False, disks=home / "caches", **shape.settings)
         self.chunks, self.full, self.f = shape.chunks, set(), self.scenario.protect
+        self.synced = {}
         self.names = [router.name for router in self.scenario.routers]
         self.caches = [router.name for router in self.scenario.routers if router.cache]
         self.origins = {
@@ -108,7 +109,7 @@ class FaultyNetwork(MemoryNetwork):
         return next((c for c in self.controllers if c._domain == domain), None)
 
     def database_of(self, name):
-        return Disk(self.disks / name, self.full)
+        return Disk(self.disks / name, self.full, self.synced)
 
     def start_router(self, name):
         super().start_router(name)

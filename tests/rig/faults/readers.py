@@ -2,9 +2,11 @@
 
 import io
 import types
+from contextlib import closing, suppress
 
 from ndnweave.client.connection import Reader
 from ndnweave.client.folders.listing import explain
+from ndnweave.client.gateway.spans import Span
 from ndnweave.client.output import FileSink
 from ndnweave.errors import Failure
 from ndnweave.retrieval.fetcher import Fetcher
@@ -13,6 +15,19 @@ from ndnweave.retrieval.queries import Absent
 from ndnweave.wire import names
 
 from rig.wires import join
+
+
+class PlaceSink(FileSink):
+    """Takes from the cache's own files too, as a gateway does."""
+
+    takes_places, places = True, 0
+
+    def write_from(self, place):
+        with suppress(OSError), closing(Span(place)) as span:
+            self.write(span.read())
+            self.places += 1
+            return True
+        return False
 
 
 class Read(Reader):
@@ -25,7 +40,7 @@ class Read(Reader):
         )
         self.name, self.output, self.outcome = name, io.BytesIO(), None
         self._network, self._router, self._on_end, self._face = network, router, on_end, None
-        self._sink = FileSink(self.output, lambda written, size: None, rewind=True)
+        self._sink = PlaceSink(self.output, lambda written, size: None, rewind=True)
         self._tick(network.clock.now)
         network.clock.every(0.05, self._tick, lambda: self.outcome is None)
         self._coroutine = self._read(names.parse(name))
