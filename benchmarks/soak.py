@@ -36,6 +36,8 @@ from rig.processes import Daemons, wait_for
 from rig.site import start_gateway
 
 CACHE, DISK, FILES = 8_000_000, 24_000_000, 24
+SIZES = 500, 500, 40_000, 40_000, 400_000, 1_100_000
+"""The last gets an extent file."""
 GROWTH = 1.15
 FAULTS = "wrong", "lost", "back", "404", "mirror lost", "mirror stale", "tracebacks"
 
@@ -82,7 +84,7 @@ class Soak:
 
     def write(self, name: str) -> None:
         self.still.pop(name, None)
-        self.files[name] = data = self.rng.randbytes(self.rng.choice((500, 40_000, 600_000)))
+        self.files[name] = data = self.rng.randbytes(self.rng.choice(SIZES))
         self.ever[name].add(hash(data))
         (path := self.path_of(name)).parent.mkdir(exist_ok=True)
         path.with_name(".part").write_bytes(data)
