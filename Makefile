@@ -50,14 +50,14 @@ bench: $(INSTALLED) $(VENV)/extra-test
 install: $(INSTALLED)
 
 clean:
-	rm -rf $(VENV) build out *.egg-info core/*/*.so
+	rm -rf $(VENV) build out *.egg-info $(shell find $(SOURCES) -name '*.so')
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ndnweave needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) 'pip>=23.1'
 
-$(INSTALLED): pyproject.toml $(wildcard core/*/*.c core/*/*.h) | $(BIN)/python
+$(INSTALLED): pyproject.toml $(shell find $(SOURCES) -name '*.[ch]') | $(BIN)/python
 	$(PIP) $(EDITABLE) .
 	@rm -f $(VENV)/installed-*
 	@touch $@

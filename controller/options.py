@@ -13,7 +13,7 @@ from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 
 SOLVERS = ("lp", "nccm", "exact")
-OBJECTIVES = ("shared", "independent")
+OBJECTIVES = ("shared", "independent", "congestion")
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -49,8 +49,8 @@ class Settings:
 
     def for_scenario(self, scenario: Scenario) -> "Settings":
         """The paper's objective needs requesters that fetch together, which only a scenario's
-        demand can promise."""
-        usual = "shared" if scenario.demands else "independent"
+        demand can promise. It has no rates, which `max_utilisation` needs."""
+        usual = "shared" if scenario.demands and not scenario.max_utilisation else "independent"
         return replace(self, objective=self.objective or usual)
 
     def has_static_demand(self, scenario: Scenario) -> bool:
@@ -74,7 +74,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "solver": {"type": click.Choice(SOLVERS)},
     "objective": {
         "type": click.Choice(OBJECTIVES),
-        "help": "[default: shared, or with no demand independent]",
+        "help": "[default: shared, or with no demand or max_utilisation independent]",
     },
     "coding": {"type": click.Choice(get_args(Coding))},
     "time_limit": {"metavar": "S", "help": "For each search for a placement; domains divide it."},

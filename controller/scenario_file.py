@@ -8,10 +8,13 @@ import numpy as np
 from ndnweave.controller.options import Settings
 from ndnweave.controller.planner.cuts import cut_warning
 from ndnweave.controller.planner.problem import Problem
-from ndnweave.controller.planner.solve import check_protects, check_size
+from ndnweave.controller.planner.solve import check_limits, check_protects, check_size, plan
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
+
+_CHECK_SECONDS = 10.0
+"""For a proof that the demand does not fit the links. Without one, the plan warns."""
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +62,13 @@ class ScenarioFile:
     def _check(self, scenario: Scenario) -> None:
         domains, settings = scenario.domains, self.settings
         scenario.check_runnable()
+        if not settings.routes_only:
+            check_limits(scenario, str(settings.objective), settings.solver)
         problem = Problem(scenario, str(settings.objective))
         if not (settings.cold or domains):
             check_size(problem, settings.solver)
+        if scenario.max_utilisation and not (settings.cold or settings.routes_only):
+            plan(scenario, time_limit=min(settings.time_limit, _CHECK_SECONDS))
         if settings.routes_only or (scenario.protect is None and not (problem.protect >= 0).any()):
             return
         check_protects(settings.solver)

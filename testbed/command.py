@@ -69,6 +69,8 @@ def run(scenario: str, out: Path, broker: BrokerUrl | None, **settings: Any) -> 
         f"planned cost {report['planned_cost']:.6g}, measured cost {report['measured_cost']:.6g}; "
         f"filling the caches cost {report['fill_cost']:.6g}\nreport: {out / 'report.html'}"
     )
+    for warning in report["warnings"]:
+        click.echo(f"warning: {warning}", err=True)
     _check(report)
 
 
@@ -110,6 +112,8 @@ async def _stay_up(
         describe()
         print_table(["router", "URI"], [[r.name, network.uris[r.name]] for r in scenario.routers])
         click.echo(f"The network is up, with its broker at {network.broker}. Ctrl-C stops it.")
+        for warning in network.observer.placement.warnings if network.observer.placement else ():
+            click.echo(f"warning: {warning}", err=True)
         if scenario.contents:
             content = scenario.contents[0]
             askers = [d.router for d in scenario.demands if d.content == content.name]

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 
 from ndnweave import charts
 from ndnweave.controller.figures.layout import Point, positions
+from ndnweave.controller.planner.limits import percent
 from ndnweave.controller.planner.plan import Plan
 from ndnweave.scenario.model import Scenario
 
@@ -27,10 +28,13 @@ _DOT: dict[str, Any] = {"ls": "", "marker": "o", "markeredgewidth": 0, "color": 
 
 def draw_plan(scenario: Scenario, plan: Plan) -> Figure:
     cached: Counter[str] = Counter()
-    for _, content in plan.contents.cached():
-        cached.update(content.placement)
-    when = "at the demand's rates" if plan.objective == "independent" else "in one round of fetches"
-    title = f"{plan.objective} plan of cost {plan.cost:.6g}\nloads {when}"
+    for _, placement in plan.contents.placements():
+        cached.update(placement)
+    when = "in one round of fetches" if plan.objective == "shared" else "at the demand's rates"
+    cut = ", cut short" * plan.is_cut_short
+    title = f"{plan.objective} plan of cost {plan.cost:.6g}{cut}\nloads {when}"
+    if plan.utilisation:
+        title += f"; highest utilisation {percent(max(plan.utilisation.values()))}"
     return draw_network(scenario, cached, {title: plan.contents.link_bytes()})
 
 

@@ -20,12 +20,14 @@ from ndnweave.controller.options import Settings
 from ndnweave.controller.placement.choice import Choice
 from ndnweave.controller.placement.popularity import Rate, Wanted
 from ndnweave.controller.planner.arrays import Floats, Integers
-from ndnweave.controller.planner.plan import Plan
+from ndnweave.controller.planner.contents import ContentPlans
+from ndnweave.controller.planner.plan import Plan, cautions
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.protection import UNPROTECTED, Stock, pruned
 from ndnweave.controller.planner.result import ContentPlan
 from ndnweave.controller.planner.solve import check_size, solve
 from ndnweave.controller.planner.solvers.search import Search
+from ndnweave.controller.planner.traffic.solver import Traffic
 from ndnweave.controller.routing.paths import Paths
 from ndnweave.controller.state.catalogue import CatalogueEntry
 from ndnweave.controller.state.protection import Rows
@@ -82,12 +84,12 @@ class Job:
     """Contents that stay as they are, and are in none of the above."""
 
     def run(self) -> Compiled:
-        plans, bound = self.choose()
+        plans, bound, whole = self.choose()
         wirings = {name: self._wire(name, plan) for name, plan in plans.items()}
-        return self._compile(wirings | dict(self.kept), bound)
+        return self._compile(wirings | dict(self.kept), bound, whole)
 
-    def choose(self) -> tuple[Mapping[str, ContentPlan], float]:
-        """The plans to put in force, and a lower bound on the cost of any."""
+    def choose(self) -> tuple[Mapping[str, ContentPlan], float, ContentPlans]:
+        """The plans to put in force, a lower bound on the cost of any, and all the traffic."""
         held, levels = self._healed(self._in_force, self.protect)
         # Without a server, a row that moves may be lost. Users' routers find the rows themselves.
         orphans = {name: held.pop(name) for name in list(held) if not self.catalogue[name].servers}
@@ -95,24 +97,30 @@ class Job:
         check_size(problem, self.settings.solver)
         capacity = problem.vector({router.name: router.cache for router in self._routers})
         in_force = self._array(problem.names, held)
-        choice = Choice(problem, self._solve, in_force, self.rates, capacity, self.afresh)
+        choice = Choice(
+            problem.unlimited(), self._solve, in_force, self.rates, capacity, self.afresh
+        )
         plans = {name: replace(_UNUSED, placement=rows) for name, rows in orphans.items()}
-        if self.rates is not None and self.settings.objective == "independent":
+        if self.rates is not None and self.settings.objective != "shared":
             counts = {
                 name: {at: int(entry.rows or "0", 16).bit_count() for at, entry in caches.items()}
                 for name, caches in self.held.items()
             }
             # What nobody caches is left to routes, so that rare requests change no plan.
             split = choice.split(self.savings, self._array(problem.names, counts))
-            return plans | dict(split.cached()), 0.0
+            if not (problem.limits and problem.names):
+                return plans | dict(split.cached()), 0.0, split
+            routed = self._routed(problem, split.placement)
+            changed = {n: p for n, p in routed.items() if p.placement or p.flows != split[n].flows}
+            return plans | changed, 0.0, routed
         solved = self._solve(problem)
         chosen = solved.contents
-        if self._in_force or self.rates or any(self.protected.values()):
+        if not problem.limits and (self._in_force or self.rates or any(self.protected.values())):
             chosen = choice.whole(solved, displaces=not held.keys() <= set(problem.names))
         plans |= chosen
         for name, rows in held.items() if chosen is not solved.contents else ():
             plans[name] = replace(plans.get(name, _UNUSED), placement=rows)  # drawn or not
-        return plans, solved.lower_bound
+        return plans, solved.lower_bound, chosen
 
     def less(self, taken: Mapping[str, int]) -> "Job":
         """With less room, though never too little for the vital rows."""
@@ -151,7 +159,26 @@ class Job:
         return taken
 
     def _solve(self, problem: Problem) -> Plan:
-        return solve(problem, self.settings.solver, Search(problem, self.settings.time_limit))
+        return solve(problem, self.settings.solver, self._search(problem))
+
+    def _routed(self, problem: Problem, placement: Integers) -> ContentPlans:
+        """Within the links' bandwidths, as far as other holders and paths allow."""
+        (traffic := Traffic(problem, search := self._search(problem), placement, None)).solve()
+        search.finish()
+        return ContentPlans(problem, placement, routes=traffic.routes)
+
+    def _search(self, problem: Problem) -> Search:
+        self._searches.append(search := Search(problem, self.settings.time_limit))
+        return search
+
+    @cached_property
+    def _searches(self) -> list[Search]:
+        return []
+
+    @cached_property
+    def _follows_paths(self) -> bool:
+        """Whether it matters which of the equally cheap paths a symbol takes."""
+        return bool(self.scenario.max_utilisation) or self.settings.objective == "congestion"
 
     @cached_property
     def _routers(self) -> tuple[Router, ...]:
@@ -164,8 +191,8 @@ class Job:
         return replace(self.scenario, links=self.topology.links).link_costs()
 
     @cached_property
-    def _has_limits(self) -> bool:
-        return any(link.bandwidth for link in self.scenario.links)
+    def _spreads(self) -> bool:
+        return not self._follows_paths and any(link.bandwidth for link in self.scenario.links)
 
     def _array(self, names: Sequence[str], placements: Placements) -> Integers:
         """Content by router."""
@@ -226,10 +253,14 @@ class Job:
         taken = zip(self._routers, self._bytes_of(orphans).tolist(), strict=True)
         numbers = np.arange(len(listed), dtype=np.int32).repeat(counts)
         columns = np.array(askers, np.int32), numbers, np.array(rates, np.float64)
+        # Learned rates are for a period, and each domain has a like share of every link.
+        share = (1 if self.rates is None else self.settings.period) / (
+            len(self.scenario.domains) or 1
+        )
         scenario = replace(
             self.scenario,
             routers=tuple(replace(router, cache=router.cache - size) for router, size in taken),
-            links=self.topology.links,
+            links=tuple(replace(k, bandwidth=k.bandwidth * share) for k in self.topology.links),
             contents=tuple(
                 Content(n, c.servers, c.size, c.chunks, protect=levels.get(n))
                 for n, c in listed.items()
@@ -281,7 +312,7 @@ class Job:
             return replace(old, plan=replace(old.plan, cost=plan.cost))
         on_path = self.settings.caches_planned_traffic(self.scenario)
         gevs, coding = self._gevs(name, plan), self.settings.coding
-        options: dict[str, Any] = {"protect": protect, "spreads": self._has_limits}
+        options: dict[str, Any] = {"protect": protect, "spreads": self._spreads}
         return wire(name, listed, plan, coding, gevs, shared, on_path=on_path, **options)
 
     def _gevs(self, name: str, plan: ContentPlan) -> dict[str, list[str]]:
@@ -303,13 +334,15 @@ class Job:
     def _as_good(self, old: ContentPlan, new: ContentPlan) -> bool:
         """Whether a content can be left alone, though the solver broke a tie another way."""
         costs = self._link_costs
+        if self._follows_paths:
+            return (old.placement, old.flows) == (new.placement, new.flows)
         if not old.links.keys() <= costs.keys():  # one of its links is down
             return False
         before, after = (sum(costs[link] * n for link, n in p.links.items()) for p in (old, new))
         same = (old.placement, old.flows.keys()) == (new.placement, new.flows.keys())
         return same and before <= after * (1 + 1e-9)
 
-    def _compile(self, wirings: dict[str, Wiring], bound: float) -> Compiled:
+    def _compile(self, wirings: dict[str, Wiring], bound: float, whole: ContentPlans) -> Compiled:
         if self.settings.objective == "shared":
             costs = self.scenario.link_costs()
             cost = sum(
@@ -320,6 +353,7 @@ class Job:
         else:
             cost = sum(wiring.plan.cost for wiring in wirings.values())
         ids = sorted((name, f.id) for name, w in wirings.items() for f in w.flows.values())
+        is_cut_short = any(search.is_cut_short for search in self._searches)
         placement = Placement(
             plan=sha256(repr(ids).encode()).hexdigest()[:12],
             solver=self.settings.solver,
@@ -328,6 +362,8 @@ class Job:
             cost=round(float(cost), 9),
             lower_bound=bound if self.rates is None else None,
             contents={name: wiring.summary for name, wiring in wirings.items()},
+            cut_short=is_cut_short,
+            warnings=cautions(is_cut_short, whole.utilisation(), self.scenario.max_utilisation),
         )
         return Compiled(placement, wirings)
 

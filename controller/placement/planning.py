@@ -147,6 +147,8 @@ class Planning:
         compiled, self._failures = solving.result(), 0
         if self.compiled is None or compiled.placement.plan != self.compiled.placement.plan:
             log.info("new plan %s, of cost %.6g", compiled.placement.plan, compiled.placement.cost)
+            for warning in compiled.placement.warnings:
+                log.warning("%s", warning)
         self.compiled = compiled
 
     def _has_settled(self, now: float) -> bool:
@@ -183,7 +185,8 @@ class Planning:
     def _plan(self, terms: Terms, *, is_afresh: bool) -> None:
         job, scenario = self._job(terms, is_afresh=is_afresh), self._network.scenario
         has_room = any(router.cache for router in scenario.routers)
-        has_use = self._is_static or self._settings.objective == "shared" or has_room
+        has_use = self._is_static or self._settings.objective != "independent" or has_room
+        has_use |= bool(scenario.max_utilisation)
         if (job.wanted and has_use) or job.protect or job.current:
             self._last, self._solving = job, self._submit(job.run)
         self._planned = self._seen = self._basis()

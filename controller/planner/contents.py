@@ -1,17 +1,17 @@
 """The plan of each content under a placement, built when it is looked up."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ndnweave.controller.planner.independent.nearest import Deliveries, Requests
+from ndnweave.controller.planner.independent.nearest import Chunks, Deliveries, Requests
 from ndnweave.controller.planner.problem import Floats, Integers, Problem
 from ndnweave.controller.planner.protection import pruned
-from ndnweave.controller.planner.result import ContentPlan
+from ndnweave.controller.planner.result import ContentPlan, Loads
 from ndnweave.controller.planner.solvers.flows import route
+from ndnweave.controller.planner.traffic.routes import Routes
 
 
 class ContentPlans(Mapping[str, ContentPlan]):
@@ -23,17 +23,19 @@ class ContentPlans(Mapping[str, ContentPlan]):
         placement: Integers,
         loads: Sequence[Floats | None] | None = None,
         deadline: float = np.inf,
+        routes: Routes | None = None,
     ) -> None:
         """`placement` is content by router. Multicast contents are routed now, by the deadline,
-        and within their `loads` where those are known."""
-        self._problem, self.placement = problem, placement
+        and within their `loads` where those are known. Others come from their nearest holders,
+        unless there are `routes`."""
+        self._problem, self.placement, self._routes = problem, placement, routes
         self._deliveries = Deliveries(problem)
         self._multicast = {
             at: route(problem, item, placement[at], loads[at] if loads else None, deadline)
             for at, item in enumerate(problem.items if problem.objective == "shared" else ())
             if item.multicast
         }
-        self.costs = Requests(problem, placement).costs()
+        self.costs = (routes or Requests(problem, placement)).costs()
         """Of each content, in the order of the mapping."""
         self.costs[list(self._multicast)] = [plan.cost for plan in self._multicast.values()]
         self.cost = float((self.costs * problem.weights).sum())
@@ -46,15 +48,20 @@ class ContentPlans(Mapping[str, ContentPlan]):
         number = self._numbers[name]
         problem, rows = self._problem, self.placement[number]
         plan = self._multicast.get(number) or ContentPlan(
-            self.costs.item(number), *self._deliveries.of(number, rows)
+            self.costs.item(number),
+            *(self._routes.of(number) if self._routes else self._deliveries.of(number, rows)),
         )
-        if problem.protect[number] < 0:
-            return plan
-        drawn = problem.vector(plan.placement)
+        is_protected = problem.protect[number] >= 0
+        return replace(plan, placement=self._kept(number, plan.placement)) if is_protected else plan
+
+    def _kept(self, number: int, placement: Chunks) -> Chunks:
+        """The rows that are drawn, and those that protect."""
+        if (problem := self._problem).protect[number] < 0:
+            return placement
+        drawn, rows = problem.vector(placement), self.placement[number]
         drawn[problem.server_sets[problem.served_by[number]]] = 0
         kept = pruned(rows, drawn, problem.chunks[number], problem.protect[number]).tolist()
-        placement = {router: n for router, n in zip(problem.routers, kept, strict=True) if n}
-        return replace(plan, placement=placement)
+        return {router: n for router, n in zip(problem.routers, kept, strict=True) if n}
 
     def __contains__(self, name: object) -> bool:
         return name in self._numbers
@@ -75,14 +82,60 @@ class ContentPlans(Mapping[str, ContentPlan]):
             if (plan := self[name]).placement:
                 yield name, plan
 
+    def cost_of(self, name: str) -> float:
+        return self.costs.item(self._numbers[name])
+
+    def outline(self, name: str) -> tuple[Chunks, Loads]:
+        """A content's placement and links. In a large network, far quicker than all of it."""
+        number = self._numbers[name]
+        if self._routes or number in self._multicast:
+            return (plan := self[name]).placement, plan.links
+        placement, links = self._deliveries.outline(number, self.placement[number])
+        return self._kept(number, placement), links
+
+    def placements(self) -> Iterator[tuple[str, Chunks]]:
+        """As `cached`, with their placements alone."""
+        for number in np.flatnonzero(self.placement.any(axis=1)).tolist():
+            if placement := self.outline(name := self._problem.names[number])[0]:
+                yield name, placement
+
+    def cache_bytes(self) -> dict[str, int]:
+        """What each router caches."""
+        problem, held = self._problem, dict.fromkeys(self._problem.routers, 0)
+        for name, placement in self.placements():
+            for router, rows in placement.items():
+                held[router] += rows * problem.chunk_bytes.item(self._numbers[name])
+        return held
+
     def link_bytes(self) -> dict[tuple[str, str], float]:
         """What each directed link carries: at the demand's rates under `independent`, and when
         each requester fetches once under `shared`. Times the links' costs, it is the cost."""
         problem = self._problem
         if problem.objective == "independent":
-            carried = Requests(problem, self.placement).link_bytes()
+            routes = self._routes
+            carried = (
+                routes.link_bytes if routes else Requests(problem, self.placement).link_bytes()
+            )
             return dict(zip(problem.links, carried.tolist(), strict=True))
-        loads: Counter[tuple[str, str]] = Counter()
-        for plan, size in zip(self.values(), problem.chunk_bytes.tolist(), strict=True):
-            loads.update({link: chunks * size for link, chunks in plan.links.items()})
-        return {link: float(loads[link]) for link in problem.links}
+        return self._in_rounds(problem.chunk_bytes.tolist())
+
+    def _link_rates(self) -> dict[tuple[str, str], float]:
+        """In bytes a second. Under `shared`, rounds come at a content's highest rate."""
+        problem = self._problem
+        if problem.objective == "independent":
+            return self.link_bytes()
+        return self._in_rounds((problem.chunk_bytes * problem.highest_rates).tolist())
+
+    def utilisation(self) -> dict[tuple[str, str], float]:
+        """Of each directed link that has a bandwidth: its payload in a second, over that."""
+        widths = zip(self._problem.links, self._problem.bandwidths.tolist(), strict=True)
+        limited = {link: width for link, width in widths if width < np.inf}
+        rates = self._link_rates() if limited else {}
+        return {link: rates[link] / width for link, width in limited.items()}
+
+    def _in_rounds(self, sizes: list[float]) -> dict[tuple[str, str], float]:
+        loads = dict.fromkeys(self._problem.links, 0.0)
+        for name, size in zip(self, sizes, strict=True):
+            for link, chunks in self.outline(name)[1].items():
+                loads[link] += chunks * size
+        return loads

@@ -1,10 +1,10 @@
 """The paper's problem P, or its `independent` counterpart, with routers and links as indices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,11 +12,15 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ndnweave.coding.layout import default_chunks
+from ndnweave.controller.planner.arrays import Flags, offsets, spans
 from ndnweave.controller.planner.arrays import Floats as Floats
 from ndnweave.controller.planner.arrays import Integers as Integers
-from ndnweave.controller.planner.arrays import offsets, spans
+from ndnweave.controller.planner.limits import Limits, bandwidths
 from ndnweave.controller.planner.protection import UNPROTECTED, Stock
 from ndnweave.scenario.model import Scenario
+
+MANY_ROUTERS = 200
+"""Past so many, work for each pair of a demand and a router takes minutes, and is avoided."""
 
 _T = TypeVar("_T", bound=np.generic)
 
@@ -55,14 +59,21 @@ class Problem:
         objective: str = "shared",
         weights: Mapping[str, float] | None = None,
     ) -> None:
-        self.objective = objective
+        self.objective = "shared" if objective == "shared" else "independent"
+        """How transfers add up. Under `congestion` they do as under `independent`."""
+        self.limits = Limits.of(scenario, objective)
+        self.bandwidths = bandwidths(scenario)
+        self.budget: int | None = None
+        """The bytes of all caches together, if their sizes are open."""
         self.routers = [router.name for router in scenario.routers]
         index = {name: number for number, name in enumerate(self.routers)}
         costs = scenario.link_costs()
         self.links = list(costs)
         self.ends = [(index[tail], index[head]) for tail, head in costs]
-        self.link_between = {ends: link for link, ends in enumerate(self.ends)}
         self.tails, self.heads = np.array(self.ends, np.int64).reshape(-1, 2).T
+        self.link_of = np.full((len(index),) * 2, -1)
+        """By tail and head."""
+        self.link_of[self.tails, self.heads] = np.arange(len(self.links))
         self.costs = np.array(list(costs.values()), np.float64)  # C, for each megabyte
 
         demands, contents = scenario.indexed_demands(), scenario.contents
@@ -89,8 +100,10 @@ class Problem:
         shared, order = objective == "shared", np.argsort(demands.contents, kind="stable")
         self.starts = offsets(counts[counts > 0])
         """Content n has the demands from starts[n] up to starts[n + 1]."""
-        self.askers = demands.routers[order]
+        self.askers: NDArray[Any] = demands.routers[order]
         self.rates = np.ones(len(order)) if shared else demands.rates[order]
+        self.highest_rates: Floats = np.maximum.reduceat(demands.rates[order], self.starts[:-1])
+        """For each content."""
         self.weights = np.ones(len(wanted))
         if weights and shared:
             self.weights[:] = [weights.get(name, 1.0) for name in self.names]
@@ -125,17 +138,37 @@ class Problem:
     def stock(self) -> Stock:
         return Stock(self.chunks, self.chunk_bytes, self.protect, self.capacity)
 
+    @property
+    def pools(self) -> Integers:
+        """The bytes of each cache, or of the one budget."""
+        return self.capacity if self.budget is None else np.array([self.budget])
+
+    @property
+    def pool_of(self) -> Integers:
+        """For each router, an index into `pools`."""
+        return np.arange(len(self.routers)) * (self.budget is None)
+
     def each_demand(self, values: NDArray[_T]) -> NDArray[_T]:
         """From a value for each content to one for each of its demands."""
         return np.repeat(values, np.diff(self.starts), axis=0)
 
     @cached_property
-    def size(self) -> int:
-        """About how many variables its LP has."""
+    def serves(self) -> Flags:
+        """Set of servers by router."""
         serves = np.zeros((len(self.server_sets), len(self.routers)), bool)
         for row, servers in zip(serves, self.server_sets, strict=True):
             row[servers] = True
-        away = ~serves[self.each_demand(self.served_by), self.askers]
+        return serves
+
+    @property
+    def chunk_volumes(self) -> Floats:
+        """For each demand, the bytes that one of its chunks takes at its rate."""
+        return self.rates * self.each_demand(self.chunk_bytes)
+
+    @cached_property
+    def size(self) -> int:
+        """About how many variables its LP has."""
+        away = ~self.serves[self.each_demand(self.served_by), self.askers]
         requesters = np.add.reduceat(away, self.starts[:-1], dtype=np.int64)
         sharing = requesters[requesters > 1].sum() if self.objective == "shared" else 0
         return int(requesters.sum() * len(self.routers) + sharing * len(self.links))
@@ -156,6 +189,30 @@ class Problem:
         distance, previous = csgraph.dijkstra(graph, return_predecessors=True)
         return distance, previous
 
+    @cached_property
+    def by_rank(self) -> Integers:
+        """For each router, all routers, the nearest first."""
+        return np.argsort(self.distance, axis=1, kind="stable")
+
+    @cached_property
+    def rank(self) -> NDArray[np.int16]:
+        """Each router's place in `by_rank`. One more column is for no router, which comes last."""
+        ranks = np.argsort(self.by_rank, axis=1).astype(np.int16)
+        return np.pad(ranks, ((0, 0), (0, 1)), constant_values=len(self.routers))
+
+    def steps(self, starts: Integers, ends: Integers) -> Iterator[tuple[Integers, Integers]]:
+        """Many shortest paths at once, from their ends back: which go on, and by which link."""
+        which, previous = np.arange(len(starts)), self._shortest[1]
+        while (goes_on := starts != ends).any():
+            which, starts, ends = which[goes_on], starts[goes_on], ends[goes_on]
+            before = previous[starts, ends]
+            yield which, self.link_of[before, ends]
+            ends = before
+
+    def steps_to(self, holders: Integers, askers: Integers) -> Iterator[tuple[Integers, Integers]]:
+        """As `steps`, for data under `with_lengths`, from the holders on."""
+        return ((which, links ^ 1) for which, links in self.steps(askers, holders))
+
     @property
     def distance(self) -> Floats:
         """Between any two routers, for one megabyte."""
@@ -165,7 +222,7 @@ class Problem:
         """The links of a shortest path, from its end back to its start."""
         previous, links = self._shortest[1][start], []
         while end != start:
-            links.append(self.link_between[int(previous[end]), end])
+            links.append(self.link_of.item(previous[end], end))
             end = self.ends[links[-1]][0]
         return links
 
@@ -176,10 +233,37 @@ class Problem:
         part.names = [self.names[number] for number in chosen.tolist()]
         part.chunks, part.chunk_bytes = self.chunks[chosen], self.chunk_bytes[chosen]
         part.served_by, part.weights = self.served_by[chosen], self.weights[chosen]
-        part.protect = self.protect[chosen]
+        part.protect, part.highest_rates = self.protect[chosen], self.highest_rates[chosen]
         demands, part.starts = spans(self.starts, chosen)
         part.askers, part.rates, part.capacity = self.askers[demands], self.rates[demands], capacity
         return part
+
+    def with_budget(self, budget: int) -> "Problem":
+        other, grain = copy(self), int(np.gcd.reduce(self.chunk_bytes)) or 1
+        other.budget = min(budget, int(self.chunks @ self.chunk_bytes) * len(self.routers))
+        other.budget -= other.budget % grain
+        other.capacity = np.full(len(self.routers), other.budget, np.int64)
+        return other
+
+    def with_lengths(self, lengths: Floats) -> "Problem":
+        """These may differ by direction. Distances are read from the requester to the holder, and
+        data comes the other way, so each link gets the length of its opposite, its neighbour."""
+        other = copy(self)
+        other.limits, other.costs = None, lengths[np.arange(len(lengths)) ^ 1]
+        for derived in ("_shortest", "by_rank", "rank", "nearest_server"):
+            vars(other).pop(derived, None)
+        return other
+
+    def unlimited(self) -> "Problem":
+        other = copy(self)
+        other.limits = None
+        return other
+
+    def unprotected(self) -> "Problem":
+        other = copy(self)
+        other.protect = np.full_like(self.protect, UNPROTECTED)
+        other._forget()
+        return other
 
     def unshared(self) -> "Problem":
         """The same demands under `independent`, all at a rate of 1."""
@@ -195,6 +279,12 @@ class Problem:
     def vector(self, placement: Mapping[str, int]) -> Integers:
         """Chunks by router's index, from chunks by router's name."""
         return np.array([placement.get(router, 0) for router in self.routers], np.int64)
+
+    def most_rows(self) -> Integers:
+        """Content by router, with none at its servers."""
+        fitting = np.minimum(self.chunks[:, None], self.capacity // self.chunk_bytes[:, None])
+        most: Integers = fitting * ~self.serves[self.served_by]
+        return most
 
     def most_cached(self, item: Item) -> Integers:
         """The most chunks of a content that each router can cache (8). Servers need none,

@@ -75,7 +75,8 @@ function show(state) {
   byId("summary").textContent =
     `${alive} of ${routers.length} routers alive. ` +
     (plan
-      ? `Plan ${plan.plan}: cost ${+plan.cost.toPrecision(6)}, ${plan.objective}, ${plan.coding} coding.`
+      ? `Plan ${plan.plan}: cost ${+plan.cost.toPrecision(6)}, ${plan.objective}, ${plan.coding} coding.` +
+        plan.warnings.map((warning) => ` Warning: ${warning}.`).join("")
       : "No plan yet.") +
     state.domains.map(([domain, up]) => ` The controller of ${domain} is ${up ? "alive" : "down"}.`).join("");
   drawMap(state);

@@ -86,6 +86,9 @@ def wire(
         rows = {router: list(map(bytes.fromhex, gevs)) for router, gevs in held.items()}
         code = Code(graph, plan.placement, rows, plain=on_path, distinct=protect is not None)
         gevs = {router: [gev.hex() for gev in chosen] for router, chosen in code.rows.items()}
+    for twin, original in graph.untangle().items():
+        if code:
+            code.gevs[twin] = code.gevs[original]
 
     parts: dict[str, dict[str, Any]] = defaultdict(lambda: {"get": {}, "make": [], "give": {}})
     for router, count in plan.placement.items():

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from graphlib import TopologicalSorter
 from typing import Literal
 
@@ -38,6 +38,7 @@ class SymbolGraph:
         self._first_sender: dict[tuple[Symbol, str], str] = {}
 
         laid = lay(plan, servers, chunks) if shared else lay_apart(plan, chunks)
+        self._laid = laid
         units = {u: u.predecessors for paths in laid.values() for path in paths for u in path}
         carried: dict[Unit, Symbol] = {}
         for unit in TopologicalSorter(units).static_order():
@@ -60,6 +61,24 @@ class SymbolGraph:
             for source in symbol.inputs:
                 self._bring(source, symbol.router)
 
+    def untangle(self) -> dict[Symbol, Symbol]:
+        """Where nothing is shared, a symbol that must reach one router over two links gets a twin:
+        the same row by another name. Returns each twin's original."""
+        twins, senders = dict[Symbol, list[Symbol]](), dict[tuple[Symbol, str], str]()
+        for requester, laid in () if self._shared else self._laid.items():
+            for chain, path in zip(self.paths[requester], laid, strict=True):
+                hops = [(unit.router, unit.sender) for unit in path if unit.sender is not None]
+                known = twins.setdefault(chain[0], [chain[0]])
+                fits = (s for s in known if all(senders.get((s, at), by) == by for at, by in hops))
+                if (symbol := next(fits, None)) is None:
+                    known.append(symbol := replace(chain[0], name=self._name(chain[0].router)))
+                    self.symbols.append(symbol)
+                chain[0] = symbol
+                senders |= {(symbol, at): by for at, by in hops}
+        originals = {twin: first for first, known in twins.items() for twin in known[1:]}
+        self.senders = senders if originals else self.senders
+        return originals
+
     def loads(self) -> Loads:
         """When each requester fetches once, with any unit that was added to break a cycle."""
         if self._shared:
@@ -81,14 +100,17 @@ class SymbolGraph:
 
     def _make(self, unit: Unit, inputs: list[Symbol]) -> Symbol:
         router = unit.sender or unit.router
-        symbol = Symbol(f"{router}:{self._made[router]}", router, "mix", inputs=inputs)
-        self._made[router] += 1
+        symbol = Symbol(self._name(router), router, "mix", inputs=inputs)
         if not inputs:
             symbol.source = "server" if router in self._servers else "cache"
             symbol.row = self._rows[router]
             self._rows[router] += 1
         self.symbols.append(symbol)
         return symbol
+
+    def _name(self, router: str) -> str:
+        self._made[router] += 1
+        return f"{router}:{self._made[router] - 1}"
 
     def _bring(self, symbol: Symbol, router: str) -> None:
         # Should a symbol reach a router over two links, the first serves for both.

@@ -43,5 +43,7 @@ def placement(parts: Mapping[str, DomainPlacement]) -> Placement:
         coding=each[0].coding,
         cost=round(sum(part.cost for part in each), 9),
         lower_bound=None,  # each domain's holds only for its leases
+        cut_short=any(part.cut_short for part in each),
+        warnings=list(dict.fromkeys(warning for part in each for warning in part.warnings)),
         contents={name: content for part in each for name, content in part.contents.items()},
     )

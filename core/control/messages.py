@@ -511,6 +511,10 @@ class Placement(Tabular):
     lower_bound: float | None
     """None for learned demand, where the solver weighs contents by their rates."""
     contents: dict[ContentName, PlannedContent]
+    cut_short: bool = False
+    """Whether the time limit ended the search."""
+    warnings: list[str] = []
+    """Of that, and of links that it overloads."""
 
     def entries(self) -> dict[str, PlannedContent]:
         return self.contents

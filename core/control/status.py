@@ -37,6 +37,7 @@ async def snapshot(observer: Observer) -> dict[str, Any]:
     contents = controller or ControllerPresence(session=0)
     return {
         "plan": observer.placement.plan if observer.placement else None,
+        "plan_warnings": observer.placement.warnings if observer.placement else [],
         "controller": {"alive": bool(controller and controller.alive)},
         "controllers": {
             domain: part.model_dump(include={"alive", "plan", "ready", "routers"})
@@ -73,6 +74,8 @@ def command(broker: BrokerUrl, as_json: bool) -> None:
         click.echo()
     else:
         click.echo(f"controller {alive}; plan {status['plan'] or 'none yet'}\n")
+    for warning in status["plan_warnings"]:
+        click.echo(f"Warning: {warning}.\n")
     if status["scenario_error"]:
         click.echo(f"The last good scenario stays, because of {status['scenario_error']!r}\n")
     for subject, cause in status["errors"].items():

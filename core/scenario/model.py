@@ -84,6 +84,8 @@ class Scenario:
     """For the files that servers publish and the scenario does not list."""
     detour: float = 1.0
     """How many times the cost of the shortest path a path round a bottleneck may have."""
+    max_utilisation: float | None = None
+    """The share of each link's bandwidth that plans may use."""
 
     @property
     def domains(self) -> list[str]:
@@ -136,6 +138,7 @@ class Scenario:
         tables["content"] = list(map(content_table, self.contents))
         tables["demand"] = [vars(demand).copy() for demand in self.demands]
         tables |= {} if self.protect is None else {"protect": self.protect}
+        tables |= _given(max_utilisation=self.max_utilisation)
         return tables | _given(detour=self.detour != 1 and self.detour)
 
 

@@ -35,7 +35,7 @@ def load_changed(source: str | os.PathLike[str], changes: Mapping[str, Any]) -> 
     """As if the file had these values. A key may have dots, as `demand.zipf` does."""
     label = os.fspath(source)
     try:
-        path, parsed = _read(label)
+        path, parsed = read_tables(label)
     except BadInput:
         _refuse_topology(label)
         raise
@@ -52,7 +52,8 @@ def load_changed(source: str | os.PathLike[str], changes: Mapping[str, Any]) -> 
     return scenario
 
 
-def _read(label: str) -> tuple[Path, Any]:
+def read_tables(label: str) -> tuple[Path, Any]:
+    """A scenario's file, and its keys as they stand there."""
     path = _locate(label)
     text = read_text(path)
     try:

@@ -51,7 +51,10 @@ def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
     demands = _demands(tables, network, contents, folder, warnings)
     outages = tuple(_outages(tables, routers, links))
     parts = tuple(sized), tuple(links.values()), tuple(contents.values()), demands, outages
-    return Scenario(label, *parts, tuple(warnings), tables.protect, tables.detour)
+    if tables.max_utilisation and not any(link.bandwidth for link in links.values()):
+        raise BadInput("'max_utilisation' is a share of links' bandwidths, and no link has one")
+    options = tables.protect, tables.detour, tables.max_utilisation
+    return Scenario(label, *parts, tuple(warnings), *options)
 
 
 def _domains(tables: ScenarioFile, network: Network) -> dict[str, str]:

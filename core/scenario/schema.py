@@ -195,6 +195,7 @@ class ScenarioFile(Table):
     protect: Protect = None
     domains: Annotated[Whole, Field(ge=1, le=MAX_ROUTERS)] | None = None
     detour: Annotated[float, Field(ge=1, le=1e6)] = 1.0
+    max_utilisation: Annotated[Share, Field(gt=0)] | None = None
     emulate: Conditions = Conditions()
     router: Annotated[list[RouterTable], Field(max_length=MAX_ROUTERS)] = []
     link: Annotated[list[LinkTable], Field(max_length=MAX_LINKS)] = []

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from ndnweave import outputs
+from ndnweave.controller.planner.plan import CUT_SHORT
 from ndnweave.errors import Failure
 from ndnweave.terminal.tables import print_table
 from ndnweave.testbed.comparison import figures
@@ -71,6 +72,7 @@ def write_comparison(case: Case, summary: Summary, out: Path) -> None:
         "compare.html",
         scenario=case.scenario,
         summary=summary,
+        plan_warnings=plan_warnings([summary]),
         chart=embed(figures.bars(rows), out / "strategies.svg"),
         series=embed(figures.series(rows), out / "series.svg"),
         topologies=drawn,
@@ -85,7 +87,11 @@ def write_sweep(case: Case, points: Sequence[Summary], out: Path) -> None:
     outputs.write_json(out / "compare.json", {**points[0], "sweep": points})
     outputs.write_csv(out / "compare.csv", [which | _flat(row) for which, row in rows])
     keys = "seed", *AVERAGED
-    runs = [which | {k: run[k] for k in keys} for which, row in rows for run in row["runs"]]
+    runs = [
+        which | {key: run[key] for key in keys} | {"cut_short": CUT_SHORT in run["warnings"]}
+        for which, row in rows
+        for run in row["runs"]
+    ]
     outputs.write_csv(out / "sweep.csv", runs)
     swept, *others = points[0]["values"]
     panels: dict[str, list[tuple[str, figures.Rows]]] = {}
@@ -97,9 +103,8 @@ def write_sweep(case: Case, points: Sequence[Summary], out: Path) -> None:
         for key in figures.LABELS
         if key == "cost_per_request" or any(row[key] for _, row in rows)
     ]
-    write_page(
-        out, "sweep.html", scenario=case.scenario, summary=points[0], points=points, charts=charts
-    )
+    parts = {"points": points, "charts": charts, "plan_warnings": plan_warnings(points)}
+    write_page(out, "sweep.html", scenario=case.scenario, summary=points[0], **parts)
 
 
 def print_comparison(summary: Summary) -> None:
@@ -122,6 +127,7 @@ def print_comparison(summary: Summary) -> None:
     )
     if strongest:
         click.echo(f"\nThe strongest baseline is {strongest}.")
+    _print_warnings([summary])
 
 
 def print_sweep(points: Sequence[Summary]) -> None:
@@ -132,10 +138,29 @@ def print_sweep(points: Sequence[Summary]) -> None:
     costs = [[n, *(_cost(rows[n]) if n in rows else "" for rows in found)] for n in names]
     strongest = ["strongest baseline", *(point["strongest_baseline"] or "" for point in points)]
     print_table(["strategy", *titles], [*costs, strongest])
+    _print_warnings(points)
+
+
+def plan_warnings(points: Sequence[Summary]) -> list[str]:
+    """Each with its strategy, and in a sweep its point."""
+    return [
+        "".join(f"{key} = {value}, " for key, value in point.get("values", {}).items())
+        + f"{name}: {warning}"
+        for point in points
+        for name, row in point["strategies"].items()
+        for warning in row["warnings"]
+    ]
+
+
+def _print_warnings(points: Sequence[Summary]) -> None:
+    for warning in plan_warnings(points):
+        click.echo(f"warning: {warning}", err=True)
 
 
 def _flat(row: Row) -> dict[str, Any]:
-    return {key: value for key, value in row.items() if key not in ("runs", "description")}
+    return {
+        key: value for key, value in row.items() if key not in ("runs", "description", "warnings")
+    }
 
 
 def _cost(row: Row) -> str:

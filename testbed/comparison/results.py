@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ndnweave import charts
+from ndnweave.controller.planner.plan import CUT_SHORT
 from ndnweave.scenario.model import Scenario
 from ndnweave.testbed.comparison.strategies import Strategy
 from ndnweave.testbed.experiments.traffic import Link, Traffic, cost_of
@@ -90,6 +91,8 @@ def summarise(runs: Mapping[Strategy, Sequence[Run]]) -> dict[str, Any]:
     for strategy, found in runs.items():
         counts = {key: sum(run[key] for run in found) for key in ("requests", "failed")}
         row = rows[strategy.name] = strategy.about() | counts
+        row["warnings"] = list(dict.fromkeys(each for run in found for each in run["warnings"]))
+        row["cut_short"] = CUT_SHORT in row["warnings"]
         for key in AVERAGED:
             mean, half = charts.interval([run[key] for run in found])
             row[key], row[f"{key}_ci95"] = mean, half or None

@@ -23,6 +23,7 @@ PLANS = {
     "whole": "The independent plan with whole files, and so with no coding.",
     "shared": "Coded chunks, planned as in the paper for requesters that fetch together.",
     "independent": "Coded chunks, planned for requests that are spread over time.",
+    "congestion": "As independent, with the busiest link as little utilised as it can be.",
     "adaptive": "What a learning network does: it caches on the path, and plans the demand that "
     "has proved predictable.",
 }
@@ -93,7 +94,10 @@ class Strategy:
         period = settings.period if settings.cold else _IDLE_PERIOD
         settings = replace(settings, plan_only=True, period=period)
         if self.name == "shared":
-            return _popular(scenario, settings.threshold), replace(settings, objective="shared")
+            popular = replace(_popular(scenario, settings.threshold), max_utilisation=None)
+            return popular, replace(settings, objective="shared")
+        if self.name == "congestion":
+            return scenario, replace(settings, objective="congestion")
         if self.name == "whole":
             whole = tuple(replace(content, chunks=1) for content in scenario.contents)
             scenario = replace(scenario, contents=whole)

@@ -53,6 +53,8 @@ async def measure(
         "plan_cost": placement.cost if placement else 0.0,
         "planned_cost": cost_of(planned, costs),
         "lower_bound": placement.lower_bound if placement else 0.0,
+        "cut_short": bool(placement and placement.cut_short),
+        "warnings": placement.warnings if placement else [],
         "measured_cost": cost_of(second.payload, costs),
         "repair_cost": cost_of(second.by_kind["repair"], costs),
         "fill_cost": cost_of(first.by_kind["fill"], costs),

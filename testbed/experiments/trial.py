@@ -69,6 +69,7 @@ async def trial(
     expected = None if settings.cold else _expected(placement, served)
     return {
         "seed": seed,
+        "warnings": placement.warnings if placement else [],
         "requests": len(steady),
         "failed": len(errors),
         "first_error": errors[0] if errors else None,

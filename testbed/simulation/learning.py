@@ -8,6 +8,7 @@ import numpy as np
 
 from ndnweave.control.messages import CacheEntry, Report
 from ndnweave.controller.placement.planning import Planning, Terms
+from ndnweave.controller.planner.plan import CUT_SHORT
 from ndnweave.controller.state.network import Network
 from ndnweave.controller.work import at_once
 from ndnweave.router.management.agent import MAX_REPORTED
@@ -47,6 +48,13 @@ class Learning:
         self._indices: dict[str, int] = {}
         self._counts: Counter[int] = Counter()
         self._next_report = self._settings.period
+        self._was_cut_short = False
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of the last plan; and whether any was cut short."""
+        last = self._planning.compiled.placement.warnings if self._planning.compiled else []
+        return list(dict.fromkeys([CUT_SHORT] * self._was_cut_short + last))
 
     def serve(self, requests: RequestBatch) -> list[Integers]:
         served, count = list[Integers](), len(self._routers)
@@ -74,6 +82,7 @@ class Learning:
         self._counts.clear()
         self._next_report += self._settings.period
         if (compiled := planning.compiled) and compiled is not before:
+            self._was_cut_short |= compiled.placement.cut_short
             wirings = {self._indices[name]: wiring for name, wiring in compiled.wirings.items()}
             if isinstance(network, AdaptiveCaches) or self._settings.objective == "shared":
                 network.switch(wirings)

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.result import ContentPlan
-from ndnweave.controller.planner.solve import plan
+from ndnweave.controller.planner.solve import check_limits, check_size, solve
+from ndnweave.controller.planner.solvers.search import Search
 from ndnweave.controller.state.catalogue import CatalogueEntry
 from ndnweave.controller.wiring.flows import Wiring, wire
 from ndnweave.scenario.model import Content
@@ -21,19 +23,22 @@ Parts = Mapping[int, ContentRouting]
 """By the contents' indices."""
 
 
-def static_plan(case: Case, strategy: Strategy) -> Parts:
-    """The plan for static demand. It leaves out what simply comes from the nearest server."""
+def static_plan(case: Case, strategy: Strategy) -> tuple[Parts, list[str]]:
+    """The plan for static demand, and its warnings. It leaves out what simply comes from the
+    nearest server."""
     scenario, settings = strategy.set_up(case.scenario, case.settings)
     solver, objective = settings.solver, str(settings.objective)
-    solved = plan(scenario, solver=solver, objective=objective, time_limit=settings.time_limit)
+    check_limits(scenario, objective, solver)
+    check_size(problem := Problem(scenario, objective), solver)
+    solved = solve(problem, solver, Search(problem, settings.time_limit))
     parts: dict[int, ContentRouting] = {}
     for index, content in enumerate(scenario.contents):
         if (part := solved.contents.get(content.name)) and objective == "shared":
             entry = entry_of(content, content.layout.chunks)
             parts[index] = wire(content.name, entry, part, settings.coding, {})
-        elif part and part.placement:
+        elif part and (part.placement or problem.limits):
             parts[index] = part
-    return parts
+    return parts, solved.warnings
 
 
 class PlannedCaches:

@@ -30,12 +30,13 @@ Advance = Callable[[int], None]
 def simulate(
     case: Case, strategy: Strategy, seeds: Iterable[int], advance: Advance = lambda _: None
 ) -> list[Run]:
-    parts = static_plan(case, strategy) if strategy.has_static_demand(case.settings) else None
+    is_static = strategy.has_static_demand(case.settings)
+    parts, warnings = static_plan(case, strategy) if is_static else (None, [])
     if strategy.name == "whole":
         whole = replace(case.catalogue, chunks=np.ones_like(case.catalogue.chunks))
         case = replace(case, catalogue=whole)
     with blaming(*strategy.files):
-        return [_run(case, strategy, parts, seed, advance) for seed in seeds]
+        return [{"warnings": warnings} | _run(case, strategy, parts, s, advance) for s in seeds]
 
 
 def _run(case: Case, strategy: Strategy, parts: Parts | None, seed: int, advance: Advance) -> Run:
@@ -65,6 +66,7 @@ def _run(case: Case, strategy: Strategy, parts: Parts | None, seed: int, advance
     before, cached = deliveries.traffic(early.totals), network.cached()
     return {
         "seed": seed,
+        **({"warnings": network.warnings} if isinstance(network, Learning) else {}),
         "requests": steady,
         "failed": 0,
         "first_error": None,

@@ -8,7 +8,7 @@ import pytest
 from distributed import LocalCluster
 
 from ndnweave import BadInput, load_scenario, plan
-from ndnweave.controller.options import OBJECTIVES, SOLVERS
+from ndnweave.controller.options import SOLVERS
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solve import uncached_cost
 from ndnweave.controller.planner.solvers import linear, lp, master, pricing
@@ -41,7 +41,7 @@ def test_geant_is_within_a_tenth_of_the_lp_bound():
     assert result.lower_bound <= GEANT_LP_BOUND <= result.cost <= 1.1 * GEANT_LP_BOUND
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("objective", ["shared", "independent"])
 @pytest.mark.parametrize("seed", range(15))
 def test_every_solver_is_feasible_and_bounds_the_best(seed, objective, monkeypatch):
     scenario = random_scenario(seed)

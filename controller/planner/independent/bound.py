@@ -29,9 +29,10 @@ def lower_bounds(sites: Sites, prices: Floats, slack: float, deadline: float) ->
     Subgradient steps raise them until in all they are within `slack` of what the sites cost, or
     stall. The offers also show where a better placement may be, so the sites improve too.
     """
+    sites.deadline = deadline
     sites.improve(prices)
     dual, megabytes = _Dual(sites, prices), sites.kinds.megabytes
-    working, before = np.flatnonzero(sites.open.any(axis=1)), np.inf
+    working, before = np.flatnonzero(sites.open.any(axis=1) | (not sites.is_settled)), np.inf
     for _ in range(_SWEEPS):
         target = sites.priced()
         for _ in range(_STEPS):
@@ -55,7 +56,7 @@ class _Dual:
 
     def __init__(self, sites: Sites, prices: Floats) -> None:
         self._sites, self._prices, kinds = sites, prices, sites.kinds
-        cached = sites.open.any(axis=1)
+        cached = sites.open.any(axis=1) | (not sites.is_settled)
         self.best = np.where(cached, 0, sites.uncached)
         """For each kind. One for which no single cache pays is best left uncached."""
         self.favour = sites.open.astype(np.float32)

@@ -1,6 +1,7 @@
 """From a mix of kinds to whole chunks of contents."""
 
 import heapq
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -49,10 +50,10 @@ def _ends(bands: Integers, sizes: Floats) -> tuple[Floats, Floats]:
     return ends - shares, ends
 
 
-def fill(problem: Problem, placement: Integers) -> None:
+def fill(problem: Problem, placement: Integers, deadline: float) -> None:
     """Fill the room that is left, always with the chunk that saves the most for each byte."""
     room = problem.capacity - problem.chunk_bytes @ placement
-    if room.max() < problem.chunk_bytes.min():
+    if room.max() < problem.chunk_bytes.min() or time.monotonic() >= deadline:
         return
     best = np.zeros(len(placement))
     for batch, savings in next_savings(problem, placement):
@@ -60,13 +61,12 @@ def fill(problem: Problem, placement: Integers) -> None:
     # Savings only fall, so one that is still the largest when worked out again is the best.
     waiting = [(-saving, number) for number, saving in enumerate(best.tolist()) if saving > 0]
     heapq.heapify(waiting)
-    order = np.argsort(problem.distance, axis=1, kind="stable")
     most = room.max()
-    while waiting:
+    while waiting and time.monotonic() < deadline:
         number = heapq.heappop(waiting)[1]
         if (size := problem.chunk_bytes[number]) > most:
             continue
-        savings = margin(problem, number, placement[number], order)[0] * (size <= room)
+        savings = margin(problem, number, placement[number])[0] * (size <= room)
         if (saving := savings[router := savings.argmax()]) <= 0:
             continue
         if not waiting or saving >= -waiting[0][0]:
@@ -87,12 +87,12 @@ def next_savings(problem: Problem, placement: Integers) -> Iterator[tuple[Intege
 
 
 def margin(
-    problem: Problem, number: int, placement: Integers, order: Integers, *, is_loss: bool = False
+    problem: Problem, number: int, placement: Integers, *, is_loss: bool = False
 ) -> tuple[Floats, int]:
     """What a megabyte of a content's next chunk would save at each router, or of its last chunk
-    lose; and for how many chunks that holds. `order` has each router's others, nearest first."""
+    lose; and for how many chunks that holds."""
     demands = slice(problem.starts[number], problem.starts[number + 1])
-    askers, supply = problem.askers[demands], placement.copy()
+    askers, supply, order = problem.askers[demands], placement.copy(), problem.by_rank
     needed = int(problem.chunks[number]) + is_loss
     supply[problem.server_sets[problem.served_by[number]]] = 2 * needed
     ordered = supply[order[askers]]

@@ -74,7 +74,7 @@ class Relaxation:
     def settle(self, gap: float, deadline: float) -> float:
         """Move the prices until the best mix costs within `gap` of what they promise.
         Returns that cost. Each master keeps its prices near the best, or they would swing."""
-        trial, width, promised = self.prices, _WIDEST, -np.inf
+        trial, width, promised, self._sites.deadline = self.prices, _WIDEST, -np.inf, deadline
         for count in range(_ROUNDS):
             self._sites.improve(trial)
             self._add_columns()

@@ -4,6 +4,7 @@ Costs are for one megabyte of a kind. A requester's holders are known by their r
 place in its list of all routers, nearest first.
 """
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +42,7 @@ class Sites:
         self.kinds = kinds
         reachable = np.isfinite(problem.distance)
         self.distance = np.where(reachable, problem.distance, 2 * problem.distance[reachable].max())
-        self.by_rank = np.argsort(self.distance, axis=1, kind="stable")
+        self.by_rank = problem.by_rank
         self.ranked = np.take_along_axis(self.distance, self.by_rank, axis=1)
         """Router by rank: the distance."""
         self._rank = np.argsort(self.by_rank, axis=1).astype(np.int16)
@@ -55,6 +56,10 @@ class Sites:
         self._prices = np.zeros(len(self.distance))
         self._margins = np.full(len(kinds), -np.inf)
         """By how much each kind's best move falls short. Smaller changes of price move nothing."""
+        self.deadline = np.inf
+        """After which no search goes on."""
+        self.is_settled = False
+        """Whether the last `improve` came to its end."""
 
     def served(self, numbers: Integers) -> Served:
         demands, starts = spans(self.kinds.starts, numbers)
@@ -82,12 +87,12 @@ class Sites:
         """From where each kind is cached now, add, drop or swap caches while that pays."""
         change, self._prices = prices - self._prices, prices
         self._margins -= change.max(initial=0) - change.min(initial=0)
-        self._descend(np.flatnonzero(self._margins < 0))
+        self.is_settled = self._descend(np.flatnonzero(self._margins < 0))
 
     def retry(self, numbers: Integers, opened: Flags) -> None:
         """Search again for some kinds, from these caches, and keep whichever result is better."""
         before = self.open[numbers], self.costs[numbers], self._margins[numbers]
-        self.open[numbers] = opened
+        self.open[numbers], self.costs[numbers] = opened, np.inf
         self._descend(numbers)
         worse = self.priced()[numbers] > before[1] + before[0] @ self._prices
         for now, old in zip((self.open, self.costs, self._margins), before, strict=True):
@@ -97,10 +102,16 @@ class Sites:
         """The cost of each kind with its cache space."""
         return self.costs + self.open @ self._prices
 
-    def _descend(self, moving: Integers) -> None:
+    def _descend(self, moving: Integers) -> bool:
+        """False if time ran out. A kind on its way keeps a negative margin, and goes on later."""
         while len(moving):
-            parts = batches(self.kinds.starts, moving, len(self._prices))
-            moving = np.concatenate([self._move(batch, self._prices) for batch in parts])
+            moved = []
+            for batch in batches(self.kinds.starts, moving, len(self._prices)):
+                if time.monotonic() >= self.deadline:
+                    return False
+                moved.append(self._move(batch, self._prices))
+            moving = np.concatenate(moved)
+        return True
 
     def _move(self, numbers: Integers, prices: Floats) -> Integers:
         """Make each kind's best move. Returns the kinds that had one."""
@@ -136,6 +147,9 @@ class Sites:
         moves = gains > _LEAST_GAIN * (costs + opened @ prices)
         self.open[numbers[moves & closes], cache[dropped[moves & closes]]] = False
         self.open[numbers[moves & (added >= 0)], added[moves & (added >= 0)]] = True
+        self.costs[numbers] -= np.where(
+            moves, gains + self.open[numbers] @ prices - opened @ prices, 0
+        )
         return numbers.compress(moves)
 
     def _nearer(self, keys: Integers) -> tuple[Floats, NDArray[np.int32]]:

@@ -40,12 +40,14 @@ def solve(problem: Problem, search: Search) -> float:
     sites = Sites(problem, kinds)
     market = Relaxation(sites, space)
     for _ in range(_PASSES):
-        relaxed = market.settle(GAP / 5, search.after(_PRICES_SHARE))
-        bounds = lower_bounds(sites, market.prices, relaxed * GAP / 4, search.after(_BOUND_SHARE))
+        with search.phase(_PRICES_SHARE) as deadline:
+            relaxed = market.settle(GAP / 5, deadline)
+        with search.phase(_BOUND_SHARE) as deadline:
+            bounds = lower_bounds(sites, market.prices, relaxed * GAP / 4, deadline)
         search.offer_bound(float(bounds @ kinds.megabytes - market.prices @ space))
         before, relaxed = relaxed, market.cost()
         is_close = relaxed <= search.bound * (1 + GAP)
-        if is_close or relaxed >= before * (1 - GAP / 10) or search.is_past(_PRICES_SHARE):
+        if is_close or relaxed >= before * (1 - GAP / 10) or search.is_cut_short:
             break
     _round(problem, kinds, *deal(problem, kinds, market.mix()), search)
     if not search.is_within(2 * GAP) and relaxed > search.bound * (1 + _STUBBORN_GAP):
@@ -97,7 +99,8 @@ def _round(
         whole = placement.copy()
         whole[numbers] = rounded
         rows, whole[fillers] = whole[fillers], 0
-        fill(problem.part(fillers, problem.capacity - problem.chunk_bytes @ whole), rows)
+        room = problem.capacity - problem.chunk_bytes @ whole
+        fill(problem.part(fillers, room), rows, search.deadline)
         whole[fillers] = rows
         search.offer(whole, search.loads, float(Requests(problem, whole).costs().sum()))
 
@@ -108,8 +111,7 @@ def _round(
     mixtures = _mixtures(part, list(split.values()))
     offer(floor_placement(part, mixtures))
     if not search.is_within(2 * GAP):
-        inner = Search(part)
-        inner.deadline = search.deadline
+        inner = search.within(part, search.deadline)
         # The part is close enough when the whole would be.
         others = Requests(problem, placement).costs()
         inner.bound = search.bound * (1 + 2 * GAP) - float(others.sum() - others[numbers].sum())

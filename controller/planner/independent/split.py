@@ -64,7 +64,6 @@ class Split:
         the rate. It goes only if it does not at that much more. So noise moves little."""
         self._problem, self._room = problem, room
         self._low, self._high = np.maximum(1 - doubts, 0), 1 + np.minimum(doubts, 1)
-        self._order = np.argsort(problem.distance, axis=1, kind="stable")
 
     def adjusted(self, placement: Integers) -> Integers:
         placement = placement.copy()
@@ -116,7 +115,7 @@ class Split:
             size = problem.chunk_bytes[number]
             if not (fitting := (problem.capacity - used) // size).any():
                 continue
-            savings, alike = margin(problem, number, placement[number], self._order)
+            savings, alike = margin(problem, number, placement[number])
             gains = (savings * self._low[number] - self._room.price(used + size)) * (fitting > 0)
             if (gain := gains[router := gains.argmax()]) <= 0:
                 continue
@@ -135,5 +134,5 @@ class Split:
         return bool(protection.losses(left, self._problem.chunks[number]) >= protect)
 
     def _losses(self, number: int, placement: Integers) -> tuple[Floats, int]:
-        losses, alike = margin(self._problem, number, placement[number], self._order, is_loss=True)
+        losses, alike = margin(self._problem, number, placement[number], is_loss=True)
         return losses * self._high[number], alike

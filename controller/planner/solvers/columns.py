@@ -23,10 +23,11 @@ _ROUNDING_SHARE = 0.15
 
 def solve(problem: Problem, search: Search) -> None:
     """Greedy patterns bring the prices close, and then exact ones prove the bound."""
-    master, deadline = _master(problem, problem.capacity), search.after(1 - _ROUNDING_SHARE)
+    master = _master(problem, problem.capacity)
     try:
-        best = _approach(problem, master, problem.capacity / 1e6, deadline)
-        _close_in(problem, master, search, best, deadline)
+        with search.phase(1 - _ROUNDING_SHARE) as deadline:
+            best = _approach(problem, master, problem.capacity / 1e6, deadline)
+            _close_in(problem, master, search, best, deadline)
     finally:
         round_patterns(problem, master.solution(), search, GAP)
 

@@ -1,7 +1,8 @@
 """The `lp` and `exact` solvers."""
 
+from ndnweave.controller.planner.independent import primal_dual
 from ndnweave.controller.planner.independent import solver as independent
-from ndnweave.controller.planner.problem import Problem
+from ndnweave.controller.planner.problem import MANY_ROUTERS, Problem
 from ndnweave.controller.planner.solvers import columns
 from ndnweave.controller.planner.solvers.flows import settle
 from ndnweave.controller.planner.solvers.search import Search
@@ -20,6 +21,9 @@ TINY_NODES = 200
 def solve(problem: Problem, search: Search) -> None:
     """The LP, whole or by column generation, then rounded."""
     if problem.objective == "independent":
+        if problem.size > SMALL and len(problem.routers) > MANY_ROUTERS:
+            primal_dual.solve(problem, search)
+            return
         has_many = len(problem.names) > len(problem.routers)
         if problem.size > SMALL or (problem.size > TINY and has_many):
             relaxed = independent.solve(problem, search)

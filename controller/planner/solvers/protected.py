@@ -1,5 +1,6 @@
 """The `lp` and `exact` solvers, where some contents are protected."""
 
+import time
 from contextlib import suppress
 
 import numpy as np
@@ -17,6 +18,8 @@ from ndnweave.errors import BadInput
 
 _LARGEST_WHOLE = {"independent": 60_000, "shared": 25_000}
 """Variables. Past so many, one model is too slow, and the plan is made in layers."""
+_FILLING_SHARE = 0.9
+"""Of the time limit, by when spare room must be filled."""
 
 
 def solve(problem: Problem, search: Search, *, exactly: bool) -> None:
@@ -47,11 +50,9 @@ def _in_layers(problem: Problem, search: Search, least: Integers) -> None:
     unprotected plan for all the room gives the bound."""
 
     def unprotected(capacity: Integers, share: float) -> Search:
-        part = problem.part(np.arange(len(problem.names)), capacity)
-        part.protect = np.full_like(part.protect, -1)
-        inner = Search(part, scheduler=search.scheduler)
-        inner.deadline = search.after(share)
-        with suppress(OutOfTime):
+        part = problem.part(np.arange(len(problem.names)), capacity).unprotected()
+        with search.phase(share) as deadline, suppress(OutOfTime):
+            inner = search.within(part, deadline)
             if part.size:
                 lp.solve(part, inner)
         return inner
@@ -66,8 +67,11 @@ def _offer(problem: Problem, search: Search, placement: Integers) -> None:
     """With the rows that neither serve nor protect given to others."""
     if problem.objective == "independent":
         for _ in range(2):
+            if time.monotonic() >= search.after(_FILLING_SHARE):
+                break
             plans = ContentPlans(problem, placement)
-            placement = np.array([problem.vector(plan.placement) for plan in plans.values()])
-            fill(problem, placement)
+            placement = np.array([problem.vector(plans.outline(name)[0]) for name in plans])
+            with search.phase(_FILLING_SHARE) as deadline:
+                fill(problem, placement, deadline)
     cost = ContentPlans(problem, placement, deadline=search.deadline).cost
     search.offer(placement, [None] * len(placement), cost)

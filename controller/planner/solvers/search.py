@@ -1,7 +1,8 @@
 """What a solver has found so far, and when it must stop."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -21,8 +22,9 @@ class Search:
         time_limit: float | None = None,
         progress: Progress | None = None,
         scheduler: str | None = None,
+        started: float | None = None,
     ) -> None:
-        self.started = time.monotonic()
+        self.started = started or time.monotonic()
         self.deadline = self.started + (np.inf if time_limit is None else time_limit)
         self.scheduler = scheduler
         self._problem, self._progress = problem, progress
@@ -32,6 +34,35 @@ class Search:
         """Link loads that carry each multicast content under that placement, where known."""
         self.cost = np.inf  # z_UP
         self.bound = 0.0
+        self._was_late = self._has_finished = False
+        self._outer: Search | None = None
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the time limit has ended any phase, so that more time might give another plan."""
+        return self._was_late or (not self._has_finished and time.monotonic() >= self.deadline)
+
+    def finish(self) -> None:
+        self._was_late, self._has_finished = self.is_cut_short, True
+
+    @contextmanager
+    def phase(self, share: float) -> Iterator[float]:
+        """Gives the deadline of work that must end within this share of the time limit."""
+        try:
+            yield self.after(share)
+        finally:
+            if self.is_past(share):
+                self._on_late()
+
+    def _on_late(self) -> None:
+        self._was_late = True
+        self._outer._on_late() if self._outer else None
+
+    def within(self, problem: Problem, deadline: float) -> "Search":
+        """For a part of the work."""
+        inner = Search(problem, scheduler=self.scheduler)
+        inner.deadline, inner._outer = max(deadline, inner.started), self
+        return inner
 
     def check(self) -> None:
         if time.monotonic() >= self.deadline:
@@ -51,13 +82,17 @@ class Search:
         if cost >= self.cost:
             return
         self.placement, self.loads, self.cost = placement.copy(), list(loads), cost
-        sizes, capacity = self._problem.chunk_bytes, self._problem.capacity
+        sizes, pools, pool_of = (
+            self._problem.chunk_bytes,
+            self._problem.pools,
+            self._problem.pool_of,
+        )
         # Within its tolerance, an LP may overfill a large cache by a few bytes.
-        for router in np.flatnonzero(sizes @ self.placement > capacity):
-            while sizes @ self.placement[:, router] > capacity[router]:
-                held = np.flatnonzero(self.placement[:, router])
-                item = held[sizes[held].argmin()]
-                self.placement[item, router] -= 1
+        for pool in np.flatnonzero(np.bincount(pool_of, sizes @ self.placement) > pools):
+            while (sizes @ (rows := self.placement * (pool_of == pool))).sum() > pools[pool]:
+                items, routers = np.nonzero(rows)
+                item = items[least := sizes[items].argmin()]
+                self.placement[item, routers[least]] -= 1
                 self.loads[item] = None
         self._report()
 

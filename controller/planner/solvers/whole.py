@@ -33,18 +33,18 @@ class Whole:
         self._levels = shifted([block.level for block in blocks], columns)
         self._caches = np.concatenate([block.caches for block in blocks])
         self._owners = np.repeat(np.arange(len(blocks)), [len(block.caches) for block in blocks])
-        self._capacities = rows[-1] + np.arange(len(problem.routers))
-        size = problem.chunk_bytes.max()
+        self._capacities = rows[-1] + np.arange(len(problem.pools))
+        size, pools = problem.chunk_bytes.max(), problem.pool_of[self._caches]
         units = np.repeat([item.unit for item in problem.items], np.diff(columns))
-        space, no_limit = problem.chunk_bytes[self._owners] / size, [-np.inf] * len(problem.routers)
+        space, no_limit = problem.chunk_bytes[self._owners] / size, [-np.inf] * len(problem.pools)
         whole = linear.Program(
             np.concatenate([program.cost for program in programs]) * units,
             np.concatenate([program.high for program in programs]),
-            np.concatenate([shifted([p.rows for p in programs], rows), rows[-1] + self._caches]),
+            np.concatenate([shifted([p.rows for p in programs], rows), rows[-1] + pools]),
             np.concatenate([shifted([p.columns for p in programs], columns), self._placement]),
             np.concatenate([*(p.values for p in programs), space]),
             np.concatenate([*(p.row_low for p in programs), no_limit]),
-            np.concatenate([*(p.row_high for p in programs), problem.capacity / size]),
+            np.concatenate([*(p.row_high for p in programs), problem.pools / size]),
         )
         self.model = linear.Model(whole)
 

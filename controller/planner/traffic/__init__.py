@@ -1,0 +1,1 @@
+"""Plans that heed the links' bandwidths: traffic engineering, together with placement."""
