@@ -45,6 +45,7 @@ bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/workloads.py
 	$(BIN)/python benchmarks/protection.py
 	$(BIN)/python benchmarks/domains.py
+	$(BIN)/python benchmarks/capacity.py
 	$(BIN)/python benchmarks/planner.py benchmarks/scenarios/*
 
 install: $(INSTALLED)

@@ -31,7 +31,7 @@ def draw_plan(scenario: Scenario, plan: Plan) -> Figure:
     for _, placement in plan.contents.placements():
         cached.update(placement)
     when = "in one round of fetches" if plan.objective == "shared" else "at the demand's rates"
-    cut = ", cut short" * plan.is_cut_short
+    cut = ", cut short" * plan.cut_short
     title = f"{plan.objective} plan of cost {plan.cost:.6g}{cut}\nloads {when}"
     if plan.utilisation:
         title += f"; highest utilisation {percent(max(plan.utilisation.values()))}"

@@ -118,7 +118,7 @@ def _describe(scenario: Scenario, result: Plan) -> None:
         _print_first(["from", "to", ">utilisation"], [[*link, percent(n)] for link, n in shares])
     uncached, exact = uncached_cost(scenario, result.objective)
     about = "" if exact else "about "
-    cut = ", cut short" * result.is_cut_short
+    cut = ", cut short" * result.cut_short
     gap = f"{result.gap:.2%}" if result.gap < 10 else "wide open"
     click.echo(
         f"\n{len(cached)} of {len(result.contents)} wanted contents are cached "

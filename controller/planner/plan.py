@@ -23,7 +23,7 @@ class Plan:
     seconds: float
     contents: ContentPlans
     """A mapping from the name of each wanted content to its `ContentPlan`."""
-    is_cut_short: bool = False
+    cut_short: bool = False
     """Whether the time limit ended the search."""
     max_utilisation: float | None = None
     """The scenario's."""
@@ -40,7 +40,7 @@ class Plan:
     @property
     def warnings(self) -> list[str]:
         """What a report of it must say."""
-        return cautions(self.is_cut_short, self.utilisation, self.max_utilisation)
+        return cautions(self.cut_short, self.utilisation, self.max_utilisation)
 
     @property
     def gap(self) -> float:
@@ -78,7 +78,7 @@ class Plan:
             "cost": round(self.cost, 9),
             "lower_bound": round(self.lower_bound, 9),
             "seconds": round(self.seconds, 3),
-            "cut_short": self.is_cut_short,
+            "cut_short": self.cut_short,
             "warnings": self.warnings,
         }
         if shares := self.utilisation:

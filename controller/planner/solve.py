@@ -138,7 +138,7 @@ def solve(problem: Problem, solver: str, search: Search, *, must_fit: bool = Fal
     objective = "congestion" if limits and limits.is_minimised else problem.objective
     return Plan(
         *(solver, objective, cost, bound, time.monotonic() - search.started, contents),
-        is_cut_short=search.is_cut_short,
+        cut_short=search.is_cut_short,
         max_utilisation=limits.most if limits and limits.most < np.inf else None,
         utilisation_bound=routed.utilisation_bound if routed else 0.0,
         caches=None if problem.budget is None else contents.cache_bytes(),

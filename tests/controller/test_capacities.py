@@ -16,21 +16,11 @@ from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
 from rig.capacities import backbone, relaxed, utilisations
 from rig.processes import ndnweave
 from rig.rounds import rounds
-
-NARROW = """
-router = [{ name = "edge" }, { name = "mid" }, { name = "origin" }]
-link = [
-  { ends = ["edge", "origin"], bandwidth = "1Mbps" },
-  { ends = ["edge", "mid"], bandwidth = "1Gbps" },
-  { ends = ["mid", "origin"], bandwidth = "1Gbps" },
-]
-content = [{ name = "/v", size = "1MB", servers = ["origin"] }]
-demand = [{ router = "edge", content = "/v", rate = 10 }]
-"""
+from rig.workloads import CASES
 
 
 def narrow(tmp_path, more=""):
-    (file := tmp_path / "capacity.toml").write_text(more + NARROW)
+    (file := tmp_path / "capacity.toml").write_text(f"{more}\n{(CASES / file.name).read_text()}")
     return file
 
 

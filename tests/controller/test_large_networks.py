@@ -76,7 +76,7 @@ def test_wherever_time_runs_out_the_plan_is_sound_and_marked(case, monkeypatch):
     scenario, options = CASES[case]()
     monkeypatch.setattr(time, "monotonic", (looks := itertools.count(1)).__next__)
     best = plan(scenario, time_limit=1e9, **options)
-    assert not best.is_cut_short
+    assert not best.cut_short
     needed = next(looks)
     for share in (1e-9, 0.003, 0.03, 0.2):
         result = plan(scenario, time_limit=needed * share, **options)

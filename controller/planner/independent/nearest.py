@@ -19,6 +19,8 @@ from ndnweave.controller.planner.result import Loads
 
 _REMEMBERED = 100_000
 """Results that are shared. Past so many, all are forgotten, which bounds memory."""
+_MANY_HOLDERS = 16
+"""For each content. With more, walking outwards from a requester beats sorting them."""
 _MANY_REQUESTERS = 100
 """From here on, arrays are quicker than a loop over them."""
 
@@ -82,7 +84,8 @@ class Requests:
     def costs(self) -> Floats:
         """For each content, the sum of rate times the cost of a request."""
         problem, each = self._problem, np.zeros(len(self._askers))
-        if len(problem.routers) > MANY_ROUTERS and reach.compiled is not None:
+        is_spread = np.count_nonzero(self._placement) > _MANY_HOLDERS * len(self._placement)
+        if is_spread and len(problem.routers) > MANY_ROUTERS and reach.compiled is not None:
             return reach.costs(problem, self._placement)
         for requests, holders, chunks in self._draws():
             np.add.at(each, requests, chunks * problem.distance[self._askers[requests], holders])

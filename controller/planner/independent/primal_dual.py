@@ -107,11 +107,11 @@ class Fractions:
         self, deadline: float, free: Integers | slice = slice(None), pace: float = 1.0
     ) -> None:
         """Only the `free` caches change."""
-        reaches, problem, before = self._reaches, self._problem, self.shares.copy()
-        if self._prices is None:
+        if self._prices is None and time.monotonic() < deadline:
             self._begin(deadline)
         if self._prices is None or time.monotonic() >= deadline:
             return
+        reaches, problem, before = self._reaches, self._problem, self.shares.copy()
         pools = free if problem.budget is None else slice(None)
         prices, least = self._prices[pools], self._least[:, free]
         tiny = 1e-9 * self._step**2 * (problem.rates.max() or 1)

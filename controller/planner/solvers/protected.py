@@ -18,15 +18,13 @@ from ndnweave.errors import BadInput
 
 _LARGEST_WHOLE = {"independent": 60_000, "shared": 25_000}
 """Variables. Past so many, one model is too slow, and the plan is made in layers."""
-_FILLING_SHARE = 0.9
-"""Of the time limit, by when spare room must be filled."""
 
 
 def solve(problem: Problem, search: Search, *, exactly: bool) -> None:
     """Raises `BadInput` if the caches are too small."""
     least = problem.stock.healed(search.placement)
     if is_easy := problem.stock.protects(least):
-        _offer(problem, search, least)
+        _offer(problem, search, least, 0.15)
     size = problem.size + len(problem.routers) * int((problem.protect >= 0).sum())
     with suppress(OutOfTime, Infeasible):
         if exactly or size <= _LARGEST_WHOLE[problem.objective]:
@@ -58,20 +56,24 @@ def _in_layers(problem: Problem, search: Search, least: Integers) -> None:
         return inner
 
     rest = unprotected(problem.capacity - problem.chunk_bytes @ least, 0.5).placement
-    _offer(problem, search, np.minimum(least + rest, problem.chunks[:, None]))
-    if not search.bound:
-        search.offer_bound(unprotected(problem.capacity, 1.0).bound)
+    _offer(problem, search, np.minimum(least + rest, problem.chunks[:, None]), 0.65)
+    with search.phase(0.85):
+        if not (search.bound or search.is_past(0.85)):
+            search.offer_bound(unprotected(problem.capacity, 0.95).bound)
 
 
-def _offer(problem: Problem, search: Search, placement: Integers) -> None:
-    """With the rows that neither serve nor protect given to others."""
+def _offer(problem: Problem, search: Search, placement: Integers, share: float) -> None:
+    """With the rows that neither serve nor protect given to others, within a share of the time."""
     if problem.objective == "independent":
-        for _ in range(2):
-            if time.monotonic() >= search.after(_FILLING_SHARE):
-                break
-            plans = ContentPlans(problem, placement)
-            placement = np.array([problem.vector(plans.outline(name)[0]) for name in plans])
-            with search.phase(_FILLING_SHARE) as deadline:
+        placement = placement.copy()
+        with search.phase(share) as deadline:
+            for _ in range(2):
+                if time.monotonic() >= deadline:
+                    break
+                plans = ContentPlans(problem, placement)
+                for number, name in enumerate(plans):
+                    if time.monotonic() < deadline:
+                        placement[number] = problem.vector(plans.outline(name)[0])
                 fill(problem, placement, deadline)
     cost = ContentPlans(problem, placement, deadline=search.deadline).cost
     search.offer(placement, [None] * len(placement), cost)
