@@ -205,6 +205,7 @@ class Replicator:
 
     def _fill(self, flow: FlowEntry, lacking: Lacking) -> Steps[None]:
         """Only this cache's own rows cross the links."""
+        (room := partial(self._room, flow))()  # which fails if the plan has changed meanwhile
         rows = {row.key: row for row in flow.rows}
         wanted = [(rows[key], generation) for generation, keys in lacking.items() for key in keys]
 
@@ -220,7 +221,6 @@ class Replicator:
             self._spend(len(data.content))
             flow.fill.obtained += 1
 
-        room = partial(self._room, flow)
         yield self._consumer.segments(flow.versioned, name_of, take, len(wanted), room)
 
     def _recode(self, flow: FlowEntry, generation: int, keys: list[bytes], plain: bytes) -> None:

@@ -89,6 +89,13 @@ class FlowEntry:
         if spec.shared:
             self._list_takers()
 
+    def retire(self) -> None:
+        """Break its cycles, so that it need not wait for a full garbage collection. A pending
+        Interest may still have one of its symbols, which stays usable."""
+        for symbol in (*self.symbols.values(), *self.rows):
+            symbol.takers.clear()
+        self.symbols, self.rows, self.streams = {}, [], []
+
     def _prefix(self, symbol: str) -> bytes:
         flow, name = self.spec.id.encode(), symbol.encode()
         return self.versioned + names.SYMBOL + names.generic(flow) + names.generic(name)
@@ -183,7 +190,8 @@ class FlowTable:
         if len(self._entries) > len(self.active):
             needed, oldest = {*self.active, *self._installed}, now - DRAIN_SECONDS
             for key in [k for k, e in self._entries.items() if e not in needed and e.used < oldest]:
-                self._unlist(self._entries.pop(key).symbols.values())
+                self._unlist((entry := self._entries.pop(key)).symbols.values())
+                entry.retire()
                 yield
 
     def _unlist(self, symbols: Iterable[Symbol]) -> None:
