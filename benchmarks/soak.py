@@ -63,6 +63,7 @@ class Soak:
         mounts.bind(self.disk, self.root)
         mounts.small_disk(home / "c1", DISK)
         self.net = net = Deployment(daemons, caches=4, size=CACHE)
+        net.pause = 1.0  # each look starts a process, which would keep a core busy
         net.serve("server", self.root, "/d", "--state-dir", home / "state")
         net.serve("steady", self.steady, "/e", "--state-dir", home / "steady-state")
         self.gateway = start_gateway(daemons, net.uri("c0"))

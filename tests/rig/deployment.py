@@ -10,6 +10,9 @@ from rig.processes import accepts, free_port, ndnweave, wait_for
 class Deployment:
     """All routers are neighbours. Servers are at `origin`, which has no cache."""
 
+    pause = 0.02
+    """Between two `status` commands."""
+
     def __init__(self, daemons, caches=3, size=2_000_000, protect=1):
         self.daemons, self.folder = daemons, daemons.folder
         self.caches = [f"c{number}" for number in range(caches)]
@@ -65,7 +68,7 @@ class Deployment:
             status = done.stdout and json.loads(done.stdout)
             return status and status["controller"]["alive"] and condition(status) and status
 
-        return wait_for(check, seconds)
+        return wait_for(check, seconds, self.pause)
 
     def until_protected(self, names, seconds=60):
         """Just these contents, with all the routers that run."""

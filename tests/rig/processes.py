@@ -41,11 +41,11 @@ def _run_forked(command, timeout, cwd=None):
         return subprocess.CompletedProcess(command, status, *(o.read_text() for o in outputs))
 
 
-def wait_for(condition, seconds=60):
+def wait_for(condition, seconds=60, pause=0.02):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still waiting after {seconds} s"
-        time.sleep(0.02)
+        time.sleep(pause)
     return value
 
 
