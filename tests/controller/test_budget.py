@@ -58,6 +58,7 @@ def test_a_budget_protects_or_says_what_that_needs(small, monkeypatch):
         plan(scenario, objective="independent", budget=500_000)
 
 
+@pytest.mark.exhaustive
 def test_a_budget_goes_where_it_relieves_the_busiest_links():
     scenario = backbone("abilene", 12)
     budget = sum(router.cache for router in scenario.routers)

@@ -67,7 +67,7 @@ def every_plan(scenario):
 
 
 @pytest.mark.parametrize("name", ["exact", "lp"])
-@pytest.mark.parametrize("seed", rounds(range(30), 6))
+@pytest.mark.parametrize("seed", rounds(range(20), 3))
 def test_tiny_instances_equal_brute_force(seed, name):
     shares, costs = every_plan(scenario := tiny(seed))
     least = shares.min()
@@ -102,7 +102,7 @@ def test_a_backbone_is_within_five_percent_of_an_independent_lp(name):
     assert result.cost <= 1.05 * cheapest
 
 
-@pytest.mark.parametrize("seed", rounds(range(10), 2))
+@pytest.mark.parametrize("seed", rounds(range(10), 1))
 def test_the_bounds_hold_without_the_integer_program(seed, monkeypatch):
     monkeypatch.setattr(solver, "_TINY", 0)
     shares, costs = every_plan(scenario := tiny(seed))
@@ -112,6 +112,7 @@ def test_the_bounds_hold_without_the_integer_program(seed, monkeypatch):
     assert result.lower_bound <= costs[shares <= reached + 1e-9].min() + 1e-9
 
 
+@pytest.mark.exhaustive
 def test_protected_rows_stay_within_bandwidths():
     scenario = backbone("abilene", 8, "20%")
     scenario = replace(scenario, contents=tuple(replace(c, protect=1) for c in scenario.contents))

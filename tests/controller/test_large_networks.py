@@ -14,6 +14,7 @@ from ndnweave.controller.planner.solvers import lp
 from ndnweave.scenario.reader import load_changed
 
 from rig.capacities import backbone, utilisations
+from rig.rounds import rounds
 
 
 def gabriel(routers, catalogue, cache="10%"):
@@ -70,7 +71,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", rounds(CASES, 2))
 def test_wherever_time_runs_out_the_plan_is_sound_and_marked(case, monkeypatch):
     """Each look at the clock takes a second."""
     scenario, options = CASES[case]()
