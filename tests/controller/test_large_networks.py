@@ -42,7 +42,7 @@ def test_its_bound_and_its_cost_lie_either_side_of_the_lp(monkeypatch):
     assert utilisations(scenario, result) == {}
 
 
-@pytest.mark.skipif(reach.compiled is None, reason="the C extension is not built")
+@pytest.mark.skipif(not reach.IS_COMPILED, reason="the C extension is not built")
 def test_numpy_does_what_the_c_extension_does(monkeypatch):
     def results():
         reaches, everything = reach.Reaches(problem), np.arange(6)

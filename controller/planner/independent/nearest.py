@@ -85,7 +85,7 @@ class Requests:
         """For each content, the sum of rate times the cost of a request."""
         problem, each = self._problem, np.zeros(len(self._askers))
         is_spread = np.count_nonzero(self._placement) > _MANY_HOLDERS * len(self._placement)
-        if is_spread and len(problem.routers) > MANY_ROUTERS and reach.compiled is not None:
+        if is_spread and len(problem.routers) > MANY_ROUTERS and reach.IS_COMPILED:
             return reach.costs(problem, self._placement)
         for requests, holders, chunks in self._draws():
             np.add.at(each, requests, chunks * problem.distance[self._askers[requests], holders])

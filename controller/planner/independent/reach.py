@@ -17,6 +17,7 @@ try:
 except ImportError:
     compiled = None  # type: ignore[assignment]
 
+IS_COMPILED = compiled is not None
 _LOOKS_APART = 20
 """Batches between two looks at the clock are so many times the usual: a walk is short."""
 
