@@ -1,7 +1,7 @@
 """The other domains, as their controllers last described them, and what this one tells them."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from ndnweave.backoff import Backoff
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 class Peers:
     """Hears and tells the other domains' controllers."""
 
-    def __init__(self, network: NetworkView, publish: Callable[[Message], None]) -> None:
+    def __init__(self, network: NetworkView, publish: Callable[..., None]) -> None:
         self._network, self._publish = network, publish
         self.members: dict[str, Members] = {}
         self.markets: dict[str, Market] = {}
@@ -95,26 +95,32 @@ class Peers:
             p for d, members in self.members.items() if d in self.others for p in members.orphaned
         }
 
-    def heard(self) -> dict[str, int]:
-        """For each other domain, the sum of the revisions of what it has told this one."""
-        kinds = self.members, self.markets, self.flows
-        return {d: sum(known[d].revision for known in kinds if d in known) for d in self.others}
+    def heard(self) -> dict[str, tuple[int, int, int]]:
+        """For each other domain, the revisions of what it has told this one."""
+
+        def of(known: Mapping[str, Numbered], domain: str) -> int:
+            return known[domain].revision if domain in known else 0
+
+        return {
+            d: (of(self.members, d), of(self.markets, d), of(self.flows, d)) for d in self.others
+        }
 
     def repeat_missed(self, lead: Lead, now: float) -> None:
         """Another domain may lack a message, and wait for it for ever."""
-        told = [
-            m for m in self._told.values() if getattr(m, "recipient", lead.domain) == lead.domain
+        keys = Members.TOPIC, Market.TOPIC, Flows.TOPIC + lead.domain
+        heard = zip(keys, lead.heard.get(str(self.owners.domain), ()), strict=False)
+        missed = [
+            told for key, has in heard if (told := self._told.get(key)) and has < told.revision
         ]
-        heard = lead.heard.get(str(self.owners.domain))
-        if heard is None or heard >= sum(message.revision for message in told):
+        if not missed:
             self._repeats.pop(lead.domain, None)
         elif lead.domain not in self._repeats:
             self._repeats[lead.domain] = retry = Backoff(*_REPEAT)
             retry.on_try(now)
         elif now >= (retry := self._repeats[lead.domain]).due:
             retry.on_try(now)
-            for message in told:
-                self._publish(message)
+            for message in missed:
+                self._publish(message, whole=True)  # what it lacks may be a patch's base
 
     def tokens(self) -> dict[str, dict[str, str]]:
         found = ((d, *own) for d, m in self.members.items() for own in m.tokens.items())

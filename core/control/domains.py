@@ -45,8 +45,8 @@ class Lead(OfDomain):
     session: Count
     term: Count
     """Rises with each takeover."""
-    heard: Annotated[dict[RouterName, int], RARE] = {}
-    """For each other domain, the sum of the revisions that it has of that one's messages."""
+    heard: Annotated[dict[RouterName, tuple[Count, Count, Count]], RARE] = {}
+    """For each other domain, the revisions that it has of its `Members`, `Market` and `Flows`."""
 
 
 class DomainPresence(OfDomain, messages.ControllerPresence):

@@ -11,9 +11,11 @@ from ndnweave.server.source import Source
 from rig.faults.run import Broken, simulate
 
 _FIRST_SEEDS, _MORE_SEEDS, _MOST_SEEDS = 6, 200, 400
+_LOST_BASE = 6187
+"""In this seed, a domain misses the base of another's patches."""
 
 
-@pytest.mark.parametrize("seed", range(_FIRST_SEEDS))
+@pytest.mark.parametrize("seed", [*range(_FIRST_SEEDS), _LOST_BASE])
 def test_every_promise_is_kept(seed):
     assert "all is repaired" in "".join(simulate(seed))
 
