@@ -68,7 +68,7 @@ class Admission:
         if not generation:
             distance = min(1e30, self.costs.get(neighbour, 1) + read_metric(data.path_header))
             data.path_header = write_metric(distance)
-        if not cache.capacity:
+        if not cache.capacity or cache.is_stalled:
             return
         if self._last[0] != versioned or self._last[1] is None or not generation:
             if not generation:

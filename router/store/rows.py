@@ -96,7 +96,13 @@ class RowStore(Store):
 
     @property
     def is_busy(self) -> bool:
-        return self._unwritten_bytes > _BUSY_BYTES
+        """Whether the router's own fetches should pause."""
+        return self._unwritten_bytes > _BUSY_BYTES or self.is_stalled
+
+    @property
+    def is_stalled(self) -> bool:
+        """Then all lookups miss, so storing what passes would keep the disk behind for ever."""
+        return self.worker.is_stalled
 
     def keep_in(self, database: Database) -> None:
         self.worker = Worker(Cache(database), self._on_change)

@@ -130,8 +130,8 @@ class _Input:
         source, generation = self.mix.state[0].inputs[self.index], self.mix.interest.segment
         if not _fits(data, source, generation):
             return self.on_nack(Reason.NONE, now)
-        if source.key:  # step 7
-            self.strategy.tables.cache.fill(source, generation, data)
+        if source.key and not (cache := self.strategy.tables.cache).is_stalled:  # step 7
+            cache.fill(source, generation, data)
         if self.mix.open:
             self.strategy.supply(self.mix, self.index, data, now)
         return None

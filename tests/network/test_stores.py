@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from ndnweave.router import deferred
+from ndnweave.router.store.worker import run
 from ndnweave.scenario.model import Content
 
 from rig.memory import MemoryNetwork
@@ -44,6 +45,28 @@ def test_interests_pass_a_disk_that_hangs(tmp_path):
     network.clock.run(2)
     assert network.fetch("edge", "/file").outcome.seconds < 0.1
     assert network.tallies()["origin", "edge"] == pytest.approx(200_000, rel=1e-3)
+
+
+@pytest.mark.parametrize("demand", [False, True], ids=["on path", "planned"])
+def test_a_disk_that_has_fallen_behind_catches_up_under_load(tmp_path, demand):
+    network = slowed(line("edge", "origin", caches={"edge": 10**6}, demand=demand), tmp_path)
+    router, clock, free_at = network.routers["edge"], network.clock, [0.0]
+    store = router.tables.cache
+
+    def one_by_one(job):
+        writes, outcomes = store.cache.rows.blocks, [run(store.cache, job)]
+        is_write = bool(store._writing) or writes.unsaved_bytes
+        free_at[0] = max(free_at[0], clock.now) + (0.3 if is_write else 0.0001)
+        clock.call_at(free_at[0], lambda: router.on_outcomes(outcomes, clock.now))
+
+    store.worker.submit, free_at[0] = one_by_one, clock.now + 3  # a hiccup starts it
+    for _ in range(200):
+        network.fetch("edge", "/file")
+        clock.run(0.1)
+    assert free_at[0] < clock.now + 1
+    before = network.tallies()["origin", "edge"]
+    network.fetch("edge", "/file")
+    assert network.tallies()["origin", "edge"] == before
 
 
 def test_a_withdrawn_folder_goes_a_few_files_at_a_time(monkeypatch):
