@@ -30,6 +30,8 @@ class Origin:
         """By name: the bytes that its server publishes now."""
         self.last_published = {}
         """By name and bytes: until when it did."""
+        self.published_since = {}
+        """And when it last began to."""
 
     def path_of(self, name):
         return self.root / name.removeprefix(self.prefix + "/")
@@ -129,4 +131,6 @@ class Origin:
     def _note(self, published):
         self.last_published |= dict.fromkeys(self.published.items(), self.network.clock.now)
         self.last_published |= dict.fromkeys(published.items(), inf)
+        fresh = published.items() - self.published.items()
+        self.published_since |= dict.fromkeys(fresh, self.network.clock.now)
         self.published = published

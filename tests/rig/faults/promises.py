@@ -157,11 +157,15 @@ class Promises:
                         yield f"{cache} lacks the pinned {name}"
 
     def _learn_ends(self, origin, caches):
-        tombstones = map(names.uri, origin.server.responder.tombstones)
-        current = dict.fromkeys(name for name in tombstones if name not in origin.files)
-        current |= {n: data for n, data in origin.published.items() if origin.files.get(n) == data}
-        for name, data in current.items():
-            for other in self.written[name].keys() - {data}:
+        """A tombstone from a killed server's state says nothing of what it published later."""
+        for wire, stamp in origin.server.responder.tombstones.items():
+            for data in () if (name := names.uri(wire)) in origin.files else self.written[name]:
+                if origin.published_since.get((name, data), 0) <= stamp / 1e6 + 1e-6:
+                    self.ended.setdefault((name, data), set()).update(caches)
+        for name, data in origin.published.items():
+            for other in (
+                self.written[name].keys() - {data} if origin.files.get(name) == data else ()
+            ):
                 self.ended.setdefault((name, other), set()).update(caches)
 
     def _is_within(self, promise):
