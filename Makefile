@@ -37,6 +37,7 @@ bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/forwarding.py
 	$(BIN)/python benchmarks/paths.py
 	$(BIN)/python benchmarks/redundancy.py
+	$(BIN)/python benchmarks/hedging.py
 	$(BIN)/python benchmarks/folders.py
 	$(BIN)/python benchmarks/stalls.py
 	$(BIN)/python benchmarks/nginx.py

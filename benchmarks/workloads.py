@@ -1,6 +1,7 @@
 """`adaptive` beside LRU and the strongest baseline, workload by workload.
 
 usage: workloads.py [simulate | packets] [WORKLOADS]
+       workloads.py drawn [FIRST_SEED [COUNT]]
 
 TRACES names a folder with webcachesim's test.tr and libCacheSim's cloudPhysicsIO.txt.
 """
@@ -10,6 +11,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from statistics import median
 
 from measure import scratch
 
@@ -17,7 +19,7 @@ from ndnweave.terminal.tables import print_table
 
 from rig.cases import saved
 from rig.processes import NDNWEAVE
-from rig.workloads import CASES, mixed
+from rig.workloads import CASES, mixed, moving_users, short_lives
 
 SIZES = "1%,2%,5%,10%"
 
@@ -76,5 +78,25 @@ def main(engine: str = "simulate", chosen: str = "") -> None:
         print_table(["workload", "over lce", *(f">{size}" for size in SIZES.split(","))], rows)
 
 
+def drawn(first: int = 200, count: int = 20) -> None:
+    """Users who move, and a dear link: each seed draws another network and trace."""
+    rows = []
+    with scratch() as daemons:
+        for make, others in ((moving_users, ["lce"]), (short_lives, ["hash", "nrr"])):
+            ratios: dict[str, list[float]] = {other: [] for other in others}
+            for seed in range(first, first + count):
+                flags = *make(daemons.folder, seed), f"--strategies=adaptive,{','.join(others)}"
+                found = run(daemons.folder, "simulate", *flags)["strategies"]
+                for other, each in ratios.items():
+                    ours, theirs = (found[name]["cost_per_request"] for name in ("adaptive", other))
+                    each.append(ours / theirs)
+            for other, each in ratios.items():
+                rows.append([make.__name__, other, *(f"{f(each):.3f}" for f in (min, median, max))])
+    print_table(["workload", "over", ">least", ">median", ">most"], rows)
+
+
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    if sys.argv[1:2] == ["drawn"]:
+        drawn(*map(int, sys.argv[2:]))
+    else:
+        main(*sys.argv[1:])

@@ -34,6 +34,7 @@ class Settings:
     threshold: float | None = None
     keep: float = KEEP_SECONDS
     fill_rate: float = 10.0
+    hedge_after: float | None = None
 
     def __post_init__(self) -> None:
         if not self.time_limit > 0:
@@ -44,6 +45,8 @@ class Settings:
             raise BadInput(f"--keep must be 0 or more seconds, not {self.keep}")
         if not 0 < self.fill_rate < math.inf:
             raise BadInput(f"the fill rate must be positive, not {self.fill_rate}")
+        if self.hedge_after is not None and not self.hedge_after > 0:
+            raise BadInput(f"--hedge-after must be more than 0 seconds, not {self.hedge_after}")
         if not 0 <= (self.threshold or 0) < 1:
             raise BadInput(f"the threshold must be from 0 to below 1, not {self.threshold}")
 
@@ -84,6 +87,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "period": {"metavar": "S", "help": "Between the routers' reports of requests."},
     "keep": {"metavar": "S", "help": "For which caches serve a content that has lost its servers."},
     "fill_rate": {"metavar": "MB/S", "help": "At which each router may fetch protected rows."},
+    "hedge_after": {
+        "type": float,
+        "metavar": "S",
+        "help": "When a row is asked of a second holder; inf for never.  [default: learned]",
+    },
     "threshold": {
         "type": float,
         "metavar": "SHARE",

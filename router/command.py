@@ -79,6 +79,9 @@ async def _serve(router: Router, where: _Sockets) -> None:
     router.directory.on_start(time.monotonic(), has_broker=bool(where.broker))
     router.dial, router.on_batch = dial, Moderator().on_batch
     router.defer_by(loop.call_soon)
+    router.time_by(
+        lambda when, then: loop.call_later(when - time.monotonic(), lambda: then(time.monotonic()))
+    )
     store.clock_offset = time.time() - time.monotonic()
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
         if store.cache.database.folder:

@@ -34,6 +34,7 @@ _FRESH_SECONDS = 0.2
 """For which its result serves again, since a fetch's symbols fail together."""
 _REMEMBERED = 1_000
 """Lookups: more than a router has users."""
+_FIRST = names.segment(0)
 
 T = TypeVar("T")
 
@@ -86,7 +87,7 @@ class Consumer:
         self.fetcher = Fetcher(rng)
         self.options = FetchOptions(PathState(NoWindow()), DEFAULT_LIFETIME, retries=False)
         self.call_soon: Callable[[Callable[[], None]], object] = lambda step: step()
-        self._lookups = WeakValueDictionary[bytes, Query]()
+        self._lookups = WeakValueDictionary[object, Query]()
         self.holdings = FIFOCache[bytes, Holdings](_REMEMBERED)
         """By versioned name, or by a content's name for its latest version."""
 
@@ -132,24 +133,27 @@ class Consumer:
         """Asks every cache that this router has a route to."""
         if found := self.recent(subject, _FRESH_SECONDS, self.fetcher.now):
             return found
-        asked = {
-            names.addressed(subject, names.HOLDING, cache.encode()) + names.segment(0): cache
-            for cache in self._routes.caches
-        }
-        if (query := self._lookups.get(subject)) is None or query.is_over:
-            options = replace(self.options, timeout=_ANSWER_SECONDS)
-            query = self._lookups[subject] = Query(options, list(asked))
-        answers = yield query
+        asked = list(self._routes.caches)
+        said = yield from self.ask_caches(subject, asked, _ANSWER_SECONDS)
         if not self.recent(subject, _FRESH_SECONDS, now := self.fetcher.now):
-            said = {
-                cache: holding
-                for name, cache in asked.items()
-                if isinstance(data := answers.get(name), Data)
-                and (holding := Holding.decode(bytes(data.content)))
-            }
             by_cache = {cache: holding for cache, holding in said.items() if any(holding[1:])}
             self.holdings[subject] = Holdings(now, by_cache, len(said) == len(asked))
         return self.holdings[subject]
+
+    def ask_caches(
+        self, subject: bytes, caches: list[str], seconds: float
+    ) -> Steps[dict[str, Holding]]:
+        """What those that answer have, in the same order. Equal lookups share one query."""
+        asked = [names.addressed(subject, names.HOLDING, c.encode()) + _FIRST for c in caches]
+        if (query := self._lookups.get(key := (seconds, *asked))) is None or query.is_over:
+            query = self._lookups[key] = Query(replace(self.options, timeout=seconds), asked)
+        answers = yield query
+        return {
+            cache: holding
+            for name, cache in zip(asked, caches, strict=True)
+            if isinstance(data := answers.get(name), Data)
+            and (holding := Holding.decode(bytes(data.content)))
+        }
 
     def holders(self, holdings: Holdings) -> list[Holder]:
         caches = self._routes.caches

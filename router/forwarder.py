@@ -38,6 +38,7 @@ class Forwarder:
         self.own_face = Face(router)
         """Stands for this router where a strategy asks for or makes Data. It has no transport."""
         self.own_face.local = self.own_face.is_internal = True
+        tables.hedging.express = self.express
         self.dispatch = Dispatch(self, tables, strategies)
         self.satisfied = self.unsatisfied = self.origin_bytes = self.miss_bytes = 0
         self._awaiting = _AwaitingStore(self, tables)
@@ -270,6 +271,8 @@ class Forwarder:
             if data.chunks:
                 counters.out_payload[purpose] += data.end - data.start - data.chunks
                 counters.out_coded_bytes += len(wire)
+            elif purpose == "lookup":
+                counters.out_lookup_bytes += len(wire)
             else:
                 counters.out_plain_bytes += len(wire)
 

@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from random import Random
 
 from ndnweave.faces.face import Face, Persistency
 from ndnweave.faces.internal import InternalLink
 from ndnweave.faces.uri import FaceUri
+from ndnweave.retrieval.fetcher import CallAt
 from ndnweave.router.cache.database import Database
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.outgoing import OutgoingFace
@@ -55,6 +57,15 @@ class Router:
         for deferred in (agent.deferred, agent.desk.deferred, tables.cache.housekeeping):
             deferred.call_soon = call_soon
         tables.consumer.call_soon = lambda step: call_soon(lambda: self._later(step))
+
+    def time_by(self, call_at: CallAt) -> None:
+        """The event loop's, for what cannot wait for a tick."""
+
+        def call(callback: Callable[[float], None], now: float) -> None:
+            callback(now)
+            self._internal.deliver(now)
+
+        self.tables.hedging.call_at = lambda when, then: call_at(when, partial(call, then))
 
     def on_outcomes(self, outcomes: Iterable[Outcome], now: float) -> None:
         """From the cache's thread."""
@@ -152,7 +163,7 @@ class Router:
         if name.startswith(names.HELLO):
             return tables.links.on_hello(face, interest)
         if name.startswith(names.CORRUPT):
-            self.agent.corruption.add(interest.prefix[len(names.CORRUPT) :], interest.segment)
+            self.agent.corruption.add(interest.prefix[len(names.CORRUPT) :], interest.segment, now)
             face.counters.out_data += face.send(make_data(name, b""))
             return None
         if name.startswith(names.LOCALHOST) and not face.local:

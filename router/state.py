@@ -5,6 +5,7 @@ from collections.abc import Callable
 from random import Random
 
 from ndnweave.router.consumer import Consumer
+from ndnweave.router.links.hedging import Hedging
 from ndnweave.router.links.neighbours import Links
 from ndnweave.router.links.spreading import Spreading
 from ndnweave.router.store.admission import Admission
@@ -39,6 +40,7 @@ class State:
         self.flows = FlowTable(router)
         self.neighbours, self.symbols = self.links.faces, self.flows.by_prefix
         self.spreading = Spreading()
+        self.hedging = Hedging(lambda cache: cache in self.routes.caches)
         self.store, self.cache, self.shared = ContentStore(), RowStore(), ShareBuffer()
         self.metadata = MetadataStore(self.cache)
         self.currency = Currency(rng, self.routes, self.cache)

@@ -13,6 +13,9 @@ from ndnweave.controller.planner.independent.split import Room, Split
 from ndnweave.controller.planner.plan import Plan
 from ndnweave.controller.planner.problem import Problem
 
+_MUCH_CHANGE = 0.25
+"""Of the planned bytes. After less, the solver seldom finds a placement that is worth a move."""
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -38,16 +41,21 @@ class Choice:
         room = Room(problem, self.capacity, {})
         return moving if move.pays(self.rates, room, is_afresh=self.is_afresh) else staying
 
-    def split(self, savings: Mapping[str, Floats], cached: Integers) -> ContentPlans:
-        """Split each cache by what its unplanned room saves, and solve for the plan's part."""
+    def split(
+        self, savings: Mapping[str, Floats] | None, cached: Integers, *, is_solve_due: bool
+    ) -> ContentPlans:
+        """Split each cache by what its unplanned room saves, and solve for the plan's part.
+        Until that is measured, as after a restart, the split in force stays."""
         problem, rates = self.problem, self.rates or {}
-        if not problem.names:
+        if not problem.names or savings is None:
             return ContentPlans(problem, self.placement)
         room = Room(problem, self.capacity, savings)
         doubts = [rates[name].doubt if name in rates else 0 for name in problem.names]
         split = Split(problem, room, np.array(doubts))
         staying = ContentPlans(problem, split.adjusted(self.placement))
-        if not staying.placement.any():
+        changed = np.abs(staying.placement - self.placement).sum(axis=1) @ problem.chunk_bytes
+        is_steady = changed < _MUCH_CHANGE * (problem.chunk_bytes @ staying.placement).sum()
+        if not staying.placement.any() or (is_steady and not is_solve_due):
             return staying
         taken = np.maximum(problem.chunk_bytes @ staying.placement, room.unprofitable())
         part = problem.part(np.arange(len(problem.names)), np.minimum(taken, problem.capacity))

@@ -76,16 +76,18 @@ class Job:
     """The placement in force was chosen for another network."""
     held: Mapping[str, Mapping[str, CacheEntry]] = field(default_factory=dict)
     """For each content, what each cache has of it, planned or not."""
-    savings: Mapping[str, Floats] = field(default_factory=dict)
+    savings: Mapping[str, Floats] | None = None
     protect: Mapping[str, int] = field(default_factory=dict)
     protected: Mapping[str, Rows] = field(default_factory=dict)
     """The protected rows that routers have whole."""
     kept: Mapping[str, Wiring] = field(default_factory=dict)
     """Contents that stay as they are, and are in none of the above."""
+    is_solve_due: bool = False
+    """Whether to solve for learned demand even if the placement in force still suits it."""
 
     def run(self) -> Compiled:
         plans, bound, whole = self.choose()
-        wirings = {name: self._wire(name, plan) for name, plan in plans.items()}
+        wirings = {name: self._wire(name, plan, whole) for name, plan in plans.items()}
         return self._compile(wirings | dict(self.kept), bound, whole)
 
     def choose(self) -> tuple[Mapping[str, ContentPlan], float, ContentPlans]:
@@ -107,7 +109,8 @@ class Job:
                 for name, caches in self.held.items()
             }
             # What nobody caches is left to routes, so that rare requests change no plan.
-            split = choice.split(self.savings, self._array(problem.names, counts))
+            cached = self._array(problem.names, counts)
+            split = choice.split(self.savings, cached, is_solve_due=self.is_solve_due)
             if not (problem.limits and problem.names):
                 return plans | dict(split.cached()), 0.0, split
             routed = self._routed(problem, split.placement)
@@ -304,7 +307,7 @@ class Job:
                     room[router] -= more * size
         return held
 
-    def _wire(self, name: str, plan: ContentPlan) -> Wiring:
+    def _wire(self, name: str, plan: ContentPlan, whole: ContentPlans) -> Wiring:
         listed, protect = self.catalogue[name], self.protect.get(name)
         old = self.current.wirings.get(name) if self.current else None
         shared = self.settings.objective == "shared"
@@ -313,6 +316,7 @@ class Job:
         on_path = self.settings.caches_planned_traffic(self.scenario)
         gevs, coding = self._gevs(name, plan), self.settings.coding
         options: dict[str, Any] = {"protect": protect, "spreads": self._spreads}
+        options["nearest_first"] = None if shared else whole.nearest_first
         return wire(name, listed, plan, coding, gevs, shared, on_path=on_path, **options)
 
     def _gevs(self, name: str, plan: ContentPlan) -> dict[str, list[str]]:

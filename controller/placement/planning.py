@@ -12,6 +12,7 @@ from ndnweave.controller.domains.absence import around
 from ndnweave.controller.options import Settings
 from ndnweave.controller.placement.job import Compiled, Job
 from ndnweave.controller.placement.popularity import Popularity, Rate, Wanted
+from ndnweave.controller.placement.stakes import Stakes
 from ndnweave.controller.state.catalogue import CatalogueEntry
 from ndnweave.controller.state.topology import Topology
 from ndnweave.controller.state.view import NetworkView
@@ -25,8 +26,8 @@ FIRST_SETTLE = 3.0
 """The same for a first plan, while daemons of the scenario are still missing."""
 LONGEST_WAIT = 10.0
 """A network that keeps changing is planned for anyway after this long."""
-_TURNOVERS = 5
-"""A cache remembers a content for about so many times the requests that would fill it."""
+_REQUESTS_PER_SOLVE = 20_000
+"""Steady demand is solved for afresh when its requests have doubled, or after so many."""
 _REQUESTS_PER_LEASE = 20_000
 """Under learned demand, the caches are shared out again after half as many more, or so many."""
 _CONTENTS_PER_REQUEST = 4
@@ -80,8 +81,8 @@ class Planning:
         self._solving: Future[Compiled] | None = None
         self._failures = 0
         self._last: Job | None = None
-        self._last_terms = Terms()
-        self._requests_planned = self._requests_leased = 0
+        self._last_terms, self._stakes = Terms(), Stakes()
+        self._requests_planned = self._requests_leased = self._requests_solved = 0
         self._static: tuple[Scenario | None, Wanted] = None, {}
 
     @property
@@ -188,6 +189,9 @@ class Planning:
         has_use = self._is_static or self._settings.objective != "independent" or has_room
         has_use |= bool(scenario.max_utilisation)
         if (job.wanted and has_use) or job.protect or job.current:
+            news = (requests := self.popularity.requests) - self._requests_solved
+            if is_afresh or news >= min(self._requests_solved, _REQUESTS_PER_SOLVE):
+                job, self._requests_solved = replace(job, is_solve_due=True), requests
             self._last, self._solving = job, self._submit(job.run)
         self._planned = self._seen = self._basis()
         self._stale_since, self._last_terms = inf, terms
@@ -206,7 +210,8 @@ class Planning:
         leases = whole if terms.leases is None else terms.leases
         usable = whole | self._usable()
         room = {router: min(leases.get(router, 0), size) for router, size in usable.items()}
-        savings = self.popularity.savings()
+        measured = self.popularity.savings().items()
+        savings = {r: slices * room[r] / whole[r] for r, slices in measured if whole.get(r)}
         # A domain has its share of the contents, and so of the time.
         seconds = self._settings.time_limit / (len(network.owners.domains) or 1)
         job = Job(
@@ -219,7 +224,7 @@ class Planning:
             current,
             is_afresh,
             network.held(catalogue),
-            {r: slices * room[r] / whole[r] for r, slices in savings.items() if whole.get(r)},
+            savings if self.popularity.requests else None,
             protection.levels,
             protection.rows,
         )
@@ -245,11 +250,13 @@ class Planning:
         if self._inherited and self._last is None and not self.popularity.knows_any:
             contents = self._inherited.placement.contents
             self.popularity.assume((k, n) for n in contents for k in contents[n].requesters)
-        wanted, rates = self.popularity.popular(routers, catalogue)
-        wanted = {name: asked for name, asked in wanted.items() if network.owners.is_own(name)}
-        if wanted and self._settings.caches_planned_traffic(network.scenario):
-            # Demand that lasts less long than caches remember it by themselves is left to them.
-            size = sum(catalogue[name].size for name in wanted) / len(wanted) or 1
+        if self._settings.caches_planned_traffic(network.scenario):
+            shares = [
+                (catalogue[n], part) for n, part in self.popularity.shares() if n in catalogue
+            ]
+            size = sum(share * entry.size for entry, share in shares)
             capacity = sum(router.cache for router in network.scenario.routers)
-            self.popularity.lead = _TURNOVERS * capacity / size / (len(network.owners.domains) or 1)
-        return wanted, rates
+            self.popularity.room = capacity / (size or 1) / (len(network.owners.domains) or 1)
+            self.popularity.stakes = self._stakes.of(network.scenario, network.topology, shares)
+        wanted, rates = self.popularity.popular(routers, catalogue)
+        return {name: asked for name, asked in wanted.items() if network.owners.is_own(name)}, rates

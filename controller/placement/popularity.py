@@ -2,7 +2,7 @@
 
 Time is counted in requests, so the pace of the fetches and the length of a period do not matter.
 A content's rate is its mean over the longest window that no shorter one contradicts, times the
-share of such forecasts that has come true.
+share of such forecasts that has come true, both in number and in place.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -30,6 +30,14 @@ _ASSUMED = 4
 """The requests that a requester in an earlier controller's plan is taken to have made."""
 _TRUST_MEMORY = 200
 """In requests that were forecast."""
+_GAINING, _LOSING = 0.8, 0.7
+"""The trust at which a kind of forecast begins to be planned for, and ceases to be. With less, rows
+sit unused for more than a plan gains; with more, the tail of steady demand goes unplanned."""
+_TURNOVERS = 5
+"""A cache remembers a content for about so many times the requests that would fill it. Demand that
+lasts less long is left to it."""
+_RECENT = 2
+"""The window that says where a content was asked for last."""
 _SAVINGS_MEMORY = 100
 """In requests for each router."""
 
@@ -58,6 +66,28 @@ class _Forecast:
     windows: Integers
     shares: Floats
     kinds: Integers
+    places: Floats
+    """For each pair: the router's share of the content's requests."""
+
+
+class _Record:
+    """For each kind of forecast, what was expected lately and how much of it came."""
+
+    def __init__(self) -> None:
+        self._expected, self._came = np.zeros((2, _KINDS))
+
+    def add(self, kinds: Integers, expected: Floats, came: Floats) -> None:
+        total = np.bincount(kinds, expected, _KINDS)
+        kept = np.exp(-total / _TRUST_MEMORY)
+        self._expected = self._expected * kept + total
+        self._came = self._came * kept + np.bincount(kinds, came, _KINDS)
+
+    def trust(self) -> Floats:
+        """A kind that has hardly been tried counts as all do together."""
+        overall = (self._came.sum() + 10) / (self._expected.sum() + 10)
+        came = self._came + 10 * overall
+        trust: Floats = np.minimum(1, (came + np.sqrt(came)) / (self._expected + 10))
+        return trust
 
 
 class Popularity:
@@ -81,9 +111,14 @@ class Popularity:
         self._reports: dict[str, tuple[Mapping[str, int], Sequence[float]]] = {}
         self._forecasts: list[_Forecast] = []
         """The oldest is judged, and the latest counts."""
-        self.lead = 0.0
-        """In requests, how long after it was made a forecast must still hold."""
-        self._forecast, self._came_true = np.zeros((2, _KINDS))
+        self.room = 0.0
+        """The contents that on-path caching has room for. It needs no forecast, so where there is
+        any, forecasts count only once they have lately come true."""
+        self.stakes = 1.0
+        """What a miss costs over a hit in another cache. A planned row gains at most the latter and
+        risks the former, so its demand must last so many times longer."""
+        self._is_proven = np.zeros(_KINDS, bool)
+        self._how_often, self._where = _Record(), _Record()
         self._savings: dict[str, Floats] = {}
         self._savings_requests = 0.0
         self._popular: set[tuple[str, str]] = set()
@@ -131,7 +166,13 @@ class Popularity:
         if requests:
             self._add(self._tally(requests))
             self._periods += 1
+            self._is_proven[:] = True
             self._forecasts.append(self._foresee())
+
+    def shares(self) -> Iterable[tuple[str, float]]:
+        """Each content's share of the requests, trusted or not."""
+        found = self._forecasts[-1].shares.tolist() if self._forecasts else ()
+        return zip(self._contents, found, strict=False)
 
     def savings(self) -> dict[str, Floats]:
         """What each slice of a router's cache saves in a period, when it is not planned."""
@@ -147,7 +188,8 @@ class Popularity:
         forecast, router_names, names = self._forecasts[-1], [*self._routers], [*self._contents]
         shares = forecast.shares * self._trust()[forecast.kinds]
         shares *= np.fromiter((name in contents for name in names), bool, len(shares))
-        if self.lead:
+        if self.room:
+            shares *= self._is_proven[forecast.kinds]
             shares *= shares * self._samples[forecast.windows] >= _LEAST_EXPECTED
         top = np.argsort(-shares, kind="stable")[: min(MOST_POPULAR, np.count_nonzero(shares))]
         counts = self._by_router(top, forecast.windows)
@@ -220,29 +262,38 @@ class Popularity:
         chosen = shares[np.arange(len(shares)), windows]
         trend = (windows < len(WINDOWS) - 1) * (1 + (chosen < shares[:, -1]))
         size = _COUNT_STEPS.searchsorted(chosen * self._samples[windows])
-        return _Forecast(self.requests, windows, chosen, trend + 3 * size)
+        places = by_pair[np.arange(len(contents)), windows[contents]] / (chosen[contents] + 1e-300)
+        return _Forecast(self.requests, windows, chosen, trend + 3 * size, places)
 
     def _judge(self, fresh: Floats, total: float) -> None:
         """A plan is at least a period old when it is used, so the latest is never judged."""
-        forecasts, lead = self._forecasts, min(self.lead, self.requests / 2)
+        forecasts = self._forecasts
+        lead = min(_TURNOVERS * self.room * self.stakes, self.requests / 2)
         while len(forecasts) > 2 and forecasts[1].made <= self.requests - lead:
             del forecasts[0]
         if len(forecasts) > 3 and forecasts[-2].made - forecasts[-3].made < lead / 8:
             del forecasts[-2]
         if len(forecasts) < 2:
             return
-        forecast, counts = forecasts[0], np.bincount(self._ends[:, 1], fresh).astype(float)
-        expected = np.bincount(forecast.kinds, forecast.shares * total, _KINDS)
-        kept = np.exp(-expected / _TRUST_MEMORY)
-        came = np.bincount(forecast.kinds, counts[: len(forecast.kinds)], _KINDS)
-        self._forecast = self._forecast * kept + expected
-        self._came_true = self._came_true * kept + came
+        forecast, contents = forecasts[0], self._ends[:, 1]
+        counts = np.bincount(contents, fresh)[: len(forecast.kinds)].astype(float)
+        expected = forecast.shares * total
+        # A content that has taken off must not make up for others of its kind that have died.
+        came = np.minimum(counts, expected + 1.5 * np.sqrt(expected) + 1)
+        self._how_often.add(forecast.kinds, expected, came)
+        # On-path caching bets on the routers that asked last. A plan must bet as well as that.
+        recent = self._counts[:, _RECENT] * np.exp(-total / WINDOWS[_RECENT]) + fresh
+        others = np.bincount(contents, recent)[contents] - 1
+        pairs = np.flatnonzero((fresh > 0) & (others > 1e-6) & (contents < len(forecast.kinds)))
+        places = np.pad(forecast.places, (0, len(fresh) - len(forecast.places)))[pairs]
+        lately = (recent[pairs] - 1) / others[pairs]
+        kinds = forecast.kinds[contents[pairs]]
+        self._where.add(kinds, fresh[pairs] * lately, fresh[pairs] * places)
+        self._is_proven = self._trust() >= np.where(self._is_proven, _LOSING, _GAINING)
 
     def _trust(self) -> Floats:
-        """For each kind. One that has hardly been tried counts as all do together."""
-        overall = (self._came_true.sum() + 10) / (self._forecast.sum() + 10)
-        came = self._came_true + 10 * overall
-        trust: Floats = np.minimum(1, (came + np.sqrt(came)) / (self._forecast + 10))
+        """For each kind."""
+        trust: Floats = self._how_often.trust() * self._where.trust()
         return trust
 
     def _by_router(self, chosen: Integers, windows: Integers) -> Floats:
@@ -262,9 +313,9 @@ class Popularity:
         self._contents = {names[old]: new for new, old in enumerate(left.tolist())}
         self._pairs = {(r, c): at for at, (r, c) in enumerate(self._ends.tolist())}
         self._forecasts = [
-            _Forecast(f.made, f.windows[had], f.shares[had], f.kinds[had])
+            _Forecast(f.made, f.windows[had], f.shares[had], f.kinds[had], f.places[pairs])
             for f in self._forecasts
-            for had in [left[left < len(f.kinds)]]
+            for had, pairs in [(left[left < len(f.kinds)], kept[kept < len(f.places)])]
         ]
 
 

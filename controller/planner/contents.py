@@ -1,6 +1,6 @@
 """The plan of each content under a placement, built when it is looked up."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -24,10 +24,11 @@ class ContentPlans(Mapping[str, ContentPlan]):
         loads: Sequence[Floats | None] | None = None,
         deadline: float = np.inf,
         routes: Routes | None = None,
+        costs: Floats | None = None,
     ) -> None:
         """`placement` is content by router. Multicast contents are routed now, by the deadline,
         and within their `loads` where those are known. Others come from their nearest holders,
-        unless there are `routes`."""
+        unless there are `routes`. Their `costs` may be known already."""
         self._problem, self.placement, self._routes = problem, placement, routes
         self._deliveries = Deliveries(problem)
         self._multicast = {
@@ -35,7 +36,7 @@ class ContentPlans(Mapping[str, ContentPlan]):
             for at, item in enumerate(problem.items if problem.objective == "shared" else ())
             if item.multicast
         }
-        self.costs = (routes or Requests(problem, placement)).costs()
+        self.costs = (routes or Requests(problem, placement)).costs() if costs is None else costs
         """Of each content, in the order of the mapping."""
         self.costs[list(self._multicast)] = [plan.cost for plan in self._multicast.values()]
         self.cost = float((self.costs * problem.weights).sum())
@@ -81,6 +82,14 @@ class ContentPlans(Mapping[str, ContentPlan]):
             name = self._problem.names[number]
             if (plan := self[name]).placement:
                 yield name, plan
+
+    def nearest_first(self, router: str, others: Iterable[str]) -> list[str]:
+        ranks, places = self._problem.rank[self._places[router]], self._places
+        return sorted(others, key=lambda other: ranks.item(places[other]))
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {router: at for at, router in enumerate(self._problem.routers)}
 
     def cost_of(self, name: str) -> float:
         return self.costs.item(self._numbers[name])

@@ -16,8 +16,10 @@ from ndnweave.scenario.model import Link
 
 IDLE_PERIODS = 6
 """A route that a router has not used for this many periods expires: a minute, by default."""
-_NEAREST_CACHES = 32
+NEAREST_CACHES = 32
 """That a router may ask for rows, where nothing is protected. Each lookup asks them all."""
+_NEVER = 1e6
+"""Seconds, since JSON has no infinity."""
 
 Tokens = Mapping[str, Mapping[str, str]]
 """For each router that dials a link, the neighbour and the secret that it shares with it."""
@@ -84,7 +86,7 @@ class Routes:
             strategies = alive[router].strategies | strategies
         is_bare = settings.plan_only and settings.routes_only
         caches = tuple(r for r in network.topology.routers if capacity[r] and not is_bare)
-        most = len(caches) if network.protection.is_used else _NEAREST_CACHES
+        most = len(caches) if network.protection.is_used else NEAREST_CACHES
         asked = scenario.protect, *(content.protect for content in scenario.contents)
         protect = min((level for level in asked if level is not None), default=None)
         dead = sum(map(bool, capacity.values())) - len(caches)
@@ -129,6 +131,7 @@ class Routes:
                 "made_for": 0 if protect is None or is_bare else alive[router].session,
                 "horizon": network.tombstones.horizon,
                 "feed": (network.owners.domain or Lead.NO_DOMAIN) if capacity[router] else None,
+                "hedge_after": settings.hedge_after and min(settings.hedge_after, _NEVER),
                 "inventory": not network.sends_pages(router),
             }
 

@@ -1,8 +1,9 @@
 """Turns a content's plan into one flow entry for each router that takes part."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from hashlib import sha256
 from typing import Any
 
@@ -12,7 +13,10 @@ from ndnweave.control.messages import Load, PlannedContent
 from ndnweave.controller.planner.result import ContentPlan, Loads
 from ndnweave.controller.state.catalogue import CatalogueEntry
 from ndnweave.controller.wiring.gevs import Code
-from ndnweave.controller.wiring.symbols import SymbolGraph
+from ndnweave.controller.wiring.symbols import Symbol, SymbolGraph
+
+_SPARE_CACHES = 6
+"""For each requester: enough when some of them are slow too, and few for a flow entry to list."""
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,12 @@ class Wiring:
             path = [requester]
             while peers := [p for p, got in self.flows[path[-1]].get.items() if symbol in got]:
                 path.append(peers[0])
-            made = next(made for made in self.flows[path[-1]].make if made.symbol == symbol)
-            yield tuple(path), self._number(made.gev)
+            yield tuple(path), self._rows[symbol]
+
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        made = (made for flow in self.flows.values() for made in flow.make)
+        return {each.symbol: self._number(each.gev) for each in made}
 
     def _number(self, gev: str) -> int:
         return mds.numbers(self.listed.chunks)[bytes.fromhex(gev)]
@@ -75,9 +83,11 @@ def wire(
     on_path: bool = False,
     protect: int | None = None,
     spreads: bool = False,
+    nearest_first: Callable[[str, Iterable[str]], list[str]] | None = None,
 ) -> Wiring:
     """`held` has the GEVs that each cache holds of this version now. With `on_path`, routers
-    may cache the symbols that they relay, and with `spreads` send them by other paths."""
+    may cache the symbols that they relay, and with `spreads` send them by other paths. With
+    `nearest_first`, which orders caches for a router, requesters may hedge their reads."""
     # A requester with a server of its own needs no entry: its route leads there.
     remote = {router: flow for router, flow in plan.flows.items() if router not in listed.servers}
     graph = SymbolGraph(replace(plan, flows=remote), listed.servers, listed.chunks, shared)
@@ -117,6 +127,9 @@ def wire(
             parts[router].setdefault("spread", {})[symbol.name] = holder, row
     for requester, chains in graph.paths.items():
         parts[requester]["deliver"] = [symbols[-1].name for symbols in chains]
+        if code and nearest_first and parts[requester]["get"]:
+            caches = nearest_first(requester, plan.placement.keys() - {requester})
+            parts[requester] |= _spares([symbols[-1] for symbols in chains], caches, code)
 
     content = {key: getattr(listed, key) for key in ("version", "size", "chunks")}
     digest = sha256(repr((content, coding, shared, sorted(parts.items()))).encode()).hexdigest()[:8]
@@ -134,6 +147,20 @@ def wire(
         for router, part in parts.items()
     }
     return Wiring(listed, plan, summary, flows, protect)
+
+
+def _spares(drawn: list[Symbol], caches: list[str], code: Code) -> dict[str, Any]:
+    """A flow entry's fields for hedged reads. A row that is drawn from one holder is a spare at
+    the others."""
+    numbers = mds.numbers(len(drawn))
+    rows = [numbers.get(code.gevs[symbol]) for symbol in drawn]
+    taken = {(symbol.router, code.gevs[symbol]) for symbol in drawn}
+    holders, spares = {symbol.router for symbol in drawn}, dict[str, list[int]]()
+    for cache in caches if None not in rows else ():
+        own = [numbers[g] for g in code.rows[cache] if g in numbers and (cache, g) not in taken]
+        if own and holders != {cache} and len(spares) < _SPARE_CACHES:
+            spares[cache] = own
+    return {"draws": rows, "spares": spares} if spares else {}
 
 
 def _listed(loads: Loads) -> list[Load]:

@@ -40,8 +40,9 @@ class OnPathPolicy(Generic[Key]):
     MOST_SHED = 1 << 62
     """In one call. With a limit, `fit` must be called until all fits."""
 
-    def __init__(self, shed: Callable[[Key], None]) -> None:
-        """`shed` drops one unplanned row of a content, and tells `on_held`."""
+    def __init__(self, shed: Callable[[Key, int], None]) -> None:
+        """`shed` drops unplanned rows of a content, and tells `on_held`. It is told how many bytes
+        are lacking, and may free fewer."""
         self._shed = shed
         self.capacity = self.planned = self.unplanned = 0
         """The last two are the bytes that are held."""
@@ -172,7 +173,7 @@ class OnPathPolicy(Generic[Key]):
 
     def _clear(self, size: int, key: Key | None) -> bool:
         for _ in range(self.MOST_SHED):
-            if self.used + size <= self.capacity:
+            if (lacking := self.used + size - self.capacity) <= 0:
                 return True
             self._was_short = True
             if self._find_room():
@@ -182,14 +183,15 @@ class OnPathPolicy(Generic[Key]):
             victim = self._keys[self._held[-1][1]]
             if key is not None and not self._displaces(key, victim):
                 return False
-            self._shed(victim)
+            self._shed(victim, lacking)
         return False
 
     def _displaces(self, key: Key, victim: Key) -> bool:
         """Parts of one content need a clear lead, or each pass would evict what the next needs."""
         known, other = self._known.get(key) or self._add(key), self._known[victim]
-        lead = self.ranking.count(known) - self.ranking.count(other)
-        return known.rank < other.rank and (lead > _CLEARLY_MORE or not self._are_kin(key, victim))
+        if not (known.rank < other.rank and self._are_kin(key, victim)):
+            return known.rank < other.rank
+        return self.ranking.count(known) - self.ranking.count(other) > _CLEARLY_MORE
 
     def _find_room(self) -> bool:
         """Before each eviction. Says whether it has freed some room by other means."""

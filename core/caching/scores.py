@@ -8,7 +8,7 @@ several half-lives, and the one that would have saved most lately decides.
 from bisect import bisect_left, insort
 from math import inf, log2
 
-HALF_LIVES = 0.25, 1.0, 8.0, 200.0
+HALF_LIVES = 0.5, 2.0, 8.0, 200.0
 """A fetch counts half once so many times the capacity has been wanted again."""
 _LEAD = 1.015
 """What each longer half-life must save more. The shortest is much like LRU."""

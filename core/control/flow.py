@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from ndnweave.coding.layout import Layout
-from ndnweave.control.fields import Chunks, ContentName, Count, Hex, Model, RouterName, Stamp
+from ndnweave.control.fields import RARE, Chunks, ContentName, Count, Hex, Model, RouterName, Stamp
 from ndnweave.wire.names import MAX_ROUTER_NAME
 
 Coding = Literal["deterministic", "random"]
@@ -66,6 +66,10 @@ class Flow(Model):
     """The symbols that each neighbour will ask for."""
     deliver: list[SymbolName] = []
     """At a requester, the symbol behind each sequence number."""
+    draws: Annotated[list[RowNumber], RARE] = []
+    """The numbers of their rows, if there are `spares`."""
+    spares: Annotated[dict[RouterName, list[RowNumber]], RARE] = {}
+    """The rows that a hedged read may take in their place, at the nearest caches first."""
 
     @property
     def layout(self) -> Layout:
@@ -95,4 +99,6 @@ class Flow(Model):
             raise ValueError("a symbol has no source")
         if len(self.deliver) not in (0, self.chunks):
             raise ValueError("a requester needs one symbol for each chunk")
+        if len(self.draws) not in (0, len(self.deliver)):
+            raise ValueError("the draws do not match the delivered symbols")
         return self

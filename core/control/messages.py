@@ -300,6 +300,8 @@ class Routing(Message):
     """Older tombstones may be forgotten. None from a controller that has none."""
     feed: Annotated[RouterName | None, RARE] = None
     """For a router with a cache, the domain whose `Versions` it is to hear."""
+    hedge_after: Annotated[float | None, Field(gt=0), RARE] = None
+    """Seconds, for any holder. None leaves it to each one's usual round trip."""
     inventory: bool = True
     """Whether the controller needs each `Inventory`, since it has had no page."""
 
@@ -585,6 +587,8 @@ class Status(Message):
     """Of `cached_bytes`, what was cached on the path."""
     excess_bytes: int = 0
     """By which protected rows exceed the capacity."""
+    hedges: int = 0
+    """Rows that were asked of another holder, since their own was slow."""
     unverified_contents: int = 0
     damaged_symbols: int = 0
     """That checks of the disk have found since the router started."""

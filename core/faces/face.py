@@ -37,6 +37,8 @@ class Counters:
     out_coded_bytes: int = 0
     out_plain_bytes: int = 0
     """Of `out_bytes`, the whole Data packets that were forwarded."""
+    out_lookup_bytes: int = 0
+    """And the questions of what a cache holds, and their answers."""
     malformed: int = 0
     dropped: int = 0
     resent_bytes: int = 0

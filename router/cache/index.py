@@ -41,7 +41,7 @@ class Policy(OnPathPolicy[Key]):
     MOST_SHED = 100
 
     def __init__(self, index: "Index", shed: Callable[[Key], None]) -> None:
-        super().__init__(shed)
+        super().__init__(lambda key, lacking: shed(key))
         self._index = index
 
     @property

@@ -48,7 +48,7 @@ class Agent(MqttEndpoint):
             [*topics, Withdrawn.TOPIC, messages.Poll.TOPIC, Order.TOPIC, Question.TOPIC]
         )
         self._forwarder, self._tables = forwarder, tables
-        self.corruption = CorruptionReports(tables.router, forwarder.dispatch.serve_stale.source_of)
+        self.corruption = CorruptionReports(tables.router, tables.hedging)
         self._replicator, self._surplus = Replicator(tables), legacy.Surplus(tables)
         self.desk = Desk(tables, self.publish)
         self.inventory = InventoryReporter(tables, self._on_listed)
@@ -214,6 +214,7 @@ class Agent(MqttEndpoint):
         else:
             self._routing = message
             tables.routes.replace(legacy.with_folders(message))
+            tables.hedging.after = message.hedge_after
             self._note_lag()
             self.inventory.on_routing(message)
             self.subscribe([messages.Versions.topic_for(message.feed)] if message.feed else ())
@@ -221,7 +222,9 @@ class Agent(MqttEndpoint):
             on_path = message.first_use
             tables.cache.configure(on_path.capacity if on_path else None, bool(on_path))
             if on_path:
-                tables.admission.costs, tables.admission.takes_fills = on_path.costs, on_path.fills
+                admission, asked = tables.admission, message.caches if on_path.fills else ()
+                admission.costs, admission.takes_fills = on_path.costs, on_path.fills
+                admission.onward = {p: cost for p, cost in on_path.costs.items() if p in asked}
             hops = {p: [hop, *message.alternates.get(p, ())] for p, hop in message.prefixes.items()}
             tables.fib.set_remote({names.parse_any(p): faces for p, faces in hops.items()})
             tables.choices.set_remote(self._known_strategies(message))

@@ -1,6 +1,6 @@
 """Gathers what local clients say of wrong symbols, for the controller."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from ndnweave.control.messages import CorruptionReport
+from ndnweave.router.links.hedging import Hedging
 from ndnweave.wire import names
 
 _MOST_GENERATIONS, _MOST_CONTENTS, _MOST_BLAMED = 10_000, 100, 256
@@ -28,13 +29,12 @@ class _Found:
 class CorruptionReports:
     """One report for each version, at a bounded rate."""
 
-    def __init__(self, router: str, source_of: Callable[[bytes, int], bytes | None]) -> None:
-        """`source_of` gives the name by which a sequence number was got from another cache."""
-        self._router, self._source_of = router, source_of
+    def __init__(self, router: str, hedging: Hedging) -> None:
+        self._router, self._source_of = router, hedging.source_of
         self._found: dict[bytes, _Found] = {}
         self._count, self._next = 0, 0.0
 
-    def add(self, prefix: bytes, generation: int) -> None:
+    def add(self, prefix: bytes, generation: int, now: float) -> None:
         if len(prefix) >= names.MAX_NAME or generation < 0 or self._count >= _MOST_GENERATIONS:
             return
         request = names.request_of(prefix)
@@ -43,10 +43,10 @@ class CorruptionReports:
             found = self._found.setdefault(request.versioned, _Found())
             self._count += generation not in found.generations
             found.generations.add(generation)
-            source = self._source_of(request.versioned, request.sequence)
-            request = names.request_of(source or prefix)
-            if request.kind == names.HELD and len(found.holders) < _MOST_BLAMED:
-                found.holders.add(names.addressee(request))
+            source = self._source_of(request.versioned, request.sequence, generation, now)
+            source = names.addressee(request) if request.kind == names.HELD else source
+            if source and len(found.holders) < _MOST_BLAMED:
+                found.holders.add(source)
             elif 0 <= request.sequence < _MOST_BLAMED:
                 found.sequences.add(request.sequence)
 

@@ -48,6 +48,7 @@ def status_of(forwarder: Forwarder, held: Mapping[str, int], **agents_fields: An
         origin_bytes=forwarder.origin_bytes,
         hit_bytes=(baseline or store).hit_bytes,
         miss_bytes=forwarder.miss_bytes,
+        hedges=tables.hedging.hedges,
         excess_bytes=max(0, policy.planned - store.capacity),
         unverified_contents=len(cache.rows.unverified),
         damaged_symbols=cache.damaged,
@@ -70,6 +71,7 @@ def samples(status: Status) -> Iterator["Sample"]:
     yield "cache_unverified", "Contents that wait for a check.", {}, status.unverified_contents
     yield "cache_damaged_total", "Damaged symbols found on disk.", {}, status.damaged_symbols
     yield "cache_disk_failed", "Whether its disk is full or failing.", {}, bool(status.disk_error)
+    yield "hedges_total", "Rows asked of another holder than their own.", {}, status.hedges
     yield "pending_interests", "Entries in the PIT.", {}, status.pending_interests
     yield "flow_entries", "Contents with a flow entry or a route.", {}, len(status.flows)
     yield "faces", "Faces that are up.", {}, sum(face.up for face in status.faces)

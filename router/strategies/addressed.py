@@ -17,7 +17,7 @@ class Addressed(ContentStrategy):
     """Only the named cache answers, so whoever asked knows where a symbol came from."""
 
     def hit_purpose(self, interest: Interest) -> str:
-        return "repair"
+        return "lookup" if names.request_of(interest.prefix).kind == names.HOLDING else "repair"
 
     def count_request(self, face: Face, interest: Interest) -> None:
         pass
@@ -41,10 +41,12 @@ class Addressed(ContentStrategy):
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
         route = self.tables.routes.caches.get(names.addressee(names.request_of(interest.prefix)))
         hop = self.tables.neighbours.get(route.via) if route else None
-        entry.purpose = "repair"
+        entry.purpose, was_sent = self.hit_purpose(interest), bool(entry.out_records)
         if route and hop and route.ways:
             hop = self.spread(entry, route.ways, hop, now)
         self.forward(entry, None if hop is face or (hop and hop.is_stalled) else hop, interest, now)
+        if entry.purpose == "lookup" and hop and entry.out_records and not was_sent:
+            hop.counters.out_lookup_bytes += len(interest.wire)
 
     def on_routes(self, entry: Entry, now: float) -> None:
         if any(face.is_stalled for face in entry.upstreams(now)):

@@ -39,7 +39,7 @@ class Dispatch:
         if interest.prefix in self._symbols:
             symbol = self._symbols[interest.prefix]
             is_planned = 0 <= interest.segment < symbol.flow.generations
-            if is_planned and not (symbol.for_clients and face.neighbour):
+            if is_planned and not (symbol.sequence >= 0 and face.neighbour):
                 return self._planned
         if self._routes.in_use and self.nearest.covers(interest):
             return self.nearest

@@ -14,9 +14,11 @@ from ndnweave.router import legacy
 from ndnweave.router.store.base import Found
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy, Pipelines
 from ndnweave.router.strategies.content import ContentStrategy, request_in
+from ndnweave.router.strategies.nearby import Nearby
 from ndnweave.router.strategies.serve_stale import ServeStale
 from ndnweave.router.strategies.view import RouterView
 from ndnweave.router.tables.flows import Quota
+from ndnweave.router.tables.pit import NEVER
 from ndnweave.router.tables.routes import Hops
 from ndnweave.wire import names
 from ndnweave.wire.packets import Data, Interest, Reason, write_metric
@@ -35,7 +37,7 @@ class Nearest(ContentStrategy):
 
     def __init__(self, pipelines: Pipelines, tables: RouterView, serve_stale: ServeStale) -> None:
         super().__init__(pipelines, tables)
-        self._serve_stale = serve_stale
+        self._serve_stale, self._nearby = serve_stale, Nearby(pipelines, tables, self)
 
     def covers(self, interest: Interest) -> bool:
         """Whether it has the form of a content's name, under a published prefix, and no
@@ -82,6 +84,9 @@ class Nearest(ContentStrategy):
         if hops.is_guess and not routes.unanswered:
             entry.alarm = min(entry.alarm, now + ROUTE_WAIT)
             return None
+        is_first = request.sequence >= 0 and entry.sent == NEVER and not face.neighbour
+        if is_first and self._asks_nearby(entry, face, request, hops, now):
+            return None
         if hops.found and hops.found.up and _is_untried(entry, hops.found):
             return self._send(entry, hops.found, interest, now)
         tried = {*entry.nacks, *entry.in_records} if entry.nacks else entry.in_records
@@ -95,6 +100,14 @@ class Nearest(ContentStrategy):
         if not (entry.nacks or self._next_hop(request, hops, ())):
             return self._send(entry, None, interest, now)
         return self._search(entry, request.content, interest, now)
+
+    def _asks_nearby(
+        self, entry: Entry, face: Face, request: names.Request, hops: Hops, now: float
+    ) -> bool:
+        """Not where cost is to equal a plan, nor for a plan's own symbols."""
+        is_free = self.tables.admission.takes_fills and face is not self.pipelines.own_face
+        distance = hops.spec.distance * (not hops.is_guess)
+        return bool(is_free and distance and self._nearby.takes(entry, request, distance, now))
 
     def on_nack(self, entry: Entry, face: Face, now: float) -> None:
         is_refused = face.up and entry.nacks[face] != Reason.CONGESTION
@@ -159,9 +172,9 @@ class Nearest(ContentStrategy):
             entry.purpose = "fill"
         elif request.sequence >= data.chunks:
             entry.purpose, entry.quota = "repair", None
-        admission, source = tables.admission, face.neighbour
+        admission, ends = tables.admission, (face.neighbour, entry.in_records)
         if request.sequence < data.chunks and (request.sequence >= 0 or admission.takes_fills):
-            admission.on_symbol(request.versioned, None, interest.segment, data, source, now)
+            admission.on_symbol(request.versioned, None, interest.segment, data, *ends, now)
         return super().on_data(entry, face, data, now)
 
     def on_alarm(self, entry: Entry, now: float) -> None:

@@ -76,8 +76,10 @@ class Planned(ContentStrategy):
         super().on_data(entry, face, data, now)
         symbol, generation = entry.state[0], entry.interest.segment
         if symbol.gev:
-            flow, admission = symbol.flow, self.tables.admission
-            admission.on_symbol(flow.versioned, flow.layout, generation, data, face.neighbour, now)
+            flow, ends = symbol.flow, (face.neighbour, entry.in_records)
+            self.tables.admission.on_symbol(
+                flow.versioned, flow.layout, generation, data, *ends, now
+            )
         if len(symbol.takers) > 1 and _fits(data, symbol, generation):
             mixes = [each.mix.state[0] for each in entry.listeners if isinstance(each, _Input)]
             served = [face.neighbour for face in entry.in_records]
@@ -112,6 +114,9 @@ class Planned(ContentStrategy):
             data = shared.take(source.prefix + names.segment(generation), mix.state[0])
         if data:
             return self.supply(mix, needed.index, data, now)
+        stream = mix.state[0]
+        if source.relay and stream.sequence >= 0 and (draws := source.flow.draws):
+            return self.tables.hedging.read(mix, draws, stream.sequence, needed, now, source.prefix)
         entry = self.pipelines.express(source.prefix, generation, needed, now)
         if entry and not (source.relay or source.inputs):  # step 6: a server makes it
             entry.quota = source.flow.fill if source.key else source.flow.served

@@ -12,6 +12,7 @@ from ndnweave.router.consumer import Holdings
 from ndnweave.router.strategies.base import Entry, Pipelines
 from ndnweave.router.strategies.content import ContentStrategy, request_in
 from ndnweave.router.strategies.view import RouterView
+from ndnweave.router.tables.draws import Draw, Draws
 from ndnweave.wire import holders, names
 from ndnweave.wire.decoding import decode_data
 from ndnweave.wire.holders import Holder, nearest_rows
@@ -29,8 +30,8 @@ class _Sources(NamedTuple):
     """The rows that stand in for a version's server."""
 
     holdings: Holdings
-    prefixes: list[bytes]
-    """For each sequence number; none if there are too few rows."""
+    draws: Draws | None
+    """None if there are too few rows."""
 
 
 class ServeStale(ContentStrategy):
@@ -68,13 +69,8 @@ class ServeStale(ContentStrategy):
     def is_serving(self, versioned: bytes, now: float) -> bool:
         if versioned not in self._sources:
             return False
-        holdings, prefixes = self._sources[versioned]
-        return bool(prefixes) and now - holdings.taken < _SOURCES_SECONDS
-
-    def source_of(self, versioned: bytes, sequence: int) -> bytes | None:
-        """The name by which a sequence number was got from a cache, if it was."""
-        prefixes = self._sources[versioned].prefixes if versioned in self._sources else []
-        return prefixes[sequence] if 0 <= sequence < len(prefixes) else None
+        holdings, draws = self._sources[versioned]
+        return bool(draws) and now - holdings.taken < _SOURCES_SECONDS
 
     def on_interest(self, entry: Entry, face: Face, interest: Interest, now: float) -> None:
         is_first, entry.sent = entry.state is None, now
@@ -138,21 +134,25 @@ class ServeStale(ContentStrategy):
         if versioned not in self._sources or self._sources[versioned].holdings is not holdings:
             signed = yield from self._consumer.metadata_from_caches(versioned)
             layout = signed and signed.layout
-            prefixes = self._assign(versioned, holdings, layout.chunks) if layout else []
-            self._sources[versioned] = _Sources(holdings, prefixes)
+            draws = self._assign(versioned, holdings, layout.chunks) if layout else None
+            self._sources[versioned] = _Sources(holdings, draws)
         return None
 
-    def _assign(self, versioned: bytes, holdings: Holdings, chunks: int) -> list[bytes]:
+    def _assign(self, versioned: bytes, holdings: Holdings, chunks: int) -> Draws | None:
         """The nearest m rows, each at its slot if that is free, as caches on the way answer."""
-        rows = list(nearest_rows(self._consumer.holders(holdings)).items())[:chunks]
-        slots: dict[int, bytes] = {}
-        named = [(row % chunks, names.held(versioned, row, holder)) for row, holder in rows]
-        others = [prefix for slot, prefix in named if slots.setdefault(slot, prefix) != prefix]
-        return [slots.get(s) or others.pop() for s in range(chunks)] if len(rows) == chunks else []
+        found, slots = self._consumer.holders(holdings), dict[int, Draw]()
+        rows = [(holder.decode(), row) for row, holder in nearest_rows(found).items()][:chunks]
+        if len(rows) < chunks:
+            return None
+        others = [draw for draw in rows if slots.setdefault(draw[1] % chunks, draw) != draw]
+        spares = ((holder.name.decode(), row) for holder in found for row in holder.rows)
+        return Draws(versioned, [slots.get(s) or others.pop() for s in range(chunks)], spares)
 
     def _relay(self, entry: Entry, request: names.Request, now: float) -> None:
-        if prefix := self.source_of(request.versioned, request.sequence):
-            self.pipelines.express(prefix, entry.interest.segment, _Relayed(self, entry), now)
+        sources = self._sources.get(request.versioned)
+        if sources and sources.draws and request.sequence < len(sources.draws.rows):
+            relayed = _Relayed(self, entry)
+            self.tables.hedging.read(entry, sources.draws, request.sequence, relayed, now)
         else:
             self.finish(entry, None, now)
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from hashlib import sha256
 
 from ndnweave.coding import mds
 from ndnweave.control.flow import Flow, Made
 from ndnweave.router.cache.blocks import key_of
+from ndnweave.router.tables.draws import Draws
 from ndnweave.wire import names
 
 DRAIN_SECONDS = 5.0
@@ -44,7 +46,8 @@ class Symbol:
     """Of a row that is cached here."""
     row: "Symbol | None" = None
     """The cached row that it is a copy of."""
-    for_clients: bool = False
+    sequence: int = -1
+    """By which clients ask for it, if they do."""
     gev: bytes = b""
     """Of a relayed symbol that may be cached on the path."""
     alias: bytes = b""
@@ -89,6 +92,15 @@ class FlowEntry:
         if spec.shared:
             self._list_takers()
 
+    @cached_property
+    def draws(self) -> Draws | None:
+        """None unless some holder has a row to spare for its clients."""
+        spec = self.spec
+        holders = (symbol.rpartition(":")[0] for symbol in spec.deliver)
+        rows = list(zip(holders, spec.draws, strict=False))
+        spares = ((cache, row) for cache, own in spec.spares.items() for row in own)
+        return Draws(self.versioned, rows, spares) if rows else None
+
     def retire(self) -> None:
         """Break its cycles, so that it need not wait for a full garbage collection. A pending
         Interest may still have one of its symbols, which stays usable."""
@@ -102,7 +114,9 @@ class FlowEntry:
 
     def _stream(self, sequence: int, symbol: Symbol) -> Symbol:
         prefix = names.coded(self.versioned, sequence)
-        return Symbol(prefix, self, inputs=[symbol.row or symbol], row=symbol.row, for_clients=True)
+        return Symbol(
+            prefix, self, inputs=[symbol.row or symbol], row=symbol.row, sequence=sequence
+        )
 
     def _from_server(self, gev: str, seed: str, *, cached: bool = False) -> Symbol:
         prefix = self.versioned + names.RANDOM + names.generic(sha256(seed.encode()).digest()[:8])

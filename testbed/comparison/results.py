@@ -61,7 +61,7 @@ def describe_run(
     (busiest, most), *_ = during.payload.most_common(1) or [(("", ""), 0)]
     unexplained = delivered - whole.hits - whole.origin
     return {
-        "cost_per_request": cost_of(during.payload, costs) / sum(w.requests for w in windows),
+        "cost_per_request": during.cost(costs) / sum(w.requests for w in windows),
         "fill_cost": sum(cost_of(traffic.by_kind["fill"], costs) for traffic in (before, during)),
         "origin_bytes": during.origin_bytes,
         "hit_ratio": whole.hit_ratio,

@@ -8,7 +8,7 @@ from ndnweave.coding.layout import Layout
 from ndnweave.control.messages import Placement, Status
 
 Link = tuple[str, str]
-KINDS = ("delivery", "fill", "repair", "manifests", "headers", "interests")
+KINDS = ("delivery", "fill", "repair", "manifests", "headers", "lookups", "interests")
 """They sum to the bytes on the wire. The first three are payload."""
 
 
@@ -34,19 +34,25 @@ class Traffic:
                         self._add(link, face.counters, face.payload, sign)
 
     def _add(self, link: Link, counters: dict[str, int], sent: dict[str, int], sign: int) -> None:
-        payload = sum(sent.values())
+        payload, plain = sum(sent.values()), counters["out_plain_bytes"]
+        lookups = counters.get("out_lookup_bytes", 0)  # which a released router does not count
         self.wire[link] += sign * counters["out_bytes"]
         self.payload[link] += sign * payload
         sizes = (
             sent.get("planned", 0) + sent.get("direct", 0),
             sent.get("fill", 0),
             sent.get("repair", 0),
-            counters["out_plain_bytes"],
+            plain,
             counters["out_coded_bytes"] - payload,
-            counters["out_bytes"] - counters["out_coded_bytes"] - counters["out_plain_bytes"],
+            lookups,
+            counters["out_bytes"] - counters["out_coded_bytes"] - plain - lookups,
         )
         for kind, size in zip(KINDS, sizes, strict=True):
             self.by_kind[kind][link] += sign * size
+
+    def cost(self, costs: Mapping[Link, float]) -> float:
+        """Of the payload, and of the lookups that found it."""
+        return cost_of(self.payload, costs) + cost_of(self.by_kind["lookups"], costs)
 
     def accounts(self, costs: Mapping[Link, float]) -> dict[str, dict[str, float | None]]:
         """Bytes and cost of each kind. MQTT crosses no link of the scenario, so it has no cost."""

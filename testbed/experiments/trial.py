@@ -25,7 +25,7 @@ from ndnweave.testbed.comparison.results import PERCENTILES, WINDOWS, Run, Windo
 from ndnweave.testbed.comparison.strategies import Strategy, hops_of
 from ndnweave.testbed.comparison.workload import RequestBatch
 from ndnweave.testbed.experiments.driver import LEAD_SECONDS, TimedRequest, drive
-from ndnweave.testbed.experiments.traffic import Link, Traffic, cost_of
+from ndnweave.testbed.experiments.traffic import Link, Traffic
 from ndnweave.testbed.processes import outages
 from ndnweave.testbed.processes.network import ProcessNetwork, Trial, running
 from ndnweave.wire import names
@@ -119,7 +119,7 @@ def _windows(
     windows = []
     for (_, first), (end, last) in pairwise(readings):
         traffic = Traffic(first, last)
-        cost = cost_of(traffic.payload, costs)
+        cost = traffic.cost(costs)
         hits, origin = traffic.hits.total(), traffic.origin_bytes
         windows.append(Window(end, cost=cost, hits=hits, origin=origin))
     for request in served:

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ndnweave.caching.nearby import LOOKUP_BYTES, as_duplicate, worth_asking
 from ndnweave.caching.on_path import OnPathPolicy
 from ndnweave.coding import mds
 from ndnweave.control.messages import CacheEntry
+from ndnweave.controller.routing.routes import NEAREST_CACHES
 from ndnweave.controller.wiring.flows import Wiring
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.catalogue import Integers
@@ -27,6 +29,7 @@ class _Content(NamedTuple):
     number: int
     chunks: int
     row_bytes: int
+    size: int
     servers: tuple[str, ...]
 
 
@@ -69,11 +72,9 @@ class _Cache:
         if rows := rows & ~planned:
             policy.on_fetch(index, rows, size, distance)
             rows &= ~self.held.get(index, 0)
-            policy.admit(index, size * rows.bit_count())
-            room = (policy.capacity - policy.planned - policy.unplanned) // size
-            while rows.bit_count() > room:
-                rows ^= 1 << rows.bit_length() - 1
-            if rows and policy.admit(index, 0):
+            if not policy.admit(index, size * rows.bit_count()):
+                rows = _lowest(rows, (policy.capacity - policy.used) // size)
+            if rows:
                 self.held[index] = self.held.get(index, 0) | rows
                 policy.on_held(index, size * rows.bit_count())
 
@@ -81,15 +82,32 @@ class _Cache:
         index = content.number
         self.policy.planned += (rows & ~self.held.get(index, 0)).bit_count() * content.row_bytes
         self.held[index] = self.held.get(index, 0) | rows
-        while self.held[index].bit_count() > content.chunks:
-            self._shed(index)
+        if (excess := self.held[index].bit_count() - content.chunks) > 0:
+            self._shed(index, excess * content.row_bytes)
         self.policy.fit()
 
-    def _shed(self, index: int) -> None:
-        self.held[index] ^= 1 << (self.held[index] & ~self.planned.get(index, 0)).bit_length() - 1
+    def _shed(self, index: int, lacking: int) -> None:
+        size, rows = self._row_bytes[index], self.held[index] & ~self.planned.get(index, 0)
+        rows ^= _lowest(rows, rows.bit_count() + -lacking // size)
+        self.held[index] ^= rows
         if not self.held[index]:
             del self.held[index]
-        self.policy.on_held(index, -self._row_bytes[index])
+        self.policy.on_held(index, -size * rows.bit_count())
+
+
+def _lowest(rows: int, count: int) -> int:
+    """So many of some rows."""
+    while count > 0 and rows.bit_count() > count:
+        rows ^= 1 << rows.bit_length() - 1
+    return rows * (count > 0)
+
+
+class _Nearby(NamedTuple):
+    """The caches that a router asks after a miss, and the delivery of its questions."""
+
+    caches: list[tuple[_Cache, Path, float]]
+    """Each with the path to it, and the distance by which a copy of its rows is scored."""
+    lookup: int
 
 
 class AdaptiveCaches:
@@ -102,8 +120,11 @@ class AdaptiveCaches:
         self._caches = {r.name: _Cache(r.cache, self._row_bytes) for r in routers if r.cache}
         self._contents: dict[int, _Content] = {}
         self._wirings: Mapping[int, Wiring] = {}
-        self._draws: dict[tuple[int, str], dict[Path, int]] = {}
+        self._draws: dict[int, dict[str, dict[Path, int]]] = {}
         self._routes: dict[tuple[str, tuple[str, ...], int], dict[Path, int]] = {}
+        self._nearby: dict[tuple[str, tuple[str, ...], int], _Nearby] = {}
+        self._asked: dict[tuple[str, tuple[float, ...]], _Nearby] = {}
+        self._to_server: dict[tuple[str, tuple[str, ...]], float] = {}
         self._numbers: dict[object, int] = {}
         self.fills: list[tuple[int, int]] = []
 
@@ -116,7 +137,13 @@ class AdaptiveCaches:
         return [np.array(served, np.int64)]
 
     def switch(self, wirings: Mapping[int, Wiring]) -> None:
-        self._wirings, self._draws = wirings, {}
+        for index in self._draws.keys() - {
+            index
+            for index, wiring in wirings.items()
+            if index in self._wirings and wiring.flows is self._wirings[index].flows
+        }:
+            del self._draws[index]
+        self._wirings = wirings
         planned: dict[str, dict[int, int]] = {router: {} for router in self._caches}
         for index, wiring in wirings.items():
             for router in wiring.plan.placement:
@@ -145,14 +172,16 @@ class AdaptiveCaches:
     def _content(self, index: int) -> _Content:
         chunks, servers = int(self._catalogue.chunks[index]), self._catalogue.servers(index)
         self._row_bytes[index] = size = max(1, self._catalogue.chunk_bytes(index))
-        self._contents[index] = _Content(index, chunks, size, servers)
+        self._contents[index] = _Content(index, chunks, size, chunks * size, servers)
         return self._contents[index]
 
     def _serve(self, router: str, content: _Content) -> int:
         pieces: list[Piece] = []
         draws = self._planned(router, content.number) if content.number in self._wirings else None
-        for path, rows in (draws or self._route(router, content)).items():
-            self._get(content, path, rows, pieces, by_slot=not draws)
+        left = -1 if draws else self._from_nearby(router, content, pieces)
+        for path, rows in (draws or self._route(router, content)).items() if left else ():
+            if rows & left:
+                self._get(content, path, rows & left, pieces, by_slot=not draws)
         if (key := (content.chunks, *pieces)) not in self._numbers:
             loads, hits, origin = Counter[tuple[str, str]](), Counter[str](), 0
             for path, is_hit, count in pieces:
@@ -162,6 +191,47 @@ class AdaptiveCaches:
             number = self._deliveries.of_rows(router, loads, hits, origin, content.chunks)
             self._numbers[key] = number
         return self._numbers[key]
+
+    def _from_nearby(self, router: str, content: _Content, pieces: list[Piece]) -> int:
+        """Take slots from the router's own cache, and then from those near it. Returns the rest."""
+        index, left = content.number, (1 << content.chunks) - 1
+        if (nearby := self._nearby.get(key := (router, content.servers, content.size))) is None:
+            nearby = self._nearby[key] = self._near(*key)
+        if not nearby.caches:
+            return left
+        own = self._caches.get(router)
+        if own and index in own.held and (served := own.look_up(content, left, by_slot=True)[0]):
+            pieces.append(((router,), True, served.bit_count()))
+            left &= ~served
+        if left:
+            self.fills.append((nearby.lookup, LOOKUP_BYTES))
+        for cache, path, score in nearby.caches if left else ():
+            if index in cache.held:
+                served, rows = cache.look_up(content, left, by_slot=True)
+                if served:
+                    pieces.append((path, True, served.bit_count()))
+                    if own:
+                        own.cache_on_path(content, rows, score)
+                    if not (left := left & ~served):
+                        break
+        return left
+
+    def _near(self, router: str, servers: tuple[str, ...], size: int) -> _Nearby:
+        deliveries, paths = self._deliveries, self._deliveries.paths
+        routes = paths.caches(router, tuple(self._caches), NEAREST_CACHES)
+        others = ((name, route.distance) for name, route in routes.items() if name != router)
+        if (router, servers) not in self._to_server:
+            self._to_server[router, servers] = float(paths.distance(router, servers) or 0)
+        far = self._to_server[router, servers]
+        asked = {name: routes[name].distance for name in worth_asking(others, far, size)}
+        scores = tuple(as_duplicate(near, far, size) or near for near in asked.values())
+        if (key := (router, scores)) not in self._asked:
+            found = [
+                (self._caches[name], deliveries.route(router, (name,)), score)
+                for name, score in zip(asked, scores, strict=True)
+            ]
+            self._asked[key] = _Nearby(found, deliveries.lookup([path for _, path, _ in found]))
+        return self._asked[key]
 
     def _get(
         self, content: _Content, path: Path, wanted: int, pieces: list[Piece], *, by_slot: bool
@@ -190,7 +260,11 @@ class AdaptiveCaches:
             for at in reversed(range(source)):
                 distance += self._costs[path[at + 1], path[at]]
                 if cache := self._caches.get(path[at]):
-                    cache.cache_on_path(content, rows, distance)
+                    score = distance
+                    if at and path[at - 1] in self._caches:
+                        onward = self._costs[path[at], path[at - 1]]
+                        score = as_duplicate(onward, distance, content.size) or distance
+                    cache.cache_on_path(content, rows, score)
 
     def _fill(self, content: _Content, holder: str, rows: int) -> None:
         pieces: list[Piece] = []
@@ -202,11 +276,11 @@ class AdaptiveCaches:
             self.fills.append((self._numbers[path, is_hit], count * content.row_bytes))
 
     def _planned(self, router: str, index: int) -> dict[Path, int]:
-        if (index, router) not in self._draws:
-            draws = self._draws[index, router] = Counter()
+        if router not in (known := self._draws.setdefault(index, {})):
+            draws = known[router] = Counter()
             for path, row in self._wirings[index].rows_for(router):
                 draws[path] |= 1 << row
-        return self._draws[index, router]
+        return known[router]
 
     def _route(self, router: str, content: _Content) -> dict[Path, int]:
         """Equally near servers share out the sequence numbers."""

@@ -86,6 +86,11 @@ class DeliveryTable:
         loads, hits = Counter(pairwise(reversed(path))), {path[-1]: float(is_hit), path[0]: -1.0}
         return self.add(loads, hits, not is_hit, 0.0, "fill")
 
+    def lookup(self, paths: Sequence[Sequence[str]]) -> int:
+        """Of a question to the last router of each path, with its answer."""
+        loads = Counter(link for path in paths for link in pairwise(reversed(path)))
+        return self.add(loads, {}, 0.0, 0.0, "lookups")
+
     def of_rows(self, router: str, loads: Loads, hits: Hits, origin: int, m: int) -> int:
         """To a router, from counts of the rows of a content that has `m` chunks."""
         shares = {link: rows / m for link, rows in loads.items()}
@@ -125,5 +130,6 @@ class DeliveryTable:
             for counts, shares in ((traffic.hits, hits), (traffic.by_kind[kind], loads)):
                 for place, share in shares.items():
                     counts[place] += round(share * size)  # type: ignore[index]
-        traffic.payload = traffic.wire = sum(traffic.by_kind.values(), Counter())
+        traffic.wire = sum(traffic.by_kind.values(), Counter())
+        traffic.payload = traffic.wire - traffic.by_kind["lookups"]
         return traffic

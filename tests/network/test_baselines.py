@@ -23,6 +23,7 @@ from rig.cases import case_of, requests_of, saved, simulated
 from rig.memory import MemoryNetwork
 from rig.rounds import rounds
 from rig.scenarios import line, random_scenario, shrunk
+from rig.workloads import steady_behind_a_dear_link
 
 
 def under(name, scenario, settings=Settings(), own=()):  # noqa: B008
@@ -87,6 +88,21 @@ def test_they_agree_on_caching_on_first_use(polska):
     traffic = replayed(under("adaptive", case.scenario, case.settings), case)
     cost = cost_of(traffic.payload, case.scenario.link_costs()) / 150
     assert cost == pytest.approx(simulated(case, "adaptive")["cost_per_request"], rel=0.03)
+
+
+@pytest.mark.parametrize("transit", rounds([20, 3], 1))
+def test_they_agree_on_nearby_caches_and_on_their_lookups(tmp_path, transit):
+    case = case_of(
+        steady_behind_a_dear_link(tmp_path, transit),
+        "--warm-up=60",
+        "--requests=300",
+        "--period=1e6",
+    )
+    traffic = replayed(under("adaptive", case.scenario, case.settings), case)
+    run, costs = simulated(case, "adaptive"), case.scenario.link_costs()
+    assert traffic.cost(costs) / 300 == pytest.approx(run["cost_per_request"], rel=0.03)
+    lookups = traffic.accounts(costs)["lookups"]["cost"]
+    assert 0 < lookups == pytest.approx(run["accounts"]["lookups"]["cost"], rel=0.2)
 
 
 def test_a_message_cannot_make_a_router_load_code(tmp_path, caplog):

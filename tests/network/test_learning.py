@@ -117,7 +117,8 @@ def test_silence_and_a_restart_of_the_controller_move_no_chunk(objective):
     network.until_ready()
     network.clock.run(10 * PERIOD)
     assert (rows(network), network.cached()) == (before, cached)
-    assert placed(network) == {"/f1": dict.fromkeys(CACHES, 1)}
+    assert before
+    assert cached == {router: {"/f1": 1} for router in CACHES}
 
 
 @pytest.mark.parametrize("seed", rounds(range(5), 2))

@@ -154,6 +154,7 @@ class MemoryNetwork:
         router = self.routers[name] = Router(name, self.rng)
         router.agent.uri = "tcp://127.0.0.1:1"
         router.defer_by(lambda step: self.clock.after(0, step))
+        router.time_by(self.clock.wake_at)
         if self.disks:
             (self.disks / name).mkdir(exist_ok=True)
             router.keep_in(self.database_of(name))
