@@ -1,8 +1,8 @@
 """Plans within link capacities, sized caches, and large networks.
 
-usage: capacity.py [lp | sizing | packets | large] [MAP]
+usage: capacity.py [lp | sizing | packets | large | limits] [MAP]
 
-`large` needs MAP, Rocketfuel's map of AS 2914: rocketfuel-2914.r0.cch in the repository fnss/fnss.
+The last two need MAP, Rocketfuel's AS 2914: rocketfuel-2914.r0.cch in the repository fnss/fnss.
 """
 
 import json
@@ -22,6 +22,7 @@ from rig.cases import saved
 from rig.processes import NDNWEAVE
 
 NARROW = Path(__file__).parents[1] / "tests/scenarios/capacity.toml"
+LIMITS = 0.5, 2, 5, 10
 
 
 def lp() -> None:
@@ -93,6 +94,41 @@ def large(topology: str) -> None:
                 [count, *said.stdout.splitlines()[-3:-1], f"{time.monotonic() - started:.1f}"]
             )
     print_table([">contents", "solve", "result", ">seconds in all"], rows)
+
+
+def limits(topology: str) -> None:
+    """How long past its time limit each kind of solve ends."""
+    wide = {"topology": str(Path(topology).resolve()), "cache": "1%", "demand": {"zipf": 0.8}}
+    few, many = (wide | {"catalogue": {"count": n, "size": "128kB"}} for n in (5, 1000))
+    small = many | {"topology": "sndlib/geant", "catalogue": {"count": 60, "size": "128kB"}}
+    narrow, free = {"emulate": {"bandwidth": "100Mbps"}}, {"objective": "independent"}
+    cases = {
+        "map, 5 contents": (few | {"cache": "20%"}, free),
+        "map, 1,000 contents": (many, free),
+        "the same, protected": (many | {"protect": 1}, free),
+        "the same, a budget": (many, free | {"budget": 10**9}),
+        "map, 5 contents, congestion": (few | narrow, {"objective": "congestion"}),
+        "map, 1,000 contents, congestion": (many | narrow, {"objective": "congestion"}),
+        "GÉANT, shared": (many | {"topology": "sndlib/geant"}, {}),
+        "GÉANT, shared, nccm": (small, {"solver": "nccm"}),
+        "GÉANT, shared, exact": (small, {"solver": "exact"}),
+        "GÉANT, shared, protected": (small | {"cache": "10%", "protect": 1}, {}),
+        "GÉANT, exact": (small, free | {"solver": "exact"}),
+        "GÉANT, congestion, exact": (
+            small | narrow,
+            {"objective": "congestion", "solver": "exact"},
+        ),
+    }
+    rows = []
+    with scratch() as daemons:
+        for name, (tables, options) in cases.items():
+            scenario, row = load_scenario(saved(daemons.folder, tables)), [name]
+            for limit in LIMITS:
+                started = time.monotonic()
+                found = plan(scenario, time_limit=limit, **options)
+                row.append(f"{time.monotonic() - started:.1f}{'*' if found.cut_short else ' '}")
+            rows.append(row)
+    print_table(["seconds; * if cut short", *(f">limit {limit}" for limit in LIMITS)], rows)
 
 
 if __name__ == "__main__":

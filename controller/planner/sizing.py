@@ -52,7 +52,7 @@ def solve(
     sized(fixed, inner := search.within(fixed, search.deadline))
     if not floors.any():
         inner.offer(whole, [None] * len(whole), ContentPlans(fixed, whole, deadline=0.0).cost)
-    search.offer(inner.placement, inner.loads, inner.cost)
+    search.offer(inner.placement, inner.loads, inner.cost, inner.costs)
 
 
 def _as_one_model(problem: Problem, search: Search, *, exactly: bool) -> None:

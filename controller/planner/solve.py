@@ -130,7 +130,9 @@ def solve(problem: Problem, solver: str, search: Search, *, must_fit: bool = Fal
         contents = ContentPlans(problem, routed.placement, routes=routed.routes)
     else:
         _place(solver, problem, search)
-        contents = ContentPlans(problem, search.placement, search.loads, search.deadline)
+        contents = ContentPlans(
+            problem, search.placement, search.loads, search.deadline, costs=search.costs
+        )
     search.finish()
     cost = contents.cost
     # A bound that has met the cost can pass it by a rounding error.

@@ -43,7 +43,8 @@ def solve(problem: Problem, search: Search) -> None:
             placement[:, taken] = fractions.round(taken)
             for _ in range(steps if len(free) else 0):
                 fractions.step(deadline, free)
-    search.offer(placement, search.loads, float(Requests(problem, placement).costs().sum()))
+    costs = Requests(problem, placement).costs()
+    search.offer(placement, search.loads, float(costs.sum()), costs)
 
 
 class Fractions:

@@ -39,8 +39,7 @@ def solve(problem: Problem, search: Search, *, exactly: bool) -> None:
     if np.isinf(search.cost):
         raise BadInput(problem.stock.shortage())
     if not problem.stock.protects(search.placement):  # an LP's tolerance has cost a row
-        search.placement = problem.stock.healed(search.placement)
-        search.loads = [None] * len(search.loads)
+        search.replace(problem.stock.healed(search.placement), [None] * len(search.loads))
 
 
 def _in_layers(problem: Problem, search: Search, least: Integers) -> None:
@@ -51,12 +50,13 @@ def _in_layers(problem: Problem, search: Search, least: Integers) -> None:
         part = problem.part(np.arange(len(problem.names)), capacity).unprotected()
         with search.phase(share) as deadline, suppress(OutOfTime):
             inner = search.within(part, deadline)
-            if part.size:
+            if part.size and time.monotonic() < deadline:
                 lp.solve(part, inner)
         return inner
 
     rest = unprotected(problem.capacity - problem.chunk_bytes @ least, 0.5).placement
-    _offer(problem, search, np.minimum(least + rest, problem.chunks[:, None]), 0.65)
+    if rest.any():
+        _offer(problem, search, np.minimum(least + rest, problem.chunks[:, None]), 0.65)
     with search.phase(0.85):
         if not (search.bound or search.is_past(0.85)):
             search.offer_bound(unprotected(problem.capacity, 0.95).bound)
@@ -75,5 +75,5 @@ def _offer(problem: Problem, search: Search, placement: Integers, share: float) 
                     if time.monotonic() < deadline:
                         placement[number] = problem.vector(plans.outline(name)[0])
                 fill(problem, placement, deadline)
-    cost = ContentPlans(problem, placement, deadline=search.deadline).cost
-    search.offer(placement, [None] * len(placement), cost)
+    plans = ContentPlans(problem, placement, deadline=search.deadline)
+    search.offer(placement, [None] * len(placement), plans.cost, plans.costs)

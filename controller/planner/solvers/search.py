@@ -32,6 +32,8 @@ class Search:
         """Content by router. Caching nothing is always feasible."""
         self.loads: list[Floats | None] = [None] * len(problem.names)
         """Link loads that carry each multicast content under that placement, where known."""
+        self.costs: Floats | None = None
+        """Of each content from its nearest holders, where known. They are slow to work out."""
         self.cost = np.inf  # z_UP
         self.bound = 0.0
         self._was_late = self._has_finished = False
@@ -78,23 +80,33 @@ class Search:
     def is_within(self, gap: float) -> bool:
         return bool(self.cost <= self.bound * (1 + gap))
 
-    def offer(self, placement: Integers, loads: Sequence[Floats | None], cost: float) -> None:
+    def offer(
+        self,
+        placement: Integers,
+        loads: Sequence[Floats | None],
+        cost: float,
+        costs: Floats | None = None,
+    ) -> None:
         if cost >= self.cost:
             return
-        self.placement, self.loads, self.cost = placement.copy(), list(loads), cost
-        sizes, pools, pool_of = (
-            self._problem.chunk_bytes,
-            self._problem.pools,
-            self._problem.pool_of,
-        )
+        self.replace(placement.copy(), list(loads))
+        self.cost, self.costs = cost, costs
+        problem, sizes = self._problem, self._problem.chunk_bytes
         # Within its tolerance, an LP may overfill a large cache by a few bytes.
-        for pool in np.flatnonzero(np.bincount(pool_of, sizes @ self.placement) > pools):
-            while (sizes @ (rows := self.placement * (pool_of == pool))).sum() > pools[pool]:
-                items, routers = np.nonzero(rows)
+        excess = np.bincount(problem.pool_of, sizes @ self.placement) - problem.pools
+        for pool in np.flatnonzero(excess > 0):
+            members = np.flatnonzero(problem.pool_of == pool)
+            while excess[pool] > 0:
+                items, routers = np.nonzero(self.placement[:, members])
                 item = items[least := sizes[items].argmin()]
-                self.placement[item, routers[least]] -= 1
-                self.loads[item] = None
+                self.placement[item, members[routers[least]]] -= 1
+                excess[pool] -= sizes[item]
+                self.loads[item] = self.costs = None
         self._report()
+
+    def replace(self, placement: Integers, loads: list[Floats | None]) -> None:
+        """Take a placement whatever it costs."""
+        self.placement, self.loads, self.costs = placement, loads, None
 
     def offer_bound(self, bound: float) -> None:
         self.bound = max(self.bound, bound)
