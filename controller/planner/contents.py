@@ -10,7 +10,7 @@ from ndnweave.controller.planner.independent.nearest import Chunks, Deliveries, 
 from ndnweave.controller.planner.problem import Floats, Integers, Problem
 from ndnweave.controller.planner.protection import pruned
 from ndnweave.controller.planner.result import ContentPlan, Loads
-from ndnweave.controller.planner.solvers.flows import route
+from ndnweave.controller.planner.solvers.flows import route_all
 from ndnweave.controller.planner.traffic.routes import Routes
 
 
@@ -31,11 +31,7 @@ class ContentPlans(Mapping[str, ContentPlan]):
         unless there are `routes`. Their `costs` may be known already."""
         self._problem, self.placement, self._routes = problem, placement, routes
         self._deliveries = Deliveries(problem)
-        self._multicast = {
-            at: route(problem, item, placement[at], loads[at] if loads else None, deadline)
-            for at, item in enumerate(problem.items if problem.objective == "shared" else ())
-            if item.multicast
-        }
+        self._multicast = route_all(problem, placement, loads, deadline)
         self.costs = (routes or Requests(problem, placement)).costs() if costs is None else costs
         """Of each content, in the order of the mapping."""
         self.costs[list(self._multicast)] = [plan.cost for plan in self._multicast.values()]

@@ -29,8 +29,12 @@ class Plan:
     """The scenario's."""
     utilisation_bound: float = 0.0
     """No plan's busiest link has less."""
-    caches: Mapping[str, int] | None = None
-    """Under a budget, the bytes that each router's cache should have."""
+    has_budget: bool = False
+
+    @cached_property
+    def caches(self) -> Mapping[str, int] | None:
+        """Under a budget, the bytes that each router's cache should have."""
+        return self.contents.cache_bytes() if self.has_budget else None
 
     @cached_property
     def utilisation(self) -> dict[tuple[str, str], float]:

@@ -49,9 +49,13 @@ def solve(
     sizes = problem.chunk_bytes.repeat(len(problem.routers))
     whole = knapsack.rounded(rows.reshape(-1, 1), sizes, rest.pools).reshape(rows.shape)
     fixed = _with_caches(problem, floors + problem.chunk_bytes @ whole)
-    sized(fixed, inner := search.within(fixed, search.deadline))
-    if not floors.any():
-        inner.offer(whole, [None] * len(whole), ContentPlans(fixed, whole, deadline=0.0).cost)
+    inner, started = search.within(fixed, search.deadline), time.monotonic()
+    rounded = None if floors.any() else ContentPlans(fixed, whole, deadline=0.0)
+    if rounded is None or search.has_time(2 * (time.monotonic() - started)):
+        sized(fixed, inner)
+    if rounded is not None:
+        costs = rounded.costs if problem.objective == "independent" else None
+        inner.offer(whole, [None] * len(whole), rounded.cost, costs)
     search.offer(inner.placement, inner.loads, inner.cost, inner.costs)
 
 

@@ -19,7 +19,7 @@ from ndnweave.controller.planner.problem import MANY_ROUTERS, Problem
 from ndnweave.controller.planner.solvers import lp, nccm, protected
 from ndnweave.controller.planner.solvers.linear import OutOfTime
 from ndnweave.controller.planner.solvers.search import Progress, Search
-from ndnweave.controller.planner.traffic.solver import Traffic
+from ndnweave.controller.planner.traffic.solver import Traffic, has_time_to_route
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.reader import load_scenario
@@ -123,13 +123,17 @@ def solve(problem: Problem, solver: str, search: Search, *, must_fit: bool = Fal
         with search.phase(_UNLIMITED_SHARE) as deadline:
             _place("lp", problem, inner := search.within(problem, deadline))
         search.offer_bound(inner.bound)
-        routed = Traffic(problem, search, inner.placement, partial(_place, "lp"))
+        search.replace(inner.placement, inner.loads, inner.costs)
+        if has_time_to_route(problem, search):
+            routed = Traffic(problem, search, inner.placement, partial(_place, "lp"))
+    else:
+        _place(solver, problem, search)
+    if routed:
         routed.solve(exactly=exactly)
         if must_fit and (cause := routed.why_not()):
             raise BadInput(cause)
         contents = ContentPlans(problem, routed.placement, routes=routed.routes)
     else:
-        _place(solver, problem, search)
         contents = ContentPlans(
             problem, search.placement, search.loads, search.deadline, costs=search.costs
         )
@@ -143,7 +147,7 @@ def solve(problem: Problem, solver: str, search: Search, *, must_fit: bool = Fal
         cut_short=search.is_cut_short,
         max_utilisation=limits.most if limits and limits.most < np.inf else None,
         utilisation_bound=routed.utilisation_bound if routed else 0.0,
-        caches=None if problem.budget is None else contents.cache_bytes(),
+        has_budget=problem.budget is not None,
     )
 
 

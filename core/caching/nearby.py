@@ -8,9 +8,9 @@ NEAR = 0.5
 """The share of the server's distance within which a cache is worth asking."""
 _OVERHEAD = 0.03
 """The share of a miss's cost that its questions may add."""
-_MUCH_NEARER, _STEEPNESS = 1 / 3, 2.4
+_MUCH_NEARER, _STEEPNESS = 1 / 3, 5
 """Than the source; and the power by which a duplicate's score falls past that. With less,
-duplicates crowd out only copies, and with more, dead contents keep hot ones out."""
+duplicates crowd out only copies."""
 _FEW_CACHES = 8
 """A content that is too small to ask so many for is not surely found."""
 

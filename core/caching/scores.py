@@ -18,6 +18,9 @@ _NEWCOMERS = 16, 200
 """The least and the most first fetches that the share which comes back is averaged over."""
 _TRIAL = 500, 20
 """The half-lives are judged on so many fetches, or times the capacity if that is more."""
+_NEGLIGIBLE, _TIGHT = 5, 0.01
+"""A distance that is so many halvings below the usual one counts as less only in a tight cache: one
+that misses this share of its savings for lack of room. In others, dead contents would stay."""
 
 
 class Record:
@@ -46,6 +49,7 @@ class Ranking:
         self._bytes = self._run = 0
         self._clock = self.usual_distance = 0.0
         self._newcomers = self._returns = 1.0
+        self._missed = self._possible = 1e-9
         self.unlisted = 0
         """The bytes of further contents, which are taken to be ranked like those it has."""
 
@@ -111,6 +115,8 @@ class Ranking:
                 self._saved[at] += saving * (size if size < fitting else fitting)
             if at == self.chosen:
                 ahead = place * each
+                self._missed = self._missed * kept + saving * size * (fitting <= 0)
+                self._possible = self._possible * kept + saving * size
         self._clock, self._run = self._clock + share, 0
         self._returns += record.is_new
         weight = 0.05 if self.usual_distance else 1
@@ -133,6 +139,8 @@ class Ranking:
 
     def _score(self, record: Record, weight: float, distance: float) -> None:
         fetches, far = record.fetches, log2(distance + 1e-9)
+        if far < (floor := log2(self.usual_distance + 1e-9) - _NEGLIGIBLE):
+            far = floor + (far - floor) * min(1, self._missed / (_TIGHT * self._possible + 1e-300))
         for at, half_life in enumerate(HALF_LIVES):
             now = self._clock / half_life
             fetches[at] = now + log2(2 ** (fetches[at] - now) + weight)

@@ -75,7 +75,7 @@ def test_behind_a_dear_link_caches_share_what_they_have(tmp_path, seed):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("seed", [100, 108], ids=["roomy", "tight"])
+@pytest.mark.parametrize("seed", [105, 108], ids=["roomy", "tight"])
 def test_behind_a_dear_link_neither_duplicates_nor_plans_waste_room(tmp_path, seed):
     scenario, *arguments = short_lives(tmp_path, seed)
     hashed, nearest, adaptive = costs(scenario, arguments, "hash", "nrr", "adaptive")

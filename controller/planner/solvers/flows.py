@@ -1,6 +1,8 @@
 """Whole flows for requesters that share links, under a placement."""
 
+import time
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -17,6 +19,22 @@ _BRANCH_NODES = 200
 
 Flow = tuple[Counter[int], Counter[int]]
 """A requester's chunks on each link, and from each holder."""
+
+
+def route_all(
+    problem: Problem, placement: Integers, loads: Sequence[Floats | None] | None, deadline: float
+) -> dict[int, ContentPlan]:
+    """Each multicast content's plan, by its number. Contents that are alike share one."""
+    plans, known = {}, dict[object, ContentPlan]()
+    for number, item in enumerate(problem.items if problem.objective == "shared" else ()):
+        if item.multicast:
+            rows, own = placement[number], loads[number] if loads else None
+            ends = tuple(item.servers), tuple(item.requesters), tuple(item.at_servers)
+            key = ends, item.chunks, item.chunk_bytes, rows.tobytes(), own is None or own.tobytes()
+            if key not in known:
+                known[key] = route(problem, item, rows, own, deadline)
+            plans[number] = known[key]
+    return plans
 
 
 def route(
@@ -62,7 +80,7 @@ def whole_loads(
 ) -> Floats:
     """Link loads for a multicast content. `known` are the best loads if fractions are allowed."""
     with suppress(OutOfTime):
-        if known is None or not is_whole(known):
+        if (known is None or not is_whole(known)) and time.monotonic() < deadline:
             block = delivery(problem, item)
             model = Model(block.program)
             model.set_limits(block.draws, placement[block.drawn_from].astype(np.float64))

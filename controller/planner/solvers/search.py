@@ -56,6 +56,12 @@ class Search:
             if self.is_past(share):
                 self._on_late()
 
+    def has_time(self, seconds: float, share: float = 1.0) -> bool:
+        """For a step that cannot be stopped, within a share of the limit. If not, it is late."""
+        if not (fits := time.monotonic() + seconds < self.after(share)):
+            self._on_late()
+        return fits
+
     def _on_late(self) -> None:
         self._was_late = True
         self._outer._on_late() if self._outer else None
@@ -89,8 +95,8 @@ class Search:
     ) -> None:
         if cost >= self.cost:
             return
-        self.replace(placement.copy(), list(loads))
-        self.cost, self.costs = cost, costs
+        self.replace(placement.copy(), list(loads), costs)
+        self.cost = cost
         problem, sizes = self._problem, self._problem.chunk_bytes
         # Within its tolerance, an LP may overfill a large cache by a few bytes.
         excess = np.bincount(problem.pool_of, sizes @ self.placement) - problem.pools
@@ -104,9 +110,11 @@ class Search:
                 self.loads[item] = self.costs = None
         self._report()
 
-    def replace(self, placement: Integers, loads: list[Floats | None]) -> None:
+    def replace(
+        self, placement: Integers, loads: list[Floats | None], costs: Floats | None = None
+    ) -> None:
         """Take a placement whatever it costs."""
-        self.placement, self.loads, self.costs = placement, loads, None
+        self.placement, self.loads, self.costs = placement, loads, costs
 
     def offer_bound(self, bound: float) -> None:
         self.bound = max(self.bound, bound)

@@ -69,7 +69,8 @@ class _Master:
         groups[self._order[:_ALONE]] = np.arange(len(self._order[:_ALONE]))
         self._groups = np.unique(groups, return_inverse=True)[1]
         self._count, links = self._groups.max() + 1, len(problem.links)
-        loads = self._loads(problem.costs)
+        started, loads = time.monotonic(), self._loads(problem.costs)
+        self._pass_seconds = time.monotonic() - started
         self._unit = float((loads.sum(axis=0) / problem.bandwidths).max()) or 1.0
         self._cost_unit = (float((loads @ problem.costs).sum()) or 1.0) / self._count
         self._highs = Highs(simplex_strategy=4, presolve="off")  # primal: columns are added
@@ -86,8 +87,9 @@ class _Master:
         self._amounts: Floats = np.append(1.0, ones)
 
     def add(self, lengths: Floats, deadline: float) -> tuple[Floats, bool]:
-        """Returns the loads of all groups together, and whether any column was new."""
-        if time.monotonic() >= deadline:
+        """Returns the loads of all groups together, and whether any column was new. Making
+        the mix whole will take about as long again for each set of lengths."""
+        if time.monotonic() + (len(self._lengths) + 4) * self._pass_seconds >= deadline:
             raise OutOfTime
         loads = self._loads(lengths)
         return loads.sum(axis=0), self._add(lengths, loads)

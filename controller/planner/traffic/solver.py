@@ -1,5 +1,6 @@
 """From a plan that ignores bandwidths to one that heeds them, with bounds on what any plan can."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -22,9 +23,21 @@ _TINY, _TINY_NODES = 400, 200
 gives the same plan."""
 _TIE = 1.005
 """Under `congestion`, a cheaper plan may have so much more utilisation: rounding adds as much."""
+_TIMED_DEMANDS = 20_000
+_PASSES = 6
+"""The least that placing and routing takes, in times that of routing to the nearest holders."""
 
 Unlimited = Callable[[Problem, Search], None]
 """Solves a problem with no regard to bandwidths."""
+
+
+def has_time_to_route(problem: Problem, search: Search) -> bool:
+    """Routes for a million demands take seconds, so those of some contents are timed first."""
+    if (step := len(problem.askers) // _TIMED_DEMANDS) < 2 or np.isinf(search.deadline):
+        return True
+    started, some = time.monotonic(), np.arange(0, len(problem.names), step)
+    Routes.nearest(part := problem.part(some, problem.capacity), search.placement[some])
+    return search.has_time((time.monotonic() - started) * len(problem.askers) / len(part.askers))
 
 
 class Traffic:
@@ -37,7 +50,8 @@ class Traffic:
         assert problem.limits
         self._problem, self._search, self._limits = problem, search, problem.limits
         self._unlimited, self.placement = unlimited, placement
-        self.routes = Routes.nearest(problem, placement)
+        started, self.routes = time.monotonic(), Routes.nearest(problem, placement)
+        self._pass_seconds = time.monotonic() - started
         self.utilisation_bound = 0.0
         self._bottleneck = np.ones(len(problem.links), bool)
         self._least = self._most = placement
@@ -97,9 +111,13 @@ class Traffic:
 
     def _try(self, limit: float | None, share: float) -> Floats:
         """Place and route within a share of the time limit. Returns the links' prices."""
-        search, limits = self._search, self._limits
+        search, limits, needed = self._search, self._limits, _PASSES * self._pass_seconds
+        if not search.has_time(needed, share):
+            return np.zeros(len(self._problem.links))
         with search.phase(share - 0.1) as deadline:
+            deadline = min(deadline, search.after(share) - needed)
             priced = place(self._problem, self._least, self._most, limit, deadline)
+        search.has_time(needed, share)
         with search.phase(share) as deadline:
             enough = limit if limits.is_minimised or not limit else limits.most
             routes = route(self._problem, priced.placement, enough or 0, priced.samples, deadline)
@@ -127,7 +145,7 @@ class Traffic:
 
     def _priced(self, lengths: Floats, share: float) -> float:
         """A bound on the cost of any plan, if links cost so much and have no limits."""
-        if not self._unlimited:
+        if not (self._unlimited and self._search.has_time(self._pass_seconds, share)):
             return 0.0
         problem = self._problem.with_lengths(lengths).unprotected()
         with self._search.phase(share) as deadline:
