@@ -1,8 +1,9 @@
 """The simulator beside Icarus, beside packets, and on a large trace.
 
-usage: simulation.py [icarus | packets [STRATEGIES] | trace]
+usage: simulation.py [icarus [STRATEGIES] | packets [STRATEGIES] | earlier [STRATEGIES] | trace]
 
-`icarus` needs ICARUS_PYTHON: an interpreter that can import Icarus.
+`icarus` needs ICARUS_PYTHON: an interpreter that can import Icarus. `earlier` needs EARLIER: a
+PYTHONPATH with the package and the `tests` folder of an earlier release.
 """
 
 import gc
@@ -25,6 +26,7 @@ from ndnweave.terminal.tables import print_table
 from rig.cases import case_of, saved, simulated
 from rig.processes import NDNWEAVE
 
+PUBLISHED = Path(__file__).with_name("hash_routing.py")
 IN_ICARUS = {
     "none": ({"name": "NO_CACHE"}, "LRU"),
     "lce": ({"name": "LCE"}, "LRU"),
@@ -37,8 +39,21 @@ IN_ICARUS = {
     "fifo": ({"name": "LCE"}, "FIFO"),
     "lfu": ({"name": "LCE"}, "PERFECT_LFU"),
     "nrr+lfu": ({"name": "NRR", "metacaching": "LCE"}, "PERFECT_LFU"),
+    "nrr+lcd": ({"name": "NRR", "metacaching": "LCD"}, "LRU"),
+    f"{PUBLISHED}:Asymmetric": ({"name": "HR_ASYMM"}, "LRU"),
+    f"{PUBLISHED}:Multicast": ({"name": "HR_MULTICAST"}, "LRU"),
 }
 ON_PACKETS = "none,lce,lcd,edge,probcache,cl4m,fifo,lfu,s3fifo,whole,shared,independent"
+BASELINES = "none,lce,lcd,edge,probcache,cl4m,hash,nrr,fifo,lfu,s3fifo,nrr+lfu"
+TIMED = """
+import gc, sys, time
+from rig.cases import case_of, simulated
+gc.set_threshold(50_000)
+case = case_of(*sys.argv[1:])
+for name in sys.stdin:
+    started, cost = time.process_time(), simulated(case, name.strip())["cost_per_request"]
+    print([time.process_time() - started, cost])
+"""
 REQUESTS, SIZE = 100_000, 8_000
 
 
@@ -56,21 +71,23 @@ def with_stubs(topology: str, count: int, slots: int) -> dict:
     return tables | {"demand": {"zipf": 0.8, "routers": names}}
 
 
-def icarus() -> None:
+def icarus(chosen: str = "") -> None:
     if not (python := os.environ.get("ICARUS_PYTHON")):
         print("ICARUS_PYTHON is not set, so Icarus is left out.")
         return
     gc.set_threshold(50_000)  # as the command does
     cases = ("sndlib/geant", 200, 2), ("sndlib/geant", 200, 10), ("sndlib/germany50", 10_000, 50)
-    rows = {name: [name] for name in IN_ICARUS}
-    speeds: dict[str, list[tuple[float, float]]] = {name: [] for name in IN_ICARUS}
+    short = {name: name.rpartition(":")[2] for name in IN_ICARUS}
+    rows = {name: [word] for name, word in short.items() if word in chosen.split(",") or not chosen}
+    speeds: dict[str, list[tuple[float, float]]] = {name: [] for name in rows}
     for topology, count, slots in cases:
         with scratch() as daemons:
             tables = with_stubs(topology, count, slots)
             case = case_of(saved(daemons.folder, tables), "--requests", REQUESTS)
         (batch,) = case.workload.batches(1, [2 * REQUESTS])
         job = tables | {"size": SIZE, "requests": np.c_[batch.routers, batch.contents].tolist()}
-        for name, (strategy, policy) in IN_ICARUS.items():
+        for name in rows:
+            strategy, policy = IN_ICARUS[name]
             started = time.process_time()
             cost, seconds = simulated(case, name)["cost_per_request"], time.process_time() - started
             asked = json.dumps(job | {"strategy": strategy, "policy": policy, "warm_up": REQUESTS})
@@ -115,6 +132,33 @@ def packets(strategies: str = ON_PACKETS) -> None:
     print_table(["cost beside packets", *(f">{t}" for t in topologies)], list(rows.values()))
 
 
+def earlier(strategies: str = BASELINES) -> None:
+    """Both sides take turns, and each counts with its best of five runs."""
+    if not (tests := os.environ.get("EARLIER")):
+        print("EARLIER is not set, so the earlier release is left out.")
+        return
+    pipes: dict = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    paths = tests, str(Path(__file__).parents[1] / "tests")
+    larger = "--set=topology=sndlib/germany50", "--set=count=10000", "--set=cache=0.5%"
+    rows = {name: [name] for name in strategies.split(",")}
+    for flags in ((), larger):
+        command = [sys.executable, "-uc", TIMED, "geant", "--requests=50000", *flags]
+        sides = [
+            subprocess.Popen(command, env=os.environ | {"PYTHONPATH": p}, **pipes) for p in paths
+        ]
+        for name, row in rows.items():
+            found: list[list] = [[], []]
+            for at in (0, 1) * 5:
+                print(name, file=sides[at].stdin, flush=True)
+                found[at].append(json.loads(sides[at].stdout.readline()))
+            (before, cost), (now, same) = map(min, found)
+            row += f"{before / now:.2f}", f"{same / cost - 1:+.1%}"
+        for side in sides:
+            side.communicate()
+    titles = ">times as fast", ">cost"
+    print_table(["GÉANT, and Germany50", *titles * 2], list(rows.values()))
+
+
 def trace() -> None:
     """Ten million requests with Zipf 0.8 over five million contents, as `time id size`."""
     with scratch() as daemons:
@@ -137,7 +181,7 @@ def trace() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"icarus": icarus, "packets": packets, "trace": trace}
+    parts = {"icarus": icarus, "packets": packets, "earlier": earlier, "trace": trace}
     for part in sys.argv[1:2] or parts:
         parts[part](*sys.argv[2:])
         print()

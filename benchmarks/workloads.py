@@ -1,4 +1,4 @@
-"""`adaptive` beside LRU and the strongest baseline, workload by workload.
+"""`adaptive` beside LRU and the best baseline of each workload and size.
 
 usage: workloads.py [simulate | packets] [WORKLOADS]
        workloads.py drawn [FIRST_SEED [COUNT]]
@@ -22,6 +22,7 @@ from rig.processes import NDNWEAVE
 from rig.workloads import CASES, mixed, moving_users, short_lives
 
 SIZES = "1%,2%,5%,10%"
+BASELINES = "lce,lfu,s3fifo,lcd,hash,hash+lfu,nrr,nrr+lfu,nrr+s3fifo,nrr+lcd,nrr+lcd+s3fifo"
 
 
 def workloads(folder: Path) -> dict[str, tuple[list, list]]:
@@ -66,11 +67,13 @@ def main(engine: str = "simulate", chosen: str = "") -> None:
                 rows.append([name, relative(found, "adaptive"), found["adaptive"]["failed"]])
             else:
                 sizes = "100%" if name == "all fits" else SIZES
-                flags = f"--sweep=cache={sizes}", "--strategies=lce,nrr+lfu,adaptive", "--repeats=2"
-                points = run(folder, "simulate", *arguments, *flags)["sweep"]
-                for strategy in ("adaptive", "nrr+lfu"):
-                    shares = [relative(point["strategies"], strategy) for point in points]
-                    rows.append([name, strategy, *shares])
+                flags = f"--sweep=cache={sizes}", f"--strategies={BASELINES},adaptive"
+                points = run(folder, "simulate", *arguments, *flags, "--repeats=2")["sweep"]
+                rows.append(
+                    [name, "adaptive", *(relative(p["strategies"], "adaptive") for p in points)]
+                )
+                best = ((p["strategies"], p["strongest_baseline"]) for p in points)
+                rows.append([name, "best", *(f"{n} {relative(found, n)}" for found, n in best)])
             print(*rows[-2 if engine == "simulate" else -1 :], file=sys.stderr)
     if engine == "packets":
         print_table(["workload", ">adaptive / lce", ">failed"], rows)

@@ -1,8 +1,10 @@
 """The controller's settings, and their flags. The testbed has the same ones and passes them on."""
 
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 import click
@@ -10,11 +12,16 @@ import click
 from ndnweave.control.flow import Coding
 from ndnweave.control.lost import KEEP_SECONDS
 from ndnweave.errors import BadInput
+from ndnweave.plugins import with_parameters
 from ndnweave.scenario.model import Scenario
 
 SOLVERS = ("lp", "nccm", "exact")
 OBJECTIVES = ("shared", "independent", "congestion")
 
+OwnSolver = Callable[[Scenario], Mapping[str, Mapping[str, int]]]
+"""From a scenario to the chunks of each content at each router."""
+Solver = str | OwnSolver
+"""One of `SOLVERS`, a function, or a Python file as FILE[:FUNCTION][:key=value]."""
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -22,7 +29,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 class Settings:
     """One field for each flag."""
 
-    solver: str = SOLVERS[0]
+    solver: Solver = SOLVERS[0]
     objective: str | None = None
     """None leaves it to the scenario: see `for_scenario`."""
     coding: Coding = "deterministic"
@@ -73,8 +80,34 @@ class Settings:
         ]
 
 
+def is_own(solver: Solver) -> bool:
+    return solver not in SOLVERS
+
+
+def solver_file(text: str) -> tuple[Path, str]:
+    """The file, and the function's name if it is given."""
+    file, _, name = (text, "", "") if os.path.isfile(text) else text.rpartition(":")
+    if not os.path.isfile(file):
+        raise BadInput(
+            f"unknown solver {text!r}: choose from {', '.join(SOLVERS)}, or a Python file"
+        )
+    return Path(file), name
+
+
+def checked_solver(solver: object) -> Solver:
+    """A file gets its whole path, for daemons that run elsewhere."""
+    if callable(solver) or (isinstance(solver, str) and solver in SOLVERS):
+        return solver
+    solver_file(with_parameters(str(solver))[0])
+    return os.path.join(os.getcwd(), str(solver))
+
+
 _FLAGS: dict[str, dict[str, Any]] = {
-    "solver": {"type": click.Choice(SOLVERS)},
+    "solver": {
+        "metavar": f"[{'|'.join(SOLVERS)}|FILE]",
+        "callback": lambda context, flag, given: checked_solver(given),
+        "help": "A Python file has a function from the scenario to a placement.",
+    },
     "objective": {
         "type": click.Choice(OBJECTIVES),
         "help": "[default: shared, or with no demand or max_utilisation independent]",

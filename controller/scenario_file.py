@@ -5,7 +5,8 @@ import os
 
 import numpy as np
 
-from ndnweave.controller.options import Settings
+from ndnweave.controller.options import Settings, is_own
+from ndnweave.controller.planner import own
 from ndnweave.controller.planner.cuts import cut_warning
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.solve import check_limits, check_protects, check_size, plan
@@ -62,11 +63,15 @@ class ScenarioFile:
     def _check(self, scenario: Scenario) -> None:
         domains, settings = scenario.domains, self.settings
         scenario.check_runnable()
+        if is_own(settings.solver):
+            own.loaded(settings.solver)
         if not settings.routes_only:
             check_limits(scenario, str(settings.objective), settings.solver)
         problem = Problem(scenario, str(settings.objective))
         if not (settings.cold or domains):
             check_size(problem, settings.solver)
+            if is_own(settings.solver) and scenario.demands:
+                own.place(settings.solver, problem)
         if scenario.max_utilisation and not (settings.cold or settings.routes_only):
             plan(scenario, time_limit=min(settings.time_limit, _CHECK_SECONDS))
         if settings.routes_only or (scenario.protect is None and not (problem.protect >= 0).any()):

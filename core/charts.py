@@ -20,6 +20,7 @@ _LOOK: Any = {
     "font.size": 9,
     "text.parse_math": False,  # a $ in a name is a dollar sign
     "svg.fonttype": "none",
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "svg.hashsalt": "ndnweave",
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -27,6 +28,13 @@ _LOOK: Any = {
     "grid.color": "#E4E7EB",
     "legend.frameon": False,
 }
+
+
+class _Shown(Figure):
+    """A figure that a notebook shows, with no need of pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self)
 
 
 @contextmanager
@@ -40,12 +48,18 @@ def _style() -> Iterator[None]:
 def figure(width: float, height: float) -> Iterator[Figure]:
     """Sizes are in inches."""
     with _style():
-        yield Figure((width, height), layout="constrained")
+        yield _Shown((width, height), layout="constrained")
 
 
 def save(drawn: Figure, path: Path) -> None:
     with _style():
         drawn.savefig(path, dpi=160)
+
+
+def as_png(drawn: Figure) -> bytes:
+    with _style():
+        drawn.savefig(image := io.BytesIO(), format="png", dpi=110)
+    return image.getvalue()
 
 
 def as_svg(drawn: Figure) -> str:

@@ -11,7 +11,7 @@ import click
 import yaml
 
 from ndnweave import outputs
-from ndnweave.controller.options import Settings, option
+from ndnweave.controller.options import Settings, is_own, option
 from ndnweave.deploy import credentials, manifests
 from ndnweave.deploy.daemons import BROKER, SCENARIO, Daemon, daemons_of, gateways_of
 from ndnweave.errors import BadInput
@@ -109,6 +109,8 @@ def command(scenario: str, out: Path, image: str, gateways: tuple[str, ...], **c
     """Write configuration, credentials, and Compose and Kubernetes manifests for SCENARIO."""
     loaded = load_scenario(scenario)
     loaded.check_runnable()
+    if is_own(chosen["solver"]):
+        raise BadInput("a deployment carries no code of yours: give its controller --solver there")
     given = asdict(Settings(**chosen))
     settings = {key.replace("_", "-"): value for key, value in given.items() if value is not None}
     daemons = daemons_of(loaded, settings) + gateways_of(loaded, gateways)

@@ -1,4 +1,4 @@
-"""`ndnweave experiments`: the paper's Figs. 5 to 9."""
+"""`ndnweave experiments`: the paper's Figs. 5 to 9, and one with larger caches."""
 
 import multiprocessing
 import signal
@@ -11,7 +11,7 @@ import click
 from ndnweave import charts, outputs
 from ndnweave.controller.figures.paper import Setting, instance
 from ndnweave.controller.planner.problem import Problem
-from ndnweave.controller.planner.solve import plan
+from ndnweave.controller.planner.solve import plan, uncached_cost
 from ndnweave.controller.planner.solvers.search import Search
 from ndnweave.controller.planner.solvers.whole import Whole
 from ndnweave.daemon.lifecycle import cores
@@ -24,8 +24,11 @@ FIGURES = {
     7: ("content_size", "content size (Mb)", Setting(), (100, 150, 200, 250, 300)),
     8: ("contents", "popular contents", Setting(requests=2), (2, 4, 6, 8, 10)),
     9: ("requests", "requests for each router", Setting(), (2, 4, 6, 8, 10)),
+    10: ("cache_size", "cache capacity (Mb)", Setting(), (200, 400, 600, 800)),
 }
+"""The last is our own: with caches as large as these, a placement matters."""
 _SERIES = {"nccm": (charts.ORANGE, "o-"), "lp": (charts.BLUE, "s-"), "bound": (charts.INK, ":")}
+_SERIES |= {"no_caching": ("#8A9099", "^--")}
 
 _BARS: dict[str, Any] = {"markersize": 4, "capsize": 2, "elinewidth": 0.7}
 Row = dict[str, Any]
@@ -37,8 +40,9 @@ def trial(case: tuple[Setting, int]) -> dict[str, float]:
     search = Search(problem := Problem(scenario))
     Whole(problem).relax(search)
     result = {"bound": search.bound}
-    for solver in ("nccm", "lp"):
-        result[solver] = cost = plan(scenario, solver=solver).cost
+    costs = {solver: plan(scenario, solver=solver).cost for solver in ("nccm", "lp")}
+    for solver, cost in (costs | {"no_caching": uncached_cost(scenario, "shared")[0]}).items():
+        result[solver] = cost
         result[f"{solver}_error"] = max(0, cost / search.bound - 1) if search.bound > 1e-6 else 0.0
     return result
 
@@ -59,7 +63,15 @@ def _draw(figure: int, rows: list[Row], path: Path) -> None:
                 if (key := name + suffix) in rows[0]:
                     xs, ys = [row["value"] for row in rows], [row[key] * scale for row in rows]
                     errors = [(row[f"{key}_ci95"] or 0) * scale for row in rows]
-                    axes.errorbar(xs, ys, errors, fmt=style, color=colour, label=name, **_BARS)
+                    axes.errorbar(
+                        xs,
+                        ys,
+                        errors,
+                        fmt=style,
+                        color=colour,
+                        label=name.replace("_", " "),
+                        **_BARS,
+                    )
             axes.set_ylim(bottom=0)
             axes.grid(axis="y")
             axes.legend()
@@ -76,7 +88,7 @@ def _draw(figure: int, rows: list[Row], path: Path) -> None:
     "--seeds", type=click.IntRange(1), default=30, show_default=True, help="For each point."
 )
 @click.option(
-    "--figure", "figures", type=click.IntRange(5, 9), multiple=True, help="[default: all]"
+    "--figure", "figures", type=click.IntRange(5, 10), multiple=True, help="[default: all]"
 )
 def command(out: Path, seeds: int, figures: tuple[int, ...]) -> None:
     """Repeat the paper's experiments, as plots and CSV."""
@@ -106,7 +118,10 @@ def command(out: Path, seeds: int, figures: tuple[int, ...]) -> None:
         for figure in {figure for figure, _ in points}:
             _draw(figure, [row for row in rows if row["figure"] == figure], out / f"fig{figure}")
     shown = {"figure": "", "parameter": "", "value": ""}
-    shown |= {"bound": ".0f", "nccm_error": ".2%", "lp_error": ".2%"}
+    shown |= {"bound": ".0f", "nccm_error": ".2%", "lp_error": ".2%", "no_caching_error": ".2%"}
     cells = [[format(row[key], spec) for key, spec in shown.items()] for row in rows]
-    print_table(["figure", "parameter", ">value", ">bound", ">nccm error", ">lp error"], cells)
+    print_table(
+        ["figure", "parameter", ">value", ">bound", ">nccm error", ">lp error", ">with no caching"],
+        cells,
+    )
     click.echo(f"\nPlots and CSV are in {out}")

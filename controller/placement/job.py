@@ -16,11 +16,12 @@ import numpy as np
 from ndnweave.coding import mds
 from ndnweave.control.flow import Flow
 from ndnweave.control.messages import CacheEntry, Placement
-from ndnweave.controller.options import Settings
+from ndnweave.controller.options import Settings, is_own
 from ndnweave.controller.placement.choice import Choice
 from ndnweave.controller.placement.popularity import Rate, Wanted
 from ndnweave.controller.planner.arrays import Floats, Integers
 from ndnweave.controller.planner.contents import ContentPlans
+from ndnweave.controller.planner.own import name_of, tolerant
 from ndnweave.controller.planner.plan import Plan, cautions
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.protection import UNPROTECTED, Stock, pruned
@@ -103,6 +104,9 @@ class Job:
             problem.unlimited(), self._solve, in_force, self.rates, capacity, self.afresh
         )
         plans = {name: replace(_UNUSED, placement=rows) for name, rows in orphans.items()}
+        if is_own(self.settings.solver):  # its placement is put in force as it is
+            chosen = self._solve(problem).contents
+            return plans | dict(chosen if self.rates is None else chosen.cached()), 0.0, chosen
         if self.rates is not None and self.settings.objective != "shared":
             counts = {
                 name: {at: int(entry.rows or "0", 16).bit_count() for at, entry in caches.items()}
@@ -162,7 +166,7 @@ class Job:
         return taken
 
     def _solve(self, problem: Problem) -> Plan:
-        return solve(problem, self.settings.solver, self._search(problem))
+        return solve(problem, tolerant(self.settings.solver), self._search(problem))
 
     def _routed(self, problem: Problem, placement: Integers) -> ContentPlans:
         """Within the links' bandwidths, as far as other holders and paths allow."""
@@ -360,7 +364,7 @@ class Job:
         is_cut_short = any(search.is_cut_short for search in self._searches)
         placement = Placement(
             plan=sha256(repr(ids).encode()).hexdigest()[:12],
-            solver=self.settings.solver,
+            solver=name_of(self.settings.solver),
             objective=str(self.settings.objective),
             coding=self.settings.coding,
             cost=round(float(cost), 9),

@@ -37,6 +37,11 @@ class Plan:
         return self.contents.cache_bytes() if self.has_budget else None
 
     @cached_property
+    def placement(self) -> dict[str, dict[str, int]]:
+        """The chunks of each cached content at each router, as `evaluate` takes them."""
+        return {name: dict(held) for name, held in self.contents.placements()}
+
+    @cached_property
     def utilisation(self) -> dict[tuple[str, str], float]:
         """Of each directed link that has a bandwidth: its payload in a second, over that."""
         return self.contents.utilisation()

@@ -61,7 +61,7 @@ class Problem:
     ) -> None:
         self.objective = "shared" if objective == "shared" else "independent"
         """How transfers add up. Under `congestion` they do as under `independent`."""
-        self.limits = Limits.of(scenario, objective)
+        self.scenario, self.limits = scenario, Limits.of(scenario, objective)
         self.bandwidths = bandwidths(scenario)
         self.budget: int | None = None
         """The bytes of all caches together, if their sizes are open."""
@@ -111,6 +111,12 @@ class Problem:
         # Space that no mix of chunks can fill is left out, which tightens every bound.
         grain = int(np.gcd.reduce(self.chunk_bytes)) or 1
         self.capacity = np.array([r.cache // grain * grain for r in scenario.routers], np.int64)
+
+    def room(self) -> dict[str, int]:
+        """The bytes of each cache, with those that no chunk can fill."""
+        grain = int(np.gcd.reduce(self.chunk_bytes)) or 1
+        caches = zip(self.scenario.routers, self.capacity.tolist(), strict=True)
+        return {router.name: size + router.cache % grain for router, size in caches}
 
     @cached_property
     def items(self) -> list[Item]:

@@ -1,17 +1,18 @@
-"""`ndnweave.plan`: runs a solver, and turns its placement into whole flows."""
+"""`ndnweave.plan` and `evaluate`: runs a solver, and turns its placement into whole flows."""
 
-import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from math import isclose
 from numbers import Integral
 
 import numpy as np
 
-from ndnweave.controller.options import OBJECTIVES
-from ndnweave.controller.planner import sizing
+from ndnweave.controller.options import OBJECTIVES, Solver, checked_solver, is_own
+from ndnweave.controller.planner import own, sizing
+from ndnweave.controller.planner.arrays import Integers
 from ndnweave.controller.planner.contents import ContentPlans
 from ndnweave.controller.planner.limits import Limits
 from ndnweave.controller.planner.plan import Plan
@@ -22,7 +23,7 @@ from ndnweave.controller.planner.solvers.search import Progress, Search
 from ndnweave.controller.planner.traffic.solver import Traffic, has_time_to_route
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
-from ndnweave.scenario.reader import load_scenario
+from ndnweave.scenario.reader import Source, load_scenario
 
 SOLVERS: dict[str, tuple[Callable[[Problem, Search], None], int]] = {
     "lp": (lp.solve, 5_000_000),
@@ -37,78 +38,147 @@ MAX_PLACEMENTS = 20_000_000
 """Contents times routers: 160 MB for each copy of a placement."""
 _UNLIMITED_SHARE = 0.25
 """Of the time limit, for the plan that one within bandwidths starts from."""
+_ROUTING_SHARE = 0.5
+"""For the routes of a given placement. The rest is for the bound."""
 
 
 def plan(
-    scenario: Scenario | str | os.PathLike[str],
+    scenario: Source,
     *,
-    solver: str = "lp",
+    solver: Solver = "lp",
     objective: str | None = None,
     time_limit: float | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
     budget: int | None = None,
 ) -> Plan:
-    """Plan placement and routes for a scenario, or for the path or name of one.
+    """Plan placement and routes for a scenario, or for whatever `load_scenario` takes.
 
-    The objective is by default `shared`, or `independent` with `max_utilisation`. With a `budget`
-    in bytes, the caches' sizes are chosen too. `scheduler` is the address of a Dask scheduler, for
-    the `lp` solver's subproblems under `shared`. Those of `independent` are too small to send.
+    `solver` may be a function from the scenario to a placement, `{content: {router: chunks}}`, or
+    a Python file with one. The objective is by default `shared`, or `independent` with
+    `max_utilisation`. With a `budget` in bytes, the caches' sizes are chosen too. `scheduler` is
+    the address of a Dask scheduler, for the `lp` solver's subproblems under `shared`. Those of
+    `independent` are too small to send.
     """
-    if solver not in SOLVERS:
-        raise BadInput(f"unknown solver {solver!r}: choose from {', '.join(SOLVERS)}")
-    if objective not in (None, *OBJECTIVES):
-        raise BadInput(f"unknown objective {objective!r}: choose from {', '.join(OBJECTIVES)}")
-    if time_limit is not None and not time_limit > 0:
-        raise BadInput(f"the time limit must be positive, not {time_limit}")
+    solver = checked_solver(solver)
     if scheduler and solver != "lp":
         raise BadInput("only the solver lp can use a scheduler")
     if budget is not None and not (isinstance(budget, Integral) and budget >= 0):
         raise BadInput(f"the budget must be a number of bytes, not {budget!r}")
-    loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    started = time.monotonic()
-    objective = objective or ("independent" if loaded.max_utilisation else "shared")
-    check_limits(loaded, objective, solver)
-    problem = Problem(loaded, objective)
-    problem = problem if budget is None else problem.with_budget(int(budget))
-    check_size(problem, solver)
+    if budget is not None and is_own(solver):
+        raise BadInput("a solver of your own takes the caches as they are, so give no budget")
+    loaded, started = load_scenario(scenario), time.monotonic()
+    problem = _problem(loaded, objective, solver, time_limit, budget)
     search = Search(problem, time_limit, progress, scheduler, started)
+    if is_own(solver):
+        return _scored(problem, own.name_of(solver), own.place(solver, problem), search)
     return solve(problem, solver, search, must_fit=True)
 
 
-def check_limits(scenario: Scenario, objective: str, solver: str) -> None:
+def evaluate(
+    scenario: Source,
+    placement: Mapping[str, Mapping[str, int]],
+    objective: str | None = None,
+    *,
+    time_limit: float | None = None,
+) -> Plan:
+    """The plan that routes best for a placement, `{content: {router: chunks}}`, with the bound
+    that holds for all placements. Raises `BadInput` if the placement is impossible."""
+    problem = _problem(load_scenario(scenario), objective, "given", time_limit)
+    rows = own.checked(placement, problem.scenario, problem)
+    return _scored(problem, "given", rows, Search(problem, time_limit))
+
+
+def _problem(
+    scenario: Scenario,
+    objective: str | None,
+    solver: Solver,
+    time_limit: float | None,
+    budget: int | None = None,
+) -> Problem:
+    if objective not in (None, *OBJECTIVES):
+        raise BadInput(f"unknown objective {objective!r}: choose from {', '.join(OBJECTIVES)}")
+    if time_limit is not None and not time_limit > 0:
+        raise BadInput(f"the time limit must be positive, not {time_limit}")
+    objective = objective or ("independent" if scenario.max_utilisation else "shared")
+    check_limits(scenario, objective, solver)
+    problem = Problem(scenario, objective)
+    problem = problem if budget is None else problem.with_budget(int(budget))
+    check_size(problem, solver)
+    return problem
+
+
+def _scored(problem: Problem, name: str, rows: Integers, search: Search) -> Plan:
+    """With the bounds of `lp`, if that can take the problem. Its routes count too, where it finds
+    the same placement: those within bandwidths are best only to within a tolerance."""
+    with search.phase(_ROUTING_SHARE) as deadline:
+        scored = _placed(problem, name, rows, search.within(problem, deadline))
+    if _past_limit(problem, "lp"):
+        return scored
+    ours = solve(problem, "lp", search)
+    if problem.limits and _as_rows(problem, ours) == rows.tobytes():
+        return replace(ours, solver=name)
+    bound, most = ours.lower_bound, max(ours.utilisation.values(), default=0.0)
+    if problem.limits and max(scored.utilisation.values()) > most:  # so it may be cheaper
+        free = problem.unlimited()
+        bound = solve(free, "lp", search.within(free, search.deadline)).lower_bound
+    return replace(
+        scored,
+        lower_bound=min(bound, scored.cost) if isclose(bound, scored.cost, rel_tol=1e-6) else bound,
+        seconds=time.monotonic() - search.started,
+        cut_short=search.is_cut_short,
+        utilisation_bound=ours.utilisation_bound,
+    )
+
+
+def _as_rows(problem: Problem, found: Plan) -> bytes:
+    return np.array([problem.vector(found.placement.get(n, {})) for n in problem.names]).tobytes()
+
+
+def _placed(problem: Problem, name: str, rows: Integers, search: Search) -> Plan:
+    """It only routes."""
+    routed = Traffic(problem, search, rows, None) if problem.limits and problem.names else None
+    routed.solve() if routed else None
+    search.replace(rows, search.loads)
+    return _finished(problem, name, search, routed)
+
+
+def check_limits(scenario: Scenario, objective: str, solver: Solver) -> None:
     if Limits.of(scenario, objective) and solver == "nccm":
         raise BadInput("nccm is the paper's algorithm, and knows no bandwidths: use lp or exact")
     if objective == "congestion" and not any(link.bandwidth for link in scenario.links):
         raise BadInput("the objective congestion needs links with a bandwidth, and none has one")
 
 
-def check_protects(solver: str) -> None:
+def check_protects(solver: Solver) -> None:
     if solver == "nccm":
         cause = "nccm is the paper's algorithm, and cannot protect contents"
         raise BadInput(f"{cause}: use lp or exact")
 
 
-def check_size(problem: Problem, solver: str) -> None:
+def check_size(problem: Problem, solver: Solver) -> None:
     if excess := _past_limit(problem, solver):
         if needs_independent(problem, solver):
             excess += "; it can be planned with --objective independent"
         raise BadInput(excess)
 
 
-def needs_independent(problem: Problem, solver: str) -> bool:
+def needs_independent(problem: Problem, solver: Solver) -> bool:
     """Whether a problem is past the limit of `shared`, but not of `independent`."""
     is_too_large = problem.objective == "shared" and _past_limit(problem, solver) is not None
     return is_too_large and not _past_limit(problem.unshared(), solver)
 
 
-def _past_limit(problem: Problem, solver: str) -> str | None:
+def _past_limit(problem: Problem, solver: Solver) -> str | None:
     """Which limit a problem is past, if any."""
     placements = len(problem.names) * len(problem.routers)
     if placements > MAX_PLACEMENTS:
         what, size, limit = "pairs of content and router", placements, MAX_PLACEMENTS
+    elif is_own(solver):
+        return None
     else:
-        what, size, limit = f"variables for the solver {solver}", problem.size, SOLVERS[solver][1]
+        what, size = f"variables for the solver {solver}", problem.size
+        limit = SOLVERS[str(solver)][1]
         if (solver, problem.objective) == ("lp", "independent"):
             limit = MAX_INDEPENDENT * (10 if len(problem.routers) > MANY_ROUTERS else 1)
         elif problem.limits:
@@ -116,27 +186,32 @@ def _past_limit(problem: Problem, solver: str) -> str | None:
     return f"the problem has {size:,} {what}, and the limit is {limit:,}" if size > limit else None
 
 
-def solve(problem: Problem, solver: str, search: Search, *, must_fit: bool = False) -> Plan:
+def solve(problem: Problem, solver: Solver, search: Search, *, must_fit: bool = False) -> Plan:
     """Unless it `must_fit`, demand that no plan fits into the links gets the least overload."""
-    limits, routed, exactly = problem.limits, None, solver == "exact"
-    if limits and len(problem.names):
+    if is_own(solver):
+        return _placed(problem, own.name_of(solver), own.place(solver, problem), search)
+    routed = None
+    if problem.limits and len(problem.names):
         with search.phase(_UNLIMITED_SHARE) as deadline:
             _place("lp", problem, inner := search.within(problem, deadline))
         search.offer_bound(inner.bound)
         search.replace(inner.placement, inner.loads, inner.costs)
         if has_time_to_route(problem, search):
             routed = Traffic(problem, search, inner.placement, partial(_place, "lp"))
+            routed.solve(exactly=solver == "exact")
     else:
-        _place(solver, problem, search)
+        _place(str(solver), problem, search)
+    if routed and must_fit and (cause := routed.why_not()):
+        raise BadInput(cause)
+    return _finished(problem, str(solver), search, routed)
+
+
+def _finished(problem: Problem, solver: str, search: Search, routed: Traffic | None) -> Plan:
+    limits, found = problem.limits, (search.placement, search.loads, search.deadline)
     if routed:
-        routed.solve(exactly=exactly)
-        if must_fit and (cause := routed.why_not()):
-            raise BadInput(cause)
         contents = ContentPlans(problem, routed.placement, routes=routed.routes)
     else:
-        contents = ContentPlans(
-            problem, search.placement, search.loads, search.deadline, costs=search.costs
-        )
+        contents = ContentPlans(problem, *found, costs=search.costs)
     search.finish()
     cost = contents.cost
     # A bound that has met the cost can pass it by a rounding error.

@@ -3,8 +3,12 @@
 import heapq
 from abc import ABC, abstractmethod
 from collections import OrderedDict, deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
 from itertools import count
+from typing import Any
+
+from ndnweave.caching.strategies import Hop
 
 _LEAST_HISTORY = 100_000
 """Counts that LFU keeps at least: a few megabytes, and exact for most catalogues."""
@@ -13,8 +17,19 @@ _LEAST_HISTORY = 100_000
 class EvictionPolicy(ABC):
     """Chooses what a full cache drops. A key stands for a content, and says nothing about it."""
 
+    _site: tuple[Hop, Callable[[Hashable], float]]
+
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
+
+    @cached_property
+    def router(self) -> Hop:
+        """Whose cache this is."""
+        return self._site[0]
+
+    def miss_cost(self, key: Hashable) -> float:
+        """The link cost of a megabyte, from the content's nearest server to this router."""
+        return self._site[1](key)
 
     def on_hit(self, key: Hashable) -> None:  # noqa: B027
         """A request found the content here."""
@@ -100,11 +115,14 @@ class Lfu(EvictionPolicy):
 class S3Fifo(EvictionPolicy):
     """S3-FIFO tries new contents in a small queue, and keeps those that were hit twice there.
 
-    By Yang, Zhang, Qiu, Yue and Vinayak. The small queue has a tenth of the room.
+    By Yang, Zhang, Qiu, Yue and Vinayak. The small queue has the share `small` of the room.
     """
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, small: float = 0.1) -> None:
+        if not 0 < small < 1:
+            raise ValueError(f"small must be between 0 and 1, not {small}")
         super().__init__(capacity)
+        self._small_room = round(small * capacity, 6)
         self._small: deque[tuple[Hashable, int]] = deque()
         self._main: deque[Hashable] = deque()
         self._ghosts: OrderedDict[Hashable, None] = OrderedDict()
@@ -130,7 +148,7 @@ class S3Fifo(EvictionPolicy):
 
     def evict(self) -> Hashable:
         hits, main = self._hits, self._main
-        while self._small and (10 * self._small_bytes >= self.capacity or not main):
+        while self._small and (self._small_bytes >= self._small_room or not main):
             key, size = self._small.popleft()
             self._small_bytes -= size
             if hits.pop(key) < 2:
@@ -149,12 +167,25 @@ class S3Fifo(EvictionPolicy):
 POLICIES: dict[str, type[EvictionPolicy]] = {"lru": Lru, "lfu": Lfu, "fifo": Fifo, "s3fifo": S3Fifo}
 
 
+def policy_at(
+    router: Hop,
+    miss_cost: Callable[[Hashable], float],
+    kind: type[EvictionPolicy],
+    parameters: Mapping[str, Any],
+) -> EvictionPolicy:
+    """It knows its site before its `__init__` runs, which takes the capacity alone."""
+    policy = kind.__new__(kind)
+    policy._site = router, miss_cost
+    kind.__init__(policy, router.cache, **parameters)
+    return policy
+
+
 class Cache:
     """Which whole contents a cache holds, under an eviction policy. It stores no bytes."""
 
-    def __init__(self, capacity: int, kind: type[EvictionPolicy]) -> None:
+    def __init__(self, capacity: int, policy: EvictionPolicy) -> None:
         self.capacity = self.room = capacity
-        self.policy = kind(capacity)
+        self.policy, self.on_hit = policy, policy.on_hit
         self.held: dict[Hashable, int] = {}
         """Each content's size."""
         self.on_evicted: Callable[[Hashable], object] | None = None

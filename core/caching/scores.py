@@ -18,7 +18,7 @@ _NEWCOMERS = 16, 200
 """The least and the most first fetches that the share which comes back is averaged over."""
 _TRIAL = 500, 20
 """The half-lives are judged on so many fetches, or times the capacity if that is more."""
-_NEGLIGIBLE, _TIGHT = 5, 0.01
+_NEGLIGIBLE, _TIGHT = 5, 0.003
 """A distance that is so many halvings below the usual one counts as less only in a tight cache: one
 that misses this share of its savings for lack of room. In others, dead contents would stay."""
 

@@ -24,7 +24,7 @@ class CachingStrategy(ABC):
         """For each router of `path`, the chance that it keeps a copy.
 
         `path` leads from the requester's router to the last one before `holder`, which has the
-        content in its cache or at its server. The result must depend on these alone.
+        content in its cache or at its server. It is asked for each request.
         """
 
 
@@ -38,8 +38,9 @@ class NoCaching(CachingStrategy):
 class LeaveCopies(CachingStrategy):
     """Leave copy everywhere, NDN's default: every cache on the way back keeps one."""
 
-    first = later = 1.0
-    """The chance at the first cache below the holder, and at the others."""
+    def __init__(self, chance: float = 1.0) -> None:
+        self.first = self.later = _share("chance", chance)
+        """The chance at the first cache below the holder, and at the others."""
 
     def chances(self, path: Sequence[Hop], holder: Hop) -> Sequence[float]:
         nearest = _caches(path)[-1:]
@@ -49,7 +50,8 @@ class LeaveCopies(CachingStrategy):
 class LeaveCopyDown(LeaveCopies):
     """Leave copy down: only the first cache below the holder keeps one."""
 
-    later = 0.0
+    def __init__(self, chance: float = 1.0) -> None:
+        self.first, self.later = _share("chance", chance), 0.0
 
 
 class EdgeCaching(CachingStrategy):
@@ -63,15 +65,20 @@ class EdgeCaching(CachingStrategy):
 class ProbCache(CachingStrategy):
     """ProbCache: a copy is likelier near the requester, and on a path with much room.
 
-    By Psaras, Chai and Pavlou, in the form that Icarus has, with a time window of 10.
+    By Psaras, Chai and Pavlou, in the form that Icarus has.
     """
+
+    def __init__(self, window: float = 10) -> None:
+        if not window > 0:
+            raise ValueError(f"the window must be positive, not {window}")
+        self._window = window
 
     def chances(self, path: Sequence[Hop], holder: Hop) -> Sequence[float]:
         whole = [*path, holder]
         count = len(_caches(whole))
 
         def chance(at: int) -> float:
-            room = sum(near.cache for near in whole[: at + 2]) / (10 * path[at].cache)
+            room = sum(near.cache for near in whole[: at + 2]) / (self._window * path[at].cache)
             return float(room * (len(_caches(path[at:])) / count) ** count)
 
         return [chance(at) if hop.cache else 0.0 for at, hop in enumerate(path)]
@@ -96,6 +103,11 @@ STRATEGIES: dict[str, type[CachingStrategy]] = {
     "probcache": ProbCache,
     "cl4m": CacheLessForMore,
 }
+
+
+def is_static(strategy: CachingStrategy) -> bool:
+    """Whether its chances are known to depend on the path alone."""
+    return type(strategy) in STRATEGIES.values()
 
 
 def chances_of(strategy: CachingStrategy, hops: Sequence[Hop]) -> list[float]:
@@ -124,3 +136,9 @@ class Coins:
 
 def _caches(path: Sequence[Hop]) -> list[Hop]:
     return [hop for hop in path if hop.cache]
+
+
+def _share(name: str, value: float) -> float:
+    if not 0 <= value <= 1:
+        raise ValueError(f"the {name} must be from 0 to 1, not {value}")
+    return value

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, JsonValue, model_validator
 
 from ndnweave.caching.on_path import SLICES
 from ndnweave.control.fields import (
@@ -351,6 +351,8 @@ class BaselineCaching(Model):
     strategy: str = "lce"
     eviction: str = "lru"
     """Both are built-in names, or those of classes that the router was started with."""
+    strategy_parameters: Annotated[dict[str, JsonValue], RARE] = {}
+    eviction_parameters: Annotated[dict[str, JsonValue], RARE] = {}
     centrality: float = 0.0
     first: float = 1.0
     """Under `lce`, the chance that the first cache below a hit keeps a copy."""

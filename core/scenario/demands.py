@@ -68,6 +68,10 @@ class Demands(Sequence[Demand]):
         return map(self.__getitem__, range(len(self)))
 
     def __eq__(self, other: object) -> bool:
+        if isinstance(other, Demands) and all(
+            map(np.array_equal, vars(self).values(), vars(other).values())
+        ):
+            return True
         return isinstance(other, Sequence) and list(self) == list(other)
 
     def __hash__(self) -> int:

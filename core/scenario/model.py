@@ -57,6 +57,10 @@ class Content:
     def layout(self) -> Layout:
         return Layout(self.size, self.chunks or default_chunks(self.size))
 
+    @property
+    def chunk_bytes(self) -> int:
+        return self.layout.chunk_bytes
+
 
 @dataclass(frozen=True)
 class Outage:
@@ -86,6 +90,8 @@ class Scenario:
     """How many times the cost of the shortest path a path round a bottleneck may have."""
     max_utilisation: float | None = None
     """The share of each link's bandwidth that plans may use."""
+    source: Any = field(default=None, compare=False, repr=False)
+    """The file or the tables that it was loaded from, so that a sweep can change them."""
 
     @property
     def domains(self) -> list[str]:
@@ -103,6 +109,16 @@ class Scenario:
     def with_caches(self, capacity: Mapping[str, int]) -> "Scenario":
         routers = tuple(replace(router, cache=capacity[router.name]) for router in self.routers)
         return replace(self, routers=routers)
+
+    def graph(self) -> Any:
+        """A new networkx graph. Nodes have a `cache`, and edges the fields of their links."""
+        import networkx as nx  # slow to import
+
+        graph = nx.Graph()
+        graph.add_nodes_from((router.name, {"cache": router.cache}) for router in self.routers)
+        for link in self.links:
+            graph.add_edge(*link.ends, **{k: v for k, v in vars(link).items() if k != "ends"})
+        return graph
 
     def link_costs(self) -> dict[tuple[str, str], float]:
         """The cost of each directed link."""

@@ -19,6 +19,8 @@ class Network:
     switches: set[str] = field(default_factory=set)
     """Routers with no cache, server or demand, unless the scenario names them."""
     matrix: Matrix | None = None
+    caches: dict[str, int] = field(default_factory=dict)
+    """Those that the topology gives."""
 
     @property
     def hosts(self) -> list[str]:

@@ -4,8 +4,9 @@ import json
 import os
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Union
 
 from pydantic import ValidationError
 
@@ -13,17 +14,23 @@ from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Scenario
 from ndnweave.scenario.resolve import resolve
 from ndnweave.scenario.schema import ScenarioFile
+from ndnweave.scenario.tables import plain, tables_of
 from ndnweave.scenario.text import read_text
 from ndnweave.scenario.warnings import log_once
 
+if TYPE_CHECKING:
+    from networkx import Graph
+
+Source = Union[str, os.PathLike[str], Mapping[str, Any], "Graph", Scenario]
 _BUILTIN = Path(__file__).with_name("builtin")
-_FORMS = ("<text>", "<list>", "<classes>", "<other>")
+_FORMS = ("<text>", "<list>", "<classes>", "<graph>", "<other>")
 _WORKLOAD = 'cache = "1%"', 'catalogue = { count = 200, size = "128kB" }', "demand = { zipf = 0.8 }"
 _KINDS = {"model_type": "a table of keys", "list_type": "a list", "string_type": "text"}
 
 
-def load_scenario(source: str | os.PathLike[str]) -> Scenario:
-    """Read a TOML or JSON scenario, or a built-in one by name.
+def load_scenario(source: Source) -> Scenario:
+    """Read a TOML or JSON scenario, a built-in one by name, a dict with the keys of a file, or a
+    networkx graph.
 
     Raises `BadInput`, with the place and the cause, when the scenario is wrong. What was left
     out or guessed is logged, and is in the scenario's `warnings`.
@@ -31,25 +38,41 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     return load_changed(source, {})
 
 
-def load_changed(source: str | os.PathLike[str], changes: Mapping[str, Any]) -> Scenario:
-    """As if the file had these values. A key may have dots, as `demand.zipf` does."""
-    label = os.fspath(source)
-    try:
-        path, parsed = read_tables(label)
-    except BadInput:
-        _refuse_topology(label)
-        raise
+def load_changed(source: Source, changes: Mapping[str, Any]) -> Scenario:
+    """As if it had these values. A key may have dots, as `demand.zipf` does."""
+    if isinstance(source, Scenario):
+        return _changed(source, changes) if changes else source
+    if isinstance(source, str | os.PathLike):
+        label = os.fspath(source)
+        try:
+            path, parsed = read_tables(label)
+        except BadInput:
+            _refuse_topology(label)
+            raise
+        folder, origin = path.absolute().parent, path.absolute()
+    else:
+        label, folder, parsed, origin = "scenario", Path.cwd(), tables_of(source), None
     try:
         for key, value in changes.items():
-            _change(parsed, key, value)
-        scenario = resolve(ScenarioFile.model_validate(parsed), label, path.absolute().parent)
+            _change(parsed, key, plain(value))
+        scenario = resolve(ScenarioFile.model_validate(parsed), label, folder)
     except ValidationError as error:
         raise BadInput(f"{label}: {_describe(error)}") from None
     except (ValueError, RecursionError) as error:
         raise BadInput(f"{label}: {error}") from None
     for warning in scenario.warnings:
         log_once(label, warning)
-    return scenario
+    return replace(scenario, source=origin or parsed)
+
+
+def _changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
+    def loaded(changes: Mapping[str, Any]) -> Scenario:
+        return replace(load_changed(scenario.source, changes), name=scenario.name)
+
+    if scenario.source is None or loaded({}) != scenario:
+        cause = "is not as its file or dict now gives it; pass that instead"
+        raise BadInput(f"{scenario.name}: cannot set {', '.join(changes)}: the scenario {cause}")
+    return loaded(changes)
 
 
 def read_tables(label: str) -> tuple[Path, Any]:

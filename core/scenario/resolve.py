@@ -39,7 +39,7 @@ def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
     if isinstance(cache, float):
         cache = round(cache * sum(content.size for content in contents.values()))
     caches = dict.fromkeys(hosts, cache)
-    own = {table.name: table.cache for table in tables.router if table.cache is not None}
+    own = network.caches | {t.name: t.cache for t in tables.router if t.cache is not None}
     shares = dict.fromkeys(caches.keys() - own, tables.cache * isinstance(tables.cache, float))
     caches |= own
     domains = _domains(tables, network)

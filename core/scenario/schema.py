@@ -6,6 +6,7 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, FiniteFloat, Tag
 
 from ndnweave.scenario import units
+from ndnweave.scenario.topology.graph import Graph
 from ndnweave.wire import names
 
 MAX_ROUTERS = 2_000
@@ -35,6 +36,10 @@ def _demand_form(value: Any) -> str:
     entries = value if isinstance(value, list) else ()
     is_zipf = any(isinstance(entry, dict) and "zipf" in entry for entry in entries)
     return "<classes>" if is_zipf else _form(value)
+
+
+def _topology_form(value: Any) -> str:
+    return "<graph>" if isinstance(value, Graph) else "<text>" if type(value) is str else "<other>"
 
 
 def _bandwidth(value: Any) -> float:
@@ -152,6 +157,7 @@ class WaxmanTable(Table):
 
 
 _Waxman = Annotated[WaxmanTable, Tag("<other>")]
+_Graph = Annotated[pydantic.InstanceOf[Graph], Tag("<graph>")]
 
 
 class CatalogueTable(Table):
@@ -183,7 +189,7 @@ class ScenarioFile(Table):
     """The top level of a scenario file."""
 
     seed: Whole = 0
-    topology: Annotated[_Text | _Waxman, _TEXT_OR_OTHER] | None = None
+    topology: Annotated[_Text | _Waxman | _Graph, Discriminator(_topology_form)] | None = None
     cost: str | None = None
     matrix: Annotated[_Text | Annotated[bool, Tag("<other>")], _TEXT_OR_OTHER] | None = None
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None

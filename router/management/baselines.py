@@ -1,15 +1,17 @@
 """Turns on the baseline that a testbed asks for."""
 
 import logging
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from math import inf
+from typing import Any, cast
 
-from ndnweave.caching.eviction import POLICIES, EvictionPolicy
+from ndnweave.caching.eviction import POLICIES, EvictionPolicy, policy_at
 from ndnweave.caching.strategies import STRATEGIES, CachingStrategy, Coins, Hop, LeaveCopies
 from ndnweave.control.messages import BaselineCaching
 from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.store.baseline import BaselineStore
 from ndnweave.router.strategies.baseline import Baseline
+from ndnweave.wire import names
 
 log = logging.getLogger(__name__)
 
@@ -23,9 +25,19 @@ def start_caching(
         if not issubclass(known.get(name, object), base):
             log.error("not caching: there is no %s named %r; see --strategy", base.__name__, name)
             return
-    strategy = known[asked.strategy]()
-    if type(strategy) is LeaveCopies:
-        strategy.first, strategy.later = asked.first, asked.later
+
+    def miss_cost(versioned: Hashable) -> float:
+        hops = tables.routes.lookup(names.request_of(cast(bytes, versioned)).content)
+        return hops.spec.distance if hops else inf
+
     hop = Hop(tables.router, asked.capacity, asked.centrality)
-    tables.baseline = BaselineStore(hop, strategy, known[asked.eviction], Coins(seed))
+    try:
+        strategy = known[asked.strategy](**asked.strategy_parameters)
+        policy = policy_at(hop, miss_cost, known[asked.eviction], asked.eviction_parameters)
+    except (TypeError, ValueError) as error:
+        log.error("not caching: %s", error)
+        return
+    if type(strategy) is LeaveCopies and not asked.strategy_parameters:
+        strategy.first, strategy.later = asked.first, asked.later
+    tables.baseline = BaselineStore(hop, strategy, policy, Coins(seed))
     forwarder.dispatch.nearest = Baseline(forwarder, tables, tables.baseline)

@@ -18,7 +18,7 @@ class BaselineStore(Store):
     """
 
     def __init__(
-        self, hop: Hop, strategy: CachingStrategy, policy: type[EvictionPolicy], coins: Coins
+        self, hop: Hop, strategy: CachingStrategy, policy: EvictionPolicy, coins: Coins
     ) -> None:
         self.hop, self.strategy, self.coins = hop, strategy, coins
         self.contents = Cache(hop.cache, policy)

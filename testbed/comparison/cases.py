@@ -35,14 +35,14 @@ class Case:
     settings: Settings
     notes: list[str]
 
-    def about(self, flags: Flags, engine: str) -> dict[str, Any]:
+    def about(self, flags: Flags, engine: str, command: str) -> dict[str, Any]:
         """What a reader needs to repeat it."""
         caches = [router.cache for router in self.scenario.routers]
         return {
             "scenario": self.scenario.name,
             "engine": engine,
             "version": version("ndnweave"),
-            "command": shlex.join(["ndnweave", *sys.argv[1:]]),
+            "command": command,
             "workload": self.workload.description,
             "warm_up": self.workload.warm_up,
             "requests": self.workload.steady,
@@ -55,6 +55,10 @@ class Case:
             "cache_bytes": sum(caches),
             "notes": [*self.scenario.warnings, *self.notes],
         }
+
+
+def command_line() -> str:
+    return shlex.join(["ndnweave", *sys.argv[1:]])
 
 
 @contextmanager
@@ -71,6 +75,7 @@ def scanned(flags: Flags) -> Iterator[Scanned | None]:
                 format=flags.trace_format,
                 columns=flags.trace_columns,
                 time_unit=flags.time_unit,
+                date_order=flags.date_order,
                 progress=lambda done, size: update(completed=done, total=size),
             )
         yield found
@@ -82,11 +87,12 @@ def make_case(
     found: Scanned | None,
     usual_requests: Callable[[Scenario], int],
 ) -> Case:
-    scenario = load_changed(flags.scenario, flags.fixed | dict(changes))
+    scenario = load_changed(flags.scenario, changes)
     workload: Workload
     if found:
         trace, ids = found
-        servers = list(filter(None, map(str.strip, flags.servers.split(","))))
+        listed = flags.servers.split(",") if isinstance(flags.servers, str) else flags.servers
+        servers = list(filter(None, map(str.strip, listed)))
         scenario, catalogue, index, notes = with_trace(scenario, ids, trace.sizes, servers)
         workload, notes = Replayed(scenario, catalogue, flags, trace, index), [*trace.notes, *notes]
     else:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import cycle
+from contextlib import suppress
 from operator import itemgetter
 from typing import Any
 
@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ndnweave import charts
+from ndnweave.scenario import units
+from ndnweave.testbed.comparison.colours import styles
 
 Rows = Mapping[str, Mapping[str, Any]]
 LABELS = {
@@ -18,22 +20,29 @@ LABELS = {
     "hops": "links crossed per byte",
     "busiest_link_bytes": "busiest link (MB)",
     "seconds_p90": "fetch time, 90th percentile (ms)",
+    "utilisation": "highest link utilisation (%)",
+    "failed_ratio": "failed requests (%)",
 }
-_SCALES = {"hit_ratio": 100, "seconds_p90": 1000, "busiest_link_bytes": 1e-6}
-_COLOURS = {"plan": charts.BLUE, "own": charts.ORANGE, "baseline": charts.GREY}
-_LINES = {
-    "plan": ("#56B4E9", "#332288", charts.BLUE),
-    "own": (charts.ORANGE, "#882255"),
-    "baseline": ("#555B63", "#009E73", "#E69F00", "#CC79A7", "#999933", "#000000"),
+_SCALES = {"seconds_p90": 1000, "busiest_link_bytes": 1e-6}
+_SCALES |= dict.fromkeys(("hit_ratio", "utilisation", "failed_ratio"), 100)
+_SWEPT = {
+    "cache": "cache size at each router",
+    "demand.zipf": "Zipf exponent",
+    "catalogue.count": "contents",
+    "catalogue.size": "content size",
+    "catalogue.chunks": "chunks of a content",
+    "protect": "caches that may be lost",
+    "rate": "requests per second",
+    "period": "period of demand reports (s)",
+    "speed": "speed of the replay",
 }
-_MARKERS = "osD^v<>PX*hp"
 
 
-def bars(rows: Rows) -> Figure:
+def bars(rows: Rows, keys: Sequence[str] = ()) -> Figure:
     is_timed = any(row["seconds_p90"] for row in rows.values())
-    keys = "cost_per_request", "hit_ratio", "seconds_p90" if is_timed else "hops"
-    colours = [_COLOURS[row["kind"]] for row in rows.values()]
-    with charts.figure(10, 1 + 0.32 * len(rows)) as figure:
+    keys = keys or ("cost_per_request", "hit_ratio", "seconds_p90" if is_timed else "hops")
+    colours = [style["color"] for style in styles(rows).values()]
+    with charts.figure(4 + 2 * len(keys), 1 + 0.32 * len(rows)) as figure:
         for at, key in enumerate(keys, 1):
             axes = figure.add_subplot(1, len(keys), at)
             values, errors = _means(list(rows.values()), key)
@@ -53,7 +62,7 @@ def series(rows: Rows) -> Figure:
     with charts.figure(10, 3.8) as figure:
         for at, key in enumerate(("cost_per_request", "hit_ratio"), 1):
             axes = figure.add_subplot(1, 2, at, xlabel="seconds", ylabel=LABELS[key])
-            for name, style in _styles(rows).items():
+            for name, style in styles(rows).items():
                 points = rows[name]["runs"][0]["series"]
                 values = [point[key] * _SCALES.get(key, 1) for point in points]
                 axes.plot([point["seconds"] for point in points], values, label=name, **style)
@@ -62,18 +71,25 @@ def series(rows: Rows) -> Figure:
     return figure
 
 
-def lines(key: str, swept: str, panels: Mapping[str, Sequence[tuple[str, Rows]]]) -> Figure:
-    """A figure against a swept key. Each panel has a title, and the rows for each value."""
+def lines(key: str, comparisons: Sequence[Mapping[str, Any]]) -> Figure:
+    """Against the first swept key, with a panel for each combination of the others."""
+    (swept, *others), panels = comparisons[0]["values"], dict[str, list[tuple[str, Rows]]]()
+    for each in comparisons:
+        title = ", ".join(f"{other} = {each['values'][other]}" for other in others)
+        panels.setdefault(title, []).append((each["values"][swept], each["strategies"]))
+    label = _SWEPT.get(swept, swept)
+    if swept == "cache" and all(each["values"][swept].endswith("%") for each in comparisons):
+        label += " (share of the catalogue)"
     across = min(3, len(panels))
     down = math.ceil(len(panels) / across)
     every = {n: row for points in panels.values() for _, rows in points for n, row in rows.items()}
     with charts.figure(1.6 + (6.4 if across == 1 else 3.8 * across), 4.2 * down) as figure:
         for at, (title, points) in enumerate(panels.items(), 1):
             axes = figure.add_subplot(down, across, at)
-            axes.set(title=title, xlabel=swept, ylabel=LABELS[key])
+            axes.set(title=title, xlabel=label, ylabel=LABELS[key])
             places = _place(axes, [value for value, _ in points])
             placed = sorted(zip(places, points, strict=True), key=itemgetter(0))
-            for name, style in _styles(every).items():
+            for name, style in styles(every).items():
                 shown = {x: rows[name] for x, (_, rows) in placed if name in rows}
                 values, errors = _means(list(shown.values()), key)
                 axes.errorbar(list(shown), values, errors, capsize=2, label=name, **style)
@@ -85,7 +101,9 @@ def lines(key: str, swept: str, panels: Mapping[str, Sequence[tuple[str, Rows]]]
 def _place(axes: Axes, values: list[str]) -> list[float]:
     """Numbers go to scale, on a log axis if they span much. Anything else is evenly spaced."""
     try:
-        places = [float(value.removesuffix("%")) for value in values]
+        places = list(map(_amount, values))
+        if len({value.endswith("%") for value in values}) > 1:
+            raise ValueError("shares and sizes")
     except ValueError:
         places = list(range(len(values)))
     else:
@@ -102,14 +120,12 @@ def _means(rows: Sequence[Mapping[str, Any]], key: str) -> tuple[list[float], li
     return [row[key] * scale for row in rows], errors if any(errors) else None
 
 
-def _styles(rows: Rows) -> dict[str, dict[str, Any]]:
-    colours = {kind: cycle(choices) for kind, choices in _LINES.items()}
-    dashes = (style for style in cycle(("-", "--", ":")) for _ in _LINES["baseline"])
-    return {
-        name: {"color": next(colours[row["kind"]]), "marker": marker, "markersize": 4}
-        | ({"lw": 1, "ls": next(dashes)} if row["kind"] == "baseline" else {"lw": 2.2, "zorder": 3})
-        for (name, row), marker in zip(rows.items(), cycle(_MARKERS))
-    }
+def _amount(text: str) -> float:
+    for parse in (lambda t: float(t.removesuffix("%")), units.parse_size, units.parse_seconds):
+        with suppress(ValueError):
+            if math.isfinite(found := float(parse(text))):
+                return found
+    return units.parse_bandwidth(text)
 
 
 def _legend(figure: Figure, axes: Axes) -> None:

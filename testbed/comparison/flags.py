@@ -1,16 +1,20 @@
 """The flags of `simulate` and `testbed compare`."""
 
 import math
-import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import click
 
-from ndnweave.controller.options import option
+from ndnweave.control.flow import Coding
+from ndnweave.controller.options import Solver, option
 from ndnweave.errors import BadInput
+from ndnweave.plugins import value_of
+from ndnweave.scenario.reader import Source
+from ndnweave.testbed.comparison.strategies import Choices
 from ndnweave.testbed.flags import out_option
 from ndnweave.testbed.traces.flags import trace_options
 
@@ -24,10 +28,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 class Flags:
     """The checked values of the flags that `simulate` and `testbed compare` share."""
 
-    scenario: str
+    scenario: Source
     out: Path
-    strategies: str
-    changes: tuple[str, ...]
+    strategies: Choices
+    changes: tuple[str, ...] | Mapping[str, Any]
     requests: int | None
     warm_up: int | None
     kind: str | None
@@ -36,23 +40,33 @@ class Flags:
     trace_format: str | None
     trace_columns: str | None
     time_unit: str | None
-    servers: str
+    date_order: str | None
+    servers: str | Sequence[str]
     speed: float
     seed: int
     repeats: int
     period: float | None
     cold: bool
     threshold: float | None
-    solver: str
+    solver: Solver
     coding: Any
     time_limit: float
 
     def __post_init__(self) -> None:
+        for key, least in (("requests", 1), ("warm_up", 0), ("repeats", 1), ("seed", -math.inf)):
+            value = getattr(self, key)
+            is_open = value is None and key in ("requests", "warm_up")
+            if not (is_open or (isinstance(value, Integral) and int(value) >= least)):
+                floor = f" of at least {least}" * (least >= 0)
+                raise BadInput(f"{key} must be a whole number{floor}, not {value!r}")
+        for value, choices in ((self.kind or KINDS[0], KINDS), (self.coding, get_args(Coding))):
+            if value not in choices:
+                raise BadInput(f"{value!r} is not one of {', '.join(choices)}")
         if not all(0 < v < math.inf for v in (1 if self.rate is None else self.rate, self.speed)):
             raise BadInput("--rate and --speed must be positive")
         if self.trace and self.kind:
             raise BadInput("a trace brings its own requests, so leave out --workload")
-        for flag in ("trace_format", "trace_columns", "time_unit", "servers"):
+        for flag in ("trace_format", "trace_columns", "time_unit", "date_order", "servers"):
             if getattr(self, flag) and not self.trace:
                 raise BadInput(f"--{flag.replace('_', '-')} goes with --trace")
 
@@ -62,6 +76,8 @@ class Flags:
 
     @property
     def fixed(self) -> dict[str, Any]:
+        if isinstance(self.changes, Mapping):
+            return {full_key(key): value for key, value in self.changes.items()}
         return {key: value_of(text) for key, text in (assignment(c, "--set") for c in self.changes)}
 
 
@@ -69,15 +85,11 @@ def assignment(text: str, flag: str) -> tuple[str, str]:
     key, is_assigned, value = map(str.strip, text.partition("="))
     if not (key and is_assigned and value):
         raise BadInput(f"{flag} takes KEY=VALUE, as in cache=5%, not {text!r}")
-    return _SHORT_KEYS.get(key, key), value
+    return full_key(key), value
 
 
-def value_of(text: str) -> Any:
-    """As in TOML, or else the text itself."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text
+def full_key(key: str) -> str:
+    return _SHORT_KEYS.get(key, key)
 
 
 def comparison_options(strategies: str, requests: str) -> Callable[[F], F]:
@@ -91,14 +103,15 @@ def comparison_options(strategies: str, requests: str) -> Callable[[F], F]:
             metavar="A,B",
             default=strategies,
             show_default=True,
-            help="Names, with an eviction policy as in nrr+lfu, or Python files.",
+            help="Names or Python files, which combine as in nrr+lcd+lfu or probcache:window=5.",
         ),
         click.option(
             "--set",
             "changes",
             metavar="KEY=VALUE",
             multiple=True,
-            help="Change a key of the scenario, such as cache or demand.zipf. May be repeated.",
+            help="Change a key of the scenario, such as cache or demand.zipf; a strategy's "
+            "parameter; or the period, rate, speed or threshold. May be repeated.",
         ),
         click.option(
             "--requests",

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import click
+from matplotlib.figure import Figure
 
 from ndnweave import outputs
+from ndnweave.charts import FORMATS, save
 from ndnweave.controller.planner.plan import CUT_SHORT
 from ndnweave.errors import Failure
 from ndnweave.terminal.tables import print_table
@@ -19,9 +21,9 @@ from ndnweave.testbed.experiments.report import draw_run, embed, write_page
 Summary = Mapping[str, Any]
 Row = Mapping[str, Any]
 _FILES = (
-    *("compare.json", "report.html", "runs", "strategies.svg", "series.svg"),
+    *("compare.json", "report.html", "runs", "topology-*.svg"),
     *(f"{name}.csv" for name in ("compare", "accounts", "series", "routers", "sweep")),
-    *("topology-*.svg", "sweep-*.svg"),
+    *(name + suffix for name in ("strategies", "series", "sweep-*") for suffix in FORMATS),
 )
 
 
@@ -73,8 +75,8 @@ def write_comparison(case: Case, summary: Summary, out: Path) -> None:
         scenario=case.scenario,
         summary=summary,
         plan_warnings=plan_warnings([summary]),
-        chart=embed(figures.bars(rows), out / "strategies.svg"),
-        series=embed(figures.series(rows), out / "series.svg"),
+        chart=_publish(figures.bars(rows), out / "strategies"),
+        series=_publish(figures.series(rows), out / "series"),
         topologies=drawn,
     )
 
@@ -86,20 +88,9 @@ def write_sweep(case: Case, points: Sequence[Summary], out: Path) -> None:
     ]
     outputs.write_json(out / "compare.json", {**points[0], "sweep": points})
     outputs.write_csv(out / "compare.csv", [which | _flat(row) for which, row in rows])
-    keys = "seed", *AVERAGED
-    runs = [
-        which | {key: run[key] for key in keys} | {"cut_short": CUT_SHORT in run["warnings"]}
-        for which, row in rows
-        for run in row["runs"]
-    ]
-    outputs.write_csv(out / "sweep.csv", runs)
-    swept, *others = points[0]["values"]
-    panels: dict[str, list[tuple[str, figures.Rows]]] = {}
-    for point in points:
-        title = ", ".join(f"{key} = {point['values'][key]}" for key in others)
-        panels.setdefault(title, []).append((point["values"][swept], point["strategies"]))
+    outputs.write_csv(out / "sweep.csv", run_rows(points))
     charts = [
-        embed(figures.lines(key, swept, panels), out / f"sweep-{key}.svg")
+        _publish(figures.lines(key, points), out / f"sweep-{key}")
         for key in figures.LABELS
         if key == "cost_per_request" or any(row[key] for _, row in rows)
     ]
@@ -107,9 +98,30 @@ def write_sweep(case: Case, points: Sequence[Summary], out: Path) -> None:
     write_page(out, "sweep.html", scenario=case.scenario, summary=points[0], **parts)
 
 
+def run_rows(points: Sequence[Summary]) -> list[dict[str, Any]]:
+    """One for each point, strategy and seed."""
+    return [
+        point["values"]
+        | {"strategy": name, "seed": run["seed"]}
+        | {key: run[key] for key in (*AVERAGED, "requests", "failed")}
+        | {"cut_short": CUT_SHORT in run["warnings"], "kind": row["kind"]}
+        for point in points
+        for name, row in point["strategies"].items()
+        for run in row["runs"]
+    ]
+
+
+def _publish(figure: Figure, stem: Path) -> str:
+    """As PDF, PNG and SVG. Returns the last, for the report."""
+    for suffix in (".pdf", ".png"):
+        save(figure, stem.with_suffix(suffix))
+    return embed(figure, stem.with_suffix(".svg"))
+
+
 def print_comparison(summary: Summary) -> None:
     rows, strongest = summary["strategies"], summary["strongest_baseline"]
     on_packets, is_other = summary["engine"] == "packets", strongest != "lce"
+    has_failures = any(row["failed"] for row in rows.values())
     columns: dict[str, Callable[[Row], str]] = {
         "cost for each request": _cost,
         "relative to lce": lambda row: _ratio(row["relative_to_lce"]),
@@ -118,7 +130,8 @@ def print_comparison(summary: Summary) -> None:
         "aggregated": lambda row: f"{row['aggregated_ratio']:.1%}" * on_packets,
         "hops": lambda row: f"{row['hops']:.2f}",
         "median ms": lambda row: f"{row['seconds_p50'] * 1000:.1f}" * bool(row["seconds_p99"]),
-        "failed": lambda row: str(row["failed"]) * on_packets,
+        "utilisation": lambda row: f"{row['utilisation']:.1%}" * bool(row["utilisation"]),
+        "failed": lambda row: str(row["failed"]) * (on_packets or has_failures),
     }
     shown = {title: cell for title, cell in columns.items() if any(map(cell, rows.values()))}
     print_table(
@@ -138,6 +151,10 @@ def print_sweep(points: Sequence[Summary]) -> None:
     costs = [[n, *(_cost(rows[n]) if n in rows else "" for rows in found)] for n in names]
     strongest = ["strongest baseline", *(point["strongest_baseline"] or "" for point in points)]
     print_table(["strategy", *titles], [*costs, strongest])
+    if any(row["failed"] for rows in found for row in rows.values()):
+        click.echo("\nFailed requests:")
+        failed = [[n, *(rows[n]["failed"] if n in rows else "" for rows in found)] for n in names]
+        print_table(["strategy", *titles], failed)
     _print_warnings(points)
 
 

@@ -23,6 +23,8 @@ AVERAGED = (
     "origin_bytes",
     "hops",
     "busiest_link_bytes",
+    "utilisation",
+    "failed_ratio",
     *(f"seconds_p{percent}" for percent in PERCENTILES),
 )
 
@@ -60,6 +62,11 @@ def describe_run(
     whole = Window(delivered=delivered, hits=during.hits.total(), origin=during.origin_bytes)
     (busiest, most), *_ = during.payload.most_common(1) or [(("", ""), 0)]
     unexplained = delivered - whole.hits - whole.origin
+    seconds, links = max(window.end for window in windows), during.links(costs, planned)
+    widths = {frozenset(link.ends): link.bandwidth for link in scenario.links}
+    for link in links if seconds else ():
+        if width := widths[frozenset((link["from"], link["to"]))]:
+            link["utilisation"] = 8 * link["payload_bytes"] / seconds / width
     return {
         "cost_per_request": during.cost(costs) / sum(w.requests for w in windows),
         "fill_cost": sum(cost_of(traffic.by_kind["fill"], costs) for traffic in (before, during)),
@@ -69,6 +76,7 @@ def describe_run(
         "hops": during.payload.total() / (delivered or 1),
         "busiest_link": list(busiest) if most else None,
         "busiest_link_bytes": most,
+        "utilisation": max((link.get("utilisation", 0.0) for link in links), default=0.0),
         "hit_bytes": {router.name: during.hits[router.name] for router in scenario.routers},
         "series": [
             {
@@ -81,7 +89,7 @@ def describe_run(
             if window.requests
         ],
         "accounts": during.accounts(costs),
-        "links": during.links(costs, planned),
+        "links": links,
     }
 
 

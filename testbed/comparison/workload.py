@@ -33,7 +33,7 @@ class RequestBatch(NamedTuple):
     routers: Integers
     contents: Integers
 
-    def part(self, chosen: slice) -> "RequestBatch":
+    def part(self, chosen: slice | Integers) -> "RequestBatch":
         return RequestBatch(self.times[chosen], self.routers[chosen], self.contents[chosen])
 
 
@@ -48,7 +48,7 @@ class Workload(ABC):
     def __init__(
         self, scenario: Scenario, catalogue: ContentArrays, warm_up: int, steady: int
     ) -> None:
-        self.warm_up, self.steady, self.total = warm_up, steady, warm_up + steady
+        self.warm_up, self.steady, self.total = int(warm_up), int(steady), int(warm_up + steady)
         self._homes = catalogue.homes
         self._routers, island = [router.name for router in scenario.routers], islands(scenario)
         self._reaches = np.array(

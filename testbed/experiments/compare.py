@@ -16,10 +16,11 @@ from ndnweave.daemon import lifecycle
 from ndnweave.errors import BadInput
 from ndnweave.terminal.progress import Update, progress_bar
 from ndnweave.testbed.comparison import output, strategies
-from ndnweave.testbed.comparison.cases import Case, make_case, scanned
+from ndnweave.testbed.comparison.cases import Case, command_line, make_case, scanned
 from ndnweave.testbed.comparison.flags import Flags
 from ndnweave.testbed.comparison.results import Run, summarise
 from ndnweave.testbed.comparison.strategies import Strategy
+from ndnweave.testbed.comparison.sweep import point_at
 from ndnweave.testbed.experiments.trial import trial
 from ndnweave.testbed.processes.contents import with_files
 
@@ -34,12 +35,12 @@ _BUSY, _AGGREGATED = 0.85, 0.05
 
 
 def run(flags: Flags, broker: BrokerUrl | None, usual_requests: int) -> None:
-    chosen = strategies.parse(flags.strategies)
+    flags, chosen, changes = point_at(flags, strategies.parse(flags.strategies), {})
     for strategy in chosen:
-        if strategy.caching.name in strategies.OFF_PATH:
+        if strategy.routing:
             raise BadInput(f"the strategy {strategy.name!r} runs only in `ndnweave simulate`")
     with scanned(flags) as trace:
-        case = _for_packets(make_case(flags, {}, trace, lambda _: usual_requests), chosen)
+        case = _for_packets(make_case(flags, changes, trace, lambda _: usual_requests), chosen)
         _announce(case, len(chosen) * flags.repeats)
         with progress_bar("starting") as update:
             try:
@@ -90,7 +91,7 @@ async def _compare(
     """The JSON is written after each run, and the report however it ends, so an interruption
     keeps those that finished."""
     runs: dict[Strategy, list[Run]] = {}
-    summary, out = case.about(flags, "packets"), flags.out
+    summary, out = case.about(flags, "packets", command_line()), flags.out
     with outputs.claim(out):
         output.set_aside(out)
         case = replace(case, scenario=with_files(case.scenario, out / "contents"))

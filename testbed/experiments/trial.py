@@ -47,7 +47,7 @@ async def trial(
     stops = case.workload.warm_up, case.workload.total
     warm_up, steady = (_listed(case, batch) for batch in case.workload.batches(seed, stops))
     # The share buffer would serve unrelated requests from memory that no other strategy has.
-    conditions = Trial(caching_of(strategy, scenario), strategy.files, seed, share=False)
+    conditions = Trial(caching_of(strategy, scenario), strategy.class_files, seed, share=False)
     say("starting")
     async with running(scenario, out, settings, broker, conditions) as network, network.guarded():
         early = await drive(network, warm_up, "warm-up", partial(say, "warm-up"))
@@ -72,6 +72,7 @@ async def trial(
         "warnings": placement.warnings if placement else [],
         "requests": len(steady),
         "failed": len(errors),
+        "failed_ratio": len(errors) / len(steady),
         "first_error": errors[0] if errors else None,
         "machine_load": load,
         "shortest_path_cost_per_request": uncached_cost(scenario, served) / len(served),
@@ -90,6 +91,8 @@ async def trial(
 def caching_of(strategy: Strategy, scenario: Scenario) -> dict[str, BaselineCaching]:
     """Each router's baseline. One with no cache has a part too: it may hold the content."""
     kinds: dict[str, Any] = {"strategy": strategy.caching.name, "eviction": strategy.eviction.name}
+    kinds["strategy_parameters"] = dict(strategy.caching.parameters)
+    kinds["eviction_parameters"] = dict(strategy.eviction.parameters)
     return {
         hop.name: BaselineCaching(capacity=hop.cache, centrality=hop.centrality, **kinds)
         for hop in (() if strategy.is_planned else hops_of(scenario))

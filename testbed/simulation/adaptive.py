@@ -1,8 +1,7 @@
 """On-path caching, with a plan on top. Sets of rows are bits of an integer."""
 
 from collections import Counter
-from collections.abc import Mapping
-from itertools import pairwise
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +13,8 @@ from ndnweave.control.messages import CacheEntry
 from ndnweave.controller.routing.routes import NEAREST_CACHES
 from ndnweave.controller.wiring.flows import Wiring
 from ndnweave.testbed.comparison.cases import Case
-from ndnweave.testbed.comparison.catalogue import Integers
 from ndnweave.testbed.comparison.workload import RequestBatch
-from ndnweave.testbed.simulation.deliveries import DeliveryTable
-
-Path = tuple[str, ...]
-Piece = tuple[Path, bool, int]
-"""The path to a source, whether that is a cache, and how many rows it gave."""
+from ndnweave.testbed.simulation.deliveries import DeliveryTable, Legs, Path, Piece
 
 
 class _Content(NamedTuple):
@@ -128,13 +122,13 @@ class AdaptiveCaches:
         self._numbers: dict[object, int] = {}
         self.fills: list[tuple[int, int]] = []
 
-    def serve(self, requests: RequestBatch) -> list[Integers]:
+    def serve(self, requests: RequestBatch) -> Legs:
         routers, pairs = self._deliveries.routers, (requests.routers, requests.contents)
         served = [
             self._serve(routers[router], self._contents.get(index) or self._content(index))
             for router, index in zip(*(column.tolist() for column in pairs), strict=True)
         ]
-        return [np.array(served, np.int64)]
+        return Legs(np.array(served, np.int64))
 
     def switch(self, wirings: Mapping[int, Wiring]) -> None:
         for index in self._draws.keys() - {
@@ -150,6 +144,16 @@ class AdaptiveCaches:
                 planned[router][index] = sum(1 << row for row in wiring.rows_at(router))
         for router, cache in self._caches.items():
             cache.place(planned[router])
+
+    def follow(self, down: Collection[str]) -> None:
+        """The links have changed, and these routers have lost their caches."""
+        for name in self._caches.keys() & down:
+            self._caches[name] = _Cache(self._caches[name].policy.capacity, self._row_bytes)
+        for known in (self._draws, self._routes, self._nearby, self._asked, self._to_server):
+            known.clear()
+
+    def rows(self, index: int) -> dict[str, int]:
+        return {name: c.held[index] for name, c in self._caches.items() if index in c.held}
 
     def savings(self, router: str) -> list[float] | None:
         cache = self._caches.get(router)
@@ -182,15 +186,7 @@ class AdaptiveCaches:
         for path, rows in (draws or self._route(router, content)).items() if left else ():
             if rows & left:
                 self._get(content, path, rows & left, pieces, by_slot=not draws)
-        if (key := (content.chunks, *pieces)) not in self._numbers:
-            loads, hits, origin = Counter[tuple[str, str]](), Counter[str](), 0
-            for path, is_hit, count in pieces:
-                loads.update(dict.fromkeys(pairwise(reversed(path)), count))
-                hits[path[-1]] += count * is_hit
-                origin += count * (not is_hit)
-            number = self._deliveries.of_rows(router, loads, hits, origin, content.chunks)
-            self._numbers[key] = number
-        return self._numbers[key]
+        return self._deliveries.of_pieces(router, content.chunks, tuple(pieces))
 
     def _from_nearby(self, router: str, content: _Content, pieces: list[Piece]) -> int:
         """Take slots from the router's own cache, and then from those near it. Returns the rest."""

@@ -9,15 +9,30 @@ import numpy as np
 
 from ndnweave.controller.routing.paths import Paths
 from ndnweave.controller.state.topology import Topology
+from ndnweave.scenario import model
 from ndnweave.scenario.model import Scenario
 from ndnweave.testbed.comparison.catalogue import ContentArrays, Floats, Integers
 from ndnweave.testbed.comparison.workload import RequestBatch
 from ndnweave.testbed.experiments.traffic import Link, Traffic
 
+Path = tuple[str, ...]
+Piece = tuple[Path, bool, int]
+"""The path to a source, whether that is a cache, and how many rows it gave."""
+Source = Literal["cache", "server", "onward", "request", "copy"]
+"""What is at the end of a path. Or: another leg is; nothing comes back; it is for a cache."""
+FAILED = 0
+"""The delivery of a request that has no way to its content."""
 Loads = Mapping[Link, float]
 Hits = Mapping[str, float]
 COST, HITS, ORIGIN, ROUND_TRIP, PER_BYTE = range(5)
 """The columns of `DeliveryTable.figures`. The first three are for each byte."""
+
+
+class Legs(NamedTuple):
+    """The deliveries of some requests: one for each, unless `owners` says whose each is."""
+
+    numbers: Integers
+    owners: Integers | None = None
 
 
 class _Delivery(NamedTuple):
@@ -34,27 +49,43 @@ class DeliveryTable:
 
     def __init__(self, scenario: Scenario, catalogue: ContentArrays) -> None:
         self.routers = [router.name for router in scenario.routers]
-        self.paths = Paths(Topology(tuple(self.routers), scenario.links))
         self._links = {e: link for link in scenario.links for e in (link.ends, link.ends[::-1])}
         self._catalogue = catalogue
         self._all: list[_Delivery] = []
         self._figures: Floats = np.zeros((64, 5))
-        self._routes: dict[tuple[str, tuple[str, ...]], tuple[str, ...]] = {}
-        self._along: dict[tuple[tuple[str, ...], str], int] = {}
-        self._uncached = np.full(len(self.routers) * len(catalogue.server_sets), -1)
+        self._known: dict[object, int] = {}
+        self._ways: dict[int, tuple[Path, Source]] = {}
+        self.add({}, {}, 0.0, 0.0)  # FAILED
+        self.follow(scenario.links)
+
+    def follow(self, links: tuple[model.Link, ...]) -> None:
+        """From now on, only these work."""
+        self.paths = Paths(Topology(tuple(self.routers), links))
+        self._routes: dict[tuple[str, tuple[str, ...]], Path] = {}
+        self._distances: dict[tuple[str, tuple[str, ...]], float] = {}
+        self._uncached = np.full(len(self.routers) * len(self._catalogue.server_sets), -1)
 
     @property
     def figures(self) -> Floats:
         return self._figures[: len(self._all)]
 
-    def route(self, router: str, ends: tuple[str, ...]) -> tuple[str, ...]:
-        """The routers from one to the nearest of others, by the controller's next hops."""
-        if (router, ends) not in self._routes:
-            path = [router]
-            while (hop := self.paths.via(path[-1], ends)[0]) != path[-1]:
-                path.append(hop)
-            self._routes[router, ends] = tuple(path)
-        return self._routes[router, ends]
+    def route(self, router: str, ends: tuple[str, ...]) -> Path:
+        """The routers from one to the nearest of others, by the controller's next hops; or none."""
+        if (path := self._routes.get((router, ends))) is None:
+            passed, path = [router], ()
+            while hops := self.paths.via(passed[-1], ends):
+                if hops[0] == passed[-1] or (path := self._routes.get((hops[0], ends), ())):
+                    path = *passed, *path
+                    break
+                passed.append(hops[0])
+            self._routes[router, ends] = path
+        return path
+
+    def distance(self, router: str, ends: tuple[str, ...]) -> float:
+        if (found := self._distances.get((router, ends))) is None:
+            far = self.paths.distance(router, ends)
+            found = self._distances[router, ends] = np.inf if far is None else round(float(far), 9)
+        return found
 
     def pairs(self, requests: RequestBatch) -> Integers:
         """A number for each request's router and set of servers."""
@@ -72,14 +103,32 @@ class DeliveryTable:
         numbers: Integers = self._uncached[pairs]
         return numbers
 
-    def along(self, path: tuple[str, ...], source: Literal["cache", "server", "onward"]) -> int:
-        """From the last router of a path to the first. With `onward`, another leg is the source."""
-        if (path, source) not in self._along:
-            loads = dict.fromkeys(pairwise(reversed(path)), 1.0)
+    def along(self, path: Path, source: Source, *, is_one_way: bool = False) -> int:
+        """From the last router of a path to the first. It fails if there is no path."""
+        if path and (key := (path, source, is_one_way)) not in self._known:
+            links = list(pairwise(reversed(path)))
+            loads = dict.fromkeys(() if source == "request" else links, 1.0)
             hits = {path[-1]: 1.0} if source == "cache" else {}
-            delay = sum(self._links[link].delay for link in loads)
-            self._along[path, source] = self.add(loads, hits, source == "server", delay)
-        return self._along[path, source]
+            delay = sum(self._links[link].delay for link in links)
+            delay /= 1 + (is_one_way or source == "request")
+            kind = "fill" if source == "copy" else "delivery"
+            self._known[key] = number = self.add(loads, hits, source == "server", delay, kind)
+            self._ways[number] = path, source
+        return self._known[key] if path else FAILED
+
+    def way_of(self, number: int) -> tuple[Path, Source]:
+        """What `along` was given."""
+        return self._ways[number]
+
+    def of_pieces(self, router: str, m: int, pieces: tuple[Piece, ...]) -> int:
+        if (number := self._known.get((m, pieces))) is None:
+            loads, hits, origin = Counter[Link](), Counter[str](), 0
+            for path, is_hit, count in pieces:
+                loads.update(dict.fromkeys(pairwise(reversed(path)), count))
+                hits[path[-1]] += count * is_hit
+                origin += count * (not is_hit)
+            number = self._known[m, pieces] = self.of_rows(router, loads, hits, origin, m)
+        return number
 
     def fill(self, path: Sequence[str], *, is_hit: bool = False) -> int:
         """Of the first router's cache, for a request that is then no hit there."""

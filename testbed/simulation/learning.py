@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ndnweave.control.messages import CacheEntry, Report
-from ndnweave.controller.placement.planning import Planning, Terms
+from ndnweave.controller.placement.planning import LONGEST_WAIT, Planning, Terms
 from ndnweave.controller.planner.plan import CUT_SHORT
 from ndnweave.controller.state.network import Network
 from ndnweave.controller.work import at_once
@@ -17,7 +17,7 @@ from ndnweave.testbed.comparison.catalogue import Integers
 from ndnweave.testbed.comparison.strategies import Strategy
 from ndnweave.testbed.comparison.workload import RequestBatch
 from ndnweave.testbed.simulation.adaptive import AdaptiveCaches
-from ndnweave.testbed.simulation.deliveries import DeliveryTable
+from ndnweave.testbed.simulation.deliveries import DeliveryTable, Legs
 from ndnweave.testbed.simulation.plans import PlannedCaches, entry_of
 
 
@@ -41,6 +41,7 @@ class Learning:
         caches = PlannedCaches if self._settings.plan_only else AdaptiveCaches
         self._network = caches(case, deliveries)
         self.fills, self.cached = self._network.fills, self._network.cached
+        self.rows, self._deliveries = self._network.rows, deliveries
         self._observed = _Observed(scenario)
         self._observed.topology, self._observed.caches_with = deliveries.paths.topology, self._held
         self._planning = Planning(self._observed, self._settings, at_once)
@@ -56,15 +57,23 @@ class Learning:
         last = self._planning.compiled.placement.warnings if self._planning.compiled else []
         return list(dict.fromkeys([CUT_SHORT] * self._was_cut_short + last))
 
-    def serve(self, requests: RequestBatch) -> list[Integers]:
+    def follow(self, down: Collection[str]) -> None:
+        """The links have changed, and these routers have lost their caches."""
+        self._network.follow(down)
+        self._observed.topology = self._deliveries.paths.topology
+        for now in (self._next_report - LONGEST_WAIT, self._next_report):  # it waits for no calm
+            self._planning.reconcile(now, Terms())
+        self._switch()
+
+    def serve(self, requests: RequestBatch) -> Legs:
         served, count = list[Integers](), len(self._routers)
         while True:
             stop = int(requests.times.searchsorted(self._next_report))
             part, requests = requests.part(slice(stop)), requests.part(slice(stop, None))
-            served += self._network.serve(part)
+            served.append(self._network.serve(part).numbers)
             self._counts.update((part.contents * count + part.routers).tolist())
             if not len(requests.times):
-                return [np.concatenate(served)]
+                return Legs(np.concatenate(served))
             self._end_period()
 
     def _end_period(self) -> None:
@@ -81,7 +90,12 @@ class Learning:
         planning.reconcile(self._next_report, Terms())
         self._counts.clear()
         self._next_report += self._settings.period
-        if (compiled := planning.compiled) and compiled is not before:
+        if planning.compiled is not before:
+            self._switch()
+
+    def _switch(self) -> None:
+        network = self._network
+        if compiled := self._planning.compiled:
             self._was_cut_short |= compiled.placement.cut_short
             wirings = {self._indices[name]: wiring for name, wiring in compiled.wirings.items()}
             if isinstance(network, AdaptiveCaches) or self._settings.objective == "shared":

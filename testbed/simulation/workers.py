@@ -30,16 +30,19 @@ class SimulationTask(NamedTuple):
 
 Results = Generator[tuple[SimulationTask, list[Run]], None, None]
 _inherited: list[Any] = []
-"""In a worker: the cases, and the count of requests served."""
+"""In a worker: the cases, the tasks, and the count of requests served."""
 
 
 def on_cores(cases: Sequence[Case], tasks: Sequence[SimulationTask], advance: Advance) -> Results:
-    """In the order in which they finish. Workers are forked, so they share the cases' memory."""
+    """In the order in which they finish. Workers are forked, so they share the cases' memory
+    and a notebook's classes.
+    """
     context = multiprocessing.get_context("fork")
     served, reported, count = context.Value("q", 0), 0, min(cores(), len(tasks))
-    pool = ProcessPoolExecutor(count, context, _start_worker, (cases, served, os.getpid()))
+    others = set(multiprocessing.active_children())  # a program's own
+    pool = ProcessPoolExecutor(count, context, _start_worker, (os.getpid(), cases, tasks, served))
     try:
-        futures = {pool.submit(_work, task): task for task in tasks}
+        futures = {pool.submit(_work, at): task for at, task in enumerate(tasks)}
         while futures:
             for future in wait(futures, 0.2, "FIRST_COMPLETED").done:
                 yield futures.pop(future), future.result()
@@ -48,7 +51,7 @@ def on_cores(cases: Sequence[Case], tasks: Sequence[SimulationTask], advance: Ad
     except BrokenProcessPool:
         raise Failure("a simulation was killed, perhaps for lack of memory") from None
     finally:
-        for worker in multiprocessing.active_children():
+        for worker in set(multiprocessing.active_children()) - others:
             worker.kill()
         pool.shutdown(cancel_futures=True)
 
@@ -67,20 +70,21 @@ def on_cluster(
             advance(cases[task.case].workload.total * len(task.seeds))
 
 
-def _start_worker(cases: Sequence[Case], served: Any, parent: int) -> None:
+def _start_worker(parent: int, *inherited: Any) -> None:
     def follow_parent() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
         os._exit(1)
 
-    _inherited[:] = cases, served
+    _inherited[:] = inherited
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-def _work(task: SimulationTask) -> list[Run]:
-    cases, served = _inherited
+def _work(number: int) -> list[Run]:
+    cases, tasks, served = _inherited
+    task = tasks[number]
 
     def advance(requests: int) -> None:
         with served.get_lock():

@@ -26,11 +26,23 @@ class Batch:
     clients: Sequence[str] | None = None
 
 
+class OtherDateOrder(Exception):
+    """The file must be read again, with the day and the month swapped."""
+
+    def __init__(self, order: str, *, is_proven: bool) -> None:
+        self.order, self.is_proven = order, is_proven
+
+
 @dataclass
 class Reading:
     """The state of one pass over a file."""
 
     path: Path
+    given_unit: str | None = None
+    """By the user."""
+    date_order: str | None = None
+    """By the user, or by an earlier pass."""
+    doubts_date_order: bool = False
     unit: str | None = None
     """Of the times, if the format or the header states it."""
     dated: bool = False

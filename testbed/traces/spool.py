@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from ndnweave.errors import BadInput, Failure, cause_of
 from ndnweave.testbed.traces import records, source
 from ndnweave.testbed.traces.catalogue import TraceObjects
-from ndnweave.testbed.traces.flags import FORMATS, TICKS_PER_SECOND
+from ndnweave.testbed.traces.flags import DATE_ORDERS, FORMATS, TICKS_PER_SECOND
 from ndnweave.testbed.traces.formats.detect import open_trace
-from ndnweave.testbed.traces.reading import Batch, Reading
+from ndnweave.testbed.traces.reading import Batch, OtherDateOrder, Reading
 from ndnweave.testbed.traces.records import RECORD, Records
 from ndnweave.testbed.traces.timeline import Timeline
 
@@ -55,16 +55,35 @@ def scan(
     format: str | None = None,
     columns: str | None = None,
     time_unit: str | None = None,
+    date_order: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> tuple[Trace, Sequence[str]]:
     """The trace, and each content's id by index. Both read from files that stay in `folder`.
 
     `progress` gets the bytes of the file that were read, and its size.
     """
-    for value, choices in ((format, FORMATS), (time_unit, tuple(TICKS_PER_SECOND))):
+    known = (format, FORMATS), (time_unit, tuple(TICKS_PER_SECOND)), (date_order, DATE_ORDERS)
+    for value, choices in known:
         if value is not None and value not in choices:
             raise BadInput(f"{value!r} is not one of {', '.join(choices)}")
-    reading = Reading(path)
+    try:
+        return _scan(Reading(path, time_unit, date_order), folder, format, columns, progress)
+    except OtherDateOrder as other:
+        if not path.is_file():
+            cause = "it cannot be read twice, so give"
+            raise BadInput(f"{path}: {cause} --date-order {other.order}") from None
+        again = Reading(path, time_unit, other.order, not other.is_proven)
+        return _scan(again, folder, format, columns, progress)
+
+
+def _scan(
+    reading: Reading,
+    folder: Path,
+    format: str | None,
+    columns: str | None,
+    progress: Callable[[int, int], None] | None,
+) -> tuple[Trace, Sequence[str]]:
+    path, time_unit = reading.path, reading.given_unit
     try:
         folder.mkdir(parents=True, exist_ok=True)
         own = Path(tempfile.mkdtemp(prefix="trace-", dir=folder)).resolve()

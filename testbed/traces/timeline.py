@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ndnweave.testbed.traces.flags import TICKS_PER_SECOND
+from ndnweave.testbed.traces.formats.dates import SERIAL_DAYS
 from ndnweave.testbed.traces.reading import Reading, counted
 
 _UNIX_TIMES = (2e8, 5e9)
@@ -13,6 +14,9 @@ _UNIX_TIMES = (2e8, 5e9)
 _SUSPECT_GAP = 10
 """Whole times this far apart on average are more likely milliseconds than seconds."""
 _WORDS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_WORDS |= {"d": "a spreadsheet's days"}
+_SUSPECT_SPAN = 1_000
+"""Times among those days that are all within so few are hardly the seconds of a trace."""
 
 
 class Timeline:
@@ -38,6 +42,8 @@ class Timeline:
         """The user's unit, or else the file's, or else seconds. Notes what is doubtful."""
         if self.late:
             reading.note(f"sorted by time: {counted(self.late, 'request')} came out of order")
+        if reading.dated and unit in (None, "d"):
+            return 1.0
         if unit and (reading.dated or not self._count):
             reading.note("--time-unit is ignored: the trace has no times that are plain numbers")
             return 1.0
@@ -49,8 +55,10 @@ class Timeline:
         return TICKS_PER_SECOND[unit or "s"]
 
     def _likely_unit(self) -> str | None:
-        for unit, ticks in TICKS_PER_SECOND.items():
-            if _UNIX_TIMES[0] <= self.earliest / ticks <= _UNIX_TIMES[1]:
-                return None if unit == "s" else unit
         span = self._latest - self.earliest
+        if SERIAL_DAYS[0] <= self.earliest <= SERIAL_DAYS[1] and span < _SUSPECT_SPAN:
+            return "d"
+        for unit, ticks in TICKS_PER_SECOND.items():
+            if ticks >= 1 and _UNIX_TIMES[0] <= self.earliest / ticks <= _UNIX_TIMES[1]:
+                return None if unit == "s" else unit
         return "ms" if self._whole and span >= _SUSPECT_GAP * (self._count - 1) > 0 else None

@@ -35,7 +35,7 @@ def test_who_keeps_a_copy(name, chances):
 
 
 def after(policy, slots, keys):
-    cache = Cache(slots, POLICIES[policy])
+    cache = Cache(slots, POLICIES[policy](slots))
     for key in keys:
         if not cache.look_up(key):
             cache.insert(key, 1)
@@ -63,7 +63,7 @@ def test_s3fifo_keeps_what_comes_back_soon_after_its_eviction():
 def test_lfu_holds_the_most_wanted_with_a_bounded_history(monkeypatch):
     monkeypatch.setattr(eviction, "_LEAST_HISTORY", 200)
     keys = Random(0).choices(range(5000), [1 / n**1.2 for n in range(1, 5001)], k=20_000)
-    cache = Cache(5, POLICIES["lfu"])
+    cache = Cache(5, POLICIES["lfu"](5))
     for key in keys:
         if not cache.look_up(key):
             cache.insert(key, 1)
@@ -73,7 +73,7 @@ def test_lfu_holds_the_most_wanted_with_a_bounded_history(monkeypatch):
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_unequal_contents_never_overfill_a_cache(policy):
-    cache, rng = Cache(1000, POLICIES[policy]), Random(0)
+    cache, rng = Cache(1000, POLICIES[policy](1000)), Random(0)
     sizes = [int(rng.lognormvariate(4, 2)) for _ in range(100)]
     for key in rng.choices(range(100), k=5000):
         if not cache.look_up(key):

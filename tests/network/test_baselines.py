@@ -84,9 +84,9 @@ def test_the_simulator_and_packets_agree(polska, name):
 
 def test_they_agree_on_caching_on_first_use(polska):
     """With a period that never ends, since reports come at other times on packets."""
-    case = replace(polska, settings=replace(polska.settings, period=1e6))
+    case = case_of(polska.scenario.name, "--warm-up=150", "--requests=450", "--period=1e6")
     traffic = replayed(under("adaptive", case.scenario, case.settings), case)
-    cost = cost_of(traffic.payload, case.scenario.link_costs()) / 150
+    cost = cost_of(traffic.payload, case.scenario.link_costs()) / 450
     assert cost == pytest.approx(simulated(case, "adaptive")["cost_per_request"], rel=0.03)
 
 

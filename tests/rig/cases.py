@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from ndnweave.testbed.comparison import strategies
 from ndnweave.testbed.comparison.cases import make_case, scanned
 from ndnweave.testbed.comparison.flags import Flags
+from ndnweave.testbed.comparison.sweep import point_at
 from ndnweave.testbed.simulation.command import command
 from ndnweave.testbed.simulation.run import simulate
 
@@ -15,7 +16,8 @@ def opened_case(scenario, *arguments):
     given = command.make_context("simulate", [str(scenario), *map(str, arguments)]).params
     flags = Flags(**{key: given[key] for key in Flags.__dataclass_fields__})
     with scanned(flags) as trace:
-        yield make_case(flags, {}, trace, lambda _: 1000)
+        point = point_at(flags, [], {})
+        yield make_case(point.flags, point.changes, trace, lambda _: 1000)
 
 
 def case_of(scenario, *arguments):

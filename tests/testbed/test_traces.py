@@ -3,6 +3,7 @@ import gzip
 import lzma
 import pickle
 import struct
+from pathlib import Path
 from random import Random
 
 import click
@@ -16,6 +17,7 @@ from ndnweave.testbed.traces.flags import trace_options
 from ndnweave.testbed.traces.source import zstd
 from ndnweave.testbed.traces.spool import scan
 
+SAMPLES = Path(__file__).parents[1] / "scenarios/traces"
 CSV = "time,router,content\n3,a,/x\n1.5,b,/y\n7,a,/x\n"
 REQUESTS = [(0, "b", "/y"), (1.5, "a", "/x"), (5.5, "a", "/x")]
 COMPRESSORS = [gzip.compress, zstd.compress, bz2.compress, lzma.compress]
@@ -310,7 +312,7 @@ def test_a_truncated_or_damaged_file_is_refused(read, compress):
         (CSV.replace("1.5", "-1"), {}, "line 3: the time must not be negative"),
         (CSV.replace("1.5", '"1,500"'), {}, "line 3: the time '1,500' could be thousands"),
         ("time;content\n1.500;a\n2,5;a\n", {}, "line 2: the time '1.500' could be thousands"),
-        (CSV.replace("3,", "01/02/2026 10:00,"), {}, "line 2: the time '01/02/2026 10:00' is not"),
+        (CSV.replace("3,", "31/02/2026 10:00,"), {}, "line 2: the time '31/02/2026 10:00' is not"),
         (CSV.replace(",b,", ",,"), {}, "line 3: the router is missing"),
         (CSV[:-4], {}, "line 4: the content is missing"),
         (CSV.replace("/y", "/y,z"), {}, "line 3: there are more cells than the header"),
@@ -404,9 +406,82 @@ def test_progress_counts_stored_bytes(read):
 def test_the_flags():
     @click.command()
     @trace_options
-    def command(trace_format, trace_columns, time_unit):
-        click.echo(f"{trace_format} {trace_columns} {time_unit}")
+    def command(trace_format, trace_columns, time_unit, date_order):
+        click.echo(f"{trace_format} {trace_columns} {time_unit} {date_order}")
 
     flags = ["--trace-format", "csv", "--trace-columns", "content=1", "--time-unit", "ms"]
-    assert CliRunner().invoke(command, flags).output == "csv content=1 ms\n"
-    assert CliRunner().invoke(command, []).output == "None None None\n"
+    assert (
+        CliRunner().invoke(command, [*flags, "--date-order=DMY"]).output == "csv content=1 ms dmy\n"
+    )
+    assert CliRunner().invoke(command, []).output == "None None None None\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "gap", "note"),
+    [
+        ("compact-times.csv", 1, "YYYYMMDDHHMMSS"),
+        ("serial-times.csv", 60, "a spreadsheet's days"),
+        ("slash-dates.csv", 1, ""),
+        ("spaced-thousands.csv", 1, ""),
+        ("camel-case.csv", 1, "'cachekey' as the content"),
+    ],
+)
+def test_traces_as_people_have_them(read, name, gap, note):
+    found = read((SAMPLES / name).read_bytes())
+    assert found.times == [gap * at for at in range(len(found.times))]
+    assert found.contents[:3] == ["a", "b", "a"]
+    assert note in found.notes
+    assert "both orders" not in found.notes
+
+
+def test_a_line_of_an_arc_trace_asks_for_several_blocks(read):
+    found = read((SAMPLES / "blocks.lis").read_bytes())
+    assert found.contents == ["40", "7", "40", "90", "91", "92", "7", "91"]
+    with pytest.raises(BadInput, match="line 2: '7 99999999' is not a block and a count"):
+        read("1 1 0 0\n7 99999999 0 1\n")
+
+
+def timed(*cells, heading="time"):
+    return f"{heading};content\n" + "".join(f"{cell};a\n" for cell in cells)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "last", "note"),
+    [
+        (timed("12/03/2026 23:59", "13/03/2026 00:00"), {}, 60, None),
+        (timed("03.12.2026 23:59", "03.13.2026 00:00"), {}, 60, None),
+        (timed("31.12.26 23:59:59,5", "1. 1. 27, 0:00:00"), {}, 0.5, None),
+        (timed("3/24/26 11:59:59 AM", "3/24/26 12:00:00 PM"), {}, 1, None),
+        (timed("2026/03/04 10:00 UTC", "2026/03/04 12:00 +01:00"), {}, 3600, None),
+        (timed("2026-03-04", "2026-03-05"), {}, 86_400, None),
+        (
+            timed("01/02/2026", "01/03/2026"),
+            {},
+            86_400,
+            "both orders, and were read with the month",
+        ),
+        (timed("01/02/2026", "02/02/2026"), {}, 86_400, "both orders, and were read with the day"),
+        (timed("01/02/2026", "01/03/2026"), {"date_order": "dmy"}, 28 * 86_400, None),
+        ("date,time,content\n24.03.2026,23:59:59,a\n25.03.2026,0:00:01,a\n", {}, 2, None),
+        (timed("20260304235959500", "20260305000000000"), {}, 0.5, "YYYYMMDD"),
+        (timed("20 260 304 235 959", "2.0260305E+13"), {}, 1, "YYYYMMDD"),
+        (timed("20260304235959", "20260305000000"), {"time_unit": "s"}, 764_041, None),
+        (timed("46085,5", "46085,75"), {}, 0.25, "if so, give --time-unit d"),
+        (timed("46085,5", "46085,75"), {"time_unit": "d"}, 21_600, None),
+        (timed("46085.5", "46085.75", heading="Date"), {"time_unit": "s"}, 0.25, None),
+        (timed("999.5", "1,000.25"), {}, 0.75, None),
+        (timed("999,5", "1.000,25"), {}, 0.75, None),
+        (timed("1000", "1'500", heading="timeMs"), {}, 0.5, "'timems' as the time"),
+    ],
+)
+def test_times_in_many_spellings(read, data, options, last, note):
+    found = read(data, **options)
+    assert found.times == pytest.approx([0, last])
+    assert note in found.notes if note else "--" not in found.notes
+
+
+def test_the_order_of_day_and_month_follows_from_the_whole_file(read):
+    cells = ["01/03/2026 10:00:00"] * 100_000 + ["13/03/2026 10:00:00"]
+    assert read(timed(*cells)).times[-1] == 12 * 86_400
+    with pytest.raises(BadInput, match=r"line 3: .* with the day first as in other lines"):
+        read(timed("13/03/2026", "03/14/2026"))

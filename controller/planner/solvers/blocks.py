@@ -54,7 +54,10 @@ def with_placement(problem: Problem, item: Item) -> Block:
 
 
 def _protected(block: Block, item: Item) -> Block:
-    """Σβ - f t - Σu >= m, with u >= β - t at each cache. So the f largest β may go."""
+    """Σβ - f t - Σu >= m, with u >= β - t at each cache. So the f largest β may go.
+
+    A whole t is at least 1. Without that, the LP would protect a content of one chunk with slivers.
+    """
     old, count = block.program, len(block.caches)
     level = np.array([len(old.cost)])
     excess, rows = level + 1 + np.arange(count), len(old.row_low) + np.arange(count)
@@ -63,11 +66,11 @@ def _protected(block: Block, item: Item) -> Block:
     more = Program(
         np.zeros(count + 1),
         np.full(count + 1, float(item.chunks)),
-        np.concatenate([rows, rows, rows, last]),
-        np.concatenate(columns),
-        np.concatenate([ones, -ones, ones, ones, -ones, [-item.protect]]),
-        np.append(0 * ones, item.chunks),
-        np.full(count + 1, np.inf),
+        np.concatenate([rows, rows, rows, last, last[:1] + 1]),
+        np.concatenate([*columns, level]),
+        np.concatenate([ones, -ones, ones, ones, -ones, [-item.protect, 1]]),
+        np.append(0 * ones, [item.chunks, 1]),
+        np.full(count + 2, np.inf),
     )
     return replace(block, program=old.extended(more), level=level)
 

@@ -5,10 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from random import Random
 
+from pydantic import ValidationError
+
 from ndnweave.errors import BadInput
 from ndnweave.scenario.model import Router
 from ndnweave.scenario.network import Network, warn_of_lookalikes
-from ndnweave.scenario.schema import MAX_LINKS, MAX_ROUTERS, ScenarioFile, WaxmanTable
+from ndnweave.scenario.schema import MAX_LINKS, MAX_ROUTERS, RouterTable, ScenarioFile, WaxmanTable
 from ndnweave.scenario.topology.attributes import LinkAttributes
 from ndnweave.scenario.topology.geography import locate
 from ndnweave.scenario.topology.graph import Graph
@@ -26,6 +28,8 @@ def build(tables: ScenarioFile, folder: Path, warnings: Warnings) -> Network:
     source = tables.topology
     if isinstance(source, WaxmanTable):
         return random_network(source, Random(f"topology {tables.seed}"), tables.cost)
+    if isinstance(source, Graph):
+        return _from_program(source, tables.cost, warnings)
     graph = read_graph(str(source), folder, warnings, tables.encoding)
     if not graph.nodes:
         raise BadInput(f"{source}: there are no nodes")
@@ -35,6 +39,21 @@ def build(tables: ScenarioFile, folder: Path, warnings: Warnings) -> Network:
     network, unused = _network(graph, tables.cost, warnings)
     if is_file:
         warnings.add("attributes that are not used", *unused)
+    return network
+
+
+def _from_program(graph: Graph, cost: str | None, warnings: Warnings) -> Network:
+    """A networkx graph, whose nodes may have a `cache`."""
+    if not graph.nodes:
+        raise BadInput("the graph has no nodes")
+    network, unused = _network(graph, cost, warnings)
+    warnings.add("attributes that are not used", *(key for key in unused if key != "node cache"))
+    for name, attributes in zip(network.routers, graph.nodes.values(), strict=True):
+        try:
+            if (size := RouterTable(name=name, cache=attributes.get("cache")).cache) is not None:
+                network.caches[name] = size
+        except ValidationError:
+            raise BadInput(f"the cache of {name!r} is no size: {attributes['cache']!r}") from None
     return network
 
 

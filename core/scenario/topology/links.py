@@ -13,6 +13,8 @@ from ndnweave.scenario.warnings import Warnings
 
 _FIBRE_KM_PER_MS = 200.0
 """Light in glass goes at two thirds of its speed in a vacuum."""
+_LONGEST_DELAY = 10_000.0
+"""Milliseconds, that a testbed emulates."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ def measured(
         )
     elif len(unknown) < len(edges):
         warnings.add("links with no cost, among links with one, cost 1", *map(_pair, unknown))
-    return list(map(_link, edges, (fallback if found is None else found for found in costs)))
+    filled = (fallback if found is None else found for found in costs)
+    return [_link(*each, is_delay=measure == "delay") for each in zip(edges, filled, strict=True)]
 
 
 def merged(links: Sequence[Link], directed: bool, warnings: Warnings) -> list[Link]:
@@ -83,7 +86,7 @@ def _cost(edge: Edge, measure: str | None, points: Mapping[str, Point | None]) -
     return distance / _FIBRE_KM_PER_MS if distance and measure == "delay" else distance
 
 
-def _link(edge: Edge, cost: float) -> Link:
+def _link(edge: Edge, cost: float, *, is_delay: bool) -> Link:
     place = edge.attributes.place
     amounts = map(edge.attributes.amount, ("delay", "loss", "bandwidth"))
     delay, loss, bandwidth = (amount or 0.0 for amount in amounts)
@@ -91,4 +94,6 @@ def _link(edge: Edge, cost: float) -> Link:
         raise BadInput(f"{place}: the cost {cost:g} is more than {MAX_AMOUNT:g}")
     if loss >= 100:
         raise BadInput(f"{place}: the loss must be below 100%")
+    if is_delay and not delay:  # it follows from the distance
+        delay = min(cost, _LONGEST_DELAY)
     return Link(edge.ends, cost, delay / 1000, loss / 100, bandwidth * 1e6)

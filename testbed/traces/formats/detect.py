@@ -9,6 +9,7 @@ from ndnweave.errors import BadInput
 from ndnweave.testbed.traces.blocks import TextBlock, marked_encoding, text_blocks
 from ndnweave.testbed.traces.flags import FORMATS
 from ndnweave.testbed.traces.formats import header
+from ndnweave.testbed.traces.formats.arc import is_arc, read_arc
 from ndnweave.testbed.traces.formats.header import DELIMITERS, Sample
 from ndnweave.testbed.traces.formats.logs import COMMON, SQUID, read_log
 from ndnweave.testbed.traces.formats.oracle import looks_like_oracle, read_oracle
@@ -47,6 +48,8 @@ def open_trace(
     format = format or ("csv" if named else _detect(sample, reading))
     if format in _LOGS:
         return format, read_log(blocks, _LOGS[format], reading)
+    if format == "arc":
+        return format, read_arc(blocks, reading)
     if format == "csv":
         layout = header.csv_layout(sample, named, reading)
     else:
@@ -94,6 +97,8 @@ def _detect(sample: Sample, reading: Reading) -> str:
             return name
     if mostly(_twitter_delimiter):
         return "twitter"
+    if mostly(is_arc):
+        return "arc"
     if mostly(_WEBCACHESIM.match):
         reading.note("there is no header; read the columns as time, id and size")
         return "webcachesim"

@@ -18,16 +18,17 @@ _NONE = "-"
 # Each role's headings, the preferred first, without case, spaces or punctuation.
 _HEADINGS = {
     "time": "time timestamp ts datetime requesttime arrivaltime arrival reqtime clocktime realtime "
-    "unixtime epoch relativeunix seconds t date",
+    "optime eventtime unixtime epoch relativeunix seconds t date",
     "router": "router node routerid nodeid routername nodename",
     "content": "content contentid contentname object objectid objid obj key url uri requesturi "
+    "cachekey objectkey objkey hashedkey keyhash keyid objectname requesturl requestpath assetid "
     "path hashedhostpathquery hashedpathquery item itemid file fileid filename video videoid "
     "movieid page resource lbn lba name id",
     "size": "size contentsize objectsize objsize filesize valuesize responsesize bytes "
     "bodybytessent bytessent contentlength length",
     "client": "client clientid clientip user userid remoteaddr remotehost ip srcip consumer "
     "requester",
-    "operation": "operation op method httpmethod",
+    "operation": "operation op optype method httpmethod",
     "status": "status statuscode httpstatus",
 }
 _ON_REQUEST = ("operation", "status")
@@ -88,20 +89,32 @@ def csv_layout(sample: Sample, named: Mapping[str, str], reading: Reading) -> Ta
         columns.pop("client", None)
     if "size" in columns and "size" not in named and _sizes_are_words(sample, header):
         del columns["size"]
+    if "time" in columns and "date" in names and _are_clock_times(sample, header):
+        columns["date"] = names.index("date")
     if above := sum(n < header.line and not text.startswith("#") for n, text in sample):
         reading.note(f"skipped {counted(above, 'line')} above the header in line {header.line}")
     _note_columns(header, named, reading)
-    units = {role: _unit(role, names[columns[role]]) for role in _UNITS if role in columns}
+    units = {role: _with_unit(role, names[columns[role]])[1] for role in _UNITS if role in columns}
     reading.unit = units.get("time") or None
     shape = Shape(header.delimiter, len(names), names if header.line else ())
-    return TableLayout(shape, columns, header.line + 1, units.get("size", ""))
+    is_date = "time" in columns and "date" in names[columns["time"]]
+    return TableLayout(shape, columns, header.line + 1, units.get("size", ""), is_date)
+
+
+def _cells(sample: Sample, header: _Header, role: str) -> list[str]:
+    at = header.columns[role]
+    rows = (split(text, header.delimiter) for line, text in sample if line > header.line)
+    return [row[at] for row in rows if len(row) > at and row[at]]
+
+
+def _are_clock_times(sample: Sample, header: _Header) -> bool:
+    """Such as 10:00:00, whose day is in another column."""
+    return any(re.match(r"\d\d?:", cell) for cell in _cells(sample, header, "time"))
 
 
 def _sizes_are_words(sample: Sample, header: _Header) -> bool:
     """Such as "small" and "large"."""
-    at = header.columns["size"]
-    rows = (split(text, header.delimiter) for line, text in sample if line > header.line)
-    cells = [row[at] for row in rows if len(row) > at and row[at]]
+    cells = _cells(sample, header, "size")
     return bool(cells) and all(cell[0].isalpha() and not is_size(cell) for cell in cells)
 
 
@@ -182,16 +195,22 @@ def _match(names: list[str], named: Mapping[str, str]) -> dict[str, int] | None:
 def _rank(role: str, name: str) -> tuple[bool, int] | None:
     """How well a heading suits a role, if at all; less is better."""
     headings = _HEADINGS[role].split()
-    words = _LAST_WORD.fullmatch(name)
-    for spelling in [name, words[1]] if words and words[2] in _UNITS.get(role, ()) else [name]:
+    for spelling in (name, _with_unit(role, name)[0]):
         if (bare := re.sub(r"[\W_]", "", spelling)) in headings:
             return name not in headings[:2], headings.index(bare)
     return None
 
 
-def _unit(role: str, name: str) -> str:
-    words = _LAST_WORD.fullmatch(name)
-    return _UNITS[role].get(words[2], "") if words else ""
+def _with_unit(role: str, name: str) -> tuple[str, str]:
+    """The heading less its unit, and that unit: from "time (ms)", "time_ms" or "timeMs"."""
+    units = _UNITS.get(role, {})
+    if (words := _LAST_WORD.fullmatch(name)) and words[2] in units:
+        return words[1], units[words[2]]
+    for word, unit in units.items():
+        stem = name.removesuffix(word)
+        if len(word) > 1 and stem != name and len(stem) > 1 and stem in _HEADINGS[role].split():
+            return stem, unit
+    return name, ""
 
 
 def _note_columns(header: _Header, named: Mapping[str, str], reading: Reading) -> None:
@@ -199,7 +218,7 @@ def _note_columns(header: _Header, named: Mapping[str, str], reading: Reading) -
     if guessed := [
         f"{names[at]!r} as the {role}"
         for role, at in columns.items()
-        if role not in named and names[at] not in _HEADINGS[role].split()[:2]
+        if role not in named and names[at] not in _HEADINGS.get(role, role).split()[:2]
     ]:
         reading.note(f"read the column {', '.join(guessed)}")
     if unused := [at for at in range(len(names)) if at not in columns.values()]:

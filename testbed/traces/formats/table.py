@@ -20,12 +20,15 @@ class TableLayout:
     start: int = 1
     """The first line below the header."""
     size_unit: str = ""
+    is_date: bool = False
+    """Whether the heading of the times says so."""
 
 
 def read_table(
     blocks: Iterator[TextBlock], layout: TableLayout, reading: Reading
 ) -> Iterator[Batch]:
-    columns, unit, clock = layout.columns, layout.size_unit, Times(layout.shape.delimiter, reading)
+    columns, unit = layout.columns, layout.size_unit
+    clock = Times(layout.shape.delimiter, reading, is_date=layout.is_date)
     for rows in read_rows(_from_line(blocks, layout.start), layout.shape, reading):
         cells = {role: rows.columns[at] for role, at in columns.items()}
         for role in ("time", "router", "content", "operation", "status"):
@@ -33,7 +36,9 @@ def read_table(
                 raise reading.error(rows.lines[cells[role].index("")], f"the {role} is missing")
         for router in set(cells.get("router", ())).difference(reading.routers):
             reading.routers[router] = rows.lines[cells["router"].index(router)]
-        times = clock.read(rows, columns["time"]) if "time" in cells else None
+        if "date" in cells:
+            cells["time"] = list(map(" ".join, zip(cells["date"], cells["time"], strict=True)))
+        times = clock.read(rows, cells["time"]) if "time" in cells else None
         sizes = read_sizes(rows, columns["size"], unit, reading) if "size" in cells else None
         batch = Batch(cells["content"], times, sizes, cells.get("router"), cells.get("client"))
         if "operation" in cells or "status" in cells:

@@ -4,13 +4,13 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import datetime
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ndnweave.errors import BadInput
 from ndnweave.scenario.units import parse_size
+from ndnweave.testbed.traces.formats.dates import SERIAL_DAYS, Dates, are_dates, of_serial
 from ndnweave.testbed.traces.formats.rows import Rows
 from ndnweave.testbed.traces.reading import Reading, quoted
 
@@ -19,30 +19,38 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED_CELL = {mark: re.compile(rf"\n[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\n") for mark in ".,"}
 _COMMA_DECIMAL = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([,.' \xa0\u202f])\d{3}(\1\d{3})*")
+_GROUPED_TIME = re.compile(
+    r"[1-9]\d{0,2}(?:([' \xa0\u202f\u2009\u2019])\d{3}(?:\1\d{3})*(?:[.,]\d+)?"
+    r"|(,)\d{3}(?:,\d{3})*\.\d+|(\.)\d{3}(?:\.\d{3})*,\d+)"
+)
+"""With thousands that cannot be taken for a fraction."""
 _NO_SIZE = {"", "-", "-1", "na", "n/a", "nan", "null", "none"}
 _LARGEST = 2**62
 """Well within int64, so that a number that overflowed in parsing is noticed."""
-_EPOCH = datetime(1970, 1, 1)
 
 
 class Times:
-    """The reader of a column of times: numbers or ISO 8601, whichever the first row has.
+    """The reader of a column of times: numbers or dates, whichever the first rows have.
 
     Whether 1,500 or 1.500 is a fraction depends on the decimal mark of the whole file, so
     `finish` judges such times.
     """
 
-    def __init__(self, delimiter: str, reading: Reading) -> None:
-        self._delimiter = delimiter
+    def __init__(self, delimiter: str, reading: Reading, *, is_date: bool = False) -> None:
+        """`is_date` if its heading says so."""
+        self._delimiter, self._is_date, self._are_days = delimiter, is_date, False
+        self._calendar = Dates(reading)
         self._reading = reading
         self._started = False
         self._decimal_comma = False
         self._doubts: dict[str, BadInput] = {}
 
-    def read(self, rows: Rows, column: int) -> NDArray[np.float64]:
-        cells = rows.columns[column]
+    def read(self, rows: Rows, cells: Sequence[str]) -> NDArray[np.float64]:
         if not self._started:
-            self._started, self._reading.dated = True, ":" in cells[0]
+            self._begin(cells)
+        if self._are_days:
+            days = zip(map(self._number, cells, rows.lines), map(_decimals, cells), strict=True)
+            return np.array([of_serial(*each) for each in days], np.float64)
         if self._reading.dated:
             return self._dates(cells, rows.lines)
         if rows.commas and not self._decimal_comma:
@@ -59,7 +67,19 @@ class Times:
                     return times
         return np.array(list(map(self._number, cells, rows.lines)))
 
+    def _begin(self, cells: Sequence[str]) -> None:
+        reading, (least, most) = self._reading, SERIAL_DAYS
+        self._started, unit = True, reading.given_unit or reading.unit
+        if is_number(first := _ungrouped(cells[0])):
+            is_likely = self._is_date and least <= float(first.replace(",", ".")) <= most
+            self._are_days = unit == "d" or (is_likely and not unit)
+        reading.dated = self._are_days or are_dates(cells, are_numbers=bool(reading.given_unit))
+        if reading.dated and is_number(first) and not reading.given_unit:
+            kind = "a spreadsheet's days" if self._are_days else "YYYYMMDDHHMMSS"
+            reading.note(f"read the times as {kind}; for plain numbers give --time-unit")
+
     def finish(self) -> None:
+        self._calendar.finish()
         if doubt := self._doubts.get("." if self._decimal_comma else ","):
             raise doubt
 
@@ -81,7 +101,7 @@ class Times:
         )
 
     def _number(self, cell: str, line: int) -> float:
-        plain = cell.replace(",", ".")
+        plain = _ungrouped(cell).replace(",", ".")
         if not _PLAIN.fullmatch(plain) or not math.isfinite(value := float(plain)):
             raise self._reading.error(line, f"the time {quoted(cell)} is not a number")
         if value < 0:
@@ -92,17 +112,18 @@ class Times:
         seconds: dict[str, float] = {}
         for cell, line in zip(cells, lines, strict=True):
             if cell not in seconds:
-                seconds[cell] = self._date(cell, line)
+                seconds[cell] = self._calendar.seconds(cell, line)
         return np.fromiter(map(seconds.__getitem__, cells), np.float64, len(cells))
 
-    def _date(self, cell: str, line: int) -> float:
-        try:
-            if ":" in cell:
-                moment = datetime.fromisoformat(cell)
-                return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
-        except ValueError:
-            pass
-        raise self._reading.error(line, f"the time {quoted(cell)} is not like 2026-01-31T12:00:00")
+
+def _ungrouped(cell: str) -> str:
+    found = _GROUPED_TIME.fullmatch(cell)
+    return cell.replace(found[1] or found[2] or found[3], "") if found else cell
+
+
+def _decimals(cell: str) -> int:
+    found = re.search(r"[.,](\d+)$", cell)
+    return len(found[1]) if found else 0
 
 
 def read_sizes(rows: Rows, column: int, unit: str, reading: Reading) -> NDArray[np.int64]:

@@ -11,7 +11,7 @@ import networkx as nx
 
 from ndnweave.errors import BadInput
 from ndnweave.scenario.topology.formats import zoo
-from ndnweave.scenario.topology.graph import Graph, TopologySource, as_row
+from ndnweave.scenario.topology.graph import Attributes, Graph, TopologySource, as_row
 
 _UNIT_KEYS = {"delay_unit": "delay", "capacity_unit": "bandwidth"}  # as FNSS writes them
 
@@ -21,7 +21,7 @@ def read_graphml(file: TopologySource) -> Graph:
         root = ElementTree.fromstring(text := file.text.lstrip())
         if (tag := root.tag.rpartition("}")[2]) != "graphml":
             raise ValueError(f"<{tag}> is neither GraphML nor an SNDlib network")
-        graph = _plain(nx.parse_graphml(text))
+        graph = from_networkx(nx.parse_graphml(text))
     listed = Counter(element.tag.rpartition("}")[2] for element in root.iter())
     for tag, read in (("node", len(graph.nodes)), ("edge", len(graph.edges))):
         if listed[tag] > read:
@@ -37,7 +37,7 @@ def read_gml(file: TopologySource) -> Graph:
     text = re.sub(r"(?m)^[ \t]*multigraph\s+\d", "", file.text)
     text = re.sub(r"\bgraph(\s*)\[", r"graph\1[ multigraph 1 ", text, count=1)
     with _named(file):
-        return _plain(nx.parse_gml(text, label="id"))
+        return from_networkx(nx.parse_gml(text, label="id"))
 
 
 @contextmanager
@@ -50,12 +50,18 @@ def _named(file: TopologySource) -> Iterator[None]:
         raise BadInput(f"{file.path}: not a well-formed graph ({error})") from None
 
 
-def _plain(parsed: Any) -> Graph:
+def from_networkx(parsed: Any) -> Graph:
     node, edge = (parsed.graph.get(key, {}) for key in ("node_default", "edge_default"))
+    edges = parsed.edges.data()
     return Graph(
-        {name: node | data for name, data in parsed.nodes.items()},
-        [(a, b, as_row(zoo.with_bandwidth(edge | data))) for a, b, data in parsed.edges.data()],
+        {name: _texts(node | data) for name, data in parsed.nodes.items()},
+        [(a, b, as_row(zoo.with_bandwidth(_texts(edge | data)))) for a, b, data in edges],
         directed=parsed.is_directed(),
         units={of: str(parsed.graph[key]) for key, of in _UNIT_KEYS.items() if key in parsed.graph},
         redundant=set(zoo.SPEED_KEYS),
     )
+
+
+def _texts(attributes: dict[Any, Any]) -> Attributes:
+    """A program may give keys that are no text, and NumPy's numbers."""
+    return {str(k): v.tolist() if hasattr(v, "tolist") else v for k, v in attributes.items()}
