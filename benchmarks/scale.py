@@ -171,7 +171,8 @@ def evict(site: Edge) -> None:
 
 
 def purge(site: Edge) -> None:
-    assert site.order("purge", "/d/old", "--wait", timeout=600).returncode == 0
+    done = site.order("purge", "/d/old", "--wait", timeout=600)
+    assert done.returncode == 0, done.stderr
     assert site.status()["routers"]["edge"]["cached_contents"] == 0
 
 

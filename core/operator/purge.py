@@ -19,7 +19,7 @@ from ndnweave.terminal.progress import progress_bar
 _TRIES, _TRY_SECONDS = 10, 1.0
 """The order may be lost, or come while a controller starts. One that is repeated runs once."""
 _WAIT_SECONDS = 120.0
-"""For caches to drop what has ended: a withdrawal that was lost is sent again within it."""
+"""For caches to drop some of what has ended: a lost withdrawal is sent again within it."""
 
 
 async def _purge(url: BrokerUrl, name: str, at: str | None, wait: bool) -> tuple[int, Answers]:
@@ -51,12 +51,22 @@ async def _end_orphans(observer: Observer, name: str, wait: bool) -> int:
     if not (found := answers()):
         cause = "a controller is down or of an older release, or this account may not purge"
         raise Failure(f"no answer: {cause}")
-    try:
-        async with asyncio.timeout(_WAIT_SECONDS):
-            await observer.until(lambda: not wait or _is_dropped(observer))
-    except TimeoutError:
-        raise Failure(f"caches still hold some of it after {_WAIT_SECONDS:g} s") from None
+    await _until_dropped(observer) if wait else None
     return sum(answer.ended for answer in found)
+
+
+async def _until_dropped(observer: Observer) -> None:
+    """For as long as the caches make progress."""
+    while not _is_dropped(observer):
+        before = _outdated(observer)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(observer.until(lambda: _is_dropped(observer)), _WAIT_SECONDS)
+        if not _is_dropped(observer) and _outdated(observer) == before:
+            raise Failure(f"caches still hold some of it, and dropped none in {_WAIT_SECONDS:g} s")
+
+
+def _outdated(observer: Observer) -> int:
+    return sum(part.outdated for part in _controllers(observer))
 
 
 def _controllers(observer: Observer) -> list[ControllerPresence]:
