@@ -102,7 +102,7 @@ def test_with_no_router_column_requests_or_clients_are_spread_by_the_seed(tmp_pa
     [
         ("v4", "v9", "line 3: unknown router 'v9'"),
         ("1.5", "noon", "line 3: the time 'noon' is not a number"),
-        ("3,", "01/02/2026 10:00,", "line 2: the time '01/02/2026 10:00' is not like"),
+        ("3,", "31/02/2026 10:00,", "line 2: the time '31/02/2026 10:00' is not like"),
     ],
 )
 def test_a_bad_trace_is_refused_with_its_line(tmp_path, right, wrong, message):
