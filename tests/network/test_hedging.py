@@ -32,7 +32,7 @@ def test_a_slow_holder_is_gone_round_for_few_more_bytes_and_used_again_once_it_r
         network = warmed(star(chunks, size=32_000), hedge_after=after)
         healthy = measure(network, 10)[1].payload
         slow_down(network, drawn_from(network)[:1])
-        found[after] = measure(network, 60)
+        found[after] = measure(network, 200)
     (plain, plain_traffic), (hedged, traffic) = found.values()
     assert hedged[-2] < plain[-2] / 4
     assert hedged[-1] < 0.6 * plain[-1]
