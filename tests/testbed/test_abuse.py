@@ -192,15 +192,20 @@ async def test_fifty_sigkills_during_cache_writes(daemons, tmp_path):
         assert (output.getvalue() == plain, fetched.repairs) == (True, 0)
         return (await observer.poll(30, ["edge"]))["edge"]
 
-    async with observing(BrokerUrl.parse(url)) as observer, asyncio.timeout(120):
+    async def start_and_settle():
+        """Until the controller has caught up, routes from the router's absence may still come."""
+        await observer.until(lambda: observer.placement and not observer.placement.contents)
         router = await start()
+        await observer.until(lambda: observer.controller.ready and observer.placement.contents)
+        return router
+
+    async with observing(BrokerUrl.parse(url)) as observer, asyncio.timeout(120):
+        router = await start_and_settle()
         while (await whole_fetch()).cached != {"/file": chunks}:
             pass
         assert "another run is using" in ndnweave(*command).stderr
         router.terminate()
         assert router.wait() == 0
-        await observer.until(lambda: not observer.placement.contents)  # it is planned around
-        await start()
-        await observer.until(lambda: observer.controller.ready and observer.placement.contents)
+        await start_and_settle()
         (fill,) = (await whole_fetch()).flows["/file"]
         assert (fill.purpose, fill.allowed, fill.obtained) == ("fill", chunks, 0)
