@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+from collections import deque
 from contextlib import suppress
 
 import click
@@ -18,8 +19,11 @@ from ndnweave.terminal.progress import progress_bar
 
 _TRIES, _TRY_SECONDS = 10, 1.0
 """The order may be lost, or come while a controller starts. One that is repeated runs once."""
+_SILENT_TRIES = round(ControllerPresence.REPEAT_SECONDS / _TRY_SECONDS) + 1
+"""A controller that is up, and has said nothing for so many, is busy: a large purge takes long."""
 _WAIT_SECONDS = 120.0
-"""For caches to drop some of what has ended: a lost withdrawal is sent again within it."""
+"""For a busy controller; and for caches to drop some of what has ended, since a lost withdrawal is
+sent again within it."""
 
 
 async def _purge(url: BrokerUrl, name: str, at: str | None, wait: bool) -> tuple[int, Answers]:
@@ -43,11 +47,15 @@ async def _end_orphans(observer: Observer, name: str, wait: bool) -> int:
         return found if len(found) == len(parts) else []
 
     order = Purge(name=name, token=secrets.token_hex(8))
-    for _ in range(_TRIES):
-        if not answers():
-            observer.publish(order)
-            with suppress(TimeoutError):
-                await asyncio.wait_for(observer.until(answers), _TRY_SECONDS)
+    seen = deque[list[ControllerPresence]](maxlen=_SILENT_TRIES + 1)
+    for tries in range(round(_WAIT_SECONDS / _TRY_SECONDS)):
+        seen.append(parts := _controllers(observer))
+        is_busy = any(part.alive and part is old for part in parts for old in seen[0])
+        if answers() or (tries >= _TRIES and not is_busy):
+            break
+        observer.publish(order)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(observer.until(answers), _TRY_SECONDS)
     if not (found := answers()):
         cause = "a controller is down or of an older release, or this account may not purge"
         raise Failure(f"no answer: {cause}")
