@@ -26,9 +26,8 @@ from ndnweave.controller.planner.plan import Plan, cautions
 from ndnweave.controller.planner.problem import Problem
 from ndnweave.controller.planner.protection import UNPROTECTED, Stock, pruned
 from ndnweave.controller.planner.result import ContentPlan
-from ndnweave.controller.planner.solve import check_size, solve
+from ndnweave.controller.planner.solve import check_size, placed, solve
 from ndnweave.controller.planner.solvers.search import Search
-from ndnweave.controller.planner.traffic.solver import Traffic
 from ndnweave.controller.routing.paths import Paths
 from ndnweave.controller.state.catalogue import CatalogueEntry
 from ndnweave.controller.state.protection import Rows
@@ -117,7 +116,7 @@ class Job:
             split = choice.split(self.savings, cached, is_solve_due=self.is_solve_due)
             if not (problem.limits and problem.names):
                 return plans | dict(split.cached()), 0.0, split
-            routed = self._routed(problem, split.placement)
+            routed = placed(problem, "split", split.placement, self._search(problem)).contents
             changed = {n: p for n, p in routed.items() if p.placement or p.flows != split[n].flows}
             return plans | changed, 0.0, routed
         solved = self._solve(problem)
@@ -168,12 +167,6 @@ class Job:
     def _solve(self, problem: Problem) -> Plan:
         return solve(problem, tolerant(self.settings.solver), self._search(problem))
 
-    def _routed(self, problem: Problem, placement: Integers) -> ContentPlans:
-        """Within the links' bandwidths, as far as other holders and paths allow."""
-        (traffic := Traffic(problem, search := self._search(problem), placement, None)).solve()
-        search.finish()
-        return ContentPlans(problem, placement, routes=traffic.routes)
-
     def _search(self, problem: Problem) -> Search:
         self._searches.append(search := Search(problem, self.settings.time_limit))
         return search
@@ -210,13 +203,13 @@ class Job:
         return rows
 
     def _healed(
-        self, placed: Placements, protect: Mapping[str, int]
+        self, in_force: Placements, protect: Mapping[str, int]
     ) -> tuple[Placements, dict[str, int]]:
         """What is placed, with the rows that protect it; and the protection that has room."""
         if not protect:
-            return dict(placed), {}
-        names = list(dict.fromkeys((*protect, *placed)))
-        listed, held = [self.catalogue[name] for name in names], self._array(names, placed)
+            return dict(in_force), {}
+        names = list(dict.fromkeys((*protect, *in_force)))
+        listed, held = [self.catalogue[name] for name in names], self._array(names, in_force)
         chunks = np.array([entry.chunks for entry in listed], np.int64)
         asked = np.array([protect.get(name, UNPROTECTED) for name in names], np.int64)
         protected = self._array(names, _counted(self.protected))

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from math import isclose
 from numbers import Integral
 
 import numpy as np
@@ -112,7 +111,7 @@ def _scored(problem: Problem, name: str, rows: Integers, search: Search) -> Plan
     """With the bounds of `lp`, if that can take the problem. Its routes count too, where it finds
     the same placement: those within bandwidths are best only to within a tolerance."""
     with search.phase(_ROUTING_SHARE) as deadline:
-        scored = _placed(problem, name, rows, search.within(problem, deadline))
+        scored = placed(problem, name, rows, search.within(problem, deadline))
     if _past_limit(problem, "lp"):
         return scored
     ours = solve(problem, "lp", search)
@@ -124,7 +123,7 @@ def _scored(problem: Problem, name: str, rows: Integers, search: Search) -> Plan
         bound = solve(free, "lp", search.within(free, search.deadline)).lower_bound
     return replace(
         scored,
-        lower_bound=min(bound, scored.cost) if isclose(bound, scored.cost, rel_tol=1e-6) else bound,
+        lower_bound=_rounded(bound, scored.cost),
         seconds=time.monotonic() - search.started,
         cut_short=search.is_cut_short,
         utilisation_bound=ours.utilisation_bound,
@@ -135,11 +134,12 @@ def _as_rows(problem: Problem, found: Plan) -> bytes:
     return np.array([problem.vector(found.placement.get(n, {})) for n in problem.names]).tobytes()
 
 
-def _placed(problem: Problem, name: str, rows: Integers, search: Search) -> Plan:
-    """It only routes."""
-    routed = Traffic(problem, search, rows, None) if problem.limits and problem.names else None
-    routed.solve() if routed else None
+def placed(problem: Problem, name: str, rows: Integers, search: Search) -> Plan:
+    """It only routes: within the links' bandwidths, as far as other holders and paths allow."""
     search.replace(rows, search.loads)
+    routed = None
+    if problem.limits and problem.names and has_time_to_route(problem, search):
+        (routed := Traffic(problem, search, rows, None)).solve()
     return _finished(problem, name, search, routed)
 
 
@@ -189,7 +189,7 @@ def _past_limit(problem: Problem, solver: Solver) -> str | None:
 def solve(problem: Problem, solver: Solver, search: Search, *, must_fit: bool = False) -> Plan:
     """Unless it `must_fit`, demand that no plan fits into the links gets the least overload."""
     if is_own(solver):
-        return _placed(problem, own.name_of(solver), own.place(solver, problem), search)
+        return placed(problem, own.name_of(solver), own.place(solver, problem), search)
     routed = None
     if problem.limits and len(problem.names):
         with search.phase(_UNLIMITED_SHARE) as deadline:
@@ -213,9 +213,7 @@ def _finished(problem: Problem, solver: str, search: Search, routed: Traffic | N
     else:
         contents = ContentPlans(problem, *found, costs=search.costs)
     search.finish()
-    cost = contents.cost
-    # A bound that has met the cost can pass it by a rounding error.
-    bound = cost if 0 < search.bound - cost < 1e-6 * cost + 1e-12 else float(search.bound)
+    cost, bound = contents.cost, _rounded(search.bound, contents.cost)
     objective = "congestion" if limits and limits.is_minimised else problem.objective
     return Plan(
         *(solver, objective, cost, bound, time.monotonic() - search.started, contents),
@@ -224,6 +222,11 @@ def _finished(problem: Problem, solver: str, search: Search, routed: Traffic | N
         utilisation_bound=routed.utilisation_bound if routed else 0.0,
         has_budget=problem.budget is not None,
     )
+
+
+def _rounded(bound: float, cost: float) -> float:
+    """A bound that has met the cost can pass it by a rounding error."""
+    return cost if 0 < bound - cost < 1e-6 * cost + 1e-12 else float(bound)
 
 
 def _place(solver: str, problem: Problem, search: Search) -> None:

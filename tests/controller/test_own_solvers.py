@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from ndnweave import BadInput, evaluate, load_scenario, plan
+from ndnweave.controller.planner.problem import Problem
+from ndnweave.controller.planner.solve import solve
+from ndnweave.controller.planner.solvers.search import Search
 
 from rig.capacities import backbone
 from rig.memory import MemoryNetwork
@@ -37,6 +40,15 @@ def test_within_bandwidths_a_placement_is_routed_round_the_busiest_link():
     most = [max(each.utilisation.values()) for each in (best, routed, nearest)]
     assert routed.utilisation_bound <= most[0] <= most[1] < most[2]
     assert routed.lower_bound <= routed.cost
+
+
+def test_routing_alone_reaches_the_utilisation_of_the_plan_whose_placement_it_is():
+    """`evaluate` knows a placement of lp's, and takes its routes. A controller only routes."""
+    best = plan(scenario := backbone("abilene", 3), objective="congestion")
+    problem = Problem(scenario, "congestion")
+    routed = solve(problem, lambda scenario: best.placement, Search(problem))
+    most = [max(each.utilisation.values()) for each in (best, routed)]
+    assert (most[1], routed.cost) == pytest.approx((most[0], best.cost), rel=0.02)
 
 
 def test_a_placement_by_hand():
