@@ -6,6 +6,11 @@ LOOKUP_BYTES = 200
 """Of a question to one cache and its answer together, with a name of usual length."""
 NEAR = 0.5
 """The share of the server's distance within which a cache is worth asking."""
+REMEMBERED = 1_000
+"""Versions whose last lookup a router remembers: more than its users fetch at once."""
+SMALL = 64_000
+"""Up to this size, asking every cache adds percents to a hit's cost. So the one that had all of
+the content last time is asked first, alone."""
 _OVERHEAD = 0.03
 """The share of a miss's cost that its questions may add."""
 _MUCH_NEARER, _STEEPNESS = 1 / 3, 5

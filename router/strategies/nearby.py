@@ -5,9 +5,10 @@ from functools import partial
 
 from cachetools import FIFOCache
 
-from ndnweave.caching.nearby import as_duplicate, worth_asking
+from ndnweave.caching.nearby import REMEMBERED, SMALL, as_duplicate, worth_asking
 from ndnweave.coding.layout import Layout
 from ndnweave.faces.face import Face
+from ndnweave.retrieval.fetcher import Steps
 from ndnweave.router.strategies.base import Entry, ForwardingStrategy, Pipelines
 from ndnweave.router.strategies.content import ContentStrategy
 from ndnweave.router.strategies.view import RouterView
@@ -20,8 +21,6 @@ _ANSWER_SECONDS = 0.2
 """For which a miss waits for a cache. One that takes longer is not near."""
 _NEW_FETCH_SECONDS, _LOOKUP_SECONDS = 0.1, 30.0
 """For which a lookup serves a first generation, and the others."""
-_MOST_VERSIONS = 1_000
-"""Whose lookups are remembered: more than a router's users fetch at once."""
 
 
 @dataclass(slots=True)
@@ -33,6 +32,8 @@ class _Lookup:
     taken: float
     draws: Draws | None = None
     """None until they have answered."""
+    holder: str | None = None
+    """The nearest cache that has all of a small content."""
     waiting: list[Entry] = field(default_factory=list)
 
 
@@ -44,7 +45,7 @@ class Nearby(ContentStrategy):
     ) -> None:
         super().__init__(pipelines, tables)
         self._onward = onward
-        self._lookups = FIFOCache[bytes, _Lookup](_MOST_VERSIONS)
+        self._lookups = FIFOCache[bytes, _Lookup](REMEMBERED)
 
     def takes(self, entry: Entry, request: names.Request, to_server: float, now: float) -> bool:
         """Whether it takes over an entry that has not been forwarded."""
@@ -82,13 +83,27 @@ class Nearby(ContentStrategy):
             return None
         others = ((c, to.distance) for c, to in tables.routes.caches.items() if c != tables.router)
         asked = worth_asking(others, to_server, layout.chunks * layout.chunk_bytes)
+        last = self._lookups[versioned].holder if versioned in self._lookups else None
         lookup = self._lookups[versioned] = _Lookup(layout, to_server, now)
-        steps = tables.consumer.ask_caches(versioned, asked, _ANSWER_SECONDS)
         if asked:
+            steps = self._ask(versioned, lookup, asked, last)
             tables.consumer.fetcher.start(steps, now, partial(self._on_answers, versioned, lookup))
         else:
             self._on_answers(versioned, lookup, {})
         return lookup
+
+    def _ask(
+        self, versioned: bytes, lookup: _Lookup, caches: list[str], last: str | None
+    ) -> Steps[dict[str, Holding]]:
+        """The last holder alone, and unless it still has all, every cache."""
+        layout, said = lookup.layout, dict[str, Holding]()
+        for asked in [[last], caches] if last in caches and len(caches) > 1 else [caches]:
+            said = yield from self.tables.consumer.ask_caches(versioned, asked, _ANSWER_SECONDS)
+            slots = ((c, {row % layout.chunks for row in has.rows}) for c, has in said.items())
+            if whole := next((c for c, each in slots if len(each) == layout.chunks), None):
+                lookup.holder = whole if layout.size <= SMALL else None
+                break
+        return said
 
     def _on_answers(self, versioned: bytes, lookup: _Lookup, answers: object) -> None:
         """Each slot gets the nearest row that is in it, as from caches on the way."""

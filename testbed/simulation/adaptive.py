@@ -1,12 +1,13 @@
 """On-path caching, with a plan on top. Sets of rows are bits of an integer."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import FIFOCache
 
-from ndnweave.caching.nearby import LOOKUP_BYTES, as_duplicate, worth_asking
+from ndnweave.caching.nearby import LOOKUP_BYTES, REMEMBERED, SMALL, as_duplicate, worth_asking
 from ndnweave.caching.on_path import OnPathPolicy
 from ndnweave.coding import mds
 from ndnweave.control.messages import CacheEntry
@@ -43,6 +44,9 @@ class _Cache:
             self.policy.planned += (change := (after - before) * self._row_bytes[index])
             self.policy.on_held(index, -change)
         self.planned = planned
+
+    def has_all(self, content: _Content) -> bool:
+        return self.held.get(content.number, 0).bit_count() >= content.chunks
 
     def look_up(self, content: _Content, wanted: int, *, by_slot: bool) -> tuple[int, int]:
         """Which of the wanted rows or slots it serves, and with which rows."""
@@ -96,11 +100,14 @@ def _lowest(rows: int, count: int) -> int:
     return rows * (count > 0)
 
 
+_Neighbour = tuple[_Cache, Path, float]
+"""A cache, the path to it, and the distance by which a copy of its rows is scored."""
+
+
 class _Nearby(NamedTuple):
     """The caches that a router asks after a miss, and the delivery of its questions."""
 
-    caches: list[tuple[_Cache, Path, float]]
-    """Each with the path to it, and the distance by which a copy of its rows is scored."""
+    caches: list[_Neighbour]
     lookup: int
 
 
@@ -119,6 +126,9 @@ class AdaptiveCaches:
         self._nearby: dict[tuple[str, tuple[str, ...], int], _Nearby] = {}
         self._asked: dict[tuple[str, tuple[float, ...]], _Nearby] = {}
         self._to_server: dict[tuple[str, tuple[str, ...]], float] = {}
+        self._last_holders = defaultdict[str, FIFOCache[int, _Neighbour | None]](
+            lambda: FIFOCache(REMEMBERED)
+        )
         self._numbers: dict[object, int] = {}
         self.fills: list[tuple[int, int]] = []
 
@@ -151,6 +161,7 @@ class AdaptiveCaches:
             self._caches[name] = _Cache(self._caches[name].policy.capacity, self._row_bytes)
         for known in (self._draws, self._routes, self._nearby, self._asked, self._to_server):
             known.clear()
+        self._last_holders.clear()
 
     def rows(self, index: int) -> dict[str, int]:
         return {name: c.held[index] for name, c in self._caches.items() if index in c.held}
@@ -199,18 +210,28 @@ class AdaptiveCaches:
         if own and index in own.held and (served := own.look_up(content, left, by_slot=True)[0]):
             pieces.append(((router,), True, served.bit_count()))
             left &= ~served
-        if left:
-            self.fills.append((nearby.lookup, LOOKUP_BYTES))
-        for cache, path, score in nearby.caches if left else ():
-            if index in cache.held:
-                served, rows = cache.look_up(content, left, by_slot=True)
-                if served:
-                    pieces.append((path, True, served.bit_count()))
-                    if own:
-                        own.cache_on_path(content, rows, score)
-                    if not (left := left & ~served):
-                        break
+        for cache, path, score in self._ask(router, content, nearby) if left else ():
+            served, rows = cache.look_up(content, left, by_slot=True)
+            if served:
+                pieces.append((path, True, served.bit_count()))
+                if own:
+                    own.cache_on_path(content, rows, score)
+                if not (left := left & ~served):
+                    break
         return left
+
+    def _ask(self, router: str, content: _Content, nearby: _Nearby) -> list[_Neighbour]:
+        """The caches to take rows from, as in `router/strategies/nearby.py`."""
+        last_holders = self._last_holders[router]
+        if last := last_holders.get(content.number):
+            self.fills.append((self._deliveries.lookup((last[1],)), LOOKUP_BYTES))
+            if last[0].has_all(content):
+                return [last]
+        self.fills.append((nearby.lookup, LOOKUP_BYTES))
+        holding = [each for each in nearby.caches if content.number in each[0].held]
+        if content.size <= SMALL:
+            last_holders[content.number] = next((h for h in holding if h[0].has_all(content)), None)
+        return holding
 
     def _near(self, router: str, servers: tuple[str, ...], size: int) -> _Nearby:
         deliveries, paths = self._deliveries, self._deliveries.paths
@@ -226,7 +247,9 @@ class AdaptiveCaches:
                 (self._caches[name], deliveries.route(router, (name,)), score)
                 for name, score in zip(asked, scores, strict=True)
             ]
-            self._asked[key] = _Nearby(found, deliveries.lookup([path for _, path, _ in found]))
+            self._asked[key] = _Nearby(
+                found, deliveries.lookup(tuple(path for _, path, _ in found))
+            )
         return self._asked[key]
 
     def _get(

@@ -135,10 +135,12 @@ class DeliveryTable:
         loads, hits = Counter(pairwise(reversed(path))), {path[-1]: float(is_hit), path[0]: -1.0}
         return self.add(loads, hits, not is_hit, 0.0, "fill")
 
-    def lookup(self, paths: Sequence[Sequence[str]]) -> int:
+    def lookup(self, paths: tuple[Path, ...]) -> int:
         """Of a question to the last router of each path, with its answer."""
-        loads = Counter(link for path in paths for link in pairwise(reversed(path)))
-        return self.add(loads, {}, 0.0, 0.0, "lookups")
+        if (number := self._known.get(("lookup", paths))) is None:
+            loads = Counter(link for path in paths for link in pairwise(reversed(path)))
+            number = self._known["lookup", paths] = self.add(loads, {}, 0.0, 0.0, "lookups")
+        return number
 
     def of_rows(self, router: str, loads: Loads, hits: Hits, origin: int, m: int) -> int:
         """To a router, from counts of the rows of a content that has `m` chunks."""

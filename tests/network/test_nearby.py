@@ -7,6 +7,7 @@ import pytest
 
 from ndnweave.caching.nearby import worth_asking
 from ndnweave.control.messages import Drop
+from ndnweave.control.orders import Order
 from ndnweave.scenario.model import Content, Demand, Link, Router, Scenario
 from ndnweave.testbed.experiments.traffic import Traffic
 
@@ -52,6 +53,25 @@ def test_the_dear_link_is_crossed_once_and_the_lookup_is_counted(tmp_path, on_di
 def test_the_server_gives_the_rows_that_nearby_caches_lack():
     traffic = fetched_at_b(with_a_copy(fork(size=128_000, room=40_000)))
     assert (traffic.hits["a"], traffic.origin_bytes) == (40_000, 88_000)
+
+
+def lookups(network):
+    """The caches that a fetch at b asks, and the bytes that it takes from the server."""
+    network.clock.run(0.3)
+    traffic = fetched_at_b(network)
+    return {a for a, b in +traffic.by_kind["lookups"] if b == "hub"} - {"b"}, traffic.origin_bytes
+
+
+@pytest.mark.parametrize(("size", "again"), [(16_000, {"a"}), (SIZE, {"a", "c"})])
+def test_the_last_holder_of_a_small_content_is_asked_first(size, again):
+    scenario = fork(size=size).with_caches({"a": 10**6, "b": 0, "hub": 0, "origin": 0})
+    routers, links = (*scenario.routers, Router("c", 10**6)), (Link(("c", "hub"), 2),)
+    network = with_a_copy(replace(scenario, routers=routers, links=scenario.links + links))
+    assert [lookups(network), lookups(network)] == [({"a", "c"}, 0), (again, 0)]
+    network.fetch("c", "/f")
+    network.broker.publish(Order(token="t", action="purge", name="/f", router="a"))
+    assert lookups(network) == ({"a", "c"}, 0)
+    assert lookups(network) == ({"c"} if size < SIZE else again, 0)
 
 
 @pytest.mark.parametrize("scenario", [fork(transit=2), fork(size=300)], ids=["near", "tiny"])
