@@ -13,6 +13,8 @@ from rig.memory import MemoryNetwork
 from rig.wires import MemoryBroker
 
 ROOMY = 1_000_000
+_AT_ONCE = 2e-4
+"""A delay of hedging that is shorter than any round trip, so that hedges meet the faults."""
 
 
 class BadBroker(MemoryBroker):
@@ -80,7 +82,8 @@ def pick_shape(rng):
         r.name: (next(prefixes), rng.random() < 0.7) for r in scenario.routers if not r.cache
     }
     settings = {"plan_only": rng.random() < 0.3, "period": rng.choice((2.0, 10.0))}
-    return Shape(scenario, rng.choice((1, 2, 2, 3)), origins, settings)
+    chunks, hedge_after = rng.choice((1, 2, 2, 3)), rng.choice((None, _AT_ONCE))
+    return Shape(scenario, chunks, origins, settings | {"hedge_after": hedge_after})
 
 
 class FaultyNetwork(MemoryNetwork):
