@@ -88,9 +88,7 @@ def solver_file(text: str) -> tuple[Path, str]:
     """The file, and the function's name if it is given."""
     file, _, name = (text, "", "") if os.path.isfile(text) else text.rpartition(":")
     if not os.path.isfile(file):
-        raise BadInput(
-            f"unknown solver {text!r}: choose from {', '.join(SOLVERS)}, or a Python file"
-        )
+        raise BadInput(f"unknown solver {text!r}: no such file, nor one of {', '.join(SOLVERS)}")
     return Path(file), name
 
 

@@ -4,6 +4,7 @@ import inspect
 import os
 import re
 import runpy
+import sys
 import tomllib
 import traceback
 from collections.abc import Iterator
@@ -38,7 +39,10 @@ def _defined(path: Path) -> dict[str, Any]:
 
 
 @cache
-def _run(path: Path, *_identity: object) -> dict[str, Any]:
+def _run(path: Path, whole: Path, _source: bytes) -> dict[str, Any]:
+    """It may import the files beside it, though they hide no other module."""
+    if str(whole.parent) not in sys.path:
+        sys.path.append(str(whole.parent))
     found = runpy.run_path(str(path), run_name=(module := f"strategy {path}")).items()
     return {k: v for k, v in found if callable(v) and getattr(v, "__module__", "") == module}
 
@@ -67,7 +71,7 @@ def blaming(*paths: Path, always: bool = False) -> Iterator[None]:
     """An error in these files' code becomes `BadInput`, with its line. With `always`, any does."""
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         places = [f"{f.filename}, line {f.lineno}" for f in frames if Path(f.filename) in paths]
         if not (places or (always and paths)):

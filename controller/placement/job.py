@@ -364,7 +364,12 @@ class Job:
             lower_bound=bound if self.rates is None else None,
             contents={name: wiring.summary for name, wiring in wirings.items()},
             cut_short=is_cut_short,
-            warnings=cautions(is_cut_short, whole.utilisation(), self.scenario.max_utilisation),
+            warnings=cautions(
+                is_cut_short,
+                whole.utilisation(),
+                self.scenario.max_utilisation,
+                str(self.settings.objective),
+            ),
         )
         return Compiled(placement, wirings)
 

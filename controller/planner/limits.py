@@ -47,13 +47,16 @@ class Limits:
         return None
 
 
-def overload(utilisation: Mapping[tuple[str, str], float], most: float | None) -> str | None:
+def overload(
+    utilisation: Mapping[tuple[str, str], float], most: float | None, objective: str
+) -> str | None:
     """A warning, if any link is past its bandwidth or past the scenario's share of that."""
     over = {link: share for link, share in utilisation.items() if share > (most or 1) * CLOSE}
     if not over:
         return None
     cause = f"the plan overloads {len(over)} link{'s' * (len(over) > 1)}: {listed(over)}"
-    return cause if most else f"{cause}; set max_utilisation, or use the objective congestion"
+    is_heeded = most or objective == "congestion"
+    return cause if is_heeded else f"{cause}; set max_utilisation, or use the objective congestion"
 
 
 def listed(utilisation: Mapping[tuple[str, str], float]) -> str:

@@ -49,7 +49,7 @@ class Plan:
     @property
     def warnings(self) -> list[str]:
         """What a report of it must say."""
-        return cautions(self.cut_short, self.utilisation, self.max_utilisation)
+        return cautions(self.cut_short, self.utilisation, self.max_utilisation, self.objective)
 
     @property
     def gap(self) -> float:
@@ -101,9 +101,12 @@ class Plan:
 
 
 def cautions(
-    is_cut_short: bool, utilisation: Mapping[tuple[str, str], float], most: float | None
+    is_cut_short: bool,
+    utilisation: Mapping[tuple[str, str], float],
+    most: float | None,
+    objective: str,
 ) -> list[str]:
-    return list(filter(None, (CUT_SHORT * is_cut_short, overload(utilisation, most))))
+    return list(filter(None, (CUT_SHORT * is_cut_short, overload(utilisation, most, objective))))
 
 
 def _listed(links: Iterable[tuple[tuple[str, str], int]]) -> list[dict[str, Any]]:

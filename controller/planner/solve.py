@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 
@@ -97,8 +97,8 @@ def _problem(
 ) -> Problem:
     if objective not in (None, *OBJECTIVES):
         raise BadInput(f"unknown objective {objective!r}: choose from {', '.join(OBJECTIVES)}")
-    if time_limit is not None and not time_limit > 0:
-        raise BadInput(f"the time limit must be positive, not {time_limit}")
+    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
+        raise BadInput(f"the time limit must be positive, and in seconds, not {time_limit!r}")
     objective = objective or ("independent" if scenario.max_utilisation else "shared")
     check_limits(scenario, objective, solver)
     problem = Problem(scenario, objective)

@@ -1,7 +1,8 @@
 """On-path strategies: which of the caches that a content passes keep a copy."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from math import isnan
 from random import Random
 from typing import NamedTuple
 
@@ -113,11 +114,14 @@ def is_static(strategy: CachingStrategy) -> bool:
 def chances_of(strategy: CachingStrategy, hops: Sequence[Hop]) -> list[float]:
     """For all of `hops` but the last, which is the holder. A router with no cache gets 0."""
     *path, holder = hops
-    chances = list(strategy.chances(path, holder)) if path else []
+    given, kind = strategy.chances(path, holder) if path else [], type(strategy).__name__
+    if isinstance(given, Mapping) or not isinstance(given, Iterable):
+        raise ValueError(f"{kind}.chances must return a list, not {given!r:.60}")
+    if any(map(isnan, chances := list(map(float, given)))):
+        raise ValueError(f"{kind} gave a chance that is not a number")
     if len(chances) != len(path):
-        kind = type(strategy).__name__
         raise ValueError(f"{kind} gave {len(chances)} chances for a path of {len(path)} routers")
-    return [float(c) if hop.cache else 0.0 for hop, c in zip(path, chances, strict=True)]
+    return [c if hop.cache else 0.0 for hop, c in zip(path, chances, strict=True)]
 
 
 class Coins:

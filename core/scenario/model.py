@@ -114,7 +114,7 @@ class Scenario:
         """A new networkx graph. Nodes have a `cache`, and edges the fields of their links."""
         import networkx as nx  # slow to import
 
-        graph = nx.Graph()
+        graph = nx.Graph(delay_unit="s", capacity_unit="bps", loss_unit="fraction")
         graph.add_nodes_from((router.name, {"cache": router.cache}) for router in self.routers)
         for link in self.links:
             graph.add_edge(*link.ends, **{k: v for k, v in vars(link).items() if k != "ends"})

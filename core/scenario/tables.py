@@ -17,13 +17,13 @@ def is_graph(value: object) -> bool:
 
 def tables_of(source: object) -> dict[str, Any]:
     """A copy, with the types that a file gives. A graph may have the other keys as attributes."""
-    if is_graph(source):
-        keys = source.graph.items()  # type: ignore[attr-defined]
-        source = {k: v for k, v in keys if k in ScenarioFile.model_fields} | {"topology": source}
+    source = {"topology": source} if is_graph(source) else source
     if not isinstance(source, Mapping):
         kinds = "a path, a built-in name, a dict or a networkx graph"
         raise BadInput(f"a scenario is {kinds}, not {type(source).__name__}")
-    tables: dict[str, Any] = plain(source)
+    keys = source["topology"].graph.items() if is_graph(source.get("topology")) else ()
+    given = {key: value for key, value in keys if key in ScenarioFile.model_fields}
+    tables: dict[str, Any] = plain({**given, **source})
     return tables
 
 

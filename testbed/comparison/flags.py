@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -62,6 +62,9 @@ class Flags:
         for value, choices in ((self.kind or KINDS[0], KINDS), (self.coding, get_args(Coding))):
             if value not in choices:
                 raise BadInput(f"{value!r} is not one of {', '.join(choices)}")
+        for key in ("rate", "speed", "period", "threshold", "time_limit"):
+            if isinstance(value := getattr(self, key), bool) or not isinstance(value, Real | None):
+                raise BadInput(f"the {key} must be a number, not {value!r}")
         if not all(0 < v < math.inf for v in (1 if self.rate is None else self.rate, self.speed)):
             raise BadInput("--rate and --speed must be positive")
         if self.trace and self.kind:

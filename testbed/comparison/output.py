@@ -15,6 +15,7 @@ from ndnweave.errors import Failure
 from ndnweave.terminal.tables import print_table
 from ndnweave.testbed.comparison import figures
 from ndnweave.testbed.comparison.cases import Case
+from ndnweave.testbed.comparison.cautions import cautions
 from ndnweave.testbed.comparison.results import AVERAGED
 from ndnweave.testbed.experiments.report import draw_run, embed, write_page
 
@@ -74,7 +75,7 @@ def write_comparison(case: Case, summary: Summary, out: Path) -> None:
         "compare.html",
         scenario=case.scenario,
         summary=summary,
-        plan_warnings=plan_warnings([summary]),
+        cautions=cautions([summary]),
         chart=_publish(figures.bars(rows), out / "strategies"),
         series=_publish(figures.series(rows), out / "series"),
         topologies=drawn,
@@ -84,31 +85,42 @@ def write_comparison(case: Case, summary: Summary, out: Path) -> None:
 def write_sweep(case: Case, points: Sequence[Summary], out: Path) -> None:
     """Each point is a comparison, with its `values`. The first key runs along the charts."""
     rows = [
-        (p["values"] | {"strategy": n}, row) for p in points for n, row in p["strategies"].items()
+        _after(point["values"], {"strategy": name} | _flat(row))
+        for point in points
+        for name, row in point["strategies"].items()
     ]
     outputs.write_json(out / "compare.json", {**points[0], "sweep": points})
-    outputs.write_csv(out / "compare.csv", [which | _flat(row) for which, row in rows])
+    outputs.write_csv(out / "compare.csv", rows)
     outputs.write_csv(out / "sweep.csv", run_rows(points))
     charts = [
         _publish(figures.lines(key, points), out / f"sweep-{key}")
         for key in figures.LABELS
-        if key == "cost_per_request" or any(row[key] for _, row in rows)
+        if key == "cost_per_request" or any(row[key] for row in rows)
     ]
-    parts = {"points": points, "charts": charts, "plan_warnings": plan_warnings(points)}
+    parts = {"points": points, "charts": charts, "cautions": cautions(points)}
     write_page(out, "sweep.html", scenario=case.scenario, summary=points[0], **parts)
 
 
-def run_rows(points: Sequence[Summary]) -> list[dict[str, Any]]:
+def run_rows(
+    points: Sequence[Summary], value_of: Callable[[str, str], Any] = lambda key, label: label
+) -> list[dict[str, Any]]:
     """One for each point, strategy and seed."""
     return [
-        point["values"]
-        | {"strategy": name, "seed": run["seed"]}
-        | {key: run[key] for key in (*AVERAGED, "requests", "failed")}
-        | {"cut_short": CUT_SHORT in run["warnings"], "kind": row["kind"]}
+        _after(
+            {key: value_of(key, label) for key, label in point["values"].items()},
+            {"strategy": name, "seed": run["seed"]}
+            | {key: run[key] for key in (*AVERAGED, "requests", "failed")}
+            | {"cut_short": CUT_SHORT in run["warnings"], "kind": row["kind"]},
+        )
         for point in points
         for name, row in point["strategies"].items()
         for run in row["runs"]
     ]
+
+
+def _after(swept: Row, row: Row) -> dict[str, Any]:
+    """A swept key may have the name of a column, as the scenario's seed has."""
+    return {"swept_" * (key in row) + key: value for key, value in swept.items()} | dict(row)
 
 
 def _publish(figure: Figure, stem: Path) -> str:
@@ -158,19 +170,8 @@ def print_sweep(points: Sequence[Summary]) -> None:
     _print_warnings(points)
 
 
-def plan_warnings(points: Sequence[Summary]) -> list[str]:
-    """Each with its strategy, and in a sweep its point."""
-    return [
-        "".join(f"{key} = {value}, " for key, value in point.get("values", {}).items())
-        + f"{name}: {warning}"
-        for point in points
-        for name, row in point["strategies"].items()
-        for warning in row["warnings"]
-    ]
-
-
 def _print_warnings(points: Sequence[Summary]) -> None:
-    for warning in plan_warnings(points):
+    for warning in cautions(points):
         click.echo(f"warning: {warning}", err=True)
 
 

@@ -68,7 +68,7 @@ def describe_run(
         if width := widths[frozenset((link["from"], link["to"]))]:
             link["utilisation"] = 8 * link["payload_bytes"] / seconds / width
     return {
-        "cost_per_request": during.cost(costs) / sum(w.requests for w in windows),
+        "cost_per_request": during.cost(costs) / (sum(w.requests for w in windows) or 1),
         "fill_cost": sum(cost_of(traffic.by_kind["fill"], costs) for traffic in (before, during)),
         "origin_bytes": during.origin_bytes,
         "hit_ratio": whole.hit_ratio,
@@ -93,6 +93,11 @@ def describe_run(
     }
 
 
+def failed_percent(row: Mapping[str, Any]) -> int:
+    """Whole, so that a stray failure does not rank a strategy."""
+    return round(100 * float(row["failed_ratio"]))
+
+
 def summarise(runs: Mapping[Strategy, Sequence[Run]]) -> dict[str, Any]:
     """Means over the seeds, each with half of its 95% confidence interval if the seeds differ."""
     rows: dict[str, dict[str, Any]] = {}
@@ -106,7 +111,7 @@ def summarise(runs: Mapping[Strategy, Sequence[Run]]) -> dict[str, Any]:
             row[key], row[f"{key}_ci95"] = mean, half or None
     costs = {name: row["cost_per_request"] for name, row in rows.items()}
     baselines = [name for name, row in rows.items() if row["kind"] == "baseline"]
-    strongest = min(baselines, key=costs.__getitem__, default=None)
+    strongest = min(baselines, key=lambda n: (failed_percent(rows[n]), costs[n]), default=None)
     for row, found in zip(rows.values(), runs.values(), strict=True):
         # The fill that fell in the steady phase is part of what is to be paid for.
         late = [run["accounts"]["fill"]["cost"] / run["requests"] for run in found]

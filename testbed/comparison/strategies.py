@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
+from inspect import isgeneratorfunction
 from pathlib import Path
 from random import Random
 from typing import Any
@@ -87,12 +88,15 @@ class Strategy:
     def tuned(self, key: str, value: object) -> "Strategy | None":
         """With a PARAMETER, or a PART.PARAMETER, set; None if it has no such one."""
         owner, _, parameter = key.rpartition(".")
-        changed: dict[str, Any] = {
-            part.role: part.with_parameters({parameter: value})
+        takers = [
+            part
             for part in self.parts
             if owner in ("", self.name, part.name, part.file and part.file.stem)
             and part.takes(parameter)
-        }
+        ]
+        if any(parameter in part.parameters for part in takers):
+            raise BadInput(f"{self.name} has a value for {parameter}, which is set or swept too")
+        changed: dict[str, Any] = {p.role: p.with_parameters({parameter: value}) for p in takers}
         return _tried_out(replace(self, **changed)) if changed else None
 
     def set_up(self, scenario: Scenario, settings: Settings) -> tuple[Scenario, Settings]:
@@ -189,7 +193,8 @@ def _tried_out(strategy: Strategy) -> Strategy:
     try:
         with blaming(*strategy.files, always=True), suppress(LookupError):  # of routers' names
             caching, rng = strategy.caching.make(), Random(0)
-            strategy.routing.make() if strategy.routing else None
+            if strategy.routing and isgeneratorfunction(strategy.routing.make().serve):
+                raise TypeError("`serve` must act through its request, and yield nothing")
             policy = policy_at(hops[0], lambda _: 1.0, eviction.load(), eviction.parameters)
             if strategy.files:
                 trial = Cache(hops[0].cache, policy)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from numbers import Real
@@ -72,16 +72,25 @@ def point_at(flags: Flags, strategies: list[Strategy], values: Mapping[str, Any]
     changes = {}
     for key, value in (flags.fixed | dict(values)).items():
         if key in _FLAGS:
-            if isinstance(value, bool) or not isinstance(value, Real):
-                raise BadInput(f"the {key} must be a number, not {value!r}")
-            flags = replace(flags, **{key: float(value)})  # type: ignore[arg-type]
-        elif key.partition(".")[0] in ScenarioFile.model_fields:
+            flags = replace(flags, **{key: value})
+        elif _is_of_scenario(key):
             changes[key] = value
         elif any(tuned := [strategy.tuned(key, value) for strategy in strategies]):
             strategies = [new or old for new, old in zip(tuned, strategies, strict=True)]
         else:
             raise BadInput(
-                f"unknown key {key!r}: it is no key of a scenario, no parameter of these "
-                f"strategies, and none of {', '.join(_FLAGS)}"
+                f"unknown key {key!r}: it is no key of a scenario, none of {', '.join(_FLAGS)}, "
+                "and no parameter of a class or a function among the strategies"
             )
     return Point(flags, strategies, changes)
+
+
+def hidden_parameters(keys: Iterable[str], strategies: Sequence[Strategy]) -> Iterator[str]:
+    """A note for each strategy's parameter that has the name of a flag or of a scenario's key."""
+    for key in (key for key in keys if key in _FLAGS or _is_of_scenario(key)):
+        for part in (part for each in strategies for part in each.parts if part.takes(key)):
+            yield f"{key} is the whole run's; the parameter of {part.name} is {part.name}.{key}"
+
+
+def _is_of_scenario(key: str) -> bool:
+    return key.partition(".")[0] in ScenarioFile.model_fields

@@ -10,8 +10,8 @@ from typing import Any
 from ndnweave.control.flow import Coding
 from ndnweave.controller.options import Settings, Solver, checked_solver
 from ndnweave.scenario.reader import Source
-from ndnweave.testbed.comparison import output
 from ndnweave.testbed.comparison.cases import scanned
+from ndnweave.testbed.comparison.cautions import cautions
 from ndnweave.testbed.comparison.flags import Flags
 from ndnweave.testbed.comparison.strategies import Choices
 from ndnweave.testbed.comparison.sweep import axes_of
@@ -65,7 +65,7 @@ def simulate(
             log.warning("note: %s", note)
         if not experiment.run(scheduler, _call(given)):
             raise KeyboardInterrupt
-    for warning in output.plan_warnings(experiment.summaries):
+    for warning in cautions(experiment.summaries):
         log.warning("warning: %s", warning)
     if out is not None:
         experiment.results.save(out)

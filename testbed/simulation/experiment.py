@@ -20,7 +20,7 @@ from ndnweave.testbed.comparison.cases import Case, Scanned, make_case
 from ndnweave.testbed.comparison.flags import Flags
 from ndnweave.testbed.comparison.results import Run, summarise
 from ndnweave.testbed.comparison.strategies import Strategy
-from ndnweave.testbed.comparison.sweep import Axes, labels_of, point_at
+from ndnweave.testbed.comparison.sweep import Axes, hidden_parameters, labels_of, point_at
 from ndnweave.testbed.simulation.workers import SimulationTask, on_cluster, on_cores
 
 USUAL = (
@@ -45,8 +45,7 @@ class Results:
 
     def rows(self) -> list[dict[str, Any]]:
         """One for each point, strategy and seed, as `pandas.DataFrame` takes them."""
-        rows = output.run_rows(self._points)
-        return [row | {key: axis[row[key]] for key, axis in self._axes.items()} for row in rows]
+        return output.run_rows(self._points, lambda key, label: self._axes[key][label])
 
     def figure(self, metric: str = "cost_per_request") -> Figure:
         """Of one figure of the rows: against the first swept key, or else as bars."""
@@ -89,6 +88,7 @@ class Experiment:
                 case := make_case(point.flags, point.changes, trace, _usual_requests)
             )
             self._tasks += _tasks(at, case, point.strategies, flags)
+        self._cases[0].notes.extend(hidden_parameters([*flags.fixed, *axes], chosen))
         self.summaries: list[dict[str, Any]] = []
 
     @property
@@ -143,6 +143,8 @@ def _tasks(
     seconds = workload.seconds(workload.total) - workload.seconds(workload.warm_up)
     if any(outage.at > seconds for outage in scenario.outages):
         case.notes.append(f"outages after the measured phase, of {seconds:.3g} s, have no effect")
+    if scenario.max_utilisation and any(strategy.plan == "shared" for strategy in chosen):
+        case.notes.append("the plan of shared does not heed max_utilisation")
     for strategy in chosen:
         if not strategy.has_static_demand(case.settings):
             yield from (SimulationTask(at, strategy, [seed]) for seed in flags.seeds)

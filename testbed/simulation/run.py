@@ -8,7 +8,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from ndnweave.errors import Failure
 from ndnweave.plugins import blaming
 from ndnweave.testbed.comparison.cases import Case
 from ndnweave.testbed.comparison.results import PERCENTILES, WINDOWS, Run, Window, describe_run
@@ -70,8 +69,6 @@ def _run(case: Case, strategy: Strategy, planner: Planner, seed: int, advance: A
             (meter if start >= warm_up else early).add(part, legs, payloads, network.fills)
             network.fills.clear()
         advance(stop - start)
-    if meter.failed == steady:
-        raise Failure(f"every request of {strategy.name} failed, in the scenario's outages")
     before, cached = deliveries.traffic(early.totals), network.cached()
     return {
         "warnings": network.warnings if isinstance(network, StaticPlan | Learning) else [],
@@ -80,7 +77,7 @@ def _run(case: Case, strategy: Strategy, planner: Planner, seed: int, advance: A
         "failed": meter.failed,
         "failed_ratio": meter.failed / steady,
         "first_error": "an outage left it no way to its content" if meter.failed else None,
-        "shortest_path_cost_per_request": meter.uncached_cost / (steady - meter.failed),
+        "shortest_path_cost_per_request": meter.uncached_cost / (steady - meter.failed or 1),
         **{f"seconds_p{percent}": meter.percentile(percent) for percent in PERCENTILES},
         **describe_run(scenario, before, deliveries.traffic(meter.totals), meter.windows),
         "warm_up": {

@@ -30,6 +30,8 @@ class View:
         return nx.freeze(replace(self._scenario, links=self._table.paths.topology.links).graph())
 
     def holders(self, content: int) -> list[str]:
+        if isinstance(content, str):
+            raise TypeError(f"a content is a number, as `request.content` is, not {content!r}")
         return [name for name, held in self.held.items() if content in held]
 
     def distance(self, start: str, *ends: str) -> float:

@@ -13,7 +13,8 @@ from ndnweave.errors import BadInput
 from ndnweave.scenario.topology.formats import zoo
 from ndnweave.scenario.topology.graph import Attributes, Graph, TopologySource, as_row
 
-_UNIT_KEYS = {"delay_unit": "delay", "capacity_unit": "bandwidth"}  # as FNSS writes them
+_UNIT_KEYS = {"delay_unit": "delay", "capacity_unit": "bandwidth", "loss_unit": "loss"}
+"""The first two are as FNSS writes them."""
 
 
 def read_graphml(file: TopologySource) -> Graph:
