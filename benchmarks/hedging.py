@@ -45,7 +45,8 @@ async def _on_processes(chunks: int, slowed: str, hedge_after: float | None) -> 
         return [(await fetch(n, os.devnull, router=network.uris["edge"])).seconds for n in names]
 
     with scratch() as daemons:
-        async with running(scenario, daemons.folder, Settings(hedge_after=hedge_after)) as network:
+        settings = Settings(objective="independent", hedge_after=hedge_after)
+        async with running(scenario, daemons.folder, settings) as network:
             await read(names := [content.name for content in scenario.contents])
             first, *others = scenario.links
             slow = replace(first, delay=first.delay * (1 if slowed == "none" else 10))

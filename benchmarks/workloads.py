@@ -81,7 +81,7 @@ def main(engine: str = "simulate", chosen: str = "") -> None:
         print_table(["workload", "over lce", *(f">{size}" for size in SIZES.split(","))], rows)
 
 
-def drawn(first: int = 300, count: int = 20) -> None:
+def drawn(first: int = 400, count: int = 20) -> None:
     """Users who move, and a dear link: each seed draws another network and trace."""
     rows = []
     with scratch() as daemons:
