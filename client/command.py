@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import uvloop
 
 from ndnweave.client.connection import LAST_KNOWN, Connection
 from ndnweave.client.fetch import fetch
+from ndnweave.client.folders.tally import CopyOptions, Tally
 from ndnweave.client.options import client_options
 from ndnweave.client.output import is_stream
 from ndnweave.daemon import lifecycle
@@ -44,6 +46,20 @@ _FAILURES_SHOWN = 20
     is_flag=True,
     help="With --delete, even if a server is unknown or the source is empty.",
 )
+@click.option("-a", "--archive", is_flag=True, help="With -r, keep links, modes and all times.")
+@click.option(
+    "--include",
+    metavar="GLOB",
+    multiple=True,
+    help="With -r, copy only what matches, as in .gitignore. May be repeated.",
+)
+@click.option(
+    "--exclude",
+    metavar="GLOB",
+    multiple=True,
+    help="With -r, neither copy nor delete what matches.",
+)
+@click.option("--limit-rate", metavar="RATE", help="Such as 10MB/s, 100Mbps, or 500k as in curl.")
 @client_options
 def command(
     name: str,
@@ -52,12 +68,13 @@ def command(
     router: str | None,
     trust: str | None,
     timeout: float,
+    limit_rate: str | None,
     **flags: Any,
 ) -> None:
     """Fetch the content NAME, decode it and check it."""
-    given = {key for key, value in flags.items() if value is not None and value is not False}
+    given = {key for key, value in flags.items() if value or (value == 0 and value is not False)}
     for flag in sorted(given):
-        needed = "recursive" if flag in ("delete", "dry_run") else "delete"
+        needed = "delete" if flag in ("max_delete", "force") else "recursive"
         if not (recursive if needed == "recursive" else flags["delete"]):
             raise BadInput(f"--{flag.replace('_', '-')} goes with --{needed}")
     if output is None:
@@ -67,24 +84,36 @@ def command(
         output = os.path.join(os.curdir, os.fsdecode(last))
     if recursive and output in ("-", ""):
         raise BadInput("--recursive needs a folder to write in")
+    rate = None if limit_rate is None else _rate_of(limit_rate)
     if recursive:
-        _copy_folder(name, Path(output), flags, Connection(router, trust, timeout))
+        _copy_folder(name, Path(output), flags, Connection(router, trust, timeout, rate))
     else:
-        _fetch_file(name, output, router, trust, timeout)
+        _fetch_file(name, output, router=router, trust=trust, timeout=timeout, limit_rate=rate)
     if trust is None:
         click.echo("note: the publisher was not verified; see --trust", err=True)
 
 
-def _fetch_file(
-    name: str, output: str, router: str | None, trust: str | None, timeout: float
-) -> None:
+def _rate_of(text: str) -> float:
+    """Bytes a second. A bare letter stands for a power of 1,024, as in curl, wget and rsync."""
+    from ndnweave.scenario import units
+
+    with suppress(ValueError):
+        return units.parse_bandwidth(text) / 8
+    with suppress(ValueError):
+        if not text.endswith("b"):  # it may mean bits or bytes
+            size = text[:-1] + text[-1].upper() + "iB" if text[-1:] in list("kKmMgG") else text
+            return float(units.parse_size(size))
+    raise BadInput(f"--limit-rate {text!r} is no rate: write it like 10MB/s, 100Mbps or 500k")
+
+
+def _fetch_file(name: str, output: str, **options: Any) -> None:
     target = sys.stdout.buffer if output == "-" else output
     with progress_bar(name, transfer=True) as update:
 
         def progress(written: int, size: int) -> None:
             update(completed=written, total=size)
 
-        work = fetch(name, target, router=router, trust=trust, timeout=timeout, progress=progress)
+        work = fetch(name, target, progress=progress, **options)
         if output == "-" or is_stream(output):
             # A write may block, and there is nothing to clean up, so let signals end us.
             signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -95,18 +124,20 @@ def _fetch_file(
         click.echo(LAST_KNOWN, err=True)
     if fetched.resumed:
         click.echo(f"note: went on from {fetched.resumed:,} bytes of an earlier fetch", err=True)
+    if fetched.reused:
+        click.echo(f"note: took {fetched.reused:,} bytes from the copy that was there", err=True)
 
 
 def _copy_folder(name: str, target: Path, flags: dict[str, Any], connection: Connection) -> None:
-    from ndnweave.client.folders.copy import Copy, CopyOptions, Tally  # slow to import
+    from ndnweave.client.folders.copy import copy_folder  # slow to import
 
     prefix, options = names.parse(name, may_be_root=True), CopyOptions(**flags)
 
     async def work() -> tuple[Tally, bool]:
         async with connection:
-            copy = Copy(reader := await connection.reader(), target, options, update)
-            await copy.run(prefix)
-        return copy.tally, reader.has_last_known
+            reader = await connection.reader()
+            tally = await copy_folder(reader, prefix, target, options, update)
+        return tally, reader.has_last_known
 
     with progress_bar(name, transfer=True) as update:
         tally, has_last_known = lifecycle.run(work())
@@ -114,9 +145,15 @@ def _copy_folder(name: str, target: Path, flags: dict[str, Any], connection: Con
         click.echo(LAST_KNOWN, err=True)
     for action in sorted(tally.actions):
         click.echo(_printable(action))
+    if tally.left_links:
+        tally.notes.append(f"left out {len(tally.left_links):,} links; --archive copies them")
+    if tally.left_special:
+        tally.notes.append(f"left out {len(tally.left_special):,} special files, such as pipes")
     for line in (*(f"note: {note}" for note in tally.notes), *tally.failures[:_FAILURES_SHOWN]):
         click.echo(_printable(line), err=True)
     done = f"fetched {tally.fetched:,} files ({tally.bytes:,} bytes)"
+    done += f"; reused {tally.reused:,} local bytes" * bool(tally.reused)
+    done += f"; made {tally.links:,} links" * bool(tally.links)
     done += f"; {tally.skipped:,} were up to date" + f"; deleted {tally.deleted:,}" * options.delete
     click.echo(f"a dry run, which would have {done}" if options.dry_run else done, err=True)
     kept = ", so extra files were kept" * (options.delete and not options.force)

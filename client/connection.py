@@ -4,6 +4,9 @@ import asyncio
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from math import inf
+from numbers import Real
 from pathlib import Path
 from random import Random
 from typing import Any, Self, TypeVar
@@ -16,8 +19,10 @@ from ndnweave.retrieval.download import Fetched, download
 from ndnweave.retrieval.fetcher import Fetcher, Job, Steps
 from ndnweave.retrieval.manifests import Manifests
 from ndnweave.retrieval.queries import IsTrusted
+from ndnweave.retrieval.rate_limit import RateLimit
 from ndnweave.retrieval.sink import Sink
 from ndnweave.retrieval.task import FetchOptions, PathState
+from ndnweave.wire.manifest import Manifest
 
 LAST_KNOWN = (
     "note: no server could be reached that vouches for it, so this is the last known version"
@@ -34,9 +39,16 @@ class Connection:
     """One face to a router, and the manifests that came over it, for any number of readers."""
 
     def __init__(
-        self, router: str | None, trust: str | os.PathLike[str] | None, timeout: float
+        self,
+        router: str | None,
+        trust: str | os.PathLike[str] | None,
+        timeout: float,
+        limit_rate: float | None = None,
     ) -> None:
-        """Raises `BadInput` for any of the three."""
+        """Raises `BadInput` for any of these. The rate is in bytes a second, for all readers."""
+        if not (limit_rate is None or (isinstance(limit_rate, Real) and 0 < limit_rate < inf)):
+            raise BadInput(f"the rate must be positive, in bytes a second, not {limit_rate!r}")
+        self.limit = RateLimit(limit_rate) if limit_rate else None
         if not timeout > 0:
             raise BadInput(f"the timeout must be positive, not {timeout}")
         self._uri, self.timeout = router_uri(router), timeout
@@ -85,7 +97,7 @@ class Reader:
 
     def __init__(self, connection: Connection) -> None:
         self._fetcher = connection.fetcher
-        self.options = FetchOptions(PathState(), connection.timeout)
+        self.options = FetchOptions(PathState(), connection.timeout, limit=connection.limit)
         self.arguments = self._fetcher, connection.manifests, self.options
         """The first of `download` and `read`."""
         self._jobs: set[Job[Any]] = set()
@@ -97,6 +109,13 @@ class Reader:
         fetched = await self.run(download(*self.arguments, content, sink, **options))
         self.has_last_known |= fetched.last_known
         return fetched
+
+    async def head(self, content: bytes, **options: Any) -> "Head":
+        """As `fetch`, up to the manifest."""
+        head = Head()
+        with suppress(_IsPlain):
+            await self.fetch(content, head, **options)
+        return head
 
     async def run(self, steps: Steps[T]) -> T:
         outcomes = asyncio.Queue[T | Failure]()
@@ -122,6 +141,25 @@ class Reader:
         """A sink has room again."""
         for job in self._jobs:
             self._fetcher.resume(job, time.monotonic())
+
+
+class _IsPlain(Failure):
+    """Another producer's segments have no manifest, and would all come."""
+
+
+class Head(Sink):
+    """Takes a version's manifest and time, and none of its bytes."""
+
+    manifest: Manifest | None = None
+
+    def start(self, manifest: Manifest | None) -> range:
+        if manifest is None:
+            raise _IsPlain
+        self.manifest = manifest
+        return range(0)
+
+    def write(self, plain: bytes | memoryview) -> None:
+        raise AssertionError("it wants no generation")
 
 
 def _call_at(when: float, callback: Callable[[float], None]) -> None:

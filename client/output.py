@@ -4,7 +4,7 @@ import fcntl
 import io
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
@@ -21,57 +21,84 @@ class WriteFailure(Failure):
 
 Progress = Callable[[int, int], None]
 """Called with the bytes written so far, and the content's size."""
+Find = Callable[[Manifest, int], bytes | None]
+"""Gives a generation from some local file, if one has it."""
 
 
 class FileSink(Sink):
-    """Writes to a file or a stream. With `rewind`, it goes on from what the file has."""
+    """Writes to a file or a stream. With `rewind`, it keeps the generations that the file has."""
 
     def __init__(self, file: BinaryIO, progress: Progress | None, *, rewind: bool = False) -> None:
         self._file, self._progress, self._rewind = file, progress, rewind
         self._size = 0
         self._takes_views = type(file) in (io.BufferedWriter, io.BufferedRandom, io.BytesIO)
         """A caller's own kind of file may count on getting bytes."""
+        self._gathered: tuple[Manifest | None, Sequence[int]] | None = None
+        self._places: Iterator[int] | None = None
+        """Where each generation goes, unless they follow each other."""
 
-    def start(self, manifest: Manifest | None) -> range:
-        """Begin a version, and return the generations that are needed.
-
-        What an earlier fetch left counts only as far as it matches this manifest.
+    def gather(self, manifest: Manifest | None, find: Find | None = None) -> Sequence[int]:
+        """Make the file hold the generations that are at hand, and return the others. What it has
+        counts only as far as it matches. This may be slow, so a thread may call it before `start`.
         """
+        self.written = self.resumed = self.reused = 0
+        try:
+            if (length := self._file.seek(0, os.SEEK_END)) > (size := _size_of(manifest)):
+                self._file.truncate(size)  # only then, since ext4 syncs a truncated file
+            lacking: Sequence[int] = range(manifest.layout.generations if manifest else 0)
+            if manifest and (length or find):
+                lacking = [n for n in lacking if not self._has(manifest, n, length, find)]
+        except OSError as error:
+            raise WriteFailure(f"cannot write the output: {cause_of(error)}") from None
+        self.written, self._gathered = self.resumed + self.reused, (manifest, lacking)
+        return lacking
+
+    def start(self, manifest: Manifest | None) -> Sequence[int]:
         if self.written and not self._rewind:
             raise Failure("it was replaced by a new version during the fetch")
-        generations = self.written = 0
+        wanted: Sequence[int] = range(manifest.layout.generations if manifest else 0)
         if self._rewind:
-            try:
-                generations = self._keep_matching(manifest)
-            except OSError as error:
-                raise WriteFailure(f"cannot write the output: {cause_of(error)}") from None
-        self._size, self.resumed = manifest.layout.size if manifest else 0, self.written
+            known, wanted = self._gathered or (None, ())
+            if not (known and manifest and known.wire == manifest.wire):
+                wanted = self.gather(manifest)
+            stride, first = manifest.layout.stride if manifest else 0, wanted[0] if wanted else 0
+            self._gathered, self._places = None, (number * stride for number in wanted)
+            if not wanted or wanted[-1] - first < len(wanted):
+                wanted, self._places = range(first, first + len(wanted)), None
+            self._file.seek(first * stride)
+        self._size = _size_of(manifest)
         self.write(b"")
-        return range(generations, manifest.layout.generations if manifest else 0)
-
-    def _keep_matching(self, manifest: Manifest | None) -> int:
-        generations = self._file.seek(0)
-        while manifest and generations < manifest.layout.generations:
-            plain = self._file.read(manifest.layout.generation_bytes(generations))
-            if not manifest.matches(generations, plain):
-                break
-            generations, self.written = generations + 1, self.written + len(plain)
-        if self._file.seek(0, os.SEEK_END) > self.written:  # ext4 syncs a truncated file
-            self._file.truncate(self.written)
-        self._file.seek(self.written)
-        return generations
+        return wanted
 
     def expect(self, size: int) -> None:
         self._size = size
 
     def write(self, plain: bytes | memoryview) -> None:
         try:
+            if self._places and plain:
+                self._file.seek(next(self._places))
             self._file.write(plain if self._takes_views else bytes(plain))
             self.written += len(plain)
             if self._progress:
                 self._progress(self.written, self._size)
         except OSError as error:
             raise WriteFailure(f"cannot write the output: {cause_of(error)}") from None
+
+    def _has(self, manifest: Manifest, generation: int, length: int, find: Find | None) -> bool:
+        start = generation * manifest.layout.stride
+        if start + (size := manifest.layout.generation_bytes(generation)) <= length:
+            self._file.seek(start)
+            if manifest.matches(generation, self._file.read(size)):
+                self.resumed += size
+                return True
+        if plain := find and find(manifest, generation):
+            self._file.seek(start)
+            self.reused += self._file.write(plain)
+        return bool(plain)
+
+
+def _size_of(manifest: Manifest | None) -> int:
+    return manifest.layout.size if manifest else 0
 
 
 def is_stream(path: str | os.PathLike[str]) -> bool:
@@ -101,18 +128,20 @@ def open_sink(
 
 @contextmanager
 def replacing(
-    target: Path, shown: str | os.PathLike[str], progress: Progress | None
+    target: Path, shown: str | os.PathLike[str], progress: Progress | None, mode: int | None = None
 ) -> Iterator[FileSink]:
-    """Write a hidden file, and rename it. If `target` is a link, the link itself is replaced."""
-    digest = sha256(os.fsencode(target.name)).hexdigest()[:8]
-    partial = target.with_name(f".{target.name[:50]}.{digest}.part")
-    file = _open(partial, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, "r+b", shown)
+    """Write a hidden file, and rename it. If `target` is a link, the link itself is replaced. With
+    no `mode`, it takes that of the file that it replaces."""
+    flags, partial = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, partial_of(target)
+    file = _open(partial, flags, "r+b", shown, 0o666 if mode is None else 0o600)
     try:
         _lock(file, partial, shown)
         try:
             with suppress(FileNotFoundError):
-                if stat.S_ISREG(mode := target.lstat().st_mode):
-                    os.fchmod(file.fileno(), stat.S_IMODE(mode) | stat.S_IWUSR)
+                if mode is None and stat.S_ISREG(before := target.lstat().st_mode):
+                    mode = stat.S_IMODE(before)
+            if mode is not None:
+                os.fchmod(file.fileno(), mode | stat.S_IRUSR | stat.S_IWUSR)
             yield FileSink(file, progress, rewind=True)
             file.flush()
             partial.replace(target)
@@ -133,11 +162,18 @@ def replacing(
             file.close()
 
 
-def _open(path: Path, flags: int, mode: str, shown: str | os.PathLike[str]) -> BinaryIO:
+def partial_of(target: Path) -> Path:
+    digest = sha256(os.fsencode(target.name)).hexdigest()[:8]
+    return target.with_name(f".{target.name[:50]}.{digest}.part")
+
+
+def _open(
+    path: Path, flags: int, mode: str, shown: str | os.PathLike[str], permissions: int = 0o666
+) -> BinaryIO:
     try:
         if os.fspath(shown).endswith(os.sep):
             raise OSError("it names a folder")
-        return cast(BinaryIO, os.fdopen(os.open(path, flags, 0o666), mode))
+        return cast(BinaryIO, os.fdopen(os.open(path, flags, permissions), mode))
     except OSError as error:
         raise BadInput(f"cannot write {os.fspath(shown)}: {cause_of(error)}") from None
 

@@ -1,7 +1,7 @@
 """The files that a server had and no longer finds: deleted, or only missing."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -31,11 +31,14 @@ class Absences:
         state: ServerState | None,
         set_item: Callable[[bytes, Item | None], None],
         clock: Callable[[], float],
+        indexed: Container[bytes],
     ) -> None:
-        self.source, self._root = Source(root), root
+        """The `indexed` names are of files that may lie anywhere."""
+        self.source, self._root = Source(root, state.aliases if state else {}), root
+        self._indexed = indexed
         self._state, self._set, self._clock = state, set_item, clock
         self.missing: dict[bytes, Missing] = {}
-        self._tombstones: dict[bytes, int] = {}
+        self.tombstones: dict[bytes, int] = {}
         """Oldest first."""
         self.news: dict[bytes, int | None] = {}
         """The tombstones that have changed. The caller takes them out."""
@@ -53,7 +56,7 @@ class Absences:
         since nobody saw it go."""
         if not (state := self._state):
             return
-        self._tombstones, self.news = dict(state.tombstones), dict(state.tombstones)
+        self.tombstones, self.news = dict(state.tombstones), dict(state.tombstones)
         before, now = state.sources or self.source.identities, self.source.identities
         emptied = {place for place in now if is_empty(place)}
         if before != now or emptied or state.missing:
@@ -67,10 +70,19 @@ class Absences:
                     self._set(name, Missing(publication, "" if is_wiped else source))
         state.put_sources(now)
 
+    def on_release(self, root: bytes) -> None:
+        """The published link leads to another folder. What that lacks is deleted, unless it was
+        missing already."""
+        self._root = root
+        self.source.on_release(root)
+        if self._state:
+            self._state.put_sources(self.source.identities)
+            self._state.put_aliases(self.source.aliases)
+
     def on_item(self, name: bytes, item: Item | None) -> None:
         """Every change of a name passes here."""
         state, was_missing = self._state, self.missing.pop(name, None)
-        if isinstance(item, Publication) and name in self._tombstones:
+        if isinstance(item, Publication) and name in self.tombstones:
             self._put(name, None)
         if was_missing and state:
             state.put_missing(was_missing.publication.path, None)
@@ -116,9 +128,9 @@ class Absences:
             self._forget(name, self.missing[name].publication, self._stamp())
 
     def expire(self) -> None:
-        oldest, excess = self._stamp() - TOMBSTONE_SECONDS * 10**6, len(self._tombstones)
+        oldest, excess = self._stamp() - TOMBSTONE_SECONDS * 10**6, len(self.tombstones)
         excess -= _MOST_TOMBSTONES
-        each: Iterable[tuple[int, tuple[bytes, int]]] = enumerate(self._tombstones.items())
+        each: Iterable[tuple[int, tuple[bytes, int]]] = enumerate(self.tombstones.items())
         for _, (name, _) in list(takewhile(lambda e: e[0] < excess or e[1][1] < oldest, each)):
             self._put(name, None)
 
@@ -126,9 +138,12 @@ class Absences:
         now = self.source.identities
         wiped = {known for place, known in now.items() if is_empty(place)}
         for name, item in list(items.items()):
-            if isinstance(item, Publication) and _has_moved(item.path, before, now):
-                self._blame(place := place_of(item.path, before))
-                self._set(name, Missing(item, before.get(place, "")))
+            if isinstance(item, Publication):
+                place = place_of(item.path, before)
+                is_of_last_release = not place and name not in self._indexed
+                if is_of_last_release or _has_moved(item.path, before, now):
+                    self._blame(place)
+                    self._set(name, Missing(item, before.get(place, "")))
             elif isinstance(item, Missing) and item.source in wiped:
                 self._set(name, Missing(item.publication, ""))
         if self._state:
@@ -143,8 +158,8 @@ class Absences:
             self._put(name, stamp)
 
     def _put(self, name: bytes, stamp: int | None) -> None:
-        self._tombstones.pop(name, None)
-        self._tombstones |= {name: stamp} if stamp else {}
+        self.tombstones.pop(name, None)
+        self.tombstones |= {name: stamp} if stamp else {}
         self.news[name] = stamp
         if self._state:
             self._state.put_tombstone(name, stamp)

@@ -22,6 +22,7 @@ from ndnweave.daemon.settings import daemon_options, metrics_option
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
 from ndnweave.faces.uri import FaceUri, router_uri
+from ndnweave.patterns import Patterns
 from ndnweave.server.folder import MAX_FILES, SETTLE_SECONDS, Folder, Options
 from ndnweave.server.index import read_index
 from ndnweave.server.node import Server
@@ -115,6 +116,12 @@ async def _serve(
     help="Publish a file once it has been still for this long.",
 )
 @click.option("--dotfiles", is_flag=True, help="Also publish names that start with a dot.")
+@click.option(
+    "--exclude",
+    metavar="GLOB",
+    multiple=True,
+    help="Leave out what matches, as in .gitignore. May be repeated.",
+)
 @click.option("--poll", is_flag=True, help="Look for changes, and do not rely on events.")
 @click.option(
     "--max-files",
@@ -140,10 +147,14 @@ def command(
     state_dir: Path | None,
     settle: float,
     dotfiles: bool,
+    exclude: tuple[str, ...],
     poll: bool,
     max_files: int,
 ) -> None:
-    """Publish the files in FOLDER, and follow their changes."""
+    """Publish the files in FOLDER, and follow their changes.
+
+    If FOLDER is a link, switching it publishes the new release as one change.
+    """
     if not folder.is_dir():
         raise BadInput(f"{folder}: no such folder")
     if not 0 <= settle <= 1e6:
@@ -152,7 +163,7 @@ def command(
         raise BadInput("--state-dir cannot be the published folder itself")
     top, indexed = names.parse(prefix, may_be_root=True), read_index(index) if index else {}
     hidden = tuple(filter(None, (state_dir, key)))
-    options = Options(indexed, chunks, settle, dotfiles, max_files, hidden)
+    options = Options(indexed, chunks, settle, dotfiles, max_files, hidden, Patterns(exclude))
     uri = router_uri(router)
     if key and identity:
         raise BadInput("give either --key or --identity")
@@ -160,7 +171,8 @@ def command(
         raise BadInput("a server's name must be 1 to 64 printable characters")
     signer = Key.load(key) if key else Key.of_identity(identity) if identity else None
     # The same after a restart, so that the broker keeps one offer for each server.
-    where = f"{socket.gethostname()} {folder.resolve()} {prefix} {uri}"
+    place = folder.parent.resolve() / folder.name if folder.is_symlink() else folder.resolve()
+    where = f"{socket.gethostname()} {place} {prefix} {uri}"
     name = name or sha256(os.fsencode(where)).hexdigest()[:12]
     sign = signer.sign if signer else None
     server = Server(name, _prefixes(top, indexed), Random(), has_broker=bool(broker), sign=sign)

@@ -38,6 +38,13 @@ class Events:
                 cause = limit if error.errno == errno.ENOSPC else cause_of(error)
                 log.warning("cannot watch %r (%s); polling too", os.fsdecode(folder), cause)
 
+    def move_to(self, root: bytes) -> None:
+        """A new release is watched in place of the last."""
+        self._root = root
+        while self._folders:
+            with suppress(OSError):
+                self._inotify.rm_watch(self._folders.popitem()[0])
+
     def read(self) -> set[bytes]:
         changed = set()
         for watch, mask, _, part in self._inotify.read(timeout=0):

@@ -9,20 +9,24 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
+from math import inf
 from pathlib import Path
 
 from ndnweave.coding.layout import Layout, default_chunks
 from ndnweave.errors import cause_of
+from ndnweave.patterns import Patterns
 from ndnweave.server.absences import Absences
+from ndnweave.server.attributes import EXCLUDED, attributes_of
 from ndnweave.server.hashing import HashJob, HashQueue
 from ndnweave.server.index import IndexEntry
 from ndnweave.server.publication import Changed, Identity, Publication
+from ndnweave.server.root import Root
 from ndnweave.server.source import LOST_AND_FOUND
 from ndnweave.server.state import ServerState
 from ndnweave.server.tree import Health, Item, Missing, News, Tree
 from ndnweave.server.writers import Writers
 from ndnweave.wire import manifest, names
-from ndnweave.wire.listing import Kind
+from ndnweave.wire.listing import Attributes, Kind
 
 SETTLE_SECONDS = 0.3
 """Longer than a tick of the timestamps, so that a later write changes them."""
@@ -30,6 +34,8 @@ MAX_FILES = 2_000_000
 """Bounds memory, which holds every file's name and digests."""
 _WRITER_SECONDS = 0.3
 """Between two looks at a file that is open for writing."""
+_RELEASE_SECONDS = 10.0
+"""For which a new release waits for its files that are still being written."""
 _STEP = 500
 """Names to examine in one step, so that changes are delivered while a large scan goes on."""
 _MOST_WARNINGS = 1_000
@@ -55,6 +61,7 @@ class Options:
     max_files: int = MAX_FILES
     hidden: tuple[Path, ...] = ()
     """The server's own files, which are never published."""
+    excluded: Patterns = field(default_factory=Patterns)
 
 
 class Folder:
@@ -72,10 +79,12 @@ class Folder:
         clock: Callable[[], float] = time.time,
     ) -> None:
         """`clock` dates tombstones."""
-        self.root, self._prefix = os.fsencode(root.resolve()), prefix
-        self._inside = os.path.join(self.root, b"")
+        self._root, self._prefix = Root(root, options.hidden, options.excluded), prefix
         self._options, self._store = options, store
-        self._hidden = {os.fsencode(path.resolve()) for path in options.hidden}
+        self._held_until = 0.0
+        """While a new release is being read, its news waits."""
+        self._told: set[bytes] = set()
+        """Meanwhile, the files that others know of. Only those can be said to be deleted."""
         self._index = {name: os.fsencode(entry.file) for name, entry in options.index.items()}
         self._known = Tree()
         self._urgent: dict[bytes, bytes] = {}
@@ -91,28 +100,39 @@ class Folder:
         """Those that count against the limit."""
         self.refused: dict[bytes, bytes] = {}
         self._changes: dict[bytes, Item | None] = {}
+        self._attribute_changes: dict[bytes, Attributes | None] = {}
+        self._touched: dict[bytes, bytes] = {}
+        """The folders whose own times may have changed."""
         self._health = Health()
         self.needs_rescan = False
         self.writers, self._withheld = Writers(), set[bytes]()
         """The second has files that were published, and are being rewritten or cannot be read."""
         self._doubted: set[bytes] = set()
         self.on_enter: Callable[[bytes], None] = lambda folder: None
-        self.absences = Absences(self.root, store, self._set, clock)
+        self.on_release: Callable[[bytes], None] = lambda root: None
+        self.absences = Absences(self.root, store, self._set, clock, self._index)
         self.absences.restore(self._name_of)
         self.rescan()
         self.look_at_index()
+
+    @property
+    def root(self) -> bytes:
+        return self._root.path
 
     @property
     def is_idle(self) -> bool:
         return not (self._urgent or self._walks or self._queue.jobs)
 
     def take_news(self) -> News | None:
+        if self._held_until and not self._has_read_release():
+            return None
         absences, before = self.absences, self._health
         state = len(absences.missing), absences.outage, absences.source.digests
-        self._health = Health(len(self.refused), *state)
-        news = News(self._changes, absences.news, self._health)
-        self._changes, absences.news = {}, {}
-        return news if news.items or news.tombstones or news.health != before else None
+        self._health = Health(len(self.refused), *state, self._root.release)
+        news = News(self._changes, absences.news, self._health, self._attribute_changes)
+        self._changes, absences.news, self._attribute_changes = {}, {}, {}
+        is_news = news.items or news.tombstones or news.attributes or news.health != before
+        return news if is_news else None
 
     def rescan(self) -> None:
         self.needs_rescan = False
@@ -135,10 +155,11 @@ class Folder:
         self.needs_rescan = self.needs_rescan or self._may_have_other_names(path)
         if path == self.root:
             self.rescan()
-        elif path.startswith(self._inside):
-            parts = path[len(self._inside) :].split(b"/")
+        elif path.startswith(self._root.inside):
+            parts = path[len(self._root.inside) :].split(b"/")
             name, path = self._prefix, self.root
             for part in parts:  # as far as the first step that is not a known folder
+                self._touched[name] = path
                 name, path = name + names.generic(part), os.path.join(path, part)
                 if self._is_left_out(part, path):
                     return
@@ -155,6 +176,12 @@ class Folder:
 
     def work(self, *, check_source: bool = False) -> None:
         """One step, of some milliseconds."""
+        self._follow_link()
+        while self._touched:
+            name, path = self._touched.popitem()
+            with suppress(OSError):
+                if stat.S_ISDIR((folder := os.lstat(path)).st_mode):
+                    self._describe(name, attributes_of(path, folder))
         if self._later and (now := time.monotonic()) >= self._next_later:
             due = {name: path for name, (when, path) in self._later.items() if when <= now}
             self._urgent |= due
@@ -181,7 +208,38 @@ class Folder:
         if check_source:
             self.absences.expire()
 
+    def _follow_link(self) -> None:
+        """All is examined again at its new path, and the last release is served meanwhile."""
+        if self._root.follow_link():
+            queued = self._urgent, self._walks, self._later, self._queue.jobs, self._touched
+            for each in (*queued, self.refused, self._links):
+                each.clear()
+            if not self._held_until:
+                files = (n for n, item in self._known.items.items() if not isinstance(item, Kind))
+                self._told = {*files, *self._withheld, *self.absences.tombstones}
+            self._held_until = inf
+            self.absences.on_release(self.root)
+            self.on_release(self.root)
+            self.rescan()
+            self.look_at_index()
+
+    def _has_read_release(self) -> bool:
+        """Files that are still being written are waited for a while, and then count as pending."""
+        if not self.is_idle:
+            return False
+        now = time.monotonic()
+        self._held_until = min(self._held_until, now + self._options.settle + _RELEASE_SECONDS)
+        if self._later and now < self._held_until:
+            return False
+        for name in self._later.keys() - self._index.keys():
+            if isinstance(self._known.items.get(name), Publication):
+                self._withheld.add(name)
+                self._set(name, Kind.PENDING)
+        self._held_until, self._told = 0.0, set()
+        return True
+
     def _judge(self, *, must_look: bool) -> None:
+        self._follow_link()  # the last release may be removed at once, and that is no outage
         if self.absences.judge(self._known.items, must_look=must_look):
             self.files -= self.absences.missing.keys()
             self.rescan()
@@ -191,8 +249,14 @@ class Folder:
         return self._index.get(name) or os.path.join(self.root, *below)
 
     def _name_of(self, path: bytes) -> bytes | None:
-        below = b"".join(map(names.generic, path[len(self._inside) :].split(b"/")))
-        return self._prefix + below if path.startswith(self._inside) else None
+        if path == self.root:
+            return self._prefix
+        if not path.startswith(self._root.inside):
+            return None
+        if self._root.excludes(path, is_folder=os.path.isdir(path)):
+            return None
+        parts = path[len(self._root.inside) :].split(b"/")
+        return self._prefix + b"".join(map(names.generic, parts))
 
     def _may_have_other_names(self, path: bytes) -> bool:
         """Events name one path, but hard links and chains of symbolic ones change with it."""
@@ -202,7 +266,7 @@ class Folder:
         return bool(self._links)
 
     def _is_left_out(self, part: bytes, path: bytes) -> bool:
-        return (part.startswith(b".") and not self._options.dotfiles) or path in self._hidden
+        return (part.startswith(b".") and not self._options.dotfiles) or path in self._root.hidden
 
     def _walk(self, prefix: bytes, folder: bytes) -> Iterator[tuple[bytes, bytes]]:
         """All that is in a folder, and all that was."""
@@ -215,7 +279,8 @@ class Folder:
             self._skip(prefix, folder, error)
             return
         inside = os.path.join(folder, b"")
-        for part in sorted(parts.union(self._known.children.get(prefix, ()))):
+        parts.update(self._known.children.get(prefix, ()), self._known.attributes.parts(prefix))
+        for part in sorted(parts):
             if not self._is_left_out(part, inside + part):
                 yield prefix + names.generic(part), inside + part
         if self._known.items.get(prefix) is Kind.SCANNING:
@@ -233,6 +298,12 @@ class Folder:
             if name != self._prefix and not names.is_content(name):
                 raise OSError("NDN reserves its name")
             found, real = os.lstat(path), path
+            if self._root.excludes(path, is_folder=stat.S_ISDIR(found.st_mode)):
+                self._remove(name, is_gone=True)
+                return self._describe(name, EXCLUDED)
+            if (attributes := attributes_of(path, found)) and attributes.is_link:
+                attributes = self._with_folder(attributes, real := os.path.realpath(path))
+            self._describe(name, attributes)
             if stat.S_ISDIR(found.st_mode):
                 if name in self.files:
                     self._remove(name, is_gone=True)
@@ -240,20 +311,25 @@ class Folder:
                     self._set(name, Kind.SCANNING)
                 return self._walks.append(self._walk(name, path))
             if stat.S_ISLNK(found.st_mode):
-                real = os.path.realpath(path)
-                is_hidden = real in self._hidden or os.path.dirname(real) in self._hidden
-                if is_hidden or not real.startswith(self._inside):
-                    raise LeftOut("it links to outside the folder")
+                is_hidden = not self._root.hidden.isdisjoint((real, os.path.dirname(real)))
+                if is_hidden or self._name_of(real) is None:
+                    raise LeftOut("it links to outside what is published")
                 self._links.setdefault(real, {})[name] = path
                 if not os.path.exists(real):
                     raise LeftOut("it links to nothing")
                 if stat.S_ISDIR((found := os.lstat(real)).st_mode):
-                    raise LeftOut("it links to a folder")
+                    return self._remove(name, is_gone=True)  # readers follow it
             if self._known.items.get(name) in (Kind.FOLDER, Kind.SCANNING):
                 self._remove(name, is_gone=True)
             return self._examine_file(name, path, real, found)
         except OSError as error:
             return self._skip(name, path, error)
+
+    def _with_folder(self, link: Attributes, real: bytes) -> Attributes:
+        name = self._name_of(real) if os.path.isdir(real) else None
+        return (
+            link._replace(leads_to=name) if name == b"" or names.is_content(name or b"") else link
+        )
 
     def _examine_file(self, name: bytes, path: bytes, real: bytes, found: os.stat_result) -> None:
         if not stat.S_ISREG(found.st_mode):
@@ -326,6 +402,8 @@ class Folder:
         is_absent = isinstance(error, FileNotFoundError | NotADirectoryError)
         is_gone = (is_absent or isinstance(error, LeftOut)) and name not in self._index
         self._remove(name, is_gone=is_gone)
+        if is_absent:
+            self._describe(name, None)
         if is_gone and is_absent and (name != self._prefix or name in self._known.children):
             self._warned.pop(path, None)
             return
@@ -340,18 +418,29 @@ class Folder:
             if (below := name + names.generic(part)) not in self._index:
                 self._remove(below, is_gone=is_gone)
                 self._withheld.discard(below)
+        for part in list(self._known.attributes.parts(name)):
+            self._describe(name + names.generic(part), None)
         self.files.discard(name)
         self._queue.jobs.pop(name, None)
         known = self._known.items.get(name)
         if is_gone and (isinstance(known, Publication | Missing) or name in self._withheld):
             self._withheld.discard(name)
-            self.absences.on_vanished(name, self._path_of(name), known)
+            if not self._held_until or name in self._told:
+                self.absences.on_vanished(name, self._path_of(name), known)
         elif isinstance(known, Publication):
             self._withheld.add(name)
         if known is not None and not isinstance(known, Missing):
             self._set(name, None)
 
+    def _describe(self, name: bytes, attributes: Attributes | None) -> None:
+        if self._known.attributes.set(name, attributes):
+            self._attribute_changes[name] = attributes
+
     def _set(self, name: bytes, item: Item | None) -> None:
+        if self._held_until and self._store and not isinstance(item, Missing):
+            known = self._known.items.get(name)
+            if isinstance(known, Publication) and not known.path.startswith(self._root.inside):
+                self._store.remove(known.path)
         self._changes[name] = item
         self._known.set(name, item)
         self._doubted.discard(name)

@@ -6,6 +6,7 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from ndnweave.coding.layout import Layout
+from ndnweave.wire.listing import Attributes
 from ndnweave.wire.manifest import Manifest
 
 
@@ -20,12 +21,12 @@ class Identity(NamedTuple):
     size: int
     mtime_ns: int
     ctime_ns: int
-    executable: bool
+    mode: int
+    """0 if it is not known."""
 
     @classmethod
     def of(cls, found: os.stat_result) -> "Identity":
-        executable = bool(found.st_mode & 0o100)
-        return cls(found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns, executable)
+        return cls(found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns, found.st_mode)
 
 
 class Publication:
@@ -46,7 +47,12 @@ class Publication:
 
     @property
     def executable(self) -> bool:
-        return self.identity.executable
+        return bool(self.identity.mode & 0o100)
+
+    @property
+    def attributes(self) -> Attributes | None:
+        mode = self.identity.mode
+        return Attributes.of(mode, self.identity.mtime_ns) if mode else None
 
     def read(self, generation: int) -> bytes:
         """A generation of this version, never of a later one. What was appended does no harm."""

@@ -42,7 +42,9 @@ class Responder:
 
     def update(self, news: News) -> list[bytes]:
         """Returns the names whose version or tombstone has come, gone or changed."""
-        changed, self._tree.sources = dict.fromkeys(news.tombstones), news.health.sources
+        changed, self._tree.health = dict.fromkeys(news.tombstones), news.health
+        for name, attributes in news.attributes.items():
+            self._tree.attributes.set(name, attributes)
         for name, item in news.items.items():
             self._tree.set(name, item)
             if item is not None and not isinstance(item, Kind | Missing):
@@ -114,7 +116,9 @@ class Responder:
             name, final = versioned + POINTER, names.segment(last_segment(publication.layout))
         elif interest.name == content + names.METADATA:
             name, final = names.versioned(interest.name, version) + first, first
-            latest = published.metadata_content(versioned, publication.manifest)
+            latest = published.metadata_content(
+                versioned, publication.manifest, publication.modified
+            )
         else:
             return None
         return self._sign(make_data(name, latest, METADATA_FRESHNESS, final, ours=True))

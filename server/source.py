@@ -9,11 +9,10 @@ import struct
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from hashlib import sha256
 
 import psutil
 
-from ndnweave.wire.listing import SOURCE_BYTES
+from ndnweave.wire.listing import mark_of
 
 LOST_AND_FOUND = b"lost+found"
 _GET_GENERATION = 0x8000_7601 | struct.calcsize("l") << 16  # FS_IOC_GETVERSION
@@ -24,15 +23,22 @@ _MOST_LISTED = 100
 class Source:
     """The identity of the root and of each mount below it, as they were last seen."""
 
-    def __init__(self, root: bytes) -> None:
-        self._root = root
+    def __init__(self, root: bytes, aliases: Mapping[str, str]) -> None:
+        self._root, self.aliases = root, aliases
+        """A release goes by the identity of the first, so that mirrors see no other disk in it."""
         self.identities = self._read()
 
     @property
     def digests(self) -> bytes:
         """For listings, so that a mirror can tell which disks it was copied from."""
         each = sorted(self.identities.items())[:_MOST_LISTED]
-        return b"".join(sha256(known.encode()).digest()[:SOURCE_BYTES] for _, known in each)
+        return b"".join(mark_of(self.aliases.get(known, known).encode()) for _, known in each)
+
+    def on_release(self, root: bytes) -> None:
+        before, self._root = self.identities.get(self._root), root
+        self.identities = self._read()
+        if before and root in self.identities:
+            self.aliases = {self.identities[root]: self.aliases.get(before, before)}
 
     def changes(self) -> dict[bytes, str]:
         """Look again. Returns the identities from before, or nothing if they are the same."""

@@ -20,6 +20,7 @@ _TABLES = {  # each with its key and its value
     "sources": ("path", "identity"),
     "missing": ("path", "identity"),
     "tombstones": ("name", "stamp"),
+    "aliases": ("identity", "alias"),
 }
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,7 @@ class ServerState:
     def __init__(self, folder: Path) -> None:
         self._path = folder / "digests.sqlite"
         self._unclaimed: dict[bytes, bytes] = {}
-        self._changes: dict[tuple[str, bytes], bytes | str | int | None] = {}
+        self._changes: dict[tuple[str, bytes | str], bytes | str | int | None] = {}
         """By table and key."""
         self._failed = False
         try:
@@ -66,6 +67,7 @@ class ServerState:
                 rows[table] = dict(database.execute(f"SELECT {key}, {value} FROM {table}"))
             self._unclaimed = rows["files"]
             self.sources: dict[bytes, str] = rows["sources"]
+            self.aliases: dict[str, str] = rows["aliases"]
             self.missing: dict[bytes, str] = rows["missing"]
             """As the last run left them, like `tombstones`, which has the oldest first."""
             stamps = (row for row in rows["tombstones"].items() if isinstance(row[1], int))
@@ -86,11 +88,11 @@ class ServerState:
         return Manifest(layout, digests)
 
     def publications(self) -> Iterator[tuple[bytes, Publication]]:
-        """Those of the last run, by path. Whether they were executable is not kept."""
+        """Those of the last run, by path. Their modes are not kept."""
         for path, record in list(self._unclaimed.items()):
             with suppress(TypeError, ValueError, ZeroDivisionError, struct.error):
                 inode, size, modified, changed, chunks = _HEAD.unpack_from(record, 4)
-                identity = Identity(inode, size, modified, changed, False)
+                identity = Identity(inode, size, modified, changed, 0)
                 manifest = Manifest(Layout(size, chunks), record[4 + _HEAD.size :])
                 if record == _record(path, identity, manifest.layout, manifest.digests):
                     yield path, Publication(path, identity, manifest)
@@ -99,6 +101,11 @@ class ServerState:
         for path in (*self.sources, *sources):
             self._changes["sources", path] = sources.get(path)
         self.sources = dict(sources)
+
+    def put_aliases(self, aliases: Mapping[str, str]) -> None:
+        for identity in (*self.aliases, *aliases):
+            self._changes["aliases", identity] = aliases.get(identity)
+        self.aliases = dict(aliases)
 
     def put_missing(self, path: bytes, source: str | None) -> None:
         """The digests of a missing file stay."""
@@ -118,7 +125,8 @@ class ServerState:
 
     def drop_unclaimed(self) -> None:
         """Those files went while no server ran."""
-        self._changes = {("files", path): None for path in self._unclaimed} | self._changes
+        for path in self._unclaimed:
+            self._changes.setdefault(("files", path), None)
         self._unclaimed = {}
 
     def save(self) -> None:

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ndnweave.server.attributes import AttributeTable
 from ndnweave.server.publication import Publication
 from ndnweave.wire import listing, names
-from ndnweave.wire.listing import Kind, Listed, Listing, digest_of
+from ndnweave.wire.listing import Attributes, Kind, Listed, Listing, digest_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +28,8 @@ class Health(NamedTuple):
     missing: int = 0
     outage: str | None = None
     sources: bytes = b""
-    """As listings have them."""
+    release: bytes = b""
+    """Both as listings have them."""
 
 
 Item = Publication | Kind | Missing
@@ -41,6 +43,7 @@ class News(NamedTuple):
     tombstones: Mapping[bytes, int | None] = {}
     """When each file was seen to go from a healthy source. Nothing else says that it is deleted."""
     health: Health = Health()
+    attributes: Mapping[bytes, Attributes | None] = {}
 
 
 class Tree:
@@ -50,7 +53,7 @@ class Tree:
         self.items: dict[bytes, Item] = {}
         self.children: dict[bytes, set[bytes]] = {}
         """The last components below each name. A name that has some is a folder, item or not."""
-        self.sources = b""
+        self.attributes, self.health = AttributeTable(), Health()
         self.tombstones: dict[bytes, int] = {}
         self._missing = Counter[bytes]()
         """For each folder, the missing files at any depth below it."""
@@ -78,6 +81,7 @@ class Tree:
     def listing(self, name: bytes) -> bytes:
         """Missing files are listed as they were, so that no copy loses them."""
         entries, is_last_known = [], isinstance(self.items.get(name), Missing)
+        others, excluded = self.attributes.in_folder(name)
         for part in self.children.get(name, ()):
             item = self.items.get(below := name + names.generic(part))
             if isinstance(item, Missing):
@@ -85,14 +89,18 @@ class Tree:
             if item is not None and not isinstance(item, Kind):
                 kind, layout = Kind.EXECUTABLE if item.executable else Kind.FILE, item.layout
                 size, chunks, digest = layout.size, layout.chunks, digest_of(item.manifest)
-                entries.append(Listed(part, kind, size, chunks, item.modified, digest))
+                attributes = others.pop(part, None) or item.attributes
+                entries.append(Listed(part, kind, size, chunks, item.modified, digest, attributes))
             elif item is not None:
                 entries.append(Listed(part, Kind.FOLDER if item is Kind.SCANNING else item))
             if below in self.children and item not in (Kind.FOLDER, Kind.SCANNING):
                 entries.append(Listed(part, Kind.FOLDER))
         kind = self._kind(name)
         is_last_known |= kind is Kind.ABSENT and self._is_unknown(name)
-        return listing.encode(Listing(kind, entries, self.sources, is_last_known))
+        own = self.attributes.get(name) if kind in (Kind.FOLDER, Kind.SCANNING) else None
+        leads_to = self.attributes.resolve(name) if kind is Kind.ABSENT else None
+        first = kind, entries, self.health.sources, is_last_known
+        return listing.encode(Listing(*first, own, others, excluded, self.health.release, leads_to))
 
     def _is_unknown(self, name: bytes) -> bool:
         """The disk of missing files may have others, which the server had not published yet."""

@@ -82,7 +82,7 @@ class Watch:
                 stack.callback(state.close)
             if events := None if self._must_poll else _events_of(folder):
                 stack.callback(events.close)
-                folder.on_enter = events.watch
+                folder.on_enter, folder.on_release = events.watch, events.move_to
             while not self.stopping.is_set():
                 with suppress(queue.Empty):
                     while True:

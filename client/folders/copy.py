@@ -4,121 +4,143 @@ import asyncio
 import os
 import stat
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import aclosing, suppress
-from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
 
 from ndnweave.client.connection import Reader
-from ndnweave.client.folders import listing
+from ndnweave.client.folders import archive, listing
 from ndnweave.client.folders.deletion import Extras
+from ndnweave.client.folders.files import AT_ONCE, FileJob, Files
 from ndnweave.client.folders.listing import NOT_YET, REFUSED, Folder
 from ndnweave.client.folders.mirror import Mirror, Sources
-from ndnweave.client.output import replacing
-from ndnweave.coding.layout import Layout
+from ndnweave.client.folders.releases import Made, NewRelease, check_release
+from ndnweave.client.folders.selection import Selection
+from ndnweave.client.folders.tally import CopyOptions, Tally
 from ndnweave.errors import BadInput, Failure, cause_of
-from ndnweave.retrieval.segments import Replaced
 from ndnweave.wire import names
-from ndnweave.wire.listing import Kind, Listed, digest_of
-from ndnweave.wire.manifest import Manifest
+from ndnweave.wire.listing import mark_of
 
-_AT_ONCE = 64
-"""Files. Enough small ones to fill a window, and few enough for the limit on descriptors."""
-_SMALL = 1 << 20
-"""A larger file is compared in a thread, so that the other transfers go on."""
-_FAILURES_IN_A_ROW = 200
-"""Three rounds of all workers: by then the cause is the network's, not a file's."""
 _LOOK_AGAIN = 0.2
 """Between two listings of a folder that a server is still reading."""
-_REPLACEMENTS = 10
-"""How often one file may be replaced during its fetch, so that a copy of a busy file ends."""
+_RELEASES = 10
+"""That one run tries. Each try fetches only what differs from the last."""
 _IN_THE_WAY, _REPLACES = "is in the way", "--delete replaces it"
 
 
-@dataclass
-class Tally:
-    """What a copy has done."""
-
-    fetched: int = 0
-    skipped: int = 0
-    deleted: int = 0
-    bytes: int = 0
-    failures: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    actions: list[str] = field(default_factory=list)
-    """What a dry run would have done."""
-    refusal: str = ""
-    """Why nothing was deleted."""
-
-
-@dataclass(frozen=True)
-class CopyOptions:
-    """The flags of `fetch --recursive`."""
-
-    delete: bool = False
-    dry_run: bool = False
-    max_delete: int | None = None
-    force: bool = False
+async def copy_folder(
+    reader: Reader, name: bytes, target: Path, options: CopyOptions, update: Callable[..., None]
+) -> Tally:
+    """`update` is that of a progress bar."""
+    made, earlier = Made(), Tally()
+    for _ in range(_RELEASES):
+        copy, is_switched = Copy(reader, target, options, update, made), False
+        copy.tally.bytes, copy.tally.deleted = earlier.bytes, earlier.deleted
+        try:
+            await copy.run(name)
+        except* NewRelease:
+            is_switched, earlier = True, earlier if options.dry_run else copy.tally
+        if not is_switched:
+            return copy.tally
+        made.on_new_release()
+        update(completed=0)
+    raise Failure(f"the release was switched {_RELEASES} times, so the copy may mix releases")
 
 
 class Copy:
-    """One run of `fetch --recursive`."""
+    """One try of `fetch --recursive`. It raises `NewRelease`, or ends with one release."""
 
     def __init__(
-        self, reader: Reader, target: Path, options: CopyOptions, update: Callable[..., None]
+        self,
+        reader: Reader,
+        target: Path,
+        options: CopyOptions,
+        update: Callable[..., None],
+        made: Made,
     ) -> None:
-        """`update` is that of a progress bar."""
         self._reader, self._target, self._options, self._update = reader, target, options, update
-        self._jobs: asyncio.Queue[tuple[Folder, bytes, Path]] = asyncio.Queue(16 * _AT_ONCE)
+        self.tally, self._made = Tally(), made
+        self._selection = Selection(target, options.include, options.exclude)
+        self._files = Files(reader, options, self.tally, update)
+        self._archive = archive.Archive(target)
         self._extras: dict[Path, list[Path]] = {}
         self._blocked: list[tuple[Folder, Path]] = []
         """Published entries, each with what is in its way."""
-        self._listing = asyncio.Lock()
         self._unfinished: list[Folder] = []
-        self._total = self._in_a_row = self._listed = 0
-        self._is_partial = self._is_cleared = False
-        """The second: whether a dry run has come past the point where it would delete."""
-        self._before_fetch: Callable[[], None] | None = None
-        """Another disk is remembered once a file comes from it: it may be a bare mount point."""
-        self.tally = Tally()
+        self._total = self._listed = 0
+        self._lacks_modes = False
+        self._is_cleared = False
+        """Whether a dry run has come past the point where it would delete."""
 
     async def run(self, name: bytes) -> None:
-        top, options = await listing.open_folder(self._reader, name), self._options
+        self._top = top = await listing.open_folder(self._reader, name)
+        options, files, tally = self._options, self._files, self.tally
         for server in top.missed:
             lost = f"the server {server!r} may have a part of it, and was lost lately"
-            (self.tally.notes if options.force else self.tally.failures).append(lost)
-        self._is_partial = bool(top.missed) or self._reader.has_last_known
+            (tally.notes if options.force else tally.failures).append(lost)
+        files.is_partial = bool(top.missed) or self._reader.has_last_known
+        files.on_failure = self._check_release
         mirror = Mirror(name, self._target)
         doubts = list(mirror.doubts(top.sources))
         try:
             if not options.dry_run:
                 self._target.mkdir(parents=True, exist_ok=True)
+                files.may_reuse = bool(os.listdir(self._target))
         except OSError as error:
             raise BadInput(f"cannot write in {self._target}: {cause_of(error)}") from None
         holders = {server: top.sources.get(server, frozenset()) for server in top.holders}
-        self._before_fetch = partial(self._remember, mirror.add, holders)
+        # Another disk is remembered once a file comes from it: it may be a bare mount point.
+        files.before_fetch = partial(self._remember, mirror.add, holders)
         self._remember(mirror.add, {s: each for s, each in holders.items() if mirror.fits(s, each)})
-        await self._copy_all([top], name)
-        if options.delete and await self._delete(name, doubts):
+        await self._copy_all([top])
+        if self._made.sweep():
+            await self._copy_blocked()
+        if options.delete and await self._delete(doubts):
             self._remember(mirror.replace, holders)
-            blocked, self._blocked = self._blocked, []
-            self._options = replace(options, delete=False)
-            await self._copy_all([folder for folder, _ in blocked], name)
+            await self._copy_blocked()
         for folder, path in self._blocked:
             part = names.generic(os.fsencode(path.name))
             self._fail(f"{names.uri(folder.name + part)}: {str(path)!r} is in the way; {_REPLACES}")
+        if tally.failures or tally.refusal:
+            await self._check_release()
+        self._finish()
 
-    async def _copy_all(self, tops: list[Folder], root: bytes) -> None:
+    def _finish(self) -> None:
+        self._made.sweep()
+        tally = self.tally
+        if self._lacks_modes:
+            tally.notes.append("some modes are unknown: a server is older, or has an outage")
+        if leading_out := self._archive.links_that_lead_out():
+            tally.notes.append(f"{leading_out:,} links lead out of the copy")
+        if tally.left_links and not self._listed:
+            self._fail(
+                "nothing was copied: it has only links, to folders or to what is not published"
+            )
+        if not self._options.dry_run:
+            tally.failures += self._archive.finish()
+
+    async def _check_release(self) -> None:
+        with suppress(Failure):
+            if self._top.releases:
+                check_release(
+                    self._top.releases, await listing.releases_now(self._reader, self._top)
+                )
+
+    async def _copy_all(self, tops: list[Folder]) -> None:
         async with asyncio.TaskGroup() as tasks:
-            workers = [tasks.create_task(self._work()) for _ in range(_AT_ONCE)]
+            workers = [tasks.create_task(self._files.work()) for _ in range(AT_ONCE)]
             for top in tops:
-                await self._take(top, root)
-            await self._wait_for_pending(root)
-            await self._jobs.join()
+                await self._take(top)
+            await self._wait_for_pending()
+            await self._files.finish(lambda: self._extra().files)
             for worker in workers:
                 worker.cancel()
+
+    async def _copy_blocked(self) -> None:
+        blocked, self._blocked = self._blocked, []
+        await self._copy_all([folder for folder, _ in blocked])
 
     def _remember(self, save: Callable[[Sources], None], sources: Sources) -> None:
         try:
@@ -128,15 +150,18 @@ class Copy:
             cause = f"{error.filename}: {cause_of(error)}; see XDG_STATE_HOME"
             self.tally.notes.append(f"cannot remember which servers this is copied from: {cause}")
 
-    async def _delete(self, root: bytes, doubts: list[str]) -> bool:
+    def _extra(self) -> Extras:
+        tops = chain(*self._extras.values(), (path for _, path in self._blocked))
+        return Extras(tops, self._selection)
+
+    async def _delete(self, doubts: list[str]) -> bool:
         """All that is extra, or nothing. Says which."""
-        options, tally = self._options, self.tally
-        extras = Extras(chain(*self._extras.values(), (path for _, path in self._blocked)))
+        options, tally, extras = self._options, self.tally, self._extra()
         causes = [*doubts, *["the source is empty"] * (not self._listed)] * bool(extras)
         if self._reader.has_last_known:
             causes.append("a listing is only the last known one, so it cannot say what to delete")
         if not (causes or tally.failures or options.force):
-            causes += filter(None, [await extras.doubt(self._reader, root, self._target)])
+            causes += filter(None, [await extras.doubt(self._reader, self._top.name, self._target)])
         if options.max_delete is not None and len(extras.files) > options.max_delete:
             tally.refusal = (
                 f"{len(extras.files):,} files are extra, and --max-delete is {options.max_delete:,}"
@@ -146,6 +171,8 @@ class Copy:
         if tally.refusal or (tally.failures and not options.force):
             return False
         folders = set(extras.folders)
+        for path in extras.folders if options.archive and not options.dry_run else ():
+            archive.make_writable(path)
         for path in extras.paths():
             try:
                 if options.dry_run:
@@ -158,13 +185,14 @@ class Copy:
         self._is_cleared = options.dry_run
         return True
 
-    async def _take(self, top: Folder, root: bytes) -> None:
+    async def _take(self, top: Folder) -> None:
         async with aclosing(listing.walk(self._reader, top)) as folders:
             async for folder in folders:
-                parts = map(os.fsdecode, names.values(folder.name[len(root) :]))
+                check_release(self._top.releases, folder.releases)
+                parts = map(os.fsdecode, names.values(folder.name[len(self._top.name) :]))
                 await self._on_folder(folder, self._target.joinpath(*parts))
 
-    async def _wait_for_pending(self, root: bytes) -> None:
+    async def _wait_for_pending(self) -> None:
         """A server may still be reading files. This waits for as long as it gets on."""
         progressed, pause = time.monotonic(), 0.0
         while self._unfinished and time.monotonic() - progressed < self._reader.options.timeout:
@@ -174,46 +202,92 @@ class Copy:
                 started = time.monotonic()
                 folder = await listing.read_rest(self._reader, before)
                 pause += time.monotonic() - started  # listings must leave the server time to read
-                await self._take(folder, root)
+                await self._take(folder)
                 if (folder.pending, folder.is_whole) != (before.pending, before.is_whole):
                     progressed = time.monotonic()
-        for folder in self._unfinished:
+        unfinished, self._unfinished = self._unfinished, []
+        for folder in unfinished:
             for below in map(names.generic, folder.pending) if folder.is_whole else [b""]:
                 self._fail(f"{names.uri(folder.name + below)}: {NOT_YET}")
 
     async def _on_folder(self, folder: Folder, path: Path) -> None:
+        options = self._options
+        if options.archive and folder.attributes and stat.S_ISDIR(folder.attributes.mode):
+            self._archive.folders[path] = folder.attributes
+            if not options.dry_run:
+                archive.make_writable(path, archive.mode_of(folder.attributes))
+        self._select(folder, path)
         if folder.pending or not folder.is_whole:
             self._unfinished.append(folder)
         for part in folder.refused:
             self._fail(f"{names.uri(folder.name + names.generic(part))}: {REFUSED}")
-        for entries, is_folder in ((folder.folders, True), (folder.files, False)):
+        for entries in (folder.folders, folder.files, folder.others):
             for part in list(entries):
-                cause = self._prepare(folder, path, part, is_folder)
+                cause = self._prepare(folder, path, part, entries is folder.folders)
                 if cause == _IN_THE_WAY:
-                    self._blocked.append((folder.only(part, is_folder), path / os.fsdecode(part)))
+                    self._blocked.append((folder.only(part, entries), path / os.fsdecode(part)))
                 elif cause:
                     self._fail(f"{names.uri(folder.name + names.generic(part))}: {cause}")
                 if cause:
                     folder.earlier.add(part)
                     del entries[part]
-                self._listed += not is_folder
-        if self._options.delete and path.is_dir():
-            extra = set(os.listdir(os.fsencode(path))) if folder.is_whole else set()
-            extra.difference_update(folder.files, folder.folders, folder.earlier)
-            extra.difference_update(folder.pending, folder.refused)
-            self._extras[path] = [path / os.fsdecode(part) for part in extra]
+        if (options.delete or self._files.may_reuse) and not folder.is_excerpt and path.is_dir():
+            self._extras[path] = list(self._unlisted(folder, path))
+        for above in (path, *path.parents) if folder.others else ():
+            self._made.keep(above)
+        for part, link in folder.others.items():
+            self._archive.links[place := path / os.fsdecode(part)] = link
+            if not archive.has_link(place, link):
+                self.tally.links += 1
+                self.tally.actions += [f"link {place}"] * options.dry_run
         self._total += sum(entry.size for entry in folder.files.values())
         self._update(total=self._total)
         for part in list(folder.files):
-            await self._jobs.put((folder, part, path / os.fsdecode(part)))
+            await self._files.jobs.put(FileJob(folder, part, path / os.fsdecode(part)))
+
+    def _select(self, folder: Folder, path: Path) -> None:
+        """Leave in a listing what is to be copied, with the links to make in its `others`."""
+        for part, entry in list(folder.files.items()) if self._options.archive else ():
+            self._lacks_modes |= entry.attributes is None
+            if entry.attributes and entry.attributes.is_link:
+                folder.others[part] = entry.attributes
+                del folder.files[part]
+        self._listed += len(folder.files) + len(folder.others) * self._options.archive
+        for part in {
+            *folder.folders,
+            *folder.files,
+            *folder.others,
+            *folder.pending,
+            *folder.refused,
+        }:
+            if not (_is_name(part) and self._selection):
+                continue
+            below = path / os.fsdecode(part)
+            may_be_folder = part in folder.folders or part in folder.refused
+            is_taken = may_be_folder or self._selection.takes(below, False)
+            if not is_taken or (may_be_folder and not self._selection.enters(below)):
+                folder.leave_out(part)
+        for part, other in list(folder.others.items()):
+            if not (other.is_link and self._options.archive):
+                left = self.tally.left_links if other.is_link else self.tally.left_special
+                left.add(folder.name + names.generic(part))
+                del folder.others[part]
+
+    def _unlisted(self, folder: Folder, path: Path) -> Iterable[Path]:
+        """A name that its server excludes is not deleted there, so it is not extra here."""
+        extra = set(os.listdir(os.fsencode(path))) if folder.is_whole else set()
+        extra.difference_update(folder.files, folder.folders, folder.others, folder.earlier)
+        extra.difference_update(folder.pending, folder.refused)
+        return (path / os.fsdecode(part) for part in extra if mark_of(part) not in folder.excluded)
 
     def _prepare(self, folder: Folder, path: Path, part: bytes, is_folder: bool) -> str:
         """Make a place for an entry, or say why there is none. No link is ever followed."""
-        if not part.strip(b".") or b"/" in part or b"\0" in part:
+        if not _is_name(part):
             return "no file can have this name"
         if not is_folder and part in folder.folders:
             return "another server has a folder of this name"
         path /= os.fsdecode(part)
+        is_wanted = not is_folder or self._selection.takes(path, True)
         try:
             with suppress(FileNotFoundError):
                 if self._is_cleared:
@@ -222,100 +296,19 @@ class Copy:
                     return _IN_THE_WAY
                 if is_folder:
                     os.scandir(path).close()
+                self._made.keep(path) if is_wanted else None
                 return ""
-            if is_folder and not self._options.dry_run:
-                path.mkdir()
+            if not self._options.dry_run:
+                path.mkdir() if is_folder else None
+                if self._top.releases or not is_wanted:
+                    self._made.add(path, is_wanted=is_wanted)
         except OSError as error:
             return f"cannot write {str(path)!r}: {cause_of(error)}"
         return ""
-
-    async def _work(self) -> None:
-        while True:
-            folder, part, path = await self._jobs.get()
-            try:
-                await self._copy_latest(folder, part, path)
-                self._in_a_row = 0
-            except (Failure, BadInput, OSError) as error:
-                local_cause = isinstance(error, OSError) and f"{str(path)!r}: {cause_of(error)}"
-                self._fail(local_cause or str(error))
-                self._in_a_row += 1
-                if self._in_a_row >= _FAILURES_IN_A_ROW:
-                    stopped = f"stopped after {self._in_a_row} failures in a row"
-                    raise Failure(f"{stopped}: {error}") from None
-            self._jobs.task_done()
-
-    async def _copy_latest(self, folder: Folder, part: bytes, path: Path) -> None:
-        """One new listing serves all the files of the folder that were replaced with this one."""
-        name = folder.name + names.generic(part)
-        for _ in range(_REPLACEMENTS):
-            with suppress(Replaced):
-                return await self._copy(name, entry := folder.files[part], path)
-            async with self._listing:
-                if folder.files[part] == entry:
-                    latest = (await listing.read_again(self._reader, folder)).files
-                    folder.files |= {key: latest[key] for key in latest.keys() & folder.files}
-        return await self._copy(name, folder.files[part], path)
-
-    async def _copy(self, name: bytes, entry: Listed, path: Path) -> None:
-        done = 0
-
-        def progress(written: int, size: int) -> None:
-            nonlocal done
-            self._update(advance=written - done)
-            done = written
-
-        small = entry.size <= _SMALL
-        is_there = (
-            _matches(path, entry) if small else await asyncio.to_thread(_matches, path, entry)
-        )
-        if is_there:
-            self.tally.skipped += 1
-            self._update(advance=entry.size)
-        elif self._is_partial and _is_newer(path, entry):
-            raise Failure(f"kept {str(path)!r}, which may be the lost server's later version")
-        elif self._options.dry_run:
-            self.tally.actions.append(f"fetch {path}")
-            self.tally.fetched, self.tally.bytes = (
-                self.tally.fetched + 1,
-                self.tally.bytes + entry.size,
-            )
-        else:
-            if self._before_fetch and not self._reader.has_last_known:
-                self._before_fetch()
-                self._before_fetch = None
-            with replacing(path, path, progress) as sink:
-                fetched = await self._reader.fetch(name, sink, listed=entry)
-            self.tally.fetched += 1
-            self.tally.bytes += fetched.size - fetched.resumed
-        if not self._options.dry_run:
-            self._set_attributes(path, entry, is_there and self._reader.has_last_known)
-
-    def _set_attributes(self, path: Path, entry: Listed, keeps_mode: bool) -> None:
-        """A server that has restarted without a file does not know whether it was executable."""
-        found = os.lstat(path)
-        mode = stat.S_IMODE(found.st_mode)
-        if bool(mode & 0o100) != (entry.kind is Kind.EXECUTABLE) and not keeps_mode:
-            os.chmod(path, mode & ~0o111 if mode & 0o100 else mode | (mode & 0o444) >> 2)
-        if found.st_mtime_ns // 1000 != entry.modified:
-            os.utime(path, ns=(found.st_atime_ns, min(entry.modified, 1 << 53) * 1000))
 
     def _fail(self, cause: str) -> None:
         self.tally.failures.append(cause)
 
 
-def _is_newer(path: Path, entry: Listed) -> bool:
-    return path.exists() and path.stat().st_mtime_ns // 1000 > entry.modified
-
-
-def _matches(path: Path, entry: Listed) -> bool:
-    try:
-        found = os.lstat(path)
-        if not stat.S_ISREG(found.st_mode) or found.st_size != entry.size:
-            return False
-        layout = Layout(entry.size, entry.chunks)
-        with open(path, "rb") as file:
-            generations = (file.read(layout.stride) for _ in range(layout.generations))
-            held = Manifest.of(layout, generations)
-    except OSError:
-        return False
-    return digest_of(held) == entry.digest
+def _is_name(part: bytes) -> bool:
+    return bool(part.strip(b".")) and b"/" not in part and b"\0" not in part

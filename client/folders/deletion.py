@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ndnweave.client.connection import Reader
+from ndnweave.client.folders.selection import Selection
 from ndnweave.errors import Failure
 from ndnweave.retrieval.fetcher import Steps
 from ndnweave.retrieval.queries import Absent, Discovery
@@ -20,18 +21,23 @@ _AT_ONCE = 64
 class Extras:
     """Local entries that no listing has, with all that lies below them. No link is followed."""
 
-    def __init__(self, tops: Iterable[Path]) -> None:
+    def __init__(self, tops: Iterable[Path], selection: Selection) -> None:
+        """What the selection leaves out stays, with the folders above it."""
         self.files: list[Path] = []
         self.folders: list[Path] = []
         """Each before those inside it."""
-        waiting = sorted(tops, reverse=True)
+        waiting, staying = sorted(tops, reverse=True), set[Path]()
         while waiting:
             with suppress(FileNotFoundError):  # a partial file has become the whole one
-                if stat.S_ISDIR(os.lstat(path := waiting.pop()).st_mode):
+                is_folder = stat.S_ISDIR(os.lstat(path := waiting.pop()).st_mode)
+                if is_folder and selection.enters(path):
                     self.folders.append(path)
-                    waiting += sorted(path.iterdir(), reverse=True)
-                else:
+                    waiting += (inside := sorted(path.iterdir(), reverse=True))
+                    is_kept = not (inside or selection.takes(path, True))
+                elif not (is_kept := is_folder or not selection.takes(path, False)):
                     self.files.append(path)
+                staying.update((path, *path.parents) if is_kept else ())
+        self.folders = [folder for folder in self.folders if folder not in staying]
 
     def __bool__(self) -> bool:
         return bool(self.files or self.folders)

@@ -3,8 +3,9 @@
 import asyncio
 import io
 import time
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, TypeVar, cast
 
 from ndnweave.client.connection import Reader
 from ndnweave.client.output import FileSink
@@ -14,7 +15,7 @@ from ndnweave.retrieval.fetcher import Steps
 from ndnweave.retrieval.queries import Absent, Query, Untrusted
 from ndnweave.retrieval.task import FetchOptions, PathState
 from ndnweave.wire import listing, manifest, names
-from ndnweave.wire.listing import SOURCE_BYTES, Kind, Listed, Listing
+from ndnweave.wire.listing import Attributes, Kind, Listed, Listing, marks_in
 from ndnweave.wire.packets import Data, Reason
 from ndnweave.wire.tlv import Malformed
 
@@ -23,6 +24,8 @@ _AT_ONCE = 8
 _ANY_SERVER = b""
 NOT_YET = "it is not published yet: it is still being written, or its server is reading it"
 REFUSED = "its server cannot publish it, and logs why"
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -47,20 +50,45 @@ class Folder:
     missed: Sequence[str] = ()
     """The servers that may have a part of it, and cannot be reached."""
     earlier: set[bytes] = field(default_factory=set)
-    """What `read_rest` has left out."""
+    """What has been left out of it, and is no extra file."""
     sources: dict[str, frozenset[str]] = field(default_factory=dict)
     """For each server that has answered, the digests of the file systems that it reads."""
     holders: set[str] = field(default_factory=set)
     """The servers that have the folder, whether they or caches said so."""
     has_outage: bool = False
     """Whether a server misses files in it, or beside it."""
+    attributes: Attributes | None = None
+    others: dict[bytes, Attributes] = field(default_factory=dict)
+    """Its links and special files that are not published as files."""
+    excluded: set[bytes] = field(default_factory=set)
+    """The marks of the names that a server is told to leave out."""
+    releases: dict[str, bytes] = field(default_factory=dict)
+    """Of each server that publishes a link."""
+    leads_to: bytes | None = None
+    """The name that it stands for, if it has a link to a folder in it."""
+    is_excerpt: bool = False
 
-    def only(self, part: bytes, is_folder: bool) -> "Folder":
-        """With just one of its entries."""
-        files, folders = (
-            ({}, {part: self.folders[part]}) if is_folder else ({part: self.files[part]}, {})
+    def only(self, part: bytes, entries: Mapping[bytes, object]) -> "Folder":
+        """With just one of its `files`, `folders` or `others`."""
+        files, folders, others = (
+            {part: each[part]} if each is entries else {}
+            for each in cast(list[dict[bytes, Any]], [self.files, self.folders, self.others])
         )
-        return Folder(self.name, self.servers, self.is_listed, files, folders)
+        first = self.name, self.servers, self.is_listed, files, folders
+        return Folder(*first, others=others, releases=self.releases, is_excerpt=True)
+
+    def leave_out(self, part: bytes) -> None:
+        self.earlier.add(part)
+        for entries in (self.files, self.folders, self.others):
+            entries.pop(part, None)
+        self.pending.discard(part)
+        self.refused.discard(part)
+
+    @property
+    def linked_folders(self) -> list[bytes]:
+        """Its links to folders, less those that would lead a crawler round in circles."""
+        links = ((part, link.leads_to) for part, link in self.others.items())
+        return [part for part, to in links if to is not None and not self.name.startswith(to)]
 
     @property
     def exists(self) -> bool:
@@ -80,8 +108,11 @@ class IsFolder(Absent):
 
 
 async def open_folder(reader: Reader, name: bytes, patience: float = ABSENT_SECONDS) -> Folder:
-    """Raises `Absent` if no server has had it for `patience` seconds."""
+    """By its real name, if this has links in it. Raises `Absent` if no server has had it for
+    `patience` seconds."""
     folder = await _look_up(reader, name, patience)
+    if (real := _behind_link(folder)) is not None:
+        folder = await _look_up(reader, real, patience)
     if folder.exists:
         return folder
     _check_known(folder)
@@ -91,15 +122,28 @@ async def open_folder(reader: Reader, name: bytes, patience: float = ABSENT_SECO
     raise kind(f"{names.uri(name)}: unknown folder: {cause}")
 
 
-async def explain(reader: Reader, name: bytes, error: Absent) -> Failure:
-    """Why a content was refused. It stays `Absent` only if all that could have it say so."""
+async def explain(
+    reader: Reader, name: bytes, error: Absent, again: Callable[[bytes], Awaitable[T]] | None = None
+) -> T:
+    """Raises why a content was refused, which stays `Absent` only if all that could have it say so.
+    If the name has a link to a folder in it, this tries `again` with the real one instead."""
     folder = await _look_up(reader, name, 0)
-    if Kind.FOLDER in folder.kinds:
-        return IsFolder(f"{names.uri(name)}: unknown name: it is a folder; see --recursive")
+    if Kind.FOLDER in folder.kinds or folder.leads_to == b"":
+        raise IsFolder(f"{names.uri(name)}: unknown name: it is a folder; see --recursive")
+    if again and (real := _behind_link(folder)):
+        try:
+            return await again(real)
+        except Absent as further:
+            return await explain(reader, real, further)
     _check_known(folder)
     if Kind.FILE in folder.kinds:
-        return Failure(f"{names.uri(name)}: it is listed, but its server cannot be reached yet")
-    return error if folder.sources.keys() - {""} else Unlisted(str(error))
+        raise Failure(f"{names.uri(name)}: it is listed, but its server cannot be reached yet")
+    raise error if folder.sources.keys() - {""} else Unlisted(str(error))
+
+
+def _behind_link(folder: Folder) -> bytes | None:
+    """Another server may have something of the very name."""
+    return folder.leads_to if folder.kinds == {Kind.ABSENT} else None
 
 
 def _check_known(folder: Folder) -> None:
@@ -136,7 +180,8 @@ async def _look_up(reader: Reader, name: bytes, patience: float) -> Folder:
                 raise
             except Failure:
                 folder.missed = [*folder.missed, server.decode(errors="replace")]
-        if (folder.exists and folder.is_whole) or time.monotonic() >= deadline:
+        is_found = (folder.exists and folder.is_whole) or _behind_link(folder) is not None
+        if is_found or time.monotonic() >= deadline:
             return folder
         await asyncio.sleep(0.1)
 
@@ -179,14 +224,18 @@ async def read_again(reader: Reader, before: Folder) -> Folder:
     return await _read(reader, before.name, before.servers, ABSENT_SECONDS, before.is_listed)
 
 
+async def releases_now(reader: Reader, top: Folder) -> dict[str, bytes]:
+    """By the listing of a name that no file can have, which is short."""
+    name = top.name + names.generic(b"\0")
+    name = name if len(name) <= names.MAX_CONTENT_NAME else top.name
+    return (await _read(reader, name, top.servers, 0, False)).releases
+
+
 async def read_rest(reader: Reader, before: Folder) -> Folder:
     """What has been published in a folder since. Only what was pending then counts as pending."""
     folder = await read_again(reader, before)
-    folder.earlier = before.earlier.union(before.files, before.folders, before.refused)
-    for part in folder.earlier:
-        folder.files.pop(part, None)
-        folder.folders.pop(part, None)
-    folder.refused -= folder.earlier
+    for part in before.earlier.union(before.files, before.folders, before.others, before.refused):
+        folder.leave_out(part)
     if before.is_whole:
         folder.pending &= before.pending
     return folder
@@ -202,11 +251,15 @@ async def _read(
 
 
 def _merge(folder: Folder, server: bytes, listed: Listing) -> None:
-    (kind, entries, sources, is_last_known), name = listed, server.decode(errors="replace")
+    (kind, entries, sources, is_last_known), name = listed[:4], server.decode(errors="replace")
     folder.kinds.add(kind)
     folder.has_outage |= is_last_known
-    starts = range(0, len(sources), SOURCE_BYTES)
-    folder.sources[name] = frozenset(sources[at : at + SOURCE_BYTES].hex() for at in starts)
+    folder.sources[name] = frozenset(map(bytes.hex, marks_in(sources)))
+    folder.attributes = folder.attributes or listed.attributes
+    folder.leads_to = listed.leads_to if folder.leads_to is None else folder.leads_to
+    folder.others |= listed.others
+    folder.excluded.update(marks_in(listed.excluded))
+    folder.releases |= {name: listed.release} if listed.release else {}
     folder.holders.update([name] * (kind in (Kind.FOLDER, Kind.SCANNING)))
     folder.is_whole &= kind is Kind.FOLDER or (kind is not Kind.SCANNING and not folder.is_listed)
     for entry in entries:
@@ -218,6 +271,9 @@ def _merge(folder: Folder, server: bytes, listed: Listing) -> None:
         elif known is None or (entry.modified, entry.version) > (known.modified, known.version):
             folder.files[entry.name] = entry
     folder.pending -= folder.files.keys()
+    for part in list(folder.others):
+        if any(part in each for each in (folder.files, folder.folders, folder.pending)):
+            del folder.others[part]
 
 
 async def _listing(reader: Reader, folder: bytes, server: bytes, patience: float) -> Listing:

@@ -49,6 +49,8 @@ def _warn(folders: list[Folder]) -> None:
         click.echo(f"note: left out {pending:,} that are not published yet", err=True)
     if refused := sum(len(folder.refused) for folder in folders):
         click.echo(f"warning: left out {refused:,} that their server cannot publish", err=True)
+    if others := sum(len(folder.others) for folder in folders):
+        click.echo(f"note: left out {others:,} links or special files", err=True)
 
 
 @click.command()

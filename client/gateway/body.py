@@ -1,18 +1,19 @@
 """The bytes of one response, on their way from a download to a reader."""
 
 import asyncio
-import re
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from time import time
 
+from ndnweave.client.gateway.conditions import Validators, choose, http_date
+from ndnweave.client.gateway.multipart import Multipart, content_range
 from ndnweave.client.gateway.spans import Span
 from ndnweave.errors import Failure
 from ndnweave.retrieval.sink import Sink
 from ndnweave.wire.local import Place
 from ndnweave.wire.manifest import Manifest
 
-_RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})\s*", re.IGNORECASE)
 _SPANS_AHEAD = 1
 """Beside the one that is being sent. Each holds a descriptor, and no memory."""
 _LEAST_SPAN = 64_000
@@ -23,19 +24,24 @@ class Body(Sink):
     """The sink of one response. From the manifest it works out the status, and the generations."""
 
     takes_places = True
+    _multipart: Multipart | None = None
 
     def __init__(
-        self, asked: Mapping[str, str], is_head: bool, allowance: Callable[[], int]
+        self, asked: Mapping[str, str], is_head: bool, media_type: str, allowance: Callable[[], int]
     ) -> None:
         """`allowance` gives the bytes that may wait for the reader, or be under way."""
         self._asked, self._is_head, self._allowance = asked, is_head, allowance
         self._held = self._spans = self._skip = self._stride = 0
         self._left: int | None = None
-        self.status = 200
+        self.status, self._media_type = 200, media_type
         self.headers: dict[str, str] = {}
         self.parts: deque[memoryview | Span] = deque()
         self.outcome: tuple[bytes, int] | Failure | None = None
         self._waiter: asyncio.Future[None] | None = None
+
+    @property
+    def media_type(self) -> str:
+        return self._multipart.media_type if self._multipart else self._media_type
 
     @property
     def room(self) -> int:
@@ -63,31 +69,45 @@ class Body(Sink):
         for part in self.parts:
             part.close() if isinstance(part, Span) else None
 
-    def start(self, manifest: Manifest | None) -> range:
+    def start(self, manifest: Manifest | None) -> Sequence[int]:
         if self.written:
             raise Failure("it was replaced by a new version during the fetch")
         if manifest is None:  # plain segments: their size shows only at the end
             if self._is_head:
                 self.write(b"")
             return range(0)
-        size, tag = manifest.layout.size, f'"{manifest.version:x}"'
-        self.headers = {"ETag": tag, "Accept-Ranges": "bytes"}
-        self.status, span = self._choose(size, tag)
+        layout, modified, tag = manifest.layout, self.modified, f'"{manifest.version:x}"'
+        self.headers = headers = {"ETag": tag, "Accept-Ranges": "bytes"}
+        if modified is not None:
+            headers["Last-Modified"] = http_date(modified := min(modified // 10**6, int(time())))
+        current = Validators(tag, modified)
+        self.status, ranges = choose(self._asked, layout.size, current, is_head=self._is_head)
+        self._stride, span = layout.stride, ranges[0] if ranges else range(0)
+        self._multipart = None
+        if len(ranges) > 1:
+            self._multipart = Multipart(ranges, layout, self._media_type)
+            headers["Content-Length"] = str(self._multipart.length)
+            return self.more()
         if self.status == 206:
-            self.headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{size}"
+            headers["Content-Range"] = content_range(span, layout.size)
         elif self.status == 416:
-            self.headers["Content-Range"] = f"bytes */{size}"
+            headers["Content-Range"] = f"bytes */{layout.size}"
         if self.status != 304:
-            self.headers["Content-Length"] = str(len(span))
-        self._stride = manifest.layout.stride
+            headers["Content-Length"] = str(len(span))
         first, self._skip = divmod(span.start, self._stride)
         self._left = len(span)
         return (
             range(0) if self._is_head or not span else range(first, -(-span.stop // self._stride))
         )
 
+    def more(self) -> Sequence[int]:
+        return self._multipart.next_generations() if self._multipart else ()
+
     def write(self, plain: bytes | memoryview) -> None:
-        self._add(memoryview(plain)[self._skip :][: self._left])
+        if self._multipart:
+            self._add(memoryview(self._multipart.cut(plain)))
+        else:
+            self._add(memoryview(plain)[self._skip :][: self._left])
 
     def write_from(self, place: Place) -> bool:
         size = min(place.size - self._skip, self._left or 0)
@@ -118,27 +138,3 @@ class Body(Sink):
     def _wake(self) -> None:
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)
-
-    def _choose(self, size: int, tag: str) -> tuple[int, range]:
-        """As in RFC 9110. Several ranges at once get the whole."""
-        asked = self._asked
-        if not ("Range" in asked or "If-Match" in asked or "If-None-Match" in asked):
-            return 200, range(size)
-        if "If-Match" in asked and not {tag, "*"} & _tags(asked["If-Match"]):
-            return 412, range(0)
-        if {tag, f"W/{tag}", "*"} & _tags(asked.get("If-None-Match", "")):
-            return 304, range(0)
-        wanted = _RANGE.fullmatch(asked.get("Range", ""))
-        if not wanted or not any(wanted.groups()) or asked.get("If-Range", tag) != tag:
-            return 200, range(size)
-        first, last = wanted.groups()
-        if first and last and int(last) < int(first):
-            return 200, range(size)
-        whole = range(size)
-        start = int(first) if first else max(0, size - int(last))
-        span = whole[start : int(last) + 1 if first and last else None]
-        return (206, span) if span else (416, range(0))
-
-
-def _tags(header: str) -> set[str]:
-    return {tag.strip() for tag in header.split(",")}

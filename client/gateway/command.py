@@ -1,6 +1,7 @@
 """`ndnweave gateway`."""
 
 import asyncio
+import os
 import resource
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
@@ -9,25 +10,31 @@ import click
 
 from ndnweave.client.connection import Connection
 from ndnweave.client.gateway.access_log import AccessLog
-from ndnweave.client.gateway.handler import Gateway
+from ndnweave.client.gateway.cors import Cors
+from ndnweave.client.gateway.handler import Gateway, GatewayOptions
 from ndnweave.client.options import client_options
 from ndnweave.daemon import lifecycle, web
 from ndnweave.daemon.settings import daemon_options, metrics_option
+from ndnweave.errors import BadInput
 
 _DESCRIPTORS = 4_096
 """A reader has its socket twice, and two of the cache's files. Shells often allow 256 or 1,024."""
 
 
 async def _serve(
-    connection: Connection, listen: str, metrics: str | None, access_log: AccessLog | None
+    connection: Connection,
+    listen: str,
+    options: GatewayOptions,
+    metrics: str | None,
+    access_log: AccessLog | None,
 ) -> None:
     async with connection, AsyncExitStack() as stack:
-        gateway = Gateway(connection, access_log)
+        gateway = Gateway(connection, options, access_log)
         if access_log:
             stack.callback(access_log.flush)
         if metrics:
             await stack.enter_async_context(web.serving(metrics, web.monitoring(gateway.samples)))
-        serving = web.handling(listen, gateway.answer)
+        serving = web.handling(listen, gateway.answer, takes_options=bool(options.cors))
         click.echo(await stack.enter_async_context(serving))
         await (lifecycle.keep_ticking(access_log.flush) if access_log else asyncio.Event().wait())
 
@@ -46,12 +53,25 @@ async def _serve(
     type=click.Path(path_type=Path),
     help="Add a line for each request, in the combined format.",
 )
+@click.option(
+    "--index-file", metavar="NAME", help="Serve a folder's file of this name as its page."
+)
+@click.option("--list-links", is_flag=True, help="Let index pages lead into links to folders.")
+@click.option(
+    "--cors",
+    metavar="ORIGIN",
+    multiple=True,
+    help="Let this site's scripts read, or with '*' any. May be repeated.",
+)
 @client_options
 @metrics_option
 @daemon_options
 def command(
     listen: str,
     access_log: Path | None,
+    index_file: str | None,
+    list_links: bool,
+    cors: tuple[str, ...],
     router: str | None,
     trust: str | None,
     timeout: float,
@@ -59,11 +79,15 @@ def command(
 ) -> None:
     """Serve contents over HTTP: GET /a/b is the content /a/b. Prints its URL."""
     connection = Connection(router, trust, timeout)
+    if index_file is not None and ("/" in index_file or not index_file.strip(".")):
+        raise BadInput(f"--index-file takes a file's name, such as index.html, not {index_file!r}")
+    file = os.fsencode(index_file) if index_file else None
+    options = GatewayOptions(file, list_links, Cors(cors) if cors else None)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         if 0 <= soft < _DESCRIPTORS:
             most = _DESCRIPTORS if hard < 0 else min(hard, _DESCRIPTORS)
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))
     lifecycle.serve(
-        _serve(connection, listen, metrics, AccessLog(access_log) if access_log else None)
+        _serve(connection, listen, options, metrics, AccessLog(access_log) if access_log else None)
     )

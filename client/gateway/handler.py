@@ -2,27 +2,26 @@
 
 import asyncio
 import logging
-import mimetypes
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
-from functools import lru_cache
-from urllib.parse import unquote_to_bytes
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
 
 from aiohttp import web
-from cachetools import FIFOCache
 
 from ndnweave.client.connection import Connection, Reader
+from ndnweave.client.folders.known import Served
 from ndnweave.client.folders.listing import IsFolder, Unlisted, explain, open_folder
-from ndnweave.client.gateway import pages
+from ndnweave.client.gateway import pages, paths
 from ndnweave.client.gateway.access_log import AccessLog, Visit
 from ndnweave.client.gateway.body import Body
+from ndnweave.client.gateway.cors import PREFLIGHT, Cors
 from ndnweave.client.gateway.spans import Span
 from ndnweave.daemon.web import Sample
 from ndnweave.errors import Failure
 from ndnweave.retrieval.download import read
 from ndnweave.retrieval.queries import Absent, Untrusted
-from ndnweave.wire import names
 
 MAX_READERS = 400
 """With a generation under way for each, they stay within one face's share of the router's PIT."""
@@ -43,21 +42,30 @@ _CACHE_STATUS = {
     (False, "part"): "ndnweave; fwd=partial",
 }
 """As in RFC 9211: by whether no server was asked, and by what the router's own cache has."""
-_PREFIXES_KEPT = 1_000
-"""More than a network has servers."""
-_PACKED = {"gzip": "application/gzip", "bzip2": "application/x-bzip2", "xz": "application/x-xz"}
 
 log = logging.getLogger(__name__)
+
+Headers = dict[str, str]
+
+
+@dataclass(frozen=True)
+class GatewayOptions:
+    """The flags that change what the gateway answers."""
+
+    index_file: bytes | None = None
+    lists_links: bool = False
+    cors: Cors | None = None
 
 
 class Gateway:
     """Answers HTTP requests over one connection to a router."""
 
-    def __init__(self, connection: Connection, access_log: AccessLog | None = None) -> None:
-        self._connection, self._access_log = connection, access_log
+    def __init__(
+        self, connection: Connection, options: GatewayOptions, access_log: AccessLog | None
+    ) -> None:
+        self._connection, self._options, self._access_log = connection, options, access_log
         self._readers = self._bytes = 0
-        self._served = FIFOCache[bytes, None](_PREFIXES_KEPT)
-        """The first component of each name that a server has answered for."""
+        self._served = Served()
         self._statuses: Counter[int] = Counter()
 
     def samples(self) -> Iterator[Sample]:
@@ -68,14 +76,15 @@ class Gateway:
 
     async def answer(self, request: web.BaseRequest) -> web.StreamResponse:
         self._readers += 1
-        visit = Visit(request)
+        visit, cors = Visit(request), self._options.cors
+        headers = _HEADERS | cors.headers(request.headers) if cors else _HEADERS
         try:
             try:
                 if self._readers > MAX_READERS:
                     raise Failure(f"the limit of {MAX_READERS} readers is reached")
-                response = await self._answer(visit)
+                response = await self._answer(visit, headers)
             except Failure as error:
-                response = _refusal(error)
+                response = _refusal(error, headers)
             if isinstance(response, web.Response) and request.method != "HEAD":
                 visit.sent = visit.sent or response.content_length or 0
             visit.status = response.status
@@ -86,51 +95,66 @@ class Gateway:
             if self._access_log:
                 self._access_log.write(visit)
 
-    async def _answer(self, visit: Visit) -> web.StreamResponse:
-        path = visit.request.rel_url.raw_path.encode(errors="surrogateescape")
-        parts = path.removesuffix(b"/").split(b"/")[1:]
-        parts = list(map(unquote_to_bytes, parts)) if b"%" in path else parts
-        name, top = b"".join(map(names.generic, parts)), b"".join(parts[:1])
-        if name and not names.is_content(name):
-            raise Absent("no content can have this name")
-        reader, is_folder = await self._connection.reader(), path.endswith(b"/")
+    async def _answer(self, visit: Visit, headers: Headers) -> web.StreamResponse:
+        if (request := visit.request).method == "OPTIONS":
+            return web.Response(status=204, headers=headers | PREFLIGHT)
+        target = request.raw_path if request.raw_path[0] == "/" else request.rel_url.raw_path
+        parts, is_folder = paths.parts_of(target)
+        name, top = paths.name_of(parts), b"".join(parts[:1])
+        reader = await self._connection.reader()
         try:
             if is_folder:
-                response = await _index(reader, name)
+                response = await self._folder(visit, reader, parts, headers)
             else:
-                response = await self._file(visit, reader, name, _media_type(parts[-1]))
-        except Unlisted:
-            if top in self._served:  # a router that has restarted may not remember its server
-                raise Failure(f"{names.uri(name)}: its server is not known at present") from None
-            raise
-        if top not in self._served and (is_folder or "ETag" in response.headers):
-            self._served[top] = None
+                response = await self._file(visit, reader, name, parts[-1], headers)
+        except IsFolder:
+            return web.Response(
+                status=301, headers=headers | {"Location": paths.folder_path(parts)}
+            )
+        except Unlisted as error:
+            raise self._served.doubt(top, name, error) from None
+        if is_folder or "ETag" in response.headers:
+            self._served.add(top)
         return response
 
-    async def _file(
-        self, visit: Visit, reader: Reader, name: bytes, media_type: str
+    async def _folder(
+        self, visit: Visit, reader: Reader, parts: list[bytes], headers: Headers
     ) -> web.StreamResponse:
+        headers = headers | {"Vary": ", ".join(filter(None, ("Accept", headers.get("Vary"))))}
+        as_json = pages.prefers_json(visit.request.headers.get("Accept", ""))
+        if (file := self._options.index_file) and not as_json:
+            with suppress(Absent):
+                return await self._file(visit, reader, paths.name_of([*parts, file]), file, headers)
+        folder = await open_folder(reader, paths.name_of(parts), patience=0)
+        headers["Content-Security-Policy"] = pages.POLICY
+        headers["Cache-Status"] = _STALE if reader.has_last_known else _MISS
+        if as_json:
+            return web.json_response(pages.as_json(folder), headers=headers)
+        page = pages.index(folder, parts, lists_links=self._options.lists_links)
+        return web.Response(text=page, content_type="text/html", headers=headers)
+
+    async def _file(
+        self, visit: Visit, reader: Reader, name: bytes, file: bytes, headers: Headers
+    ) -> web.StreamResponse:
+        stream = partial(self._stream, visit, reader, paths.media_type(file), headers)
         try:
-            return await self._stream(visit, reader, name, media_type)
+            return await stream(name)
         except Absent as error:
-            if not isinstance(cause := await explain(reader, name, error), IsFolder):
-                raise cause from None
-            moved = {"Location": f"{names.uri(name)}/"}
-            return web.Response(status=301, headers=_HEADERS | moved)
+            return await explain(reader, name, error, stream)
 
     async def _stream(
-        self, visit: Visit, reader: Reader, name: bytes, media_type: str
+        self, visit: Visit, reader: Reader, media_type: str, headers: Headers, name: bytes
     ) -> web.StreamResponse:
         """The headers wait for the first bytes, so that a failure until then has its status."""
         request = visit.request
-        body = Body(request.headers, request.method == "HEAD", self._allowance)
+        body = Body(request.headers, request.method == "HEAD", media_type, self._allowance)
         job = reader.start(
             read(*reader.arguments, name, body, patience=0, may_hit=True), body.on_outcome
         )
         try:
             await body.wait()
-            headers = _HEADERS | body.headers
-            headers["Content-Type"], headers["Cache-Status"] = media_type, _cache_status(body)
+            headers = headers | body.headers
+            headers["Content-Type"], headers["Cache-Status"] = body.media_type, _cache_status(body)
             is_all = isinstance(body.outcome, tuple) and len(body.parts) == 1 and "ETag" in headers
             if is_all and isinstance(whole := body.parts[0], memoryview):  # then one write will do
                 self._bytes, visit.sent = self._bytes + len(whole), len(whole)
@@ -164,35 +188,13 @@ class Gateway:
         return min(_MOST_BYTES, _SHARED_BYTES // max(1, self._readers))
 
 
-async def _index(reader: Reader, name: bytes) -> web.StreamResponse:
-    page = pages.index(await open_folder(reader, name, patience=0))
-    policy = {"Content-Security-Policy": pages.POLICY}
-    policy["Cache-Status"] = _STALE if reader.has_last_known else _MISS
-    return web.Response(text=page, content_type="text/html", headers=_HEADERS | policy)
-
-
-def _refusal(error: Failure) -> web.StreamResponse:
+def _refusal(error: Failure, headers: Headers) -> web.StreamResponse:
     status = 404 if isinstance(error, Absent) else 502 if isinstance(error, Untrusted) else 503
     again = {"Retry-After": "2"} if status == 503 else {}
-    return web.Response(status=status, text=f"{error}\n", headers=_HEADERS | again)
+    return web.Response(status=status, text=f"{error}\n", headers=headers | again)
 
 
 def _cache_status(body: Body) -> str:
     """A response with no bytes is a hit if no server was asked."""
     cached = body.cached or ("all" if body.is_current and not body.parts else "")
     return _STALE if body.is_stale else _CACHE_STATUS.get((body.is_current, cached), _MISS)
-
-
-def _media_type(file: bytes) -> str:
-    """By its last suffix. A compressed file is sent as it is, with no Content-Encoding."""
-    stem, _, suffix = file.rpartition(b".")
-    return _type_of(suffix if stem.strip(b".") else b"")
-
-
-@lru_cache(maxsize=_PREFIXES_KEPT)
-def _type_of(suffix: bytes) -> str:
-    kind, packing = mimetypes.guess_type("/file." + suffix.decode(errors="replace"))
-    kind = _PACKED.get(packing) if packing else kind
-    return (
-        "text/plain; charset=utf-8" if kind == "text/plain" else kind or "application/octet-stream"
-    )

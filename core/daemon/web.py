@@ -22,6 +22,8 @@ Sample = tuple[str, str, dict[str, str], float]
 
 _BACKLOG = 1024
 """Connections that wait to be accepted: more than a gateway takes at once."""
+_HEADER = 32_768
+"""Bytes of one header: room for the most ranges that a gateway takes."""
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; style-src 'unsafe-inline'; img-src data:",
     "X-Content-Type-Options": "nosniff",
@@ -60,7 +62,9 @@ async def serving(address: str, pages: Mapping[str, Page]) -> AsyncIterator[str]
 
 
 @asynccontextmanager
-async def handling(address: str, handler: Handler) -> AsyncIterator[str]:
+async def handling(
+    address: str, handler: Handler, *, takes_options: bool = False
+) -> AsyncIterator[str]:
     """Answer GET and HEAD at `[HOST:]PORT`, on loopback unless a host is given. Yields the URL."""
     try:
         parts = urlsplit(f"//{address}" if ":" in address else f"//127.0.0.1:{address}")
@@ -69,8 +73,8 @@ async def handling(address: str, handler: Handler) -> AsyncIterator[str]:
         raise BadInput(f"{address!r} is not an address: use PORT or HOST:PORT") from None
 
     async def answer(request: web.BaseRequest) -> web.StreamResponse:
-        if request.method not in ("GET", "HEAD"):
-            raise web.HTTPMethodNotAllowed(request.method, ("GET", "HEAD"))
+        if request.method not in methods:
+            raise web.HTTPMethodNotAllowed(request.method, methods)
         if (named := request.host) not in accepted:
             try:
                 asked = request.url.host or ""
@@ -83,7 +87,8 @@ async def handling(address: str, handler: Handler) -> AsyncIterator[str]:
         return await handler(request)
 
     accepted: list[str] = []
-    server = web.Server(answer, access_log=None, handler_cancellation=True)
+    methods = "GET", "HEAD", *["OPTIONS"] * takes_options
+    server = web.Server(answer, access_log=None, handler_cancellation=True, max_field_size=_HEADER)
     runner = web.ServerRunner(server, shutdown_timeout=0.1)
     await runner.setup()
     try:

@@ -1,6 +1,7 @@
 """A whole fetch: find the version, get its manifest, get its generations."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ndnweave.errors import Failure
@@ -18,10 +19,12 @@ from ndnweave.wire.listing import Listed
 from ndnweave.wire.local import Run
 from ndnweave.wire.manifest import Manifest
 from ndnweave.wire.packets import Data
-from ndnweave.wire.published import Form, form_of
+from ndnweave.wire.published import Form, form_of, modified_in
 
 ABSENT_SECONDS = 2.0
 """How long a name may be refused before it counts as absent: a new file needs a moment."""
+_WORTH_SHARING = 1 << 20
+"""A smaller file is not worth a round trip to its server."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Fetched:
     """Bytes that an earlier, interrupted fetch had got."""
     last_known: bool = False
     """Whether no server could be reached, so that the version is the last that caches knew."""
+    reused: int = 0
+    """Bytes that were taken from the older copy at the output's path."""
 
 
 def download(
@@ -56,7 +61,7 @@ def download(
     version, seconds = names.request_of(versioned).version or 0, fetcher.now - started
     is_verified = bool(manifests.is_trusted)
     figures = sink.written, seconds, repairs, is_verified, sink.resumed, sink.is_stale
-    return Fetched(names.uri(content), version, *figures)
+    return Fetched(names.uri(content), version, *figures, sink.reused)
 
 
 def read(
@@ -81,11 +86,9 @@ def read(
     try:
         if listed:
             versioned = names.versioned(content, listed.version)
-            manifest = listed.manifest or (
-                yield from manifests.get(options, versioned, None, listed.digest)
-            )
+            manifest = listed.manifest or (yield from reading.manifest_of(versioned, listed))
             return versioned, (yield from reading.generations(versioned, manifest))
-        if may_hit and fetcher.pipeline.has_cache:
+        if may_hit and fetcher.pipeline.has_cache and not options.limit:
             known = yield from local.current(fetcher.pipeline, manifests, content)
         known = known or (yield Discovery(options, content, patience))
         while True:
@@ -105,18 +108,32 @@ class _Reading(NamedTuple):
     options: FetchOptions
     sink: Sink
 
+    def manifest_of(self, versioned: bytes, listed: Listed) -> Steps[Manifest]:
+        """The listing vouches for it. But a cache knows which of its generations a new version
+        shares only once that version's metadata has passed it."""
+        _, manifests, options, _ = self
+        metadata = None
+        if listed.size > _WORTH_SHARING and not manifests.find(versioned):
+            with suppress(Failure):
+                brief = replace(options, timeout=min(options.timeout, ABSENT_SECONDS))
+                latest = yield Discovery(brief, names.content_of(versioned), 0)
+                metadata = latest if announced(latest) == versioned else None
+        return (yield from manifests.get(options, versioned, metadata, listed.digest))
+
     def version(self, known: Data | local.Current) -> Steps[tuple[bytes, int]]:
         """By its metadata, or by the router's word. Returns its name and the number of repairs."""
         _, manifests, options, sink = self
         sink.is_current, sink.cached = isinstance(known, local.Current), None
         if isinstance(known, local.Current):
-            return known.versioned, (yield from self.generations(*known))
+            versioned, manifest, sink.modified, run = known
+            return versioned, (yield from self.generations(versioned, manifest, run))
         verify(manifests.is_trusted, known, "metadata")
         versioned, sink.is_stale = announced(known), known.no_cache
         if form_of(known) is not Form.METADATA:
             yield _plain(options, versioned, sink, manifests.is_trusted)
             return versioned, 0
         manifest = yield from manifests.get(options, versioned, known)
+        sink.modified = modified_in(known)
         return versioned, (yield from self.generations(versioned, manifest))
 
     def generations(
@@ -124,16 +141,17 @@ class _Reading(NamedTuple):
     ) -> Steps[int]:
         """First those that the router has whole. Who trusts only a key hashes those too."""
         pipeline, manifests, options, sink = self
-        wanted, trusts = sink.start(manifest), not manifests.is_trusted
-        if wanted and isinstance(wanted, range):
-            if run and run.generations and not wanted.start:
-                wanted = wanted[local.take(run, 0, wanted, manifest, sink, trusts=trusts) :]
-            elif pipeline.has_cache:
-                runs = local.runs(pipeline, versioned, manifest, wanted, sink, trusts)
-                wanted = wanted[(yield from runs) :]
-        repairs: int = (
-            (yield Generations(options, versioned, manifest, sink, wanted)) if wanted else 0
-        )
+        wanted, trusts, repairs = sink.start(manifest), not manifests.is_trusted, 0
+        while wanted:
+            if isinstance(wanted, range) and not options.limit:
+                if run and run.generations and not wanted.start:
+                    wanted = wanted[local.take(run, 0, wanted, manifest, sink, trusts=trusts) :]
+                elif pipeline.has_cache:
+                    runs = local.runs(pipeline, versioned, manifest, wanted, sink, trusts)
+                    wanted = wanted[(yield from runs) :]
+            if wanted:
+                repairs += yield Generations(options, versioned, manifest, sink, wanted)
+            wanted = sink.more()
         return repairs
 
 

@@ -74,7 +74,7 @@ class Generations(VersionTask[int]):
         limit = min(len(self._wanted), self._written + ahead) * chunks
         if self._stuck:
             limit = min(limit, -(-self._asked // chunks) * chunks)
-        end = self._asked + self.take_room(limit - self._asked, now)
+        end = self._asked + self.take_room(limit - self._asked, now, self._layout.coded_bytes(0))
         while self._asked < end:
             index, first = self._wanted[self._asked // chunks], self._asked % chunks
             if not first:

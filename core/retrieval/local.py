@@ -18,6 +18,7 @@ from ndnweave.wire.decoding import decode_data
 from ndnweave.wire.local import DIGEST_BYTES, Place, Run
 from ndnweave.wire.manifest import Manifest
 from ndnweave.wire.packets import Data, Reason
+from ndnweave.wire.published import modified_in
 from ndnweave.wire.tlv import Malformed, header
 
 _RUNS_AHEAD = 3
@@ -35,6 +36,7 @@ class Current(NamedTuple):
 
     versioned: bytes
     manifest: Manifest
+    modified: int | None
     run: Run
     """All of it, if it is small and cached."""
 
@@ -96,10 +98,10 @@ def current(pipeline: Pipeline, manifests: Manifests, content: bytes) -> Steps[C
 
 def _verified(
     pipeline: Pipeline, manifests: Manifests, wire: bytes
-) -> Steps[tuple[bytes, Manifest]]:
+) -> Steps[tuple[bytes, Manifest, int | None]]:
     verify(manifests.is_trusted, metadata := decode_data(wire), "metadata")
     if found := manifests.find(versioned := announced(metadata)):
-        return versioned, found
+        return versioned, found, modified_in(metadata)
     if not (parts := Assembly(versioned, metadata, manifest.MAX_BYTES)).is_whole:
         signed = SignedMetadata.parse(
             bytes((yield _Question(pipeline, local.SIGNED + versioned))), 0
@@ -107,7 +109,7 @@ def _verified(
         for index, segment in enumerate(signed.packets()[1:]):
             verify(manifests.is_trusted, segment, "manifest")
             parts.add(index, segment)
-    return versioned, manifests.put(versioned, parts.manifest())
+    return versioned, manifests.put(versioned, parts.manifest()), modified_in(metadata)
 
 
 def take(run: Run, first: int, wanted: range, found: Manifest, sink: Sink, *, trusts: bool) -> int:

@@ -32,10 +32,10 @@ class Manifests:
         self.is_trusted, self._most_bytes = is_trusted, most_bytes
         self._alive = WeakValueDictionary[bytes, Manifest]()
         self._recent = LRUCache[bytes, Manifest](room, lambda m: min(room, len(m.wire) + _ENTRY))
-        self.by_packet = FIFOCache[bytes, tuple[bytes, Manifest]](
+        self.by_packet = FIFOCache[bytes, tuple[bytes, Manifest, int | None]](
             room, lambda known: min(room, 2 * (len(known[1].wire) + _ENTRY))
         )
-        """For metadata that has been verified, its versioned name and its manifest."""
+        """For metadata that has been verified, its versioned name, its manifest and its time."""
         self._fetches = WeakValueDictionary[tuple[bytes, bytes], _ManifestFetch]()
 
     def find(self, versioned: bytes) -> Manifest | None:

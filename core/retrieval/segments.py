@@ -10,6 +10,9 @@ from ndnweave.retrieval.task import RETRY_DELAY, FetchOptions, Request, Task
 from ndnweave.wire import names
 from ndnweave.wire.packets import MAX_PACKET, Data, Reason
 
+_FIRST_BYTES = 1_000
+"""What a rate limit takes a first segment for: most are a small folder's whole listing."""
+
 T = TypeVar("T")
 
 
@@ -93,7 +96,8 @@ class Segments(VersionTask[None]):
     def fill(self, now: float) -> None:
         known = self._taken + 1 if self.count is None else self.count
         limit = min(known, self._taken + self._room() // MAX_PACKET)
-        for _ in range(self.take_room(limit - self._asked, now)):
+        size = _FIRST_BYTES if self.count is None else MAX_PACKET
+        for _ in range(self.take_room(limit - self._asked, now, size)):
             self.pipeline.express(Request(self._name_of(self._asked), self, self._asked), now)
             self._asked += 1
 

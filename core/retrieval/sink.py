@@ -11,8 +11,11 @@ from ndnweave.wire.manifest import Manifest
 class Sink(ABC):
     """Says which generations it wants and how fast, and takes them in that order."""
 
-    written = resumed = 0
-    """The bytes that it has, and those of them that an earlier fetch left."""
+    written = resumed = reused = 0
+    """The bytes that it has; those of them that an earlier fetch left; and those that it took from
+    other local files."""
+    modified: int | None = None
+    """The file's time in microseconds, from when it starts, if the metadata has one."""
     is_stale = False
     """Whether no server vouches for the version, which is the last that caches knew."""
     is_current = False
@@ -31,6 +34,10 @@ class Sink(ABC):
     def start(self, manifest: Manifest | None) -> Sequence[int]:
         """Begin a version, and return the generations that are needed. Plain segments from other
         producers have no manifest, and all come."""
+
+    def more(self) -> Sequence[int]:
+        """Further generations, once it has had those. They may be earlier ones, or the same."""
+        return ()
 
     @abstractmethod
     def write(self, plain: bytes | memoryview) -> None:

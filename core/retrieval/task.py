@@ -13,6 +13,7 @@ from ndnweave.errors import Failure
 from ndnweave.faces.face import Face
 from ndnweave.retrieval.congestion import Congestion, NoWindow
 from ndnweave.retrieval.loss import LossDetection
+from ndnweave.retrieval.rate_limit import RateLimit
 from ndnweave.retrieval.timer import MOST, Timer
 from ndnweave.wire.packets import DEFAULT_LIFETIME, Data, Nack, Reason, make_interest, reminder
 
@@ -51,6 +52,7 @@ class FetchOptions:
     """Seconds without progress, after which it fails."""
     retries: bool = True
     """Whether to wait and ask again for what every source has refused."""
+    limit: RateLimit | None = None
 
 
 @dataclass(slots=True)
@@ -124,13 +126,17 @@ class Task(ABC, Generic[T]):
             return "the connection to the router is lost"
         return _CAUSES.get(self.refusal, "Interests go unanswered")
 
-    def take_room(self, wanted: int, now: float) -> int:
-        """How many of so many new Interests the congestion window allows now."""
-        congestion = self.path.congestion
+    def take_room(self, wanted: int, now: float, size: int) -> int:
+        """How many of so many new Interests the congestion window and any rate limit allow now.
+        `size` is that of an answer."""
+        congestion, limit = self.path.congestion, self.options.limit
         if wanted <= 0:
             return 0
-        congestion.on_sent(count := max(0, min(wanted, congestion.room(self.out, now))))
+        count = max(0, min(wanted, congestion.room(self.out, now)))
         self.next_turn = congestion.next_turn if count < wanted else inf
+        if limit and (allowed := limit.take(count, size, now)) < count:
+            count, self.next_turn = allowed, limit.next_turn
+        congestion.on_sent(count)
         return count
 
 

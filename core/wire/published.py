@@ -17,7 +17,7 @@ from ndnweave.coding.layout import SYMBOL_BYTES, Layout
 from ndnweave.wire import names
 from ndnweave.wire.manifest import Manifest
 from ndnweave.wire.packets import NAME, Data, Interest, make_data
-from ndnweave.wire.tlv import Malformed, element, elements, fields
+from ndnweave.wire.tlv import Malformed, element, elements, fields, number, read_number
 
 METADATA_FRESHNESS = 0.01
 """Seconds. Short, so that no forwarder's store hides a new version."""
@@ -25,6 +25,7 @@ SEGMENT_FRESHNESS = 10.0
 """As `ndnserve` has it. A version's segments never change."""
 _MANIFEST, _MOST_EMBEDDED = 136, 6000
 """A TLV type, and the bytes of a manifest that fit in its metadata's packet."""
+_MODIFIED = 138
 POINTER = names.segment(0xFFFF_FFFF)
 
 
@@ -46,10 +47,19 @@ _FORMS = {  # by whether a version follows the content's name, the keyword, and 
 }
 
 
-def metadata_content(versioned: bytes, described: Manifest) -> bytes:
+def metadata_content(versioned: bytes, described: Manifest, modified: int | None = None) -> bytes:
     """The versioned name, and to spare a round trip the manifest, or else the layout in it."""
     is_small = len(described.wire) <= _MOST_EMBEDDED
-    return element(NAME, versioned) + element(_MANIFEST, described.wire[: None if is_small else 32])
+    start = element(_MANIFEST, described.wire[: None if is_small else 32])
+    dated = b"" if modified is None else number(_MODIFIED, modified)
+    return element(NAME, versioned) + start + dated
+
+
+def modified_in(metadata: Data) -> int | None:
+    """The file's modification time, in microseconds since 1970. Older servers give none."""
+    with suppress(Malformed, KeyError):
+        return read_number(fields(bytes(metadata.content))[_MODIFIED])
+    return None
 
 
 def manifest_in(metadata: Data) -> bytes:

@@ -126,7 +126,7 @@ class Transfer:
         pages = listing.pages(signed.assembly().body()) if signed else ()
         kind = None
         with suppress(Malformed):
-            for kind, entries, _, is_last_known in pages:
+            for kind, entries, _, is_last_known, *_ in pages:
                 if is_last_known or kind in (Kind.PENDING, Kind.SCANNING):
                     self.cause = f"{names.uri(folder)} is not all published yet"
                 for entry in entries:

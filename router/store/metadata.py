@@ -16,7 +16,7 @@ from ndnweave.wire.decoding import decode_data
 from ndnweave.wire.packets import Data, Interest
 
 MOST_BYTES = 2_400 * manifest.SEGMENT_BYTES
-"""Of one version, 17 MB: a file of 67 GB at m = 16, or a folder of 200,000 files."""
+"""Of one version, 17 MB: a file of 67 GB at m = 16, or a folder of 175,000 files."""
 _UNDER_WAY = 256
 """Manifests and listings whose segments are passing: those of four `fetch --recursive`."""
 

@@ -114,7 +114,7 @@ def test_a_stream_cannot_start_again_with_another_version():
     ("left", "resumed"),
     [
         (lambda whole: whole[:100_000], 96_000),
-        (lambda whole: whole[:40_000] + b"?" + whole[40_001:], 32_000),
+        (lambda whole: whole[:40_000] + b"?" + whole[40_001:], 168_000),
         (lambda whole: b"another version" * 20_000, 0),
         (lambda whole: whole + b"more", 200_000),
     ],

@@ -3,14 +3,9 @@
 import asyncio
 import http.client
 import io
-import os
-import shutil
 import socket
-import subprocess
 import sys
-import tempfile
 import wave
-import zipfile
 from collections import Counter
 from contextlib import ExitStack, closing
 from hashlib import sha256
@@ -29,25 +24,13 @@ from ndnweave.wire.manifest import Manifest
 from rig import browser
 from rig.brokers import program
 from rig.folders import read
-from rig.processes import Daemons, ndnweave, peak_memory, wait_for
-from rig.site import Site, ask, start_gateway
+from rig.processes import ndnweave, peak_memory, wait_for
+from rig.site import Site, ask, run, scratch_site, start_gateway, wheel
 
 LARGE = Random(0).randbytes(40_000_000)
 MARKUP = "<img src=x onerror=alert(1)>\"'&\r\n.txt"
 TREE = {"a b": b"1", "sub/100%": b"2", "sub/deep/#?": LARGE[:300_000], "empty": b""}
 RATE = 44_100
-
-
-def wheel():
-    with zipfile.ZipFile(wire := io.BytesIO(), "w") as archive:
-        archive.writestr("tiny.py", "ANSWER = 42\n")
-        for name, text in {
-            "METADATA": "Metadata-Version: 2.1\nName: tiny\nVersion: 1.0\n",
-            "WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
-            "RECORD": "",
-        }.items():
-            archive.writestr(f"tiny-1.0.dist-info/{name}", text)
-    return wire.getvalue()
 
 
 def sound():
@@ -59,29 +42,16 @@ def sound():
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    daemons, short = Daemons(tmp_path_factory.mktemp("site")), tempfile.mkdtemp()
-    try:
-        site = Site(daemons, Path(short) / "face.sock")
+    with scratch_site(tmp_path_factory.mktemp("site")) as site:
         site.serve(
             {f"tree/{path}": plain for path, plain in TREE.items()}
             | {"large": LARGE, f"odd/{MARKUP}": b"x", "odd/<i>/a.tar.gz": b"x"}
             | {"wheels/tiny-1.0-py3-none-any.whl": wheel(), "sound.wav": sound()}
             | {"player.html": b'<link rel="icon" href="data:,"><audio src="sound.wav"></audio>'}
         )
-        site.gateway = start_gateway(daemons, site.uri)
+        site.gateway = start_gateway(site.daemons, site.uri)
         site.url = site.gateway.url
         yield site
-    finally:
-        daemons.stop()
-        shutil.rmtree(short)
-
-
-def run(*command, **options):
-    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    command = list(map(str, command))
-    done = subprocess.run(command, capture_output=True, timeout=100, env=environment, **options)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize(
@@ -95,7 +65,8 @@ def run(*command, **options):
         ("bytes=40000000-", 416, slice(0)),
         ("bytes=-0", 416, slice(0)),
         ("bytes=5-1", 200, slice(None)),
-        ("bytes=0-1,5-6", 200, slice(None)),
+        ("bytes=0-1,40000000-", 206, slice(0, 2)),
+        ("bytes=0-,5-6", 200, slice(None)),
     ],
 )
 def test_ranges(site, asked, status, span):
@@ -116,7 +87,7 @@ def test_head_tags_and_types(site):
     assert ask(site.url, "/d/large", "HEAD", Range="bytes=0-1", If_Range='"other"').status == 200
     for path, kind in {
         "large": "application/octet-stream",
-        "player.html": "text/html",
+        "player.html": "text/html; charset=utf-8",
         "odd/%3Ci%3E/a.tar.gz": "application/gzip",
     }.items():
         headers = ask(site.url, f"/d/{path}", "HEAD").headers
@@ -124,7 +95,7 @@ def test_head_tags_and_types(site):
 
 
 def test_what_is_not_a_file(site):
-    for path in ("/nothing", "/d/none/", "/d/../d/large", "/d//large", "/localhost/nfd"):
+    for path in ("/nothing", "/d/none/", "/d/../d/large", "/localhost/nfd"):
         assert ask(site.url, path).status == 404, path
     assert ask(site.url, "/d/odd/%3Ci%3E").headers["Location"] == "/d/odd/%3Ci%3E/"
     assert ask(site.url, "/d/large", "PUT").status == 405
@@ -148,7 +119,7 @@ def test_wget_copies_a_tree(site, tmp_path):
 def test_pip_installs_from_an_index_page(site, tmp_path):
     pip = sys.executable, "-m", "pip", "--isolated", "--disable-pip-version-check", "install"
     run(*pip, "--no-index", "--find-links", f"{site.url}/d/wheels", "--target", tmp_path, "tiny")
-    assert (tmp_path / "tiny.py").read_text() == "ANSWER = 42\n"
+    assert (tmp_path / "tiny.py").read_text() == "VERSION = 1.0\n"
 
 
 def test_chromium_seeks_in_a_media_file_and_shows_names_as_text(site):
@@ -222,7 +193,7 @@ async def test_300_clients_are_all_served_over_one_connection(site):
 class Huge:
     """20 GB in which every generation is the same."""
 
-    modified, executable, layout = 0, False, Layout(20_000_000_000, 16)
+    modified, executable, attributes, layout = 0, False, None, Layout(20_000_000_000, 16)
     manifest = Manifest(layout, sha256(LARGE[: layout.stride]).digest() * layout.generations)
 
     def read(self, generation):
@@ -250,7 +221,7 @@ def test_a_bad_host_header_is_the_clients_mistake(site, host):
 
 
 def test_the_docs_way_to_resume_cannot_splice_two_versions(site, tmp_path):
-    text = (Path(__file__).parents[2] / "docs/folders.md").read_text()
+    text = (Path(__file__).parents[2] / "docs/gateway.md").read_text()
     script = text[text.index("url=http") : text.index("pip install --no-index")]
     script = script.replace("http://127.0.0.1:8080/lab/data/", f"{site.url}/d/")
     program("curl")

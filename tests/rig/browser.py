@@ -11,8 +11,8 @@ expect.set_options(timeout=60_000)
 
 
 @contextmanager
-def opened(url):
-    """A page. It may log no error, open no dialog, and load nothing from elsewhere."""
+def opened(url, *, is_strict=True):
+    """A page. If strict, it may log no error, open no dialog, and load nothing from elsewhere."""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"), args=_QUIET)
         page, problems = browser.new_page(viewport={"width": 1280, "height": 860}), []
@@ -24,5 +24,5 @@ def opened(url):
         page.on("request", lambda r: r.url.startswith((url, "data:")) or problems.append(r.url))
         page.goto(url)
         yield page
-        assert problems == [], problems
+        assert not (problems and is_strict), problems
         browser.close()

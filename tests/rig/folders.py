@@ -4,7 +4,8 @@ import os
 
 from ndnweave.server.folder import Folder, Options
 from ndnweave.server.publication import Publication
-from ndnweave.wire import names
+from ndnweave.server.responder import Responder
+from ndnweave.wire import listing, names
 
 
 def write(root, files):
@@ -12,6 +13,12 @@ def write(root, files):
         (root / path).parent.mkdir(parents=True, exist_ok=True)
         (root / path).write_bytes(plain)
     return root
+
+
+def switch(link, target):
+    """At once, as `ln -sfn` does."""
+    (new := link.with_name("next link")).symlink_to(target)
+    new.replace(link)
 
 
 def read(root):
@@ -25,12 +32,15 @@ class Followed:
     def __init__(self, root, store=None, work=True, **options):
         self.folder = Folder(root, names.parse("/p"), Options(**{"settle": 0} | options), store)
         self.items, self.history, self.tombstones = {}, [], {}
+        self.responder, self.news = Responder("s"), []
         if work:
             self.look()
 
     def step(self):
         self.folder.work(check_source=True)
         if news := self.folder.take_news():
+            self.responder.update(news)
+            self.news.append(news)
             self.items |= news.items
             self.history += news.items.items()
             self.tombstones = {n: s for n, s in (self.tombstones | news.tombstones).items() if s}
@@ -44,6 +54,9 @@ class Followed:
         while not self.folder.is_idle:
             self.step()
         return self.published
+
+    def listing(self, name):
+        return listing.decode(self.responder._tree.listing(names.parse(name)))
 
     @property
     def published(self):

@@ -38,6 +38,8 @@ from rig.wires import MemoryBroker, Weather, join
 class MemoryFile:
     """A publication whose bytes are not on disk."""
 
+    attributes = None
+
     def __init__(self, data, chunks=None, modified=0):
         self.data, self.modified, self.executable = data, modified, False
         self.layout = Layout(len(data), chunks or default_chunks(len(data)))

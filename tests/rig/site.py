@@ -2,9 +2,16 @@
 
 import asyncio
 import http.client
+import io
 import json
+import os
 import re
-from contextlib import asynccontextmanager, closing
+import shutil
+import subprocess
+import tempfile
+import zipfile
+from contextlib import asynccontextmanager, closing, contextmanager
+from pathlib import Path
 from random import Random
 from urllib.parse import urlsplit
 
@@ -16,7 +23,7 @@ from ndnweave.server.tree import News
 from ndnweave.wire import names
 
 from rig.folders import write
-from rig.processes import accepts, ndnweave, wait_for
+from rig.processes import Daemons, accepts, ndnweave, wait_for
 
 
 class Site:
@@ -38,8 +45,11 @@ class Site:
         server = self.daemons.start(
             "server", root, "--prefix", prefix, "--router", self.uri, "--dotfiles", *options
         )
-        wait_for(lambda: len(self.listed("-r", prefix)) >= len(files))
+        self.until_listed(len(files), prefix)
         return server
+
+    def until_listed(self, count, prefix="/d"):
+        wait_for(lambda: len(self.listed("-r", prefix)) >= count)
 
     @asynccontextmanager
     async def serving(self, publications):
@@ -54,6 +64,39 @@ class Site:
         finally:
             for task in tasks:
                 task.cancel()
+
+
+@contextmanager
+def scratch_site(folder):
+    """For a fixture that outlasts one test."""
+    daemons, short = Daemons(folder), tempfile.mkdtemp()
+    try:
+        yield Site(daemons, Path(short) / "face.sock")
+    finally:
+        daemons.stop()
+        shutil.rmtree(short)
+
+
+def run(*command, **options):
+    """Another program, which must succeed, and must use no proxy."""
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment |= options.pop("env", {})
+    command = list(map(str, command))
+    done = subprocess.run(command, capture_output=True, timeout=100, env=environment, **options)
+    assert done.returncode == 0, (done.stdout, done.stderr)
+    return done.stdout
+
+
+def wheel(version="1.0"):
+    with zipfile.ZipFile(wire := io.BytesIO(), "w") as archive:
+        archive.writestr("tiny.py", f"VERSION = {version}\n")
+        for name, text in {
+            "METADATA": f"Metadata-Version: 2.1\nName: tiny\nVersion: {version}\n",
+            "WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
+            "RECORD": "",
+        }.items():
+            archive.writestr(f"tiny-{version}.dist-info/{name}", text)
+    return wire.getvalue()
 
 
 def ask(url, path, method="GET", **headers):

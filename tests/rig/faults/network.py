@@ -95,7 +95,7 @@ class FaultyNetwork(MemoryNetwork):
         (home / "caches").mkdir()
         super().__init__(shape.scenario, seed, False, disks=home / "caches", **shape.settings)
         self.chunks, self.full, self.f = shape.chunks, set(), self.scenario.protect
-        self.synced = {}
+        self.seed, self.synced = seed, {}
         self.names = [router.name for router in self.scenario.routers]
         self.caches = [router.name for router in self.scenario.routers if router.cache]
         self.origins = {

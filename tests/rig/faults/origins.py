@@ -2,13 +2,17 @@
 
 import os
 import shutil
+from contextlib import contextmanager
 from math import inf
+from random import Random
 
 from ndnweave.server.folder import Folder, Options
 from ndnweave.server.node import Server
 from ndnweave.server.publication import Publication
 from ndnweave.server.state import ServerState
 from ndnweave.wire import names
+
+from rig.folders import switch
 
 _RESCAN_SECONDS = 5.0
 
@@ -21,6 +25,10 @@ class Origin:
         self.root, self._aside = home / "files", home / "aside"
         self._state_dir = home / "state" if has_state else None
         self.root.mkdir(parents=True)
+        self._rng = Random(f"releases {network.seed} {router}")
+        self._link = home / "current" if self._rng.random() < 0.3 else None
+        """If it publishes a link, some of its changes come as releases."""
+        switch(self._link, self.root) if self._link else None
         self.files = {}
         """By name: what its user has put on its own disk."""
         self.ever_deleted = set()
@@ -40,7 +48,8 @@ class Origin:
 
     def write(self, name, data, is_noticed=True):
         self.files[name] = data
-        self.put(name, is_noticed)
+        with self._perhaps_released():
+            self.put(name, is_noticed)
 
     def put(self, name, is_noticed=True):
         """On whichever disk is there now."""
@@ -54,8 +63,20 @@ class Origin:
     def delete(self, name, is_noticed=True):
         del self.files[name]
         self.ever_deleted.add(name)
-        self.path_of(name).unlink()
-        self._notice(self.path_of(name), is_noticed)
+        with self._perhaps_released():
+            self.path_of(name).unlink()
+            self._notice(self.path_of(name), is_noticed)
+
+    @contextmanager
+    def _perhaps_released(self):
+        """In a copy of the folder, to which the link is then switched. The last is removed."""
+        last = self.root
+        if self._link and self.is_mounted and self.files and self._rng.random() < 0.5:
+            self.root = shutil.copytree(last, last.with_name(f"{self._rng.getrandbits(64):x}"))
+        yield
+        if self.root != last:
+            switch(self._link, self.root)
+            shutil.rmtree(last)
 
     def unmount(self, leaves_folder):
         self.root.rename(self._aside)
@@ -79,7 +100,9 @@ class Origin:
             self._state_dir.mkdir(exist_ok=True)
         self._state = self._state_dir and ServerState(self._state_dir)
         options = Options(chunks=network.chunks, settle=0)
-        self._folder = Folder(self.root, prefix, options, self._state, network.clock.time)
+        self._folder = Folder(
+            self._link or self.root, prefix, options, self._state, network.clock.time
+        )
         self.server = server = Server(f"at-{self.router}", [prefix], network.rng)
         server.announcer.on_purge = self._folder.absences.purge
         server.responder.on_unreadable = self._folder.doubt

@@ -35,9 +35,8 @@ class Read(Reader):
 
     def __init__(self, network, router, name, on_end):
         fetcher = Fetcher(network.rng, network.clock.wake_at)
-        super().__init__(
-            types.SimpleNamespace(fetcher=fetcher, manifests=Manifests(None), timeout=3)
-        )
+        parts = {"fetcher": fetcher, "manifests": Manifests(None), "timeout": 3, "limit": None}
+        super().__init__(types.SimpleNamespace(**parts))
         self.name, self.output, self.outcome = name, io.BytesIO(), None
         self._network, self._router, self._on_end, self._face = network, router, on_end, None
         self._sink = PlaceSink(self.output, lambda written, size: None, rewind=True)
