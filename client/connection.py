@@ -57,10 +57,17 @@ class Connection:
         self._dialled = 0.0
 
     async def __aenter__(self) -> Self:
+        return self.open()
+
+    async def __aexit__(self, *error: object) -> None:
+        self.close()
+
+    def open(self) -> Self:
+        """In its event loop, as `close` is."""
         self._ticking = asyncio.create_task(lifecycle.keep_ticking(self._tick, _TICK))
         return self
 
-    async def __aexit__(self, *error: object) -> None:
+    def close(self) -> None:
         for task in filter(None, (self._ticking, self._dialling)):
             task.cancel()
         if face := self.fetcher.pipeline.face:

@@ -5,7 +5,7 @@ import errno
 import os
 import weakref
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any, TypeVar
@@ -189,7 +189,7 @@ class NDNFileSystem(AsyncFileSystem):  # type: ignore[misc]
     async def _with_name(self, path: str, work: Callable[[Reader, bytes], Awaitable[T]]) -> T:
         if (session := self._sessions.get(loop := asyncio.get_running_loop())) is None:
             session = self._sessions[loop] = _Session(self._connect())
-            weakref.finalize(self, session.close)
+            weakref.finalize(self, session.close).atexit = False
         parts = os.fsencode(path).split(b"/")[1 : None if path != "/" else 1]
         name, top = b"".join(map(names.generic, parts)), b"".join(parts[:1])
         try:
@@ -212,20 +212,17 @@ class _Session:
     """The connection of one event loop. Its reads share one congestion window."""
 
     def __init__(self, connection: Connection) -> None:
-        self._connection, self._reader = connection, Reader(connection)
-        self._loop, self._stack = asyncio.get_running_loop(), AsyncExitStack()
-        self._is_open, self.room, self.served = False, asyncio.Semaphore(_AT_ONCE), Served()
+        self._connection, self._reader = connection.open(), Reader(connection)
+        self._loop = asyncio.get_running_loop()
+        self.room, self.served = asyncio.Semaphore(_AT_ONCE), Served()
 
     async def reader(self) -> Reader:
-        if not self._is_open:
-            self._is_open = True
-            await self._stack.enter_async_context(self._connection)
         await self._connection.reader()
         return self._reader
 
     def close(self) -> None:
         with suppress(RuntimeError):  # the loop has gone first
-            self._loop.call_soon_threadsafe(lambda: self._loop.create_task(self._stack.aclose()))
+            self._loop.call_soon_threadsafe(self._connection.close)
 
 
 class NDNFile(AbstractBufferedFile):  # type: ignore[misc]
