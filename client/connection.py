@@ -108,12 +108,14 @@ class Reader:
         self.arguments = self._fetcher, connection.manifests, self.options
         """The first of `download` and `read`."""
         self._jobs: set[Job[Any]] = set()
-        self.has_last_known = False
-        """Whether anything came from caches because no server could be reached."""
+        self.is_stale = self.has_last_known = False
+        """Whether anything came from caches because no server could be reached; and that, or from
+        a server with an outage."""
 
     async def fetch(self, content: bytes, sink: Sink, **options: Any) -> Fetched:
         """`options` are those of `download`."""
         fetched = await self.run(download(*self.arguments, content, sink, **options))
+        self.is_stale |= fetched.last_known
         self.has_last_known |= fetched.last_known
         return fetched
 

@@ -27,7 +27,7 @@ _LOOK_AGAIN = 0.2
 """Between two listings of a folder that a server is still reading."""
 _RELEASES = 10
 """That one run tries. Each try fetches only what differs from the last."""
-_IN_THE_WAY, _REPLACES = "is in the way", "--delete replaces it"
+_IN_THE_WAY, _NO_SERVER = "is in the way", "its server cannot be reached"
 
 
 async def copy_folder(
@@ -44,6 +44,8 @@ async def copy_folder(
             is_switched, earlier = True, earlier if options.dry_run else copy.tally
         if not is_switched:
             return copy.tally
+        if reader.is_stale:
+            raise Failure(f"{_NO_SERVER}, and the last known listings are of different releases")
         made.on_new_release()
         update(completed=0)
     raise Failure(f"the release was switched {_RELEASES} times, so the copy may mix releases")
@@ -71,8 +73,8 @@ class Copy:
         self._unfinished: list[Folder] = []
         self._total = self._listed = 0
         self._lacks_modes = False
-        self._is_cleared = False
-        """Whether a dry run has come past the point where it would delete."""
+        self._cleared: set[Path] = set()
+        """What a dry run would have deleted by now."""
 
     async def run(self, name: bytes) -> None:
         self._top = top = await listing.open_folder(self._reader, name)
@@ -84,6 +86,8 @@ class Copy:
         files.on_failure = self._check_release
         mirror = Mirror(name, self._target)
         doubts = list(mirror.doubts(top.sources))
+        if not mirror.take_releases(top.releases) and self._reader.is_stale:
+            raise Failure(f"{_NO_SERVER}, and the last known is not the release that this copy has")
         try:
             if not options.dry_run:
                 self._target.mkdir(parents=True, exist_ok=True)
@@ -97,12 +101,14 @@ class Copy:
         await self._copy_all([top])
         if self._made.sweep():
             await self._copy_blocked()
+        hint = "; --delete replaces it" * (not options.delete)
         if options.delete and await self._delete(doubts):
+            hint = ", and holds what is excluded" * bool(self._selection)
             self._remember(mirror.replace, holders)
             await self._copy_blocked()
         for folder, path in self._blocked:
             part = names.generic(os.fsencode(path.name))
-            self._fail(f"{names.uri(folder.name + part)}: {str(path)!r} is in the way; {_REPLACES}")
+            self._fail(f"{names.uri(folder.name + part)}: {str(path)!r} is in the way{hint}")
         if tally.failures or tally.refusal:
             await self._check_release()
         self._finish()
@@ -110,6 +116,8 @@ class Copy:
     def _finish(self) -> None:
         self._made.sweep()
         tally = self.tally
+        if self._selection and not (tally.fetched or tally.skipped or self._archive.links):
+            tally.notes += ["the patterns select no file"] * (not tally.failures)
         if self._lacks_modes:
             tally.notes.append("some modes are unknown: a server is older, or has an outage")
         if leading_out := self._archive.links_that_lead_out():
@@ -171,8 +179,9 @@ class Copy:
         if tally.refusal or (tally.failures and not options.force):
             return False
         folders = set(extras.folders)
-        for path in extras.folders if options.archive and not options.dry_run else ():
-            archive.make_writable(path)
+        if options.archive and not options.dry_run:
+            for folder in {path.parent for path in extras.paths()}:
+                archive.make_writable(folder)
         for path in extras.paths():
             try:
                 if options.dry_run:
@@ -182,7 +191,7 @@ class Copy:
                 tally.deleted += path not in folders
             except OSError as error:
                 self._fail(f"cannot delete {str(path)!r}: {cause_of(error)}")
-        self._is_cleared = options.dry_run
+        self._cleared = set(extras.paths() if options.dry_run else ())
         return True
 
     async def _take(self, top: Folder) -> None:
@@ -290,7 +299,7 @@ class Copy:
         is_wanted = not is_folder or self._selection.takes(path, True)
         try:
             with suppress(FileNotFoundError):
-                if self._is_cleared:
+                if self._cleared and not self._cleared.isdisjoint((path, *path.parents)):
                     return ""
                 if stat.S_ISDIR(os.lstat(path).st_mode) != is_folder:
                     return _IN_THE_WAY

@@ -159,10 +159,12 @@ class Files:
             self.before_fetch = None
         attributes = entry.attributes if self._options.archive else None
         with replacing(path, path, progress, attributes and archive.mode_of(attributes)) as sink:
-            async with self._gathering:  # in turn, so that no later file replaces a source first
+            async with self._gathering:
                 if self._copies and entry.size > LARGE:
                     head = await self._reader.head(name, listed=entry)
                     await asyncio.to_thread(self._copies.give, sink, head.manifest)
             fetched = await self._reader.fetch(name, sink, listed=entry)
+            async with self._gathering:  # those that wait may need the file that this replaces
+                pass
         tally.fetched, tally.reused = tally.fetched + 1, tally.reused + fetched.reused
         tally.bytes += fetched.size - fetched.resumed - fetched.reused

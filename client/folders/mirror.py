@@ -23,6 +23,7 @@ class _Record(BaseModel):
     prefix: str
     folder: str
     servers: dict[str, frozenset[str]]
+    releases: dict[str, str] = {}
 
 
 class Mirror:
@@ -35,10 +36,12 @@ class Mirror:
         key = sha256(self._prefix.encode() + b"\0" + self._folder).hexdigest()[:32]
         self.file = Path(state, "ndnweave", "mirrors", f"{key}.json")
         self._servers: Sources = {}
-        self._damage = ""
+        self._releases: dict[str, str] = {}
+        self._damage, self._is_saved = "", True
         try:
             if target.exists():
-                self._servers = _Record.model_validate_json(self.file.read_bytes()).servers
+                record = _Record.model_validate_json(self.file.read_bytes())
+                self._servers, self._releases = record.servers, record.releases
         except (FileNotFoundError, NotADirectoryError):
             pass
         except (OSError, ValidationError) as error:
@@ -58,6 +61,13 @@ class Mirror:
         """Whether a server still has all that this was copied from. Older ones do not say."""
         return not sources or self._servers.get(server, sources) <= sources
 
+    def take_releases(self, heard: Mapping[str, bytes]) -> bool:
+        """They are saved with the servers. Says whether it was last copied from no others."""
+        before = self._releases
+        self._releases = before | {server: release.hex() for server, release in heard.items()}
+        self._is_saved &= self._releases == before
+        return before.items() <= self._releases.items()
+
     def add(self, heard: Sources) -> None:
         """Raises OSError. A damaged memory stays so, until a run has deleted all that is extra."""
         known = self._servers
@@ -66,9 +76,11 @@ class Mirror:
 
     def replace(self, heard: Sources) -> None:
         """For when the copy has nothing but what these servers list."""
-        if heard != self._servers or self._damage:
+        if heard != self._servers or self._damage or not self._is_saved:
             folder = self._folder.decode(errors="replace")
-            record = _Record(prefix=self._prefix, folder=folder, servers=dict(heard))
+            record = _Record(
+                prefix=self._prefix, folder=folder, servers=dict(heard), releases=self._releases
+            )
             self.file.parent.mkdir(parents=True, exist_ok=True)
             outputs.write_text(self.file, record.model_dump_json() + "\n")
-            self._servers, self._damage = heard, ""
+            self._servers, self._damage, self._is_saved = heard, "", True

@@ -87,7 +87,9 @@ class Body(Sink):
         if len(ranges) > 1:
             self._multipart = Multipart(ranges, layout, self._media_type)
             headers["Content-Length"] = str(self._multipart.length)
-            return self.more()
+            first = self._multipart.next_generations(1)[0]  # alone, to see if the cache has it
+            self.is_scattered, self.takes_places = True, False
+            return range(first, first + 1)
         if self.status == 206:
             headers["Content-Range"] = content_range(span, layout.size)
         elif self.status == 416:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
+from urllib.parse import quote
 
 from aiohttp import web
 
@@ -108,9 +109,11 @@ class Gateway:
             else:
                 response = await self._file(visit, reader, name, parts[-1], headers)
         except IsFolder:
-            return web.Response(
-                status=301, headers=headers | {"Location": paths.folder_path(parts)}
+            query = request.rel_url.raw_query_string
+            moved = paths.folder_path(parts) + f"?{quote(query, '%&=+', errors='replace')}" * bool(
+                query
             )
+            return web.Response(status=301, headers=headers | {"Location": moved})
         except Unlisted as error:
             raise self._served.doubt(top, name, error) from None
         if is_folder or "ETag" in response.headers:

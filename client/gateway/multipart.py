@@ -22,7 +22,7 @@ class Multipart:
         self.length = sum(len(head) + len(each) for head, each in self._left) + len(self._end)
         self._coming = deque[int]()
 
-    def next_generations(self) -> list[int]:
+    def next_generations(self, most: int | None = None) -> list[int]:
         """Those of the ranges up to the first that goes back to an earlier generation."""
         wanted: list[int] = []
         for _, each in self._left:
@@ -30,8 +30,8 @@ class Multipart:
             if wanted and first < wanted[-1]:
                 break
             wanted += range(first + (wanted[-1:] == [first]), last + 1)
-        self._coming = deque(wanted)
-        return wanted
+        self._coming = deque(wanted[:most])
+        return wanted[:most]
 
     def cut(self, plain: bytes | memoryview) -> bytes:
         """What follows in the body, from the next of those generations."""

@@ -135,7 +135,8 @@ def take(run: Run, first: int, wanted: range, found: Manifest, sink: Sink, *, tr
         if good < count:
             break
     if at > first == wanted.start:
-        sink.cached = "all" if run.is_whole or at == wanted.stop else "part"
+        has_all = run.is_whole or (at == wanted.stop and not sink.is_scattered)
+        sink.cached = "all" if has_all else "part"
     return at - first
 
 

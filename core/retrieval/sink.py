@@ -22,6 +22,8 @@ class Sink(ABC):
     """Whether the router vouched for the version, so that no server was asked."""
     cached: Literal["all", "part"] | None = None
     """How much the router's own cache has, from when the first bytes are written."""
+    is_scattered = False
+    """Whether it will want `more` after its first generations."""
     takes_places = False
     """Whether it can take generations from the files of the router's cache."""
 

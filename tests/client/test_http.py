@@ -97,7 +97,7 @@ def test_parts_come_in_the_order_asked_for(spans):
     text, layout = Random(0).randbytes(15_000).hex(), Layout(30_000, 1)
     ranges = [range(30_000)[start : start + length] for start, length in spans]
     multipart, body = Multipart(ranges, layout, "text/plain"), b""
-    while wanted := multipart.next_generations():
+    while wanted := multipart.next_generations(None if body else 1):
         assert wanted == sorted(set(wanted))
         body += b"".join(multipart.cut(text[n * 8000 :][:8000].encode()) for n in wanted)
     assert len(body) == multipart.length
@@ -151,7 +151,7 @@ def test_paths_that_lead_nowhere(site, path):
 
 
 def test_a_link_to_a_folder_is_a_folder_and_is_crawled_only_when_asked(site):
-    assert ask(site.url, "//d/latest").headers["Location"] == "/d/latest/"
+    assert ask(site.url, "//d/latest?a=%20").headers["Location"] == "/d/latest/?a=%20"
     assert b'href="deep/"' in ask(site.url, "/d/latest/").body
     plain, flagged = (ask(url, "/d/").body.decode() for url in (site.url, site.flagged))
     assert ("latest → v2" in plain, 'href="latest' in plain) == (True, False)

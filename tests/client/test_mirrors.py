@@ -148,6 +148,13 @@ def test_what_is_excluded_is_neither_copied_nor_deleted(site):
     write(copy, {"notes.txt": b"n", "gone/old.csv": b"o"})
     mirror(site, "--delete", "--include=*.csv", "--exclude=tmp")
     assert set(read(copy)) == {"notes.txt", "a.csv", "x", "x/y", "x/y/d.csv"}
+    assert "select no file" in mirror(site, "--include=*.none")
+    (copy / "a.csv").unlink()
+    write(copy, {"a.csv/mine.log": b"m"})
+    for options in ((), ("--dry-run",)):
+        assert "holds what is excluded" in mirror(
+            site, "--delete", "--exclude=*.log", *options, status=1
+        )
     assert "is no pattern" in mirror(site, "--exclude=#comment", status=2)
 
 

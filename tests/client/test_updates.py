@@ -1,6 +1,7 @@
 """An update moves only what has changed, to a cache and to a local copy."""
 
 import io
+import os
 import shutil
 from random import Random
 
@@ -10,7 +11,7 @@ from ndnweave.client.output import FileSink
 from ndnweave.client.reuse import LocalCopies, manifest_of
 
 from rig.edge import Edge
-from rig.folders import read, write
+from rig.folders import read, switch, write
 from rig.memory import MemoryFile
 from rig.processes import ndnweave, wait_for
 from rig.rounds import rounds
@@ -43,7 +44,12 @@ def copy(root):
     shutil.copy(root / "sub/renamed", root / "copied")
 
 
-CHANGES = edit, append, rotate, move, copy
+def swap(root):
+    for old, new in (("big", "aside"), ("copied", "big"), ("aside", "copied")):
+        (root / old).rename(root / new)
+
+
+CHANGES = edit, append, rotate, move, copy, swap
 
 
 @pytest.mark.parametrize("reader", ["mirror", "cache, by fetch -r", "cache, by the gateway"])
@@ -75,6 +81,46 @@ def test_each_change_moves_under_five_percent(daemons, size, reader):
         print(f"{change.__name__}: {after - before:,} bytes")
         assert after - before < 0.05 * size, change.__name__
         before = after
+
+
+def test_two_large_files_that_swap_names_are_not_fetched(daemons, socket_path):
+    site, one, other = Site(daemons, socket_path), *(Random(n).randbytes(n << 20) for n in (2, 3))
+    site.serve({"a": one, "b": other})
+    output = write(site.folder / "copy", {"a": other, "b": one})
+    assert "2 files (0 bytes)" in site.run("fetch", "-r", "/d", "-o", output).stderr
+    assert read(output) == {"a": one, "b": other}
+
+
+def test_several_ranges_of_a_cached_file_are_a_hit(daemons):
+    plain = Random(0).randbytes(2_000_000)
+    url = Edge(daemons, 10**8, {"big": plain}).gateway()
+
+    def status():
+        response = ask(url, "/d/big", Range="bytes=0-9,1500000-1500009")
+        assert plain[:10] in response.body
+        assert plain[1_500_000:1_500_010] in response.body
+        return response.headers["Cache-Status"]
+
+    assert "miss" in status()
+    wait_for(lambda: "partial" in status())
+    wait_for(lambda: ask(url, "/d/big") and status() == "ndnweave; hit")
+
+
+def test_a_last_known_release_does_not_replace_another_in_a_copy(daemons):
+    files, output = {"VERSION": b"1"}, daemons.folder / "copy"
+    switch(daemons.folder / "files", write(daemons.folder / "v1", files))
+    site = Edge(daemons, 10**8, files)
+
+    def mirror(router, to=output):
+        return ndnweave("fetch", "-r", "/d", "-o", to, "--router", router)
+
+    assert mirror(site.uri).returncode == 0
+    os.utime(write(daemons.folder / "v2", {"VERSION": b"2"}) / "VERSION", (0, 0))
+    switch(site.root, "v2")
+    wait_for(lambda: mirror(site.origin) and read(output) == {"VERSION": b"2"})
+    site.stop("server")
+    wait_for(lambda: "not the release that this copy has" in mirror(site.uri).stderr)
+    assert read(output) == {"VERSION": b"2"}
 
 
 def test_one_file_over_an_older_copy(daemons, socket_path):
