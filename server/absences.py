@@ -180,4 +180,5 @@ def _has_moved(path: bytes, before: Mapping[bytes, str], now: Mapping[bytes, str
 
 
 def _is_file(path: bytes) -> bool:
-    return os.path.isfile(path) and not os.path.islink(path)
+    """Not by way of any link."""
+    return os.path.isfile(path) and os.path.realpath(path) == path

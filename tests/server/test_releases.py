@@ -113,3 +113,14 @@ def test_a_key_in_each_release_stays_hidden(link):
     followed = Followed(link, hidden=(link / "same",))
     switch(link, "new")
     assert "/p/same" not in followed.look()
+
+
+def test_a_folder_that_becomes_a_link_to_its_files_settles(tmp_path):
+    followed = Followed(root := write(tmp_path / "root", {"latest/f": b"f"}))
+    (root / "latest").rename(root / "v1")
+    (root / "latest").symlink_to("v1")
+    followed.folder.rescan()
+    for _ in range(10):
+        followed.step()
+    assert (followed.folder.is_idle, list(followed.published)) == (True, ["/p/v1/f"])
+    assert followed.listing("/p/latest/f").leads_to == names.parse("/p/v1/f")
