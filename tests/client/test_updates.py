@@ -52,7 +52,9 @@ def swap(root):
 CHANGES = edit, append, rotate, move, copy, swap
 
 
-@pytest.mark.parametrize("reader", ["mirror", "cache, by fetch -r", "cache, by the gateway"])
+@pytest.mark.parametrize(
+    "reader", rounds(["cache, by fetch -r", "mirror", "cache, by the gateway"], 1)
+)
 @pytest.mark.parametrize("size", rounds([10_000_000, 100_000_000], 1))
 def test_each_change_moves_under_five_percent(daemons, size, reader):
     capacity = 0 if reader == "mirror" else 4 * size
