@@ -4,8 +4,10 @@ import json
 import re
 import subprocess
 import sys
+import tempfile
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 from random import Random
 
 import pytest
@@ -17,8 +19,10 @@ from ndnweave.server.state import ServerState
 
 from rig import peers, release
 from rig.faults.disks import symbols_in
+from rig.folders import read, write
 from rig.processes import NDNWEAVE, free_port, wait_for
 from rig.scenarios import line
+from rig.site import Site
 
 SIZE, CHUNKS = 1_000_000, 4
 FILES = {name: Random(name).randbytes(SIZE) for name in ("file", "unplanned")}
@@ -188,6 +192,31 @@ def flags(program, *command):
     for name in re.findall(r"^  (\w+)", listed, re.M):
         found |= flags(program, *command, name)
     return found
+
+
+def test_listings_and_copies_of_a_tree_with_links_are_as_in_release_0_2(
+    daemons, socket_path, installed
+):
+    site, programs = Site(daemons, socket_path), (installed("0.2"), NDNWEAVE)
+    root = write(site.folder / "files", {"v2/f": b"2", "private": b"p", "tool": b"t"})
+    for name, target in {"latest": "v2", "file": "v2/f", "away": "/etc/passwd"}.items():
+        (root / name).symlink_to(target)
+    for name, mode in {"private": 0o600, "tool": 0o750, "v2": 0o700}.items():
+        (root / name).chmod(mode)
+
+    def seen(client, prefix):
+        copy, where = Path(tempfile.mkdtemp(dir=site.folder)), ("--router", site.uri)
+        listed = output(*client, "ls", prefix, *where).replace(prefix.encode(), b"")
+        output(*client, "fetch", "-r", prefix, "-o", copy, *where)
+        return listed, read(copy), {path.name: path.lstat().st_mode for path in copy.rglob("*")}
+
+    found = []
+    for server, prefix in zip(programs, ("/old", "/new"), strict=True):
+        daemons.spawn([*server, "server", root, "--prefix", prefix, "--router", site.uri])
+        site.until_listed(4, prefix)
+        found += (seen(client, prefix) for client in programs)
+    assert found[0][1] == {"v2": None, "v2/f": b"2", "file": b"2", "private": b"p", "tool": b"t"}
+    assert found == [found[0]] * 4
 
 
 def test_every_released_command_flag_and_python_name_is_there(released):
