@@ -16,12 +16,19 @@ from fsspec.spec import AbstractBufferedFile
 
 from ndnweave.client.connection import Connection, Reader
 from ndnweave.client.folders.known import Served
-from ndnweave.client.folders.listing import NOT_YET, IsFolder, Unlisted, explain, open_folder
+from ndnweave.client.folders.listing import (
+    NOT_YET,
+    IsFolder,
+    Unlisted,
+    explain,
+    is_file_name,
+    name_of,
+    open_folder,
+)
 from ndnweave.client.output import open_sink
 from ndnweave.errors import Failure
 from ndnweave.retrieval.queries import Absent
 from ndnweave.retrieval.sink import Sink
-from ndnweave.wire import names
 from ndnweave.wire.manifest import Manifest
 
 _AT_ONCE = 128
@@ -48,7 +55,7 @@ class _Range(Sink):
             return range(0)
         span, stride = range(manifest.layout.size)[self._wanted], manifest.layout.stride
         self._kept = slice(span.start % stride, span.start % stride + len(span))
-        return range(span.start // stride, -(-span.stop // stride)) if span else range(0)
+        return manifest.layout.generations_of(span)
 
     def write(self, plain: bytes | memoryview) -> None:
         self._parts.append(plain)
@@ -113,7 +120,7 @@ class NDNFileSystem(AsyncFileSystem):  # type: ignore[misc]
             ]
 
         def below(part: bytes) -> str:
-            if not part.strip(b".") or b"/" in part:
+            if not is_file_name(part):
                 raise Failure(f"{path}: it lists {part!r}, which no file can be named")
             return f"{path.rstrip('/')}/{os.fsdecode(part)}"
 
@@ -191,10 +198,8 @@ class NDNFileSystem(AsyncFileSystem):  # type: ignore[misc]
             session = self._sessions[loop] = _Session(self._connect())
             weakref.finalize(self, session.close).atexit = False
         parts = os.fsencode(path).split(b"/")[1 : None if path != "/" else 1]
-        name, top = b"".join(map(names.generic, parts)), b"".join(parts[:1])
         try:
-            if name and not names.is_content(name):
-                raise Absent("no content can have this name")
+            name, top = name_of(parts), b"".join(parts[:1])
             try:
                 async with session.room:
                     found = await work(await session.reader(), name)

@@ -15,10 +15,10 @@ EXCLUDED = Attributes(0)
 
 def attributes_of(path: bytes, found: os.stat_result) -> Attributes | None:
     """None for a regular file, whose publication has them."""
+    if stat.S_ISREG(found.st_mode):
+        return None
     attributes = Attributes.of(found.st_mode, found.st_mtime_ns)
-    if attributes.is_link:
-        return attributes._replace(target=os.readlink(path))
-    return None if stat.S_ISREG(found.st_mode) else attributes
+    return attributes._replace(target=os.readlink(path)) if attributes.is_link else attributes
 
 
 class AttributeTable:

@@ -14,7 +14,7 @@ from ndnweave.client.connection import Reader
 from ndnweave.client.folders import archive, listing
 from ndnweave.client.folders.deletion import Extras
 from ndnweave.client.folders.files import AT_ONCE, FileJob, Files
-from ndnweave.client.folders.listing import NOT_YET, REFUSED, Folder
+from ndnweave.client.folders.listing import NOT_YET, REFUSED, Folder, is_file_name
 from ndnweave.client.folders.mirror import Mirror, Sources
 from ndnweave.client.folders.releases import Made, NewRelease, check_release
 from ndnweave.client.folders.selection import Selection
@@ -262,15 +262,8 @@ class Copy:
                 folder.others[part] = entry.attributes
                 del folder.files[part]
         self._listed += len(folder.files) + len(folder.others) * self._options.archive
-        for part in {
-            *folder.folders,
-            *folder.files,
-            *folder.others,
-            *folder.pending,
-            *folder.refused,
-        }:
-            if not (_is_name(part) and self._selection):
-                continue
+        listed = chain(folder.folders, folder.files, folder.others, folder.pending, folder.refused)
+        for part in set(filter(is_file_name, listed)) if self._selection else ():
             below = path / os.fsdecode(part)
             may_be_folder = part in folder.folders or part in folder.refused
             is_taken = may_be_folder or self._selection.takes(below, False)
@@ -291,7 +284,7 @@ class Copy:
 
     def _prepare(self, folder: Folder, path: Path, part: bytes, is_folder: bool) -> str:
         """Make a place for an entry, or say why there is none. No link is ever followed."""
-        if not _is_name(part):
+        if not is_file_name(part):
             return "no file can have this name"
         if not is_folder and part in folder.folders:
             return "another server has a folder of this name"
@@ -317,7 +310,3 @@ class Copy:
 
     def _fail(self, cause: str) -> None:
         self.tally.failures.append(cause)
-
-
-def _is_name(part: bytes) -> bool:
-    return bool(part.strip(b".")) and b"/" not in part and b"\0" not in part

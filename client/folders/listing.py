@@ -107,6 +107,17 @@ class IsFolder(Absent):
     """The name is that of a folder, and not of a file."""
 
 
+def name_of(parts: list[bytes]) -> bytes:
+    if (name := b"".join(map(names.generic, parts))) and not names.is_content(name):
+        raise Absent("no content can have this name")
+    return name
+
+
+def is_file_name(part: bytes) -> bool:
+    """A server may list anything, also what would lead out of a folder."""
+    return bool(part.strip(b".")) and b"/" not in part and b"\0" not in part
+
+
 async def open_folder(reader: Reader, name: bytes, patience: float = ABSENT_SECONDS) -> Folder:
     """By its real name, if this has links in it. Raises `Absent` if no server has had it for
     `patience` seconds."""

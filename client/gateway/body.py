@@ -96,11 +96,8 @@ class Body(Sink):
             headers["Content-Range"] = f"bytes */{layout.size}"
         if self.status != 304:
             headers["Content-Length"] = str(len(span))
-        first, self._skip = divmod(span.start, self._stride)
-        self._left = len(span)
-        return (
-            range(0) if self._is_head or not span else range(first, -(-span.stop // self._stride))
-        )
+        self._skip, self._left = span.start % self._stride, len(span)
+        return range(0) if self._is_head else layout.generations_of(span)
 
     def more(self) -> Sequence[int]:
         return self._multipart.next_generations() if self._multipart else ()

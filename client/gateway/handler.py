@@ -13,7 +13,7 @@ from aiohttp import web
 
 from ndnweave.client.connection import Connection, Reader
 from ndnweave.client.folders.known import Served
-from ndnweave.client.folders.listing import IsFolder, Unlisted, explain, open_folder
+from ndnweave.client.folders.listing import IsFolder, Unlisted, explain, name_of, open_folder
 from ndnweave.client.gateway import pages, paths
 from ndnweave.client.gateway.access_log import AccessLog, Visit
 from ndnweave.client.gateway.body import Body
@@ -101,7 +101,7 @@ class Gateway:
             return web.Response(status=204, headers=headers | PREFLIGHT)
         target = request.raw_path if request.raw_path[0] == "/" else request.rel_url.raw_path
         parts, is_folder = paths.parts_of(target)
-        name, top = paths.name_of(parts), b"".join(parts[:1])
+        name, top = name_of(parts), b"".join(parts[:1])
         reader = await self._connection.reader()
         try:
             if is_folder:
@@ -127,8 +127,8 @@ class Gateway:
         as_json = pages.prefers_json(visit.request.headers.get("Accept", ""))
         if (file := self._options.index_file) and not as_json:
             with suppress(Absent):
-                return await self._file(visit, reader, paths.name_of([*parts, file]), file, headers)
-        folder = await open_folder(reader, paths.name_of(parts), patience=0)
+                return await self._file(visit, reader, name_of([*parts, file]), file, headers)
+        folder = await open_folder(reader, name_of(parts), patience=0)
         headers["Content-Security-Policy"] = pages.POLICY
         headers["Cache-Status"] = _STALE if reader.has_last_known else _MISS
         if as_json:

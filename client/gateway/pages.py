@@ -37,8 +37,7 @@ def as_json(folder: Folder) -> dict[str, object]:
         if other.leads_to is not None:
             entries.append(entry(part, "link", target=other.target.decode(errors="replace")))
     entries.sort(key=lambda each: str(each["name"]))
-    left_out = sum(other.leads_to is None for other in folder.others.values())
-    return {"entries": entries, "complete": _is_complete(folder), "left_out": left_out}
+    return {"entries": entries, "complete": _is_complete(folder), "left_out": _left_out(folder)}
 
 
 def index(folder: Folder, parts: Sequence[bytes], *, lists_links: bool) -> str:
@@ -53,10 +52,7 @@ def index(folder: Folder, parts: Sequence[bytes], *, lists_links: bool) -> str:
         for part, other in sorted(folder.others.items())
         if other.leads_to is not None and part not in linked
     )
-    partly, left_out = (
-        not _is_complete(folder),
-        sum(o.leads_to is None for o in folder.others.values()),
-    )
+    partly, left_out = not _is_complete(folder), _left_out(folder)
     omitted = f"<p>Links and special files that cannot be served: {left_out:,}.</p>" * bool(
         left_out
     )
@@ -71,6 +67,10 @@ def index(folder: Folder, parts: Sequence[bytes], *, lists_links: bool) -> str:
             f"</table>{omitted}\n",
         ]
     )
+
+
+def _left_out(folder: Folder) -> int:
+    return sum(other.leads_to is None for other in folder.others.values())
 
 
 def _is_complete(folder: Folder) -> bool:

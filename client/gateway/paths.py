@@ -1,11 +1,8 @@
-"""From a request's path to a name, and to the type of its file."""
+"""From a request's path to its components, and to the type of its file."""
 
 import mimetypes
 from functools import lru_cache
 from urllib.parse import quote_from_bytes, unquote_to_bytes
-
-from ndnweave.retrieval.queries import Absent
-from ndnweave.wire import names
 
 _PACKED = {"gzip": "application/gzip", "bzip2": "application/x-bzip2", "xz": "application/x-xz"}
 _STEPS = frozenset((b"", b".", b".."))
@@ -28,12 +25,6 @@ def parts_of(target: str) -> tuple[list[bytes], bool]:
         elif (part := unquote_to_bytes(raw)) not in (b"", b"."):
             parts.append(part)
     return parts, unquote_to_bytes(given[-1]) in _STEPS
-
-
-def name_of(parts: list[bytes]) -> bytes:
-    if (name := b"".join(map(names.generic, parts))) and not names.is_content(name):
-        raise Absent("no content can have this name")
-    return name
 
 
 def folder_path(parts: list[bytes]) -> str:

@@ -27,6 +27,10 @@ class Layout:
         """The bytes of the content in a generation. Only the last one is short."""
         return min(self.stride, self.size - generation * self.stride)
 
+    def generations_of(self, span: range) -> range:
+        """Those that have any of these bytes."""
+        return range(span.start // self.stride, -(-span.stop // self.stride)) if span else range(0)
+
     def fits(self, generation: int, length: int) -> bool:
         """Whether a coded symbol of this length could be of that generation."""
         return 0 <= generation < self.generations and length == self.coded_bytes(generation)
