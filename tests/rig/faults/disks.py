@@ -105,15 +105,19 @@ def _parsed(files):
         with closing(sqlite3.connect(Path(home) / "cache.sqlite")) as connection:
 
             def rows(query, *arguments):
+                """All at once. After another query's error, an open scan seeks its last key again,
+                and on a torn page that can lie before rows that it has given."""
+                found = []
                 with suppress(sqlite3.Error, UnicodeError):
-                    yield from connection.execute(query, arguments)
+                    found.extend(connection.execute(query, arguments))
+                return found
 
             for setting in (
                 "locking_mode = EXCLUSIVE",
                 "synchronous = OFF",
                 "writable_schema = ON",
             ):
-                list(rows(f"PRAGMA {setting}"))
+                rows(f"PRAGMA {setting}")
             for number, name, record in rows("SELECT id, name, record FROM versions"):
                 if name and record and _is_sealed(record + name, number):
                     size, chunks = struct.unpack_from("!QB", record, 8)
