@@ -10,10 +10,10 @@ from typing import Any
 import click
 import uvloop
 
-from ndnweave.client.connection import LAST_KNOWN, Connection
+from ndnweave.client.connection import LAST_KNOWN, Connection, Trust
 from ndnweave.client.fetch import fetch
 from ndnweave.client.folders.tally import CopyOptions, Tally
-from ndnweave.client.options import client_options
+from ndnweave.client.options import client_options, token_option
 from ndnweave.client.output import is_stream
 from ndnweave.daemon import lifecycle
 from ndnweave.errors import BadInput, Failure
@@ -61,12 +61,14 @@ _FAILURES_SHOWN = 20
 )
 @click.option("--limit-rate", metavar="RATE", help="Such as 10MB/s, 100Mbps, or 500k as in curl.")
 @client_options
+@token_option
 def command(
     name: str,
     output: str | None,
     recursive: bool,
     router: str | None,
-    trust: str | None,
+    trust: Trust,
+    token: str | None,
     timeout: float,
     limit_rate: str | None,
     **flags: Any,
@@ -86,9 +88,10 @@ def command(
         raise BadInput("--recursive needs a folder to write in")
     rate = None if limit_rate is None else _rate_of(limit_rate)
     if recursive:
-        _copy_folder(name, Path(output), flags, Connection(router, trust, timeout, rate))
+        _copy_folder(name, Path(output), flags, Connection(router, trust, timeout, rate, token))
     else:
-        _fetch_file(name, output, router=router, trust=trust, timeout=timeout, limit_rate=rate)
+        given_to = {"router": router, "trust": trust, "timeout": timeout, "token": token}
+        _fetch_file(name, output, limit_rate=rate, **given_to)
     if trust is None:
         click.echo("note: the publisher was not verified; see --trust", err=True)
 

@@ -3,8 +3,9 @@
 import asyncio
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import copy
 from math import inf
 from numbers import Real
 from pathlib import Path
@@ -12,6 +13,7 @@ from random import Random
 from typing import Any, Self, TypeVar
 
 from ndnweave.daemon import lifecycle
+from ndnweave.daemon.watched import Watched
 from ndnweave.errors import BadInput, Failure, cause_of
 from ndnweave.faces import sockets
 from ndnweave.faces.uri import router_uri
@@ -33,6 +35,7 @@ _REDIAL_SECONDS = 0.2
 """While fetches wait for a router that has gone. One takes about that long to start."""
 
 T = TypeVar("T")
+Trust = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
 
 
 class Connection:
@@ -41,9 +44,10 @@ class Connection:
     def __init__(
         self,
         router: str | None,
-        trust: str | os.PathLike[str] | None,
+        trust: Trust,
         timeout: float,
         limit_rate: float | None = None,
+        token: str | None = None,
     ) -> None:
         """Raises `BadInput` for any of these. The rate is in bytes a second, for all readers."""
         if not (limit_rate is None or (isinstance(limit_rate, Real) and 0 < limit_rate < inf)):
@@ -52,9 +56,18 @@ class Connection:
         if not timeout > 0:
             raise BadInput(f"the timeout must be positive, not {timeout}")
         self._uri, self.timeout = router_uri(router), timeout
-        self.fetcher, self.manifests = Fetcher(Random(), _call_at), Manifests(_anchor(trust))
+        self.anchors = anchors = _anchors(trust)
+        self.manifests = Manifests((lambda wire: anchors.value(wire)) if anchors else None)
+        self.fetcher = Fetcher(Random(), _call_at, token)
         self._dialling: asyncio.Task[str] | None = None
         self._dialled = 0.0
+
+    def with_token(self, token: str) -> "Connection":
+        """Another to the same router, which is not open yet."""
+        other = copy(self)
+        other.manifests, other._dialling = self.manifests.for_another_face(), None
+        other.fetcher = Fetcher(Random(), _call_at, token)
+        return other
 
     async def __aenter__(self) -> Self:
         return self.open()
@@ -176,9 +189,11 @@ def _call_at(when: float, callback: Callable[[float], None]) -> None:
     loop.call_later(when - time.monotonic(), lambda: callback(time.monotonic()))
 
 
-def _anchor(trust: str | os.PathLike[str] | None) -> IsTrusted | None:
+def _anchors(trust: Trust) -> Watched[IsTrusted] | None:
     if trust is None:
         return None
     from ndnweave.trust.anchor import load_anchor  # slow to import
 
-    return load_anchor(Path(trust))
+    if not (paths := list(map(Path, [trust] if isinstance(trust, str | os.PathLike) else trust))):
+        raise BadInput("the list of certificates to trust is empty")
+    return Watched(paths, lambda: load_anchor(*paths))

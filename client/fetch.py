@@ -5,11 +5,12 @@ import os
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from ndnweave.client.connection import Connection
+from ndnweave.client.connection import Connection, Trust
 from ndnweave.client.output import FileSink, Progress, is_stream, open_sink
 from ndnweave.client.reuse import LARGE, LocalCopies, manifest_of, size_of
 from ndnweave.retrieval.download import Fetched
 from ndnweave.retrieval.queries import Absent
+from ndnweave.trust import bearer
 from ndnweave.wire import names
 from ndnweave.wire.manifest import Manifest
 
@@ -19,19 +20,22 @@ async def fetch(
     output: str | os.PathLike[str] | BinaryIO,
     *,
     router: str | None = None,
-    trust: str | os.PathLike[str] | None = None,
+    trust: Trust = None,
     timeout: float = 10.0,
     progress: Progress | None = None,
     limit_rate: float | None = None,
+    token: str | None = None,
 ) -> Fetched:
     """Fetch the latest version of a content into a path or an open binary file.
 
     Only bytes that match the manifest are written, and a path is replaced only by the whole
     content. What an older copy at that path has of it is not fetched. With `trust`, the path of an
-    NDN certificate, only that signer is accepted. `limit_rate` is in bytes a second. Raises
-    `Failure` after `timeout` seconds without progress, and `BadInput` for a bad name, URI or path.
+    NDN certificate or a list of such, only those signers are accepted. `limit_rate` is in bytes a
+    second. `token` is for a private name, and defaults to the environment's. Raises `Failure` after
+    `timeout` seconds without progress, and `BadInput` for a bad name, URI or path.
     """
-    content, connection = names.parse(name), Connection(router, trust, timeout, limit_rate)
+    content = names.parse(name)
+    connection = Connection(router, trust, timeout, limit_rate, bearer.chosen(token))
     is_file = isinstance(output, str | os.PathLike) and not is_stream(output)
     older = Path(os.path.realpath(cast(str, output))) if is_file else None
 

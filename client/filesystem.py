@@ -14,7 +14,7 @@ from fsspec.asyn import AsyncFileSystem, sync
 from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.spec import AbstractBufferedFile
 
-from ndnweave.client.connection import Connection, Reader
+from ndnweave.client.connection import Connection, Reader, Trust
 from ndnweave.client.folders.known import Served
 from ndnweave.client.folders.listing import (
     NOT_YET,
@@ -29,6 +29,7 @@ from ndnweave.client.output import open_sink
 from ndnweave.errors import Failure
 from ndnweave.retrieval.queries import Absent
 from ndnweave.retrieval.sink import Sink
+from ndnweave.trust import bearer
 from ndnweave.wire.manifest import Manifest
 
 _AT_ONCE = 128
@@ -76,13 +77,14 @@ class NDNFileSystem(AsyncFileSystem):  # type: ignore[misc]
     def __init__(
         self,
         router: str | None = None,
-        trust: str | os.PathLike[str] | None = None,
+        trust: Trust = None,
         timeout: float = 10.0,
+        token: str | None = None,
         **options: Any,
     ) -> None:
-        """The first three are as for `ndnweave.fetch`."""
+        """The first four are as for `ndnweave.fetch`."""
         super().__init__(**options)
-        self._connect = partial(Connection, router, trust, timeout)
+        self._connect = partial(Connection, router, trust, timeout, None, bearer.chosen(token))
         self._connect()  # which checks them
         self._sessions = dict[asyncio.AbstractEventLoop, _Session]()
 

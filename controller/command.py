@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import AsyncExitStack, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any, NoReturn
 
 import click
@@ -18,9 +20,12 @@ from ndnweave.controller.node import Controller
 from ndnweave.controller.options import Settings, option
 from ndnweave.controller.scenario_file import ScenarioFile
 from ndnweave.controller.view.pages import View
+from ndnweave.controller.view.readers import Readers
 from ndnweave.controller.work import attempt
 from ndnweave.daemon import lifecycle, web
-from ndnweave.daemon.settings import daemon_options, metrics_option
+from ndnweave.daemon.settings import daemon_options, metrics_option, policy_option
+from ndnweave.daemon.watched import Watched
+from ndnweave.trust.policy import Policy
 
 _SOON = 0.02
 """News is acted on after this long, so that a burst of it is handled once."""
@@ -29,7 +34,11 @@ _LOOK_SECONDS = 0.25
 
 
 async def _serve(
-    source: ScenarioFile, broker: BrokerUrl, view_at: str, metrics: str | None
+    source: ScenarioFile,
+    broker: BrokerUrl,
+    view_at: str,
+    metrics: str | None,
+    policy: Watched[Policy] | None,
 ) -> None:
     loop = asyncio.get_running_loop()
 
@@ -56,12 +65,16 @@ async def _serve(
     controller.on_news = lambda: loop.call_later(_SOON, lambda: controller.tick(time.monotonic()))
     view = View(source.scenario, observer := Observer())
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
+        serving = web.serving
+        if policy:
+            serving = partial(web.serving, clearance_of=Readers(policy, observer).clearance)
+            tasks.create_task(policy.follow())
         if view_at != "off":
-            controller.view = await stack.enter_async_context(web.serving(view_at, view.pages()))
+            controller.view = await stack.enter_async_context(serving(view_at, view.pages()))
+        if view_at != "off" or policy:
             tasks.create_task(mqtt.stay_connected(broker, observer))
         if metrics:
-            pages = web.monitoring(controller.samples)
-            await stack.enter_async_context(web.serving(metrics, pages))
+            await stack.enter_async_context(serving(metrics, web.monitoring(controller.samples)))
         tasks.create_task(lifecycle.keep_ticking(controller.tick))
         tasks.create_task(follow())
         tasks.create_task(mqtt.stay_connected(broker, controller))
@@ -78,6 +91,7 @@ async def _serve(
     default="0",
     help='Where to serve the live view, or "off".  [default: a free port on loopback]',
 )
+@policy_option
 @metrics_option
 @daemon_options
 def command(
@@ -86,6 +100,7 @@ def command(
     domain: str | None,
     view: str,
     metrics: str | None,
+    policy: Path | None,
     **settings: Any,
 ) -> None:
     """Plan placement and routes for the network of SCENARIO, and follow changes of that file.
@@ -93,4 +108,5 @@ def command(
     A second controller for the same routers waits as a standby.
     """
     source = ScenarioFile(scenario, Settings(**settings), domain)
-    lifecycle.serve(_serve(source, broker, view, metrics))
+    followed = Policy.watched(policy) if policy else None
+    lifecycle.serve(_serve(source, broker, view, metrics, followed))

@@ -11,6 +11,7 @@ import click
 
 from ndnweave.daemon.logs import JsonLines
 from ndnweave.errors import BadInput, Failure, cause_of
+from ndnweave.trust.bearer import redacted
 
 _COMMANDS = {
     "broker": "control.broker",
@@ -30,8 +31,10 @@ _COMMANDS = {
     "router": "router.command",
     "server": "server.command",
     "simulate": "testbed.simulation.command",
+    "site": "deploy.supervisor.command",
     "status": "control.status",
     "testbed": "testbed.command",
+    "token": "deploy.token",
     "unpin": "operator.pin:unpin",
 }
 
@@ -86,7 +89,7 @@ def main() -> None:
 
 
 def _leave(message: str, status: int) -> None:
-    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in redacted(message))
     if any(isinstance(handler.formatter, JsonLines) for handler in logging.root.handlers):
         logging.getLogger("ndnweave").critical(line)
     else:

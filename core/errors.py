@@ -15,6 +15,6 @@ def cause_of(error: OSError) -> str:
     """The system's words for an error, without the number and the call that asyncio adds."""
     if not error.errno and isinstance(error.__cause__, OSError):
         return cause_of(error.__cause__)
-    if error.errno and error.errno > 0:
+    if error.errno and error.errno > 0 and not hasattr(error, "library"):  # or it is OpenSSL's
         return os.strerror(error.errno)
     return error.strerror or str(error) or "timed out"

@@ -13,7 +13,7 @@ from ndnweave.errors import BadInput, cause_of
 
 
 @contextmanager
-def claim(folder: Path) -> Iterator[None]:
+def claim(folder: Path, *, waits: bool = False) -> Iterator[None]:
     """Make the folder, and keep other runs out of it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -22,7 +22,7 @@ def claim(folder: Path) -> Iterator[None]:
         raise BadInput(f"cannot write in {folder}: {cause_of(error)}") from None
     with lock:
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB * (not waits))
         except BlockingIOError:
             raise BadInput(f"another run is using {folder}") from None
         yield

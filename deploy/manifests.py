@@ -13,13 +13,12 @@ from ndnweave.deploy.daemons import (
     CONFIG,
     CONTENT,
     HTTP_PORT,
-    METRICS_PORTS,
-    NDN_PORT,
     SCENARIO,
     SOCKETS,
     STATE,
     Daemon,
 )
+from ndnweave.scenario.sites import NDN_PORT
 
 BROKER_IMAGE = "eclipse-mosquitto:2"
 _ORIGINALS = "/srv/broker"
@@ -43,7 +42,7 @@ Folders = Mapping[str, Mapping[str, str]]
 def _revision(files: Mapping[str, str]) -> dict[str, str]:
     """Changes with the files that are read only at the start, so that their reader is replaced.
     Secrets have no part in it, since it is not kept secret."""
-    public = ".toml", ".conf", ".acl", ".crt", ".cert"
+    public = ".toml", ".conf", ".acl", ".crt"
     texts = [text for name, text in sorted(files.items()) if name.endswith(public)]
     return {"ndnweave.configuration": f"sha256-{sha256(json.dumps(texts).encode()).hexdigest()}"}
 
@@ -84,7 +83,7 @@ def compose(daemons: Sequence[Daemon], image: str, folders: Folders) -> Manifest
             more["ports"] = [f"127.0.0.1::{HTTP_PORT}"]
         # Docker passes its client's proxy settings on to containers.
         opener = "import urllib.request as r; r.build_opener(r.ProxyHandler({}))"
-        url = f"http://127.0.0.1:{METRICS_PORTS[daemon.role]}/health"
+        url = f"http://127.0.0.1:{daemon.metrics_port}/health"
         check = ["python", "-c", f"{opener}.open('{url}', timeout=4)"]
         services[daemon.name] = service(daemon.name, daemon.arguments, check, *volumes) | more
     return {"services": services, "volumes": {name: {} for name in named}}
@@ -133,7 +132,7 @@ def _pod(
     for daemon in together:
         name, files = daemon.name, dict(folders[daemon.name])
         mounts, arguments, claims = {name: CONFIG}, daemon.arguments, []
-        ports[f"{daemon.role}-metrics"] = METRICS_PORTS[daemon.role]
+        ports[f"{daemon.role}{daemon.index or ''}-metrics"] = daemon.metrics_port
         pod["volumes"].append(_secret_volume(name))
         if daemon.role == "router":
             ports["ndn"] = NDN_PORT
@@ -161,7 +160,7 @@ def _pod(
             mounts["unpacked"] = _UNPACKED
             arguments = [*arguments, f"{_UNPACKED}/{SCENARIO}"]
         yield _secret(name, stringData=files)
-        probes = _probes({"httpGet": {"path": "/health", "port": METRICS_PORTS[daemon.role]}})
+        probes = _probes({"httpGet": {"path": "/health", "port": daemon.metrics_port}})
         pod["containers"].append(_container(name, image, mounts) | {"args": arguments} | probes)
     first = together[0].name
     read = {f"{d.name}/{file}": text for d in together for file, text in folders[d.name].items()}

@@ -3,10 +3,12 @@
 import asyncio
 import logging
 import time
-from contextlib import AsyncExitStack, nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from random import Random
+from typing import Literal
 
 import click
 
@@ -16,12 +18,15 @@ from ndnweave.control.access import broker_options
 from ndnweave.control.url import BrokerUrl
 from ndnweave.daemon import lifecycle
 from ndnweave.daemon.collector import Collector
-from ndnweave.daemon.settings import daemon_options, metrics_option
+from ndnweave.daemon.settings import daemon_options, metrics_option, policy_option
+from ndnweave.daemon.watched import Watched
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
+from ndnweave.faces.face import Admits
 from ndnweave.faces.moderation import Moderator
-from ndnweave.faces.uri import FaceUri
+from ndnweave.faces.uri import FaceUri, plain_uri
 from ndnweave.router.cache.database import Database
+from ndnweave.router.links.dialler import Dialler
 from ndnweave.router.links.outgoing import OutgoingFace
 from ndnweave.router.management.status import samples
 from ndnweave.router.management.twin import refuse_twin
@@ -29,6 +34,8 @@ from ndnweave.router.node import Router, ToNeighbour
 from ndnweave.router.store.worker import CacheThread, Outcome
 from ndnweave.router.strategies import own
 from ndnweave.scenario.units import parse_size
+from ndnweave.trust.policy import Policy
+from ndnweave.trust.sites import Credentials
 from ndnweave.wire import names
 from ndnweave.wire.fragments import MIN_MTU
 from ndnweave.wire.packets import MAX_PACKET
@@ -38,19 +45,19 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _Sockets:
-    """Where a router listens, and what it connects to."""
+    """Where a router listens, what it connects to, and with which credentials."""
 
-    listen: list[FaceUri]
-    advertised: FaceUri | None
+    listen: list[tuple[FaceUri, Admits]]
+    advertised: FaceUri | Literal["none"] | None
     routes: dict[FaceUri, list[bytes]]
     mtu: int
     broker: BrokerUrl | None
     metrics: str | None
+    credentials: Watched[Credentials] | None
+    policy: Watched[Policy] | None
 
 
 async def _serve(router: Router, where: _Sockets) -> None:
-    dialling: dict[tuple[str, str], asyncio.Task[None]] = {}
-
     def dial(face: OutgoingFace) -> None:
         mtu = face.mtu_limit or where.mtu
         connecting = sockets.stay_connected(
@@ -58,14 +65,19 @@ async def _serve(router: Router, where: _Sockets) -> None:
         )
         face.stop_dialling = tasks.create_task(connecting).cancel
 
-    def dial_neighbours() -> None:
-        wanted = {(peer, uri) for peer, uri in router.tables.links.neighbours.items() if uri}
-        for gone in dialling.keys() - wanted:
-            dialling.pop(gone).cancel()
-        for peer, uri in wanted - dialling.keys():
-            address, endpoint = FaceUri.parse(uri), ToNeighbour(router, peer)
-            connecting = sockets.stay_connected(address, endpoint, where.mtu)
-            dialling[peer, uri] = tasks.create_task(connecting)
+    def listen(uri: FaceUri, admits: Admits) -> AbstractAsyncContextManager[FaceUri]:
+        def takes_plain() -> bool:
+            return not uri.tls or bool(links.plain)
+
+        return sockets.listen(
+            uri, router, where.mtu, admits=admits, credentials=credentials, takes_plain=takes_plain
+        )
+
+    def certify(own: Credentials) -> None:
+        links.certificate = own.own
+
+    def follow(policy: Policy) -> None:
+        router.agent.follow(policy, time.monotonic())
 
     def tick(now: float) -> None:
         store.clock_offset = time.time() - now
@@ -76,6 +88,8 @@ async def _serve(router: Router, where: _Sockets) -> None:
         router.on_outcomes(outcomes, time.monotonic())
 
     loop, store, collector = asyncio.get_running_loop(), router.tables.cache, Collector()
+    links, watched = router.tables.links, where.credentials
+    credentials = (lambda: watched.value) if watched else None
     router.directory.on_start(time.monotonic(), has_broker=bool(where.broker))
     router.dial, router.on_batch = dial, Moderator().on_batch
     router.defer_by(loop.call_soon)
@@ -92,16 +106,24 @@ async def _serve(router: Router, where: _Sockets) -> None:
             thread.start()
             stack.callback(thread.stop)
             stack.callback(store.flush)
-        listeners = (sockets.listen(uri, router, where.mtu) for uri in where.listen)
-        bound = [await stack.enter_async_context(listener) for listener in listeners]
+        if watched:
+            certify(watched.value)
+            tasks.create_task(watched.follow(certify))
+        if where.policy:
+            follow(where.policy.value)
+            tasks.create_task(where.policy.follow(follow))
+        bound = [await stack.enter_async_context(listen(*each)) for each in where.listen]
         router.tables.faces.channels = list(map(str, bound))
         log.info("router %r listens on %s", router.tables.router, ", ".join(map(str, bound)))
-        router.agent.uri = str(where.advertised or min(bound, key=lambda uri: bool(uri.path)))
-        router.agent.on_neighbours = dial_neighbours
+        if (advertised := where.advertised or min(bound, key=lambda uri: bool(uri.path))) != "none":
+            router.agent.uri = str(replace(advertised, tls=False))  # who dials chooses TLS
+        dialler = Dialler(links, partial(ToNeighbour, router), tasks, where.mtu, credentials)
+        router.agent.on_neighbours = dialler.reconcile
         if where.metrics:
             from ndnweave.daemon import web
 
-            pages = web.monitoring(lambda: samples(router.agent.status()))
+            pages = web.monitoring(lambda: samples(router.agent.status(), router.agent.connected))
+            pages["/links.json"] = web.as_json(lambda: dict.fromkeys(links.faces) | links.down())
             await stack.enter_async_context(web.serving(where.metrics, pages))
         for uri, prefixes in where.routes.items():
             router.add_static_routes(uri, prefixes)
@@ -118,8 +140,21 @@ async def _serve(router: Router, where: _Sockets) -> None:
     metavar="URI",
     required=True,
     multiple=True,
-    help="tcp://host:port, udp://host:port or unix:///path. May be repeated. Port 0 is any port.",
+    help="tcp://host:port, udp://host:port or unix:///path; or tls://host:port, for links alone. "
+    "May be repeated. Port 0 is any port.",
 )
+@click.option(
+    "--listen-trusted",
+    metavar="URI",
+    help="A Unix socket for this user's servers, from which nothing is private.",
+)
+@click.option(
+    "--certificate",
+    type=click.Path(path_type=Path),
+    help="This router's certificate and key, in PEM. With --ca, links are TLS.",
+)
+@click.option("--ca", type=click.Path(path_type=Path), help="Who certifies its neighbours.")
+@policy_option
 @broker_options(None, "Without one, this is an ordinary NDN forwarder.")
 @click.option(
     "--cache-dir", type=click.Path(path_type=Path), help="Keep the cache here, across restarts."
@@ -127,7 +162,8 @@ async def _serve(router: Router, where: _Sockets) -> None:
 @click.option(
     "--advertise",
     metavar="URI",
-    help="Where neighbours reach this router.  [default: the first TCP or UDP --listen]",
+    help='Where neighbours reach this router, or "none" if it only dials out.  '
+    "[default: the first TCP or UDP --listen]",
 )
 @click.option(
     "--route",
@@ -172,6 +208,10 @@ async def _serve(router: Router, where: _Sockets) -> None:
 def command(
     name: str,
     listen: tuple[str, ...],
+    listen_trusted: str | None,
+    certificate: Path | None,
+    ca: Path | None,
+    policy: Path | None,
     broker: BrokerUrl | None,
     cache_dir: Path | None,
     advertise: str | None,
@@ -190,9 +230,21 @@ def command(
         raise BadInput(f"neighbours cannot dial {first_host}: give --advertise tcp://host:port")
     routes: dict[FaceUri, list[bytes]] = {}
     for prefix, uri in route:
-        routes.setdefault(FaceUri.parse(uri), []).append(names.parse_any(prefix))
-    advertised = FaceUri.parse(advertise) if advertise else None
-    where = _Sockets(uris, advertised, routes, mtu, broker, metrics)
+        routes.setdefault(plain_uri(uri), []).append(names.parse_any(prefix))
+    advertised = FaceUri.parse(advertise) if advertise and advertise != "none" else None
+    listeners = [(uri, Admits.LINKS if uri.tls else Admits.ANYONE) for uri in uris]
+    if listen_trusted:
+        if not (trusted := FaceUri.parse(listen_trusted)).path:
+            raise BadInput("--listen-trusted takes a Unix socket, which only its owner can open")
+        listeners.append((trusted, Admits.TRUSTED))
+    credentials = _credentials(name, certificate, ca)
+    if not credentials and any(uri.tls for uri in uris):
+        raise BadInput("tls:// needs --certificate and --ca")
+    dialled = advertised or min(uris, key=lambda uri: bool(uri.path))
+    if credentials and advertise != "none" and (dialled.udp or dialled.path):
+        raise BadInput(f"TLS needs TCP, not {dialled}: give --advertise tcp://host:port, or none")
+    rest = routes, mtu, broker, metrics, credentials, Policy.watched(policy) if policy else None
+    where = _Sockets(listeners, "none" if advertise == "none" else advertised, *rest)
     forwarding, caching = own.load(*strategy)
     router = Router(names.check_router(name), Random(), forwarding)
     router.tables.store.capacity = store
@@ -203,3 +255,20 @@ def command(
         if cache_dir:
             router.keep_in(Database(cache_dir))
         lifecycle.serve(_serve(router, where))
+
+
+def _credentials(
+    router: str, certificate: Path | None, ca: Path | None
+) -> Watched[Credentials] | None:
+    def load(certificate: Path, ca: Path) -> Credentials:
+        if (found := Credentials(certificate, ca)).own.site != router:
+            raise BadInput(
+                f"{certificate} is the certificate of {found.own.site!r}, not {router!r}"
+            )
+        return found
+
+    if certificate and ca:
+        return Watched((certificate, ca), partial(load, certificate, ca))
+    if certificate or ca:
+        raise BadInput("--certificate and --ca go together")
+    return None

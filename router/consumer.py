@@ -24,7 +24,7 @@ from ndnweave.router.store.worker import Job
 from ndnweave.router.tables.routes import RouteTable
 from ndnweave.wire import manifest, names
 from ndnweave.wire.holders import Holder, Holding
-from ndnweave.wire.packets import DEFAULT_LIFETIME, Data
+from ndnweave.wire.packets import DEFAULT_LIFETIME, Data, signer_of
 
 WINDOW_BYTES = 64 * 8800
 """What one of a router's own jobs may have under way. It leaves a link's queue to the users."""
@@ -90,6 +90,11 @@ class Consumer:
         self._lookups = WeakValueDictionary[object, Query]()
         self.holdings = FIFOCache[bytes, Holdings](_REMEMBERED)
         """By versioned name, or by a content's name for its latest version."""
+        self.former: set[bytes] = set()
+        """The keys that publishers have rotated out."""
+
+    def is_former(self, signed: SignedMetadata | None) -> bool:
+        return bool(self.former and signed and signer_of(signed.wire) in self.former)
 
     def wait(self, pending: Pending[T]) -> Steps[T | None]:
         """For a store, in the middle of a job."""
@@ -168,20 +173,22 @@ class Consumer:
     ) -> Steps[SignedMetadata | None]:
         """Of the latest version, from a server. With `versioned`, None unless it is that."""
         store = self._metadata
-        if versioned and (own := (yield from self.wait(store.get(versioned)))):
-            return own
+        known = (yield from self.wait(store.get(versioned))) if versioned else None
+        if known and not self.is_former(known):
+            return known
         with suppress(Failure):
             metadata = yield Discovery(self.options, content, 0)
             if versioned not in (b"", latest := announced(metadata)):
-                return None
-            if (own := (yield from self.wait(store.get(latest)))) or metadata.no_cache:
+                return known
+            own = yield from self.wait(store.get(latest))
+            if metadata.no_cache or (own and not own.yields_to(metadata.wire)):
                 return own
             parts = Assembly(latest, metadata, MOST_BYTES)
             yield self.segments(latest, numbered(parts.prefix), parts.add, parts.count)
             stored = round((self.fetcher.now + self._cache.clock_offset) * 1e6)
             store.put(signed := parts.signed(stored))
             return signed
-        return None
+        return known
 
     def metadata_from_caches(self, subject: bytes) -> Steps[SignedMetadata | None]:
         """Of a version, or of a content's latest unless a tombstone is later."""

@@ -249,12 +249,17 @@ class Forwarder:
         entry.out_records[face], entry.sent = interest, now
         if entry.nacks is not NO_NACKS:
             entry.nacks = {other: why for other, why in entry.nacks.items() if other is not face}
+        if face.clearance and not face.clearance.allows(interest.name):
+            entry.out_records[face] = replace(interest, expiry=now)  # so that it is tried again
+            return
         wire = interest.wire
         if interest.marked or interest.path_header:
             wire = on_link(wire, marked=interest.marked, path_header=interest.path_header)
         face.counters.out_interests += face.link.send(wire)
 
     def send_data(self, face: Face, interest: Interest, data: Data, purpose: str) -> None:
+        if face.clearance and not face.clearance.allows(data.name):
+            return  # it asked by a shorter name, or its token has ended since
         wire, marked, path_header = data.wire, data.marked, data.path_header
         if path_header:
             if data.chunks:

@@ -37,7 +37,7 @@ class Router:
         self.forwarder = Forwarder(self, self.tables, strategies)
         self.agent: Agent = Agent(self.forwarder)
         self._internal = InternalLink(self, self.tables.consumer.fetcher)
-        self.dial: Callable[[OutgoingFace], None] = lambda face: face.on_failure("no network")
+        self.dial: Callable[[OutgoingFace], None] = lambda f: f.on_failure(OSError("no network"))
         """The shell's way to give a face connections."""
         self.on_batch: Callable[[int], None] = lambda packets: None
         self._management = Management(self.forwarder, self, lambda face: self.dial(face))
@@ -50,6 +50,7 @@ class Router:
         self.tables.cache.keep_in(database)
         self.tables.cache.call(self.agent.inventory.remember)
         self.tables.cache.call(self.agent.desk.pinning.remember)
+        self.tables.cache.call(self.agent.policy.remember)
 
     def defer_by(self, call_soon: Callable[[Callable[[], None]], object]) -> None:
         """The event loop's, so that long work is done in slices."""
@@ -82,6 +83,7 @@ class Router:
 
     def on_face_up(self, face: Face, now: float) -> None:
         if self.tables.faces.add(face):
+            self.tables.guard.assess(face, now)
             self._management.events.post(Event.CREATED, face, now)
         else:
             self._refused += 1
@@ -98,6 +100,7 @@ class Router:
         if self.tables.faces.remove(face):
             self._management.events.post(Event.DESTROYED, face, now)
         self.directory.on_face_down(face, now)
+        self.tables.guard.on_face_down(face)
         self.tables.links.on_face_down(face)
         if not face.may_pause:  # it has had routes, or is a link
             self.tables.fib.forget(face)
@@ -106,7 +109,7 @@ class Router:
     def on_packets(self, face: Face, packets: Sequence[Packet], now: float) -> None:
         forwarder, self.tables.cache.worker.now = self.forwarder, now
         interests = nacks = 0
-        for packet in packets:
+        for packet in self.tables.guard.admitted(face, packets) if face.clearance else packets:
             if type(packet) is Interest:
                 interests += 1
                 if packet.unusual:
@@ -141,6 +144,7 @@ class Router:
         if now >= self._next_second:
             self._next_second = now + 1
             tables.links.each_second(now)
+            tables.guard.each_second(now)
             self._management.expire(now)
             tables.routes.lost.expire(now)
             tables.decoded.held.expire()
@@ -161,13 +165,15 @@ class Router:
         if name.startswith(local.PREFIX):
             return self._local.on_interest(face, interest, now)
         if name.startswith(names.HELLO):
-            return tables.links.on_hello(face, interest)
+            return tables.links.on_hello(face, interest, now)
         if name.startswith(names.CORRUPT):
             self.agent.corruption.add(interest.prefix[len(names.CORRUPT) :], interest.segment, now)
             face.counters.out_data += face.send(make_data(name, b""))
             return None
         if name.startswith(names.LOCALHOST) and not face.local:
             return None
+        if name.startswith(names.TOKEN):
+            return tables.guard.on_token(face, interest, now)
         if name.startswith((names.SERVER, names.SERVERS)):
             return self.directory.on_interest(face, interest, now)
         if name.startswith(names.MANAGEMENT):

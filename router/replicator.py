@@ -62,7 +62,7 @@ class Replicator:
         self._rate = self._free_at = self._next_listings = 0.0
         """The second is when the rate allows more."""
         self._is_starting = False
-        tables.cache.on_restart.append(self._check_all)
+        tables.cache.on_restart.append(self.check_all)
 
     def on_plan(self, rate: float) -> None:
         """`rate` bounds the bytes that it fetches in a second."""
@@ -106,8 +106,9 @@ class Replicator:
             self._next_listings = now + _LISTINGS_SECONDS
             self._start(names.LISTING, self._list_folders(), now)
 
-    def _check_all(self) -> None:
+    def check_all(self) -> None:
         self._due = {versioned: Backoff(*_RETRY) for versioned in self._protected}
+        self._next_listings = 0.0
 
     def _drop(self, versioned: bytes, generations: Iterable[int]) -> None:
         self._cache.call(lambda cache: cache.rows.drop(versioned, generations))
@@ -179,6 +180,7 @@ class Replicator:
             with suppress(Failure):
                 yield from self._fill_all(flow, signed)
             is_done = is_kept and (yield from self._lacking(flow, 0)) is None
+            is_done = is_done and not (consumer.is_former(signed) and self._has_server(flow))
         if self._due.get(versioned) is retry:
             retry.on_try(consumer.fetcher.now)
             if is_done:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from random import Random
 
 from ndnweave.router.consumer import Consumer
+from ndnweave.router.guard import Guard
 from ndnweave.router.links.hedging import Hedging
 from ndnweave.router.links.neighbours import Links
 from ndnweave.router.links.spreading import Spreading
@@ -42,6 +43,7 @@ class State:
         self.spreading = Spreading()
         self.hedging = Hedging(lambda cache: cache in self.routes.caches)
         self.store, self.cache, self.shared = ContentStore(), RowStore(), ShareBuffer()
+        self.guard = Guard(self.faces, self.links, lambda now: now + self.cache.clock_offset)
         self.metadata = MetadataStore(self.cache)
         self.currency = Currency(rng, self.routes, self.cache)
         self.baseline: BaselineStore | None = None

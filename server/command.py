@@ -6,6 +6,7 @@ import socket
 import time
 from collections.abc import Iterable
 from contextlib import AsyncExitStack, nullcontext, suppress
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from random import Random
@@ -19,6 +20,7 @@ from ndnweave.control.access import broker_options
 from ndnweave.control.url import BrokerUrl
 from ndnweave.daemon import lifecycle
 from ndnweave.daemon.settings import daemon_options, metrics_option
+from ndnweave.daemon.watched import Watched
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
 from ndnweave.faces.uri import FaceUri, router_uri
@@ -70,9 +72,16 @@ def _prefixes(prefix: bytes, indexed: Iterable[bytes]) -> list[bytes]:
 
 
 async def _serve(
-    watch: Watch, server: Server, router: FaceUri, broker: BrokerUrl | None, metrics: str | None
+    watch: Watch,
+    server: Server,
+    router: FaceUri,
+    broker: BrokerUrl | None,
+    metrics: str | None,
+    key: Watched[Key] | None,
 ) -> None:
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
+        if key:
+            tasks.create_task(key.follow(lambda new: server.responder.sign_with(new.sign)))
         if metrics:
             from ndnweave.daemon import web
 
@@ -90,7 +99,12 @@ async def _serve(
 @click.option("--router", metavar="URI", help="[default: as for other NDN tools]")
 @broker_options(None, "Without one, contents are served but not planned for.")
 @click.option("--name", help="Its name at the broker.  [default: from host, folder and prefix]")
-@click.option("--key", type=click.Path(path_type=Path), help="Sign with this key from `keygen`.")
+@click.option(
+    "--key",
+    type=click.Path(path_type=Path),
+    help="Sign with this key from `keygen`, which is read again when it changes.",
+)
+@click.option("--private", is_flag=True, help="Keep PREFIX out of the listings of folders above.")
 @click.option("--identity", metavar="NAME", help="Sign with this identity of the NDN keychain.")
 @click.option(
     "--chunks",
@@ -140,6 +154,7 @@ def command(
     broker: BrokerUrl | None,
     name: str | None,
     key: Path | None,
+    private: bool,
     identity: str | None,
     metrics: str | None,
     chunks: int | None,
@@ -169,15 +184,18 @@ def command(
         raise BadInput("give either --key or --identity")
     if name is not None and not (0 < len(name) <= 64 and name.isprintable()):
         raise BadInput("a server's name must be 1 to 64 printable characters")
-    signer = Key.load(key) if key else Key.of_identity(identity) if identity else None
+    followed = Watched((key, key.with_suffix(".cert")), partial(Key.load, key)) if key else None
+    signer = followed.value if followed else Key.of_identity(identity) if identity else None
     # The same after a restart, so that the broker keeps one offer for each server.
     place = folder.parent.resolve() / folder.name if folder.is_symlink() else folder.resolve()
     where = f"{socket.gethostname()} {place} {prefix} {uri}"
     name = name or sha256(os.fsencode(where)).hexdigest()[:12]
     sign = signer.sign if signer else None
     server = Server(name, _prefixes(top, indexed), Random(), has_broker=bool(broker), sign=sign)
+    if private:
+        server.responder.list_only_under(top)
     server.update(News({top: Kind.SCANNING}), 0.0)
     with outputs.claim(state_dir) if state_dir else nullcontext():
         state = ServerState(state_dir) if state_dir else None
         watch = Watch(Folder(folder, top, options, state), state, poll=poll)
-        lifecycle.serve(_serve(watch, server, uri, broker, metrics))
+        lifecycle.serve(_serve(watch, server, uri, broker, metrics, followed))

@@ -27,18 +27,25 @@ class Responder:
     """The producer: it makes the Data for an Interest, from the files that a server publishes."""
 
     def __init__(self, server: str, sign: Callable[[bytes], bytes] | None = None) -> None:
-        """`sign` is for metadata, manifests and listings, whose digests vouch for all else."""
-        self._sign = lru_cache(_SIGNED)(sign or bytes)
+        self.sign_with(sign or bytes)
         self.publications: dict[bytes, Publication] = {}
         self._recent = FIFOCache[tuple[Publication, int], tuple[bytes, list[memoryview]]](
             _RECENT_BYTES, lambda read: max(len(read[0]), SYMBOL_BYTES)
         )
         self._tree = Tree()
-        self._listings = Listings(server, self._tree, self._sign)
+        self._listings = Listings(server, self._tree, lambda data: self._sign(data))
         self.tombstones = self._tree.tombstones
         self.vouches = True
         """Whether a name that it does not know is absent. Caches may have what it once had."""
         self.on_unreadable: Callable[[bytes], None] = lambda name: None
+
+    def sign_with(self, sign: Callable[[bytes], bytes]) -> None:
+        """For metadata, manifests and listings, whose digests vouch for all else."""
+        self._sign = lru_cache(_SIGNED)(sign)
+
+    def list_only_under(self, prefix: bytes) -> None:
+        """The folders above it then show no trace of it."""
+        self._tree.top = prefix
 
     def update(self, news: News) -> list[bytes]:
         """Returns the names whose version or tombstone has come, gone or changed."""

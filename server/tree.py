@@ -55,6 +55,8 @@ class Tree:
         """The last components below each name. A name that has some is a folder, item or not."""
         self.attributes, self.health = AttributeTable(), Health()
         self.tombstones: dict[bytes, int] = {}
+        self.top = b""
+        """Whatever is not under it is listed as absent."""
         self._missing = Counter[bytes]()
         """For each folder, the missing files at any depth below it."""
 
@@ -80,6 +82,8 @@ class Tree:
 
     def listing(self, name: bytes) -> bytes:
         """Missing files are listed as they were, so that no copy loses them."""
+        if not name.startswith(self.top):
+            return listing.encode(Listing(Kind.ABSENT, []))
         entries, is_last_known = [], isinstance(self.items.get(name), Missing)
         others, excluded = self.attributes.in_folder(name)
         for part in self.children.get(name, ()):

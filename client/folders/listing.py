@@ -11,7 +11,7 @@ from ndnweave.client.connection import Reader
 from ndnweave.client.output import FileSink
 from ndnweave.errors import Failure
 from ndnweave.retrieval.download import ABSENT_SECONDS
-from ndnweave.retrieval.fetcher import Steps
+from ndnweave.retrieval.fetcher import Forbidden, Steps
 from ndnweave.retrieval.queries import Absent, Query, Untrusted
 from ndnweave.retrieval.task import FetchOptions, PathState
 from ndnweave.wire import listing, manifest, names
@@ -175,6 +175,8 @@ async def _look_up(reader: Reader, name: bytes, patience: float) -> Folder:
     while True:
         try:
             servers = await reader.run(_servers_of(name, reader.options.timeout))
+        except Forbidden as error:
+            raise Forbidden(f"{names.uri(name)}: {error}", *error.args[1:]) from None
         except _Starting:
             if time.monotonic() >= deadline:
                 raise
@@ -187,7 +189,7 @@ async def _look_up(reader: Reader, name: bytes, patience: float) -> Folder:
             try:  # caches may have kept its listing
                 _merge(folder, server, await _listing(reader, name, server, 0))
                 folder.servers = [*folder.servers, server]
-            except Untrusted:
+            except (Untrusted, Forbidden):
                 raise
             except Failure:
                 folder.missed = [*folder.missed, server.decode(errors="replace")]

@@ -7,10 +7,11 @@ from typing import Any
 
 import click
 
-from ndnweave.client.connection import LAST_KNOWN, Connection
+from ndnweave.client.connection import LAST_KNOWN, Connection, Trust
 from ndnweave.client.folders.listing import Folder, open_folder, walk
-from ndnweave.client.options import client_options
+from ndnweave.client.options import client_options, token_option
 from ndnweave.daemon import lifecycle
+from ndnweave.retrieval.fetcher import Forbidden
 from ndnweave.retrieval.queries import Absent
 from ndnweave.wire import names
 
@@ -25,8 +26,12 @@ async def _rows(connection: Connection, name: bytes, recursive: bool) -> list[Ro
         except Absent:
             parent, part = names.split(name)
             with suppress(Absent):
-                if file := (await open_folder(reader, parent, patience=0)).files.get(part):
-                    return [{"name": names.uri(name), "size": file.size}]
+                try:
+                    if file := (await open_folder(reader, parent, patience=0)).files.get(part):
+                        return [{"name": names.uri(name), "size": file.size}]
+                except Forbidden:  # the token is for this one name
+                    if manifest := (await reader.head(name, patience=0)).manifest:
+                        return [{"name": names.uri(name), "size": manifest.layout.size}]
             top = await open_folder(reader, name)
         folders = [found async for found in walk(reader, top)] if recursive else [top]
     _warn(folders)
@@ -58,17 +63,19 @@ def _warn(folders: list[Folder]) -> None:
 @click.option("-r", "--recursive", is_flag=True, help="List all contents below it, and no folders.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @client_options
+@token_option
 def command(
     prefix: str,
     recursive: bool,
     as_json: bool,
     router: str | None,
-    trust: str | None,
+    trust: Trust,
+    token: str | None,
     timeout: float,
 ) -> None:
     """List what is published under PREFIX."""
-    name, connection = names.parse(prefix, may_be_root=True), Connection(router, trust, timeout)
-    rows = lifecycle.run(_rows(connection, name, recursive))
+    name = names.parse(prefix, may_be_root=True)
+    rows = lifecycle.run(_rows(Connection(router, trust, timeout, None, token), name, recursive))
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # as in `ls | head`
     if as_json:
         click.echo(json.dumps(rows))

@@ -9,6 +9,7 @@ from pathlib import Path
 from aiohttp import web
 
 from ndnweave.errors import BadInput, cause_of
+from ndnweave.trust.bearer import redacted
 
 _MONTHS = "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"
 _UNSAFE = re.compile(rb'[^ -~]|["\\]')
@@ -72,5 +73,5 @@ class AccessLog:
 
 def _quoted(text: str) -> str:
     """So that no client can end a field or a line."""
-    raw = text.encode(errors="surrogateescape")
+    raw = redacted(text).encode(errors="surrogateescape")
     return '"{}"'.format(_UNSAFE.sub(lambda found: b"\\x%02X" % found[0][0], raw).decode())

@@ -10,7 +10,7 @@ _EXPOSED = "Accept-Ranges, Cache-Status, Content-Length, Content-Range, ETag, Re
 PREFLIGHT = {
     "Access-Control-Allow-Methods": "GET, HEAD",
     "Access-Control-Allow-Headers": "Range, If-Range, If-Match, If-None-Match, "
-    "If-Modified-Since, If-Unmodified-Since, Accept, Cache-Control, Content-Type",
+    "If-Modified-Since, If-Unmodified-Since, Accept, Authorization, Cache-Control, Content-Type",
     "Access-Control-Max-Age": "600",
 }
 

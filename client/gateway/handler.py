@@ -17,12 +17,15 @@ from ndnweave.client.folders.listing import IsFolder, Unlisted, explain, name_of
 from ndnweave.client.gateway import pages, paths
 from ndnweave.client.gateway.access_log import AccessLog, Visit
 from ndnweave.client.gateway.body import Body
+from ndnweave.client.gateway.connections import Connections
 from ndnweave.client.gateway.cors import PREFLIGHT, Cors
 from ndnweave.client.gateway.spans import Span
-from ndnweave.daemon.web import Sample
+from ndnweave.daemon.web import Sample, challenge, token_in
 from ndnweave.errors import Failure
 from ndnweave.retrieval.download import read
+from ndnweave.retrieval.fetcher import Forbidden
 from ndnweave.retrieval.queries import Absent, Untrusted
+from ndnweave.trust import bearer
 
 MAX_READERS = 400
 """With a generation under way for each, they stay within one face's share of the router's PIT."""
@@ -59,14 +62,16 @@ class GatewayOptions:
 
 
 class Gateway:
-    """Answers HTTP requests over one connection to a router."""
+    """Answers HTTP requests from what its router gives each reader."""
 
     def __init__(
         self, connection: Connection, options: GatewayOptions, access_log: AccessLog | None
     ) -> None:
-        self._connection, self._options, self._access_log = connection, options, access_log
+        self._connections, self._options = Connections(connection), options
+        self._access_log = access_log
         self._readers = self._bytes = 0
-        self._served = Served()
+        self._served = Served(), Served()
+        """To readers with a token, and to those with none."""
         self._statuses: Counter[int] = Counter()
 
     def samples(self) -> Iterator[Sample]:
@@ -83,7 +88,10 @@ class Gateway:
             try:
                 if self._readers > MAX_READERS:
                     raise Failure(f"the limit of {MAX_READERS} readers is reached")
-                response = await self._answer(visit, headers)
+                if "Authorization" in request.headers:
+                    response = await self._answer_bearer(visit, headers)
+                else:
+                    response = await self._answer(visit, self._connections.public, headers)
             except Failure as error:
                 response = _refusal(error, headers)
             if isinstance(response, web.Response) and request.method != "HEAD":
@@ -96,13 +104,29 @@ class Gateway:
             if self._access_log:
                 self._access_log.write(visit)
 
-    async def _answer(self, visit: Visit, headers: Headers) -> web.StreamResponse:
+    async def _answer_bearer(self, visit: Visit, headers: Headers) -> web.StreamResponse:
+        """What is public is served whatever the token."""
+        if (token := token_in(visit.request.headers)) is None:
+            return await self._answer(visit, self._connections.public, headers)
+        token = token if bearer.is_token(token) else "malformed"
+        headers = headers | {"Cache-Control": "private, no-cache"}
+        try:
+            return await self._answer(visit, self._connections.take(token), headers)
+        finally:
+            self._connections.give_back(token)
+
+    async def _answer(
+        self, visit: Visit, connection: Connection, headers: Headers
+    ) -> web.StreamResponse:
         if (request := visit.request).method == "OPTIONS":
             return web.Response(status=204, headers=headers | PREFLIGHT)
         target = request.raw_path if request.raw_path[0] == "/" else request.rel_url.raw_path
         parts, is_folder = paths.parts_of(target)
         name, top = name_of(parts), b"".join(parts[:1])
-        reader = await self._connection.reader()
+        reader, served = (
+            await connection.reader(),
+            self._served[connection is self._connections.public],
+        )
         try:
             if is_folder:
                 response = await self._folder(visit, reader, parts, headers)
@@ -115,9 +139,9 @@ class Gateway:
             )
             return web.Response(status=301, headers=headers | {"Location": moved})
         except Unlisted as error:
-            raise self._served.doubt(top, name, error) from None
+            raise served.doubt(top, name, error) from None
         if is_folder or "ETag" in response.headers:
-            self._served.add(top)
+            served.add(top)
         return response
 
     async def _folder(
@@ -151,6 +175,7 @@ class Gateway:
         """The headers wait for the first bytes, so that a failure until then has its status."""
         request = visit.request
         body = Body(request.headers, request.method == "HEAD", media_type, self._allowance)
+        body.takes_places = not request.secure  # TLS is done in this process
         job = reader.start(
             read(*reader.arguments, name, body, patience=0, may_hit=True), body.on_outcome
         )
@@ -192,6 +217,9 @@ class Gateway:
 
 
 def _refusal(error: Failure, headers: Headers) -> web.StreamResponse:
+    if isinstance(error, Forbidden):
+        status, schemes = challenge(error.args[1])
+        return web.Response(status=status, text=f"{error}\n", headers=[*headers.items(), *schemes])
     status = 404 if isinstance(error, Absent) else 502 if isinstance(error, Untrusted) else 503
     again = {"Retry-After": "2"} if status == 503 else {}
     return web.Response(status=status, text=f"{error}\n", headers=headers | again)

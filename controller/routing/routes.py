@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 from ndnweave.control.domains import Lead
-from ndnweave.control.messages import OnPathCaching, Routing
+from ndnweave.control.messages import OnPathCaching, Presence, Routing
 from ndnweave.controller.options import Settings
 from ndnweave.controller.rollout.outbox import Outbox
 from ndnweave.controller.routing.graph import Stalled, symmetric
@@ -115,7 +115,8 @@ class Routes:
                 "router": router,
                 "period": settings.period,
                 "idle": IDLE_PERIODS * settings.period,
-                "neighbours": {p: alive[p].uri if router < p and p in alive else None for p in own},
+                "neighbours": {peer: _address(router, peer, alive) for peer in own},
+                "plain": [p for p in own if frozenset((router, p)) in scenario.plain_links],
                 "tokens": {peer: self._token(router, peer, foreign) for peer in own},
                 "bandwidths": {p: link.bandwidth for p, link in own.items() if link.bandwidth},
                 "routes": routes,
@@ -148,6 +149,11 @@ class Routes:
         hops = (self._symmetric.next_hops(router, set(at) - {router}) for at in served.values())
         peers = (list(dict.fromkeys(hop for _, hop in found)) for found in hops)
         return dict(zip(served, peers, strict=True))
+
+
+def _address(router: str, peer: str, alive: Mapping[str, Presence]) -> str | None:
+    """If `router` is the one to dial: it has no address, or else its name comes first."""
+    return alive[peer].uri if peer in alive and (router < peer or not alive[router].uri) else None
 
 
 def _is_cut_off(reached: int, alive: int, dead: int, protect: int | None) -> bool:

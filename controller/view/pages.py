@@ -5,6 +5,7 @@ import json
 import time
 from collections import Counter
 from importlib.resources import files
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from ndnweave.control.messages import ControllerPresence
@@ -13,7 +14,7 @@ from ndnweave.controller.figures.layout import Point, positions
 from ndnweave.scenario.model import Scenario
 
 if TYPE_CHECKING:
-    from ndnweave.daemon.web import Page
+    from ndnweave.daemon.web import Page, Reader
 
 _FRESH_SECONDS, _POLL_SECONDS = 0.5, 1.0
 """For which viewers share one poll, and for which a poll waits: the page asks each second."""
@@ -28,14 +29,14 @@ class View:
         self._scenario, self._observer = scenario, observer
         self._places: dict[str, Point] = {}
         self._one_poll = asyncio.Lock()
-        self._latest, self._polled = b"", 0.0
+        self._latest, self._polled = dict[str, Any](), 0.0
 
     def follow(self, scenario: Scenario) -> None:
         self._scenario, self._places = scenario, {}
 
     def pages(self) -> dict[str, "Page"]:
         def static(name: str, media_type: str) -> "Page":
-            async def page() -> tuple[str, bytes]:
+            async def page(reader: "Reader") -> tuple[str, bytes]:
                 return media_type, files(__package__).joinpath(name).read_bytes()
 
             return page
@@ -46,15 +47,20 @@ class View:
             "/state.json": self._state,
         }
 
-    async def _state(self) -> tuple[str, bytes]:
+    async def _state(self, reader: "Reader") -> tuple[str, bytes]:
         async with self._one_poll:
             scenario = self._scenario
             places = self._places or await asyncio.to_thread(positions, scenario)
             self._places = places if scenario is self._scenario else {}
             if time.monotonic() > self._polled + _FRESH_SECONDS:
-                self._latest = json.dumps(await self._read(scenario, places)).encode()
+                self._latest = await self._read(scenario, places)
                 self._polled = time.monotonic()
-        return "application/json", self._latest
+        state = self._latest
+        seen = (row for row in state["contents"] if reader.sees(row[0]))
+        state = state | {"contents": list(islice(seen, _LISTED_CONTENTS))}
+        if reader.clearance and state["scenario_error"]:  # it may quote a private name
+            state["scenario_error"] = "The scenario has a mistake, which `ndnweave status` names."
+        return "application/json", json.dumps(state | {"private": bool(reader.clearance)}).encode()
 
     async def _read(self, scenario: Scenario, places: dict[str, Point]) -> dict[str, Any]:
         statuses, placement = await self._observer.poll(_POLL_SECONDS), self._observer.placement
@@ -75,7 +81,7 @@ class View:
             "domains": [[domain, domain in alive] for domain in scenario.domains],
             "scenario_error": controller.scenario_error,
             "plan": placement and placement.model_dump(exclude={"contents"}),
-            "contents": [[n, placed.get(n, []), losses.get(n)] for n in shown[:_LISTED_CONTENTS]],
+            "contents": [[n, placed.get(n, []), losses.get(n)] for n in shown],
             "routers": [
                 {
                     "name": router.name,

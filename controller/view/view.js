@@ -103,9 +103,13 @@ function show(state) {
 
 async function refresh() {
   try {
-    const state = await (await fetch("state.json")).json();
+    const token = byId("token").value.replace(/[^!-~]/g, "");
+    const answer = await fetch("state.json", { headers: token ? { Authorization: `Bearer ${token}` } : {} });
+    const refusal = answer.ok ? "" : `Refused: ${await answer.text()}`;
+    const state = await (answer.ok ? answer : await fetch("state.json")).json();
     if (state.time !== earlier?.time) show(state);
-    byId("problem").textContent = state.broker ? state.scenario_error ?? "" : "The broker does not answer.";
+    byId("private").hidden = !state.private;
+    byId("problem").textContent = refusal || (state.broker ? state.scenario_error ?? "" : "The broker does not answer.");
   } catch {
     byId("problem").textContent = "The controller does not answer. This is the last that it said.";
   }

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
-from ndnweave.control.url import BrokerUrl
+from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
+from ndnweave.site import AUTHORITY, SiteFolder, password_of
 
 Command = Callable[..., None]
 
@@ -44,3 +46,28 @@ def broker_options(default: str | None, about: str = "") -> Callable[[Command], 
         return with_broker
 
     return decorate
+
+
+def operator_options(command: Command) -> Command:
+    """As `broker_options`, for a command that uses a site's account unless it is given a broker.
+    That site is in the context's `meta`."""
+
+    @click.option(
+        "--site", metavar="DIR", help="Use this site's account.  [default: NDNWEAVE_SITE, or here]"
+    )
+    @functools.wraps(with_broker := broker_options(DEFAULT_BROKER)(command))
+    def with_site(site: str | None, **given: Any) -> None:
+        context = click.get_current_context()
+        is_default = context.get_parameter_source("broker") is ParameterSource.DEFAULT
+        if (site or is_default) and (folder := SiteFolder.chosen(site)):
+            context.meta["site"], user = folder, str(folder.settings.get("broker-user"))
+            own = {
+                "broker_user": user,
+                "broker_password_file": folder.path / password_of(user),
+                "broker_ca": folder.path / AUTHORITY,
+            }
+            given |= {key: given[key] or value for key, value in own.items()}
+            given["broker"] = str(folder.settings.get("broker")) if is_default else given["broker"]
+        with_broker(**given)
+
+    return with_site

@@ -39,6 +39,7 @@ class Presence(Heartbeat):
 
     router: RouterName
     uri: Uri | None = None
+    """Where neighbours dial it. With none, it dials them."""
     links: list[RouterName] = []
     """The neighbours that it is connected to."""
     stalled: list[RouterName] = []
@@ -273,6 +274,8 @@ class Routing(Message):
     """With an address where this router is the one to dial."""
     tokens: dict[RouterName, Annotated[Hex, Field(max_length=64)]] = {}
     """A secret for each link, which only its two ends are told."""
+    plain: Annotated[list[RouterName], RARE] = []
+    """The neighbours whose links need no TLS, though the router has a certificate."""
     bandwidths: dict[RouterName, Cost] = {}
     """Of the links where it is known, in bits a second."""
     routes: dict[ContentName, Route]
@@ -527,6 +530,14 @@ class Placement(Tabular):
         return self.model_copy(update={"contents": entries})
 
 
+class SignedPolicy(Message):
+    """A deployment's policy, from its operator or from any router. See `trust/policy.py`."""
+
+    TOPIC = "policy"
+
+    jwt: Annotated[str, Field(max_length=4_000_000)]
+
+
 class Poll(Message):
     """Asks every router for a `Status` with this token."""
 
@@ -595,6 +606,13 @@ class Status(Message):
     damaged_symbols: int = 0
     """That checks of the disk have found since the router started."""
     disk_error: str | None = None
+    links_down: dict[str, str] = {}
+    """Why, as far as this end can tell."""
+    certificate_expires: float | None = None
+    policy: int | None = None
+    """The serial number of the one that it follows."""
+    refused_interests: int = 0
+    """For private names."""
     mqtt_bytes: int
 
     @property

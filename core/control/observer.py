@@ -9,7 +9,14 @@ from ndnweave.control import joint, mqtt
 from ndnweave.control.domains import DomainPlacement, DomainPresence, Lead, Losses
 from ndnweave.control.endpoint import MqttEndpoint
 from ndnweave.control.fields import Message
-from ndnweave.control.messages import ControllerPresence, Placement, Poll, Presence, Status
+from ndnweave.control.messages import (
+    ControllerPresence,
+    Placement,
+    Poll,
+    Presence,
+    SignedPolicy,
+    Status,
+)
 from ndnweave.control.orders import Progress
 from ndnweave.control.url import BrokerUrl
 from ndnweave.errors import Failure
@@ -23,7 +30,10 @@ class Observer(MqttEndpoint):
 
     def __init__(self) -> None:
         of_controllers = ControllerPresence, Placement, DomainPresence, DomainPlacement, Losses
-        super().__init__(kind.TOPIC for kind in (*of_controllers, Presence, Status, Poll, Progress))
+        of_routers = Presence, Status, Progress, SignedPolicy
+        super().__init__(kind.TOPIC for kind in (*of_controllers, *of_routers, Poll))
+        self.policy = ""
+        """The last that it has heard, unchecked."""
         self._only: ControllerPresence | None = None
         self._only_placement: Placement | None = None
         self._domains: dict[str, DomainPresence] = {}
@@ -48,6 +58,8 @@ class Observer(MqttEndpoint):
             self._on_controller(message)
         elif isinstance(message, Losses):
             self._losses[message.domain] = message.losses
+        elif isinstance(message, SignedPolicy):
+            self.policy = message.jwt
         elif isinstance(message, Presence):
             self.presences[message.router] = message
         elif isinstance(message, Status) and message.token in self._answers:

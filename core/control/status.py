@@ -6,11 +6,14 @@ from typing import Any
 
 import click
 
-from ndnweave.control.access import broker_options
+from ndnweave.control import site_status
+from ndnweave.control.access import operator_options
 from ndnweave.control.messages import ControllerPresence
 from ndnweave.control.observer import Observer, observing
-from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
+from ndnweave.control.url import BrokerUrl
 from ndnweave.daemon import lifecycle
+from ndnweave.errors import Failure
+from ndnweave.site import SiteFolder
 from ndnweave.terminal.tables import print_table
 
 _ANSWER_SECONDS = 3.0
@@ -48,20 +51,58 @@ async def snapshot(observer: Observer) -> dict[str, Any]:
     } | contents.model_dump(include=_CONTENTS)
 
 
-async def _ask(url: BrokerUrl) -> dict[str, Any]:
-    async with observing(url) as observer:
-        return await snapshot(observer)
+async def _ask(url: BrokerUrl, site: SiteFolder | None) -> dict[str, Any]:
+    """At a site, a broker that does not answer is part of the answer."""
+    status: dict[str, Any] = {"site": await site_status.state_of(site)} if site else {}
+    try:
+        if site and (cause := await site_status.why_no_broker(url)):
+            raise Failure(f"no broker at {url}: {cause}")
+        async with observing(url) as observer:
+            status |= await snapshot(observer)
+    except Failure as error:
+        if not site:
+            raise
+        status["broker_error"] = str(error)
+    routers, own = status.get("routers", {}), status.get("site", {})
+    ends = {f"the certificate of {n!r}": r.get("certificate_expires") for n, r in routers.items()}
+    ends |= {f"{file}, at this site,": when for file, when in own.get("expiries", {}).items()}
+    known = {subject: when for subject, when in ends.items() if when}
+    return status | {"expiry_warnings": list(site_status.expiry_warnings(known))}
+
+
+def _print_links(status: dict[str, Any]) -> None:
+    """Who has dialled knows more than who waits."""
+    routers, own = status.get("routers", {}), status.get("site")
+    down = {name: router.get("links_down", {}) for name, router in routers.items()}
+    if own and not routers.get(own["name"], {}).get("alive"):
+        down[own["name"]] = {peer: cause for peer, cause in own["links"].items() if cause}
+    said = [(name, peer, cause) for name, causes in down.items() for peer, cause in causes.items()]
+    said.sort(key=lambda each: not each[2].startswith("waiting"))
+    for name, peer, cause in {frozenset(each[:2]): each for each in said}.values():
+        click.echo(f"The link from {name!r} to {peer!r} is down: {cause}.")
 
 
 @click.command()
-@broker_options(DEFAULT_BROKER)
+@operator_options
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with every face's counters.")
 def command(broker: BrokerUrl, as_json: bool) -> None:
     """Show each router's liveness, cache and flow entries, and what the servers publish."""
-    status = lifecycle.run(_ask(broker))
+    status = lifecycle.run(_ask(broker, click.get_current_context().meta.get("site")))
     if as_json:
         click.echo(json.dumps(status))
-        return
+    else:
+        for line in site_status.lines_of(status["site"]) if "site" in status else ():
+            click.echo(line)
+        for warning in status["expiry_warnings"]:
+            click.echo(f"Warning: {warning}.")
+        _print_links(status)
+    if "broker_error" in status:
+        raise Failure(status["broker_error"])
+    if not as_json:
+        _print_network(status)
+
+
+def _print_network(status: dict[str, Any]) -> None:
     alive = _STATES[status["controller"]["alive"]]
     if status["controllers"]:
         rows = [

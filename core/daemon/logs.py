@@ -4,6 +4,15 @@ import json
 import logging
 from datetime import UTC, datetime
 
+from ndnweave.trust.bearer import redacted
+
+
+class Text(logging.Formatter):
+    """Leaves tokens out, which a library may quote from a malformed request."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return redacted(super().format(record))
+
 
 class JsonLines(logging.Formatter):
     """Formats a record as one JSON object."""
@@ -17,12 +26,12 @@ class JsonLines(logging.Formatter):
         }
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
-        return json.dumps(line)
+        return redacted(json.dumps(line))
 
 
 def set_up(form: str) -> None:
     handler = logging.StreamHandler()
-    text = logging.Formatter("%(asctime)s %(levelname)s %(message)s")
+    text = Text("%(asctime)s %(levelname)s %(message)s")
     handler.setFormatter(JsonLines() if form == "json" else text)
     logging.basicConfig(handlers=[handler], level=logging.WARNING)
     logging.getLogger("ndnweave").setLevel(logging.INFO)

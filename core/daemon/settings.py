@@ -68,3 +68,6 @@ def daemon_options(command: F) -> F:
 metrics_option = click.option(
     "--metrics", metavar="[HOST:]PORT", help="Serve /metrics for Prometheus, and /health."
 )
+policy_option = click.option(
+    "--policy", type=click.Path(path_type=Path), help="What is private or revoked, from `deploy`."
+)

@@ -9,9 +9,11 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 from typing import Protocol
 
+from ndnweave.trust.clearance import Clearance
+from ndnweave.trust.sites import Peer
 from ndnweave.wire.decoding import decode
 from ndnweave.wire.packets import MAX_PACKET, Packet
 from ndnweave.wire.tlv import Malformed
@@ -62,6 +64,16 @@ class Persistency(IntEnum):
     """Made here, and dialled again when its connection fails."""
 
 
+class Admits(Enum):
+    """Whom a face may lead to, by where it was accepted."""
+
+    ANYONE = auto()
+    LINKS = auto()
+    """Only a neighbour. Until it has shown itself to be one, it gets nothing."""
+    TRUSTED = auto()
+    """A program of the router's own user, such as a server. Nothing is private from it."""
+
+
 class Transport(ABC):
     """One connection. It tells its face of what arrives, and of its end."""
 
@@ -70,6 +82,10 @@ class Transport(ABC):
     local = True
     """Whether the other end is on this host."""
     mtu = MAX_PACKET
+    peer: Peer | None = None
+    """Who the other end is, by TLS."""
+    error: Exception | None = None
+    """What has ended TLS."""
     carries_frames = takes_frames = False
     """Whether it can carry the large frames of `wire/local.py`, and whether it may be sent any."""
 
@@ -138,9 +154,14 @@ class Face:
     link: LinkService
 
     def __init__(
-        self, endpoint: "Endpoint", persistency: Persistency = Persistency.ON_DEMAND
+        self,
+        endpoint: "Endpoint",
+        persistency: Persistency = Persistency.ON_DEMAND,
+        admits: Admits = Admits.ANYONE,
     ) -> None:
-        self.endpoint, self.persistency = endpoint, persistency
+        self.endpoint, self.persistency, self.admits = endpoint, persistency, admits
+        self.clearance: Clearance | None = None
+        """None if it may see every name."""
         self.id = 0
         self.uri = ""
         self.up = False
@@ -179,6 +200,9 @@ class Face:
     def send(self, wire: bytes) -> bool:
         """Queue a packet. False if it was dropped because the face is down or full."""
         return self.link.send(wire)
+
+    def may_see(self, name: bytes) -> bool:
+        return not self.clearance or self.clearance.allows(name)
 
     def close(self) -> None:
         """Drop the connection. The endpoint hears of it through `on_face_down`."""

@@ -80,8 +80,9 @@ class StreamTransport(Transport, asyncio.BufferedProtocol):
             self.uri = f"unix://{peer}" if peer else f"fd://{descriptor}"
             self.local_uri = f"unix://{own}"
         elif peer and own:
-            self.uri, self.local_uri = (str(FaceUri(host=e[0], port=e[1])) for e in (peer, own))
-            self.local = is_loopback(peer[0])
+            ends = (FaceUri(host=end[0], port=end[1], tls=bool(self.peer)) for end in (peer, own))
+            self.uri, self.local_uri = map(str, ends)
+            self.local = is_loopback(peer[0]) and not self.peer
         else:  # it left before we could ask who it was
             self.local = False
         self.face.attach(LinkService(self))

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from ndnweave.errors import BadInput
 
 _DEFAULT_PORT = 6363
-_SCHEMES = ("tcp", "tcp4", "tcp6", "udp", "udp4", "udp6")
+_SCHEMES = ("tcp", "tcp4", "tcp6", "udp", "udp4", "udp6", "tls")
 _CLIENT_CONFS = ("~/.ndn/client.conf", "/usr/local/etc/ndn/client.conf", "/etc/ndn/client.conf")
 
 
@@ -22,6 +22,8 @@ class FaceUri:
     host: str = ""
     port: int = 0
     udp: bool = False
+    tls: bool = False
+    """Over TCP, and only between routers."""
 
     @classmethod
     def parse(cls, text: str) -> "FaceUri":
@@ -32,7 +34,7 @@ class FaceUri:
             if parts.scheme in _SCHEMES and parts.hostname and len(parts.path) < 2:
                 port = _DEFAULT_PORT if parts.port is None else parts.port
                 host = parts.hostname.encode("idna").decode()
-                return cls(host=host, port=port, udp=parts.scheme.startswith("udp"))
+                return cls("", host, port, parts.scheme.startswith("udp"), parts.scheme == "tls")
         except ValueError as error:
             raise BadInput(f"{text!r} is not a face URI: {error}") from None
         forms = "tcp://host:port, udp://host:port or unix:///path"
@@ -41,7 +43,8 @@ class FaceUri:
     def __str__(self) -> str:
         if self.path:
             return f"unix://{self.path}"
-        return f"{'udp' if self.udp else 'tcp'}://{authority(self.host, self.port)}"
+        scheme = "tls" if self.tls else "udp" if self.udp else "tcp"
+        return f"{scheme}://{authority(self.host, self.port)}"
 
 
 def authority(host: str, port: int) -> str:
@@ -59,7 +62,13 @@ def router_uri(given: str | None) -> FaceUri:
     """The given URI, else `NDN_CLIENT_TRANSPORT`, else `client.conf`, else NFD's socket."""
     run = "/run" if sys.platform == "linux" else "/var/run"
     chosen = given or os.environ.get("NDN_CLIENT_TRANSPORT") or _configured()
-    return FaceUri.parse(chosen or f"unix://{run}/nfd/nfd.sock")
+    return plain_uri(chosen or f"unix://{run}/nfd/nfd.sock")
+
+
+def plain_uri(text: str) -> FaceUri:
+    if (uri := FaceUri.parse(text)).tls:
+        raise BadInput(f"{text} is for links between routers: use tcp://, udp:// or unix://")
+    return uri
 
 
 def _configured() -> str:

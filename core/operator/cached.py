@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
-from ndnweave.control.access import broker_options
+from ndnweave.control.access import operator_options
 from ndnweave.control.observer import observing
 from ndnweave.control.orders import Progress, Question
-from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
+from ndnweave.control.url import BrokerUrl
 from ndnweave.daemon import lifecycle
 from ndnweave.operator.orders import Answers, give, routers_of, uri_of
 from ndnweave.terminal.tables import print_table
@@ -36,7 +36,7 @@ def _described(answer: Progress) -> dict[str, Any]:
 @click.command()
 @click.argument("name")
 @click.option("--at", metavar="ROUTER", help="Ask this router alone.")
-@broker_options(DEFAULT_BROKER)
+@operator_options
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with up to 1,000 files of each.")
 def command(name: str, at: str | None, broker: BrokerUrl, as_json: bool) -> None:
     """Show what each cache holds at or under NAME."""

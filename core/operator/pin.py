@@ -8,10 +8,10 @@ from typing import Any
 import click
 
 from ndnweave.backoff import Backoff
-from ndnweave.control.access import broker_options
+from ndnweave.control.access import operator_options
 from ndnweave.control.observer import observing
 from ndnweave.control.orders import Order, Progress
-from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
+from ndnweave.control.url import BrokerUrl
 from ndnweave.daemon import lifecycle
 from ndnweave.errors import Failure
 from ndnweave.operator.orders import Answers, give, routers_of, uri_of
@@ -24,9 +24,7 @@ _LINES_APART = 1.0, 30.0
 def _options(command: Callable[..., None]) -> Any:
     wait = click.option("--wait", is_flag=True, help="Until it is done, and show how far it is.")
     at = click.option("--at", metavar="ROUTER", required=True, help="The router with the cache.")
-    return click.command()(
-        click.argument("name")(at(broker_options(DEFAULT_BROKER)(wait(command))))
-    )
+    return click.command()(click.argument("name")(at(operator_options(wait(command)))))
 
 
 def _order(action: str, name: str, at: str, broker: BrokerUrl, wait: bool) -> Progress:

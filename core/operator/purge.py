@@ -7,11 +7,11 @@ from contextlib import suppress
 
 import click
 
-from ndnweave.control.access import broker_options
+from ndnweave.control.access import operator_options
 from ndnweave.control.messages import ControllerPresence, Purge, Purged
 from ndnweave.control.observer import Observer, observing
 from ndnweave.control.orders import Order
-from ndnweave.control.url import DEFAULT_BROKER, BrokerUrl
+from ndnweave.control.url import BrokerUrl
 from ndnweave.daemon import lifecycle
 from ndnweave.errors import Failure
 from ndnweave.operator.orders import Answers, give, routers_of, uri_of
@@ -88,7 +88,7 @@ def _is_dropped(observer: Observer) -> bool:
 @click.command()
 @click.argument("name")
 @click.option("--at", metavar="ROUTER", help="Only drop this cache's copies, and end nothing.")
-@broker_options(DEFAULT_BROKER)
+@operator_options
 @click.option("--wait", is_flag=True, help="Until every cache that is up has dropped them.")
 def command(name: str, at: str | None, broker: BrokerUrl, wait: bool) -> None:
     """Drop the cached copies of what is at or under NAME, unless they are pinned or protected.

@@ -97,7 +97,7 @@ def read(
             except Replaced as replaced:
                 known = replaced.args[1]
     except Failure as error:
-        raise type(error)(f"{label or names.uri(content)}: {error}") from None
+        raise type(error)(f"{label or names.uri(content)}: {error}", *error.args[1:]) from None
 
 
 class _Reading(NamedTuple):

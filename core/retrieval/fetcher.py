@@ -13,8 +13,9 @@ from typing import Any, Generic, TypeVar
 from ndnweave.errors import Failure
 from ndnweave.faces.face import Face
 from ndnweave.retrieval.task import Pipeline, Task
+from ndnweave.trust.clearance import REFUSALS
 from ndnweave.wire import names
-from ndnweave.wire.packets import Data, Nack, Packet
+from ndnweave.wire.packets import Data, Nack, Packet, make_interest
 
 _ASLEEP_SECONDS = 0.3
 """A gap between ticks beyond this was the process's own delay, not the network's."""
@@ -25,6 +26,13 @@ T = TypeVar("T")
 Steps = Generator[Task[Any], Any, T]
 CallAt = Callable[[float, Callable[[float], None]], object]
 """Calls back at a time, with the time. It makes pacing finer than ticks."""
+
+
+class Forbidden(Failure):
+    """The name is private. The router's reason follows the message."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 class Job(Generic[T]):
@@ -38,8 +46,10 @@ class Job(Generic[T]):
 class Fetcher:
     """The endpoint of a client's face to its router, or of a router's face to itself."""
 
-    def __init__(self, rng: Random, call_at: CallAt = lambda when, callback: None) -> None:
-        self.pipeline = Pipeline(rng)
+    def __init__(
+        self, rng: Random, call_at: CallAt = lambda when, callback: None, token: str | None = None
+    ) -> None:
+        self.pipeline, self._token = Pipeline(rng), token
         self.tasks: dict[Task[Any], list[Job[Any]]] = {}
         self.now = 0.0
         self._paced: dict[Task[Any], None] = {}
@@ -75,6 +85,9 @@ class Fetcher:
                 self._end(task, None)
 
     def on_face_up(self, face: Face, now: float) -> None:
+        if self._token and face.local:  # any other face would carry it in the clear
+            name = names.TOKEN + names.generic(self._token.encode())
+            face.send(make_interest(name, self.pipeline.rng.randbytes(4)))
         self.pipeline.use(face, now)
 
     def on_face_down(self, face: Face, now: float) -> None:
@@ -97,6 +110,8 @@ class Fetcher:
             elif type(packet) is Nack:
                 for request in self.pipeline.refused(packet, now):
                     heard[request.task] = None
+                    if packet.reason in REFUSALS:
+                        self._end(request.task, Forbidden(REFUSALS[packet.reason], packet.reason))
                     self._tell(request.task, request.task.on_nack, request, packet.reason, now)
         for task in heard:
             self._step(task)

@@ -1,5 +1,6 @@
 """Manifests, shared by all the readers of a version: fetched once, and held once."""
 
+from copy import copy
 from weakref import WeakValueDictionary
 
 from cachetools import FIFOCache, LRUCache
@@ -37,6 +38,17 @@ class Manifests:
         )
         """For metadata that has been verified, its versioned name, its manifest and its time."""
         self._fetches = WeakValueDictionary[tuple[bytes, bytes], _ManifestFetch]()
+
+    def for_another_face(self) -> "Manifests":
+        """With the same manifests. A fetch that is under way belongs to one face."""
+        other = copy(self)
+        other._fetches = WeakValueDictionary()
+        return other
+
+    def forget(self) -> None:
+        """Other keys are trusted now."""
+        for kept in (self._alive, self._recent, self.by_packet):
+            kept.clear()
 
     def find(self, versioned: bytes) -> Manifest | None:
         return self._recent.get(versioned) or self._alive.get(versioned)

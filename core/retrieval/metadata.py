@@ -12,7 +12,7 @@ from ndnweave.errors import Failure
 from ndnweave.wire import manifest, names
 from ndnweave.wire.decoding import decode_data
 from ndnweave.wire.manifest import Manifest
-from ndnweave.wire.packets import NAME, Data
+from ndnweave.wire.packets import NAME, Data, signer_of
 from ndnweave.wire.published import manifest_in
 from ndnweave.wire.tlv import Malformed, elements, fields, header
 
@@ -25,12 +25,18 @@ def announced(metadata: Data) -> bytes:
     raise Failure("its metadata names no version")
 
 
+def segments_prefix(versioned: bytes) -> bytes:
+    """Of a content's manifest, or of a listing."""
+    return versioned + names.MANIFEST * (not names.is_listing(versioned))
+
+
 class Assembly:
     """Puts a manifest or a listing together from its segments, which may come in any order."""
 
     def __init__(self, versioned: bytes, metadata: Data | None, most_bytes: int) -> None:
         self.versioned, self._metadata, self._most_bytes = versioned, metadata, most_bytes
-        self.prefix = versioned + names.MANIFEST * (not names.is_listing(versioned))
+        self.prefix = segments_prefix(versioned)
+        self.signer = signer_of(metadata.wire) if metadata else b""
         self._segments: dict[int, Data] = {}
         self._start = manifest_in(metadata) if metadata else b""
         self.count: int | None = None
@@ -109,6 +115,11 @@ class SignedMetadata:
     def has_rows(self) -> bool:
         """Not so a listing, or an empty file."""
         return bool((layout := self.layout) and layout.size)
+
+    def yields_to(self, newer: bytes) -> bool:
+        """Whether a server's packet of the same version has a key that some of these lack."""
+        signer = signer_of(newer)
+        return bool(signer) and any(signer_of(data.wire) != signer for data in _packets(self.wire))
 
     def assembly(self) -> Assembly:
         return _assembled(self.wire)

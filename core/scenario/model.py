@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ndnweave.coding.layout import MAX_CHUNKS, Layout, default_chunks
 from ndnweave.errors import BadInput
+from ndnweave.faces.uri import authority
 from ndnweave.scenario.demands import Demand as Demand
 from ndnweave.scenario.demands import Demands
 
@@ -72,6 +73,42 @@ class Outage:
     until: float | None
 
 
+class Address(NamedTuple):
+    """A host and a port."""
+
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return authority(*self)
+
+
+@dataclass(frozen=True)
+class Published:
+    """A folder that a site publishes."""
+
+    folder: str
+    prefix: str
+    private: bool | None = None
+    """None if the scenario does not say."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """Flags of its server."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """What a router's host runs besides, and where others reach it."""
+
+    address: Address | None = None
+    gateway: Address | None = None
+    metrics: Address | None = None
+    publish: tuple[Published, ...] = ()
+    broker: bool | int = False
+    """Or its port."""
+    controller: bool | str = False
+    """Or "standby"."""
+
+
 @dataclass(frozen=True)
 class Scenario:
     """A network, its contents and the demand for them."""
@@ -90,6 +127,10 @@ class Scenario:
     """How many times the cost of the shortest path a path round a bottleneck may have."""
     max_utilisation: float | None = None
     """The share of each link's bandwidth that plans may use."""
+    plain_links: frozenset[frozenset[str]] = frozenset()
+    """The ends of those that a deployment is not to encrypt."""
+    sites: Mapping[str, Site] = field(default_factory=dict, compare=False)
+    """Of the routers that have any such key."""
     source: Any = field(default=None, compare=False, repr=False)
     """The file or the tables that it was loaded from, so that a sweep can change them."""
 
@@ -148,6 +189,7 @@ class Scenario:
         links = [
             {"ends": list(link.ends), "cost": link.cost}
             | _given(bandwidth=link.bandwidth and f"{link.bandwidth:f}bps")
+            | ({"encrypted": False} if frozenset(link.ends) in self.plain_links else {})
             for link in self.links
         ]
         tables: dict[str, Any] = {"router": routers, "link": links}

@@ -16,6 +16,7 @@ from ndnweave.scenario.network import known_router as known_router
 from ndnweave.scenario.partition import partition
 from ndnweave.scenario.schema import CatalogueTable, Conditions, ContentTable, ScenarioFile
 from ndnweave.scenario.sheet import sheet_rows
+from ndnweave.scenario.sites import sites_of
 from ndnweave.scenario.text import read_text
 from ndnweave.scenario.warnings import Warnings
 from ndnweave.scenario.workload import generate
@@ -54,7 +55,10 @@ def resolve(tables: ScenarioFile, label: str, folder: Path) -> Scenario:
     if tables.max_utilisation and not any(link.bandwidth for link in links.values()):
         raise BadInput("'max_utilisation' is a share of links' bandwidths, and no link has one")
     options = tables.protect, tables.detour, tables.max_utilisation
-    return Scenario(label, *parts, tuple(warnings), *options)
+    said = {frozenset(link.ends): link.encrypted for link in tables.link}
+    plain = (e for e in links if not (tables.encrypted if said.get(e) is None else said[e]))
+    deployed = frozenset(plain), sites_of(tables.router, folder)
+    return Scenario(label, *parts, tuple(warnings), *options, *deployed)
 
 
 def _domains(tables: ScenarioFile, network: Network) -> dict[str, str]:

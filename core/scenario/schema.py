@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, FiniteFloat, Tag
 
+from ndnweave.coding.layout import MAX_CHUNKS
 from ndnweave.scenario import units
 from ndnweave.scenario.topology.graph import Graph
 from ndnweave.wire import names
@@ -68,6 +69,22 @@ def _encoding(name: str) -> str:
     return name
 
 
+def _port_as_text(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+def _broker(value: Any) -> Any:
+    if not (type(value) is bool or (type(value) is int and 0 < value < 65536)):
+        raise ValueError(f"{value!r} is neither true nor a port")
+    return value
+
+
+def _controller(value: Any) -> Any:
+    if not (type(value) is bool or value == "standby"):
+        raise ValueError(f'{value!r} is neither true nor "standby"')
+    return value
+
+
 def _cache_form(value: Any) -> str:
     return "<text>" if isinstance(value, str) and value.strip().endswith("%") else "<other>"
 
@@ -96,7 +113,34 @@ class Table(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
 
 
-class RouterTable(Table):
+class PublishTable(Table):
+    """One entry of a router's `publish`. The keys past `private` are flags of its server."""
+
+    folder: Annotated[str, Field(min_length=1)]
+    prefix: Annotated[
+        str, AfterValidator(lambda text: names.uri(names.parse(text, may_be_root=True)))
+    ]
+    private: bool | None = None
+    dotfiles: bool | None = None
+    exclude: list[str] | None = None
+    poll: bool | None = None
+    settle: Seconds | None = None
+    chunks: Annotated[Whole, Field(ge=1, le=MAX_CHUNKS)] | None = None
+    max_files: Annotated[Whole, Field(ge=1)] | None = None
+
+
+class SiteKeys(Table):
+    """The keys of a `[[router]]` that only `ndnweave deploy` reads."""
+
+    address: str | None = None
+    gateway: Annotated[str, BeforeValidator(_port_as_text)] | None = None
+    metrics: Annotated[str, BeforeValidator(_port_as_text)] | None = None
+    publish: list[PublishTable] = []
+    broker: Annotated[bool | int, BeforeValidator(_broker)] = False
+    controller: Annotated[bool | str, BeforeValidator(_controller)] = False
+
+
+class RouterTable(SiteKeys):
     """One `[[router]]`."""
 
     name: RouterName
@@ -118,6 +162,7 @@ class LinkTable(Conditions):
 
     ends: Ends
     cost: Amount = 1
+    encrypted: bool | None = None
 
 
 class ContentTable(Table):
@@ -202,6 +247,7 @@ class ScenarioFile(Table):
     domains: Annotated[Whole, Field(ge=1, le=MAX_ROUTERS)] | None = None
     detour: Annotated[float, Field(ge=1, le=1e6)] = 1.0
     max_utilisation: Annotated[Share, Field(gt=0)] | None = None
+    encrypted: bool = True
     emulate: Conditions = Conditions()
     router: Annotated[list[RouterTable], Field(max_length=MAX_ROUTERS)] = []
     link: Annotated[list[LinkTable], Field(max_length=MAX_LINKS)] = []

@@ -12,6 +12,8 @@ _SECONDS = {
     **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
     **dict.fromkeys(("s", "sec", "seconds"), 1.0),
     "min": 60.0,
+    "h": 3_600.0,
+    "d": 86_400.0,
 }
 _BITS = re.compile(_NUMBER + r"(?:([kKmMgGtT])(i?))?(?:(B)(?:ps|/s)|bps|b/s|[bB]its?(?:/s)?)")
 

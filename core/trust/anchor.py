@@ -1,6 +1,7 @@
-"""A certificate that a client trusts."""
+"""The certificates that a client trusts."""
 
 import base64
+import re
 import struct
 import time
 from collections.abc import Callable
@@ -19,39 +20,52 @@ from ndnweave.errors import BadInput, cause_of
 from ndnweave.scenario.text import read_text
 from ndnweave.wire.packets import DATA
 
+TIME_FORMAT = "%Y%m%dT%H%M%S"
 _UNREADABLE = (DecodeError, ValueError, IndexError, TypeError, AttributeError, struct.error)
 
 Verify = Callable[[bytes, bytes], None]
 """Takes a signature and what it covers, and raises `InvalidSignature`."""
 
 
-def read_certificate(path: Path) -> Any:
-    """In base64, as `ndnsec cert-dump` prints it, or in binary."""
+def read_certificates(path: Path) -> list[Any]:
+    """One in binary or in base64, as `ndnsec cert-dump` prints it; or several in base64, with a
+    line of dashes between them, as in PEM. Those that are not valid today are left out."""
     try:
         wire = path.read_bytes()
     except OSError as error:
         raise BadInput(f"{path}: {cause_of(error)}") from None
     text = "" if wire[:1] == bytes([DATA]) else read_text(path)
     try:
-        body = "".join(line for line in text.splitlines() if not line.startswith("-----"))
-        certificate = parse_certificate(base64.b64decode(body) if text else wire)
-        period = certificate.signature_info.validity_period
-        first, last = (bytes(end).decode() for end in (period.not_before, period.not_after))
-        bytes(certificate.content)
+        blocks = filter(str.strip, re.split(r"(?m)^-----.*$|(?<==)\s*\n(?!=)", text))
+        wires = [base64.b64decode(block) for block in blocks] if text else [wire]
+        found = [parse_certificate(each) for each in wires]
+        periods = list(map(validity, found))
+        first, last = periods[0]
+        for certificate in found:
+            bytes(certificate.content)
     except _UNREADABLE:
         raise BadInput(f"{path}: not an NDN certificate") from None
-    if not first <= time.strftime("%Y%m%dT%H%M%S", time.gmtime()) <= last:
-        raise BadInput(f"{path}: the certificate is valid only from {first} to {last}")
-    return certificate
+    now = time.strftime(TIME_FORMAT, time.gmtime())
+    if valid := [c for c, (start, end) in zip(found, periods, strict=True) if start <= now <= end]:
+        return valid
+    raise BadInput(f"{path}: the certificate is valid only from {first} to {last}")
 
 
-def load_anchor(path: Path) -> Callable[[bytes], bool]:
-    """A function that says whether a Data packet is signed by the certificate's key."""
-    public = bytes(read_certificate(path).content)
-    try:
-        return partial(_is_signed, _verifier(public))
-    except (ValueError, UnsupportedAlgorithm):
-        raise BadInput(f"{path}: its key is not ECDSA, Ed25519 or RSA") from None
+def validity(certificate: Any) -> tuple[str, str]:
+    period = certificate.signature_info.validity_period
+    return bytes(period.not_before).decode(), bytes(period.not_after).decode()
+
+
+def load_anchor(*paths: Path) -> Callable[[bytes], bool]:
+    """A function that says whether a Data packet is signed by any of the certificates' keys."""
+    verifiers = []
+    for path in paths:
+        for certificate in read_certificates(path):
+            try:
+                verifiers.append(_verifier(bytes(certificate.content)))
+            except (ValueError, UnsupportedAlgorithm):
+                raise BadInput(f"{path}: its key is not ECDSA, Ed25519 or RSA") from None
+    return lambda wire: any(_is_signed(verify, wire) for verify in verifiers)
 
 
 def _verifier(public: bytes) -> Verify:

@@ -19,7 +19,7 @@ from ndn.security import Sha256WithEcdsaSigner
 
 from ndnweave.errors import BadInput, cause_of
 from ndnweave.scenario.text import read_text
-from ndnweave.trust.anchor import read_certificate
+from ndnweave.trust.anchor import read_certificates
 from ndnweave.wire import names
 from ndnweave.wire.packets import DATA, NAME, SIGNATURE_INFO, SIGNATURE_VALUE
 from ndnweave.wire.tlv import element, elements, header
@@ -43,7 +43,7 @@ class Key:
     @classmethod
     def load(cls, path: Path) -> "Key":
         """A key that `generate` made, with its certificate beside it."""
-        certificate = read_certificate(path.with_suffix(".cert"))
+        certificate = read_certificates(path.with_suffix(".cert"))[0]
         text = read_text(path)
         try:
             signer = Sha256WithEcdsaSigner(certificate.name[:-2], text)

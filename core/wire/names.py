@@ -259,6 +259,7 @@ HELLO = LOCALHOP + generic(b"ndnweave") + generic(b"hello")
 CORRUPT = LOCALHOP + generic(b"ndnweave") + generic(b"corrupt")
 SERVERS = LOCALHOP + generic(b"ndnweave") + generic(b"servers")
 SERVER = LOCALHOST + generic(b"ndnweave") + generic(b"server")
+TOKEN = LOCALHOST + generic(b"ndnweave") + generic(b"token")
 MANAGEMENT = LOCALHOST + generic(b"nfd")
 SERVER_ORIGIN = 200
 """Marks the registrations of a server whose contents the controller routes by itself."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from hashlib import sha256
 
-from ndnweave.wire.tlv import element, elements, fields, header, number, var_number
+from ndnweave.wire.tlv import Malformed, element, elements, fields, header, number, var_number
 
 MAX_PACKET = 8800
 DEFAULT_LIFETIME = 4.0
@@ -17,7 +17,7 @@ DEFAULT_LIFETIME = 4.0
 INTEREST, DATA, NAME = 5, 6, 7
 NONCE, LIFETIME, MUST_BE_FRESH, FORWARDING_HINT, CAN_BE_PREFIX, HOP_LIMIT = 10, 12, 18, 30, 33, 34
 META_INFO, CONTENT, SIGNATURE_INFO, SIGNATURE_VALUE = 20, 21, 22, 23
-FRESHNESS, FINAL_BLOCK = 25, 26
+FRESHNESS, FINAL_BLOCK, KEY_LOCATOR = 25, 26, 28
 CHUNKS = 128
 """In MetaInfo: the length of the GEV that starts the Content, or 0 if there is none. Other
 applications may use this type too, so it counts only under the names that our servers use."""
@@ -44,6 +44,12 @@ class Reason(IntEnum):
     CONGESTION = 50
     DUPLICATE = 100
     NO_ROUTE = 150
+    # Our own, for private names. Others take a reason that they do not know for `NONE`.
+    NO_TOKEN = 201
+    WRONG_TOKEN = 202
+    EXPIRED_TOKEN = 203
+    REVOKED_TOKEN = 204
+    OTHER_TOKEN = 205
 
 
 class Selector:
@@ -128,10 +134,7 @@ class Data:
     @property
     def final(self) -> bytes:
         """The last segment's name component, or empty."""
-        for kind, start, end in elements(self.wire, header(self.wire, 0)[1]):
-            if kind == META_INFO:
-                return fields(self.wire[start:end]).get(FINAL_BLOCK, b"")
-        return b""
+        return _field_in(self.wire, META_INFO, FINAL_BLOCK)
 
     def is_damaged(self) -> bool:
         """Whether it has a DigestSha256 signature, and that is wrong."""
@@ -150,6 +153,21 @@ class Nack:
 
 
 Packet = Interest | Data | Nack
+
+
+def signer_of(wire: bytes) -> bytes:
+    """The key locator of the Data packet that `wire` starts with; empty if no key signed it."""
+    try:
+        return _field_in(wire[: header(wire, 0)[2]], SIGNATURE_INFO, KEY_LOCATOR)
+    except Malformed:
+        return b""
+
+
+def _field_in(data: bytes, outer: int, inner: int) -> bytes:
+    for kind, start, end in elements(data, header(data, 0)[1]):
+        if kind == outer:
+            return fields(data[start:end]).get(inner, b"")
+    return b""
 
 
 def make_interest(

@@ -14,6 +14,7 @@ from ndnweave.router.cache.index import Index
 from ndnweave.router.cache.records import Kind, Version
 from ndnweave.wire import names
 from ndnweave.wire.manifest import Manifest
+from ndnweave.wire.packets import signer_of
 
 _IN_MEMORY, _ENTRY_BYTES = 20 << 20, 500
 """Each of the three maps has room for one of the largest, and counts what Python adds."""
@@ -84,12 +85,16 @@ class Metadata:
                 found = self._manifests[versioned] = signed.assembly().manifest()
         return found
 
-    def put(self, signed: SignedMetadata) -> None:
+    def put(self, signed: SignedMetadata) -> bool:
+        """Says whether it has replaced a stored signature of the same version."""
         content, index = names.content_of(signed.versioned), self._index
         if version := index.version(signed.versioned):
+            if version.signed_bytes and self._renew(version, signed):
+                return True
             self.keep(version, signed)
         elif signed.has_rows:
-            if not self.latest(signed.versioned):
+            known = self.latest(signed.versioned)
+            if not known or (isinstance(known, SignedMetadata) and known.yields_to(signed.wire)):
                 self._recent[content] = signed
         elif self._database.take_room(len(signed.wire)):
             for older in index.versions_of(content):
@@ -99,6 +104,7 @@ class Metadata:
             half = max(index.policy.capacity // 2 or _ROWLESS_BYTES[1], _ROWLESS_BYTES[0])
             while self._totals.rowless > max(min(half, _ROWLESS_BYTES[1]), _size(signed)):
                 self.end(index.of_kind(Kind.ROWLESS, 1)[0], Kind.PURGED)
+        return False
 
     def keep(self, version: Version, signed: SignedMetadata) -> bool:
         """Says whether the version has its metadata now."""
@@ -160,10 +166,27 @@ class Metadata:
                 return version
         return None
 
-    def _save(self, version: Version, signed: SignedMetadata) -> None:
+    def _renew(self, version: Version, signed: SignedMetadata) -> bool:
+        """The manifest is the same, so its rows stay verified."""
+        known = self.of(version) if signer_of(signed.wire) else None
+        if not (known and known.yields_to(signed.wire)):
+            return False
+        if not self._database.take_room(len(signed.wire)):
+            return False
+        self._count(version, -1)
+        self._write(version, signed)
+        self._count(version, 1)
+        self._loaded.pop(version.name, None)
+        self._index.on_change(version)
+        return True
+
+    def _write(self, version: Version, signed: SignedMetadata) -> None:
         value = sealed(signed.wire, version.id)
         self._database.run("REPLACE INTO metadata VALUES (?, ?)", (version.id, value))
         version.signed_bytes = len(signed.wire)
+
+    def _save(self, version: Version, signed: SignedMetadata) -> None:
+        self._write(version, signed)
         version.stamp = version.stamp if version.is_protected else signed.stored
         layout, inferred = signed.layout, version.layout  # which may count padding
         if layout and (layout.chunks, layout.chunk_bytes) == (

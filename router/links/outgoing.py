@@ -28,7 +28,7 @@ class OutgoingFace(Face):
         """For UDP, in place of the router's."""
         self.patient = False
         """Whether a UDP face is up also while nothing listens at the other end."""
-        self.on_failure: Callable[[str], None] = lambda cause: None
+        self.on_failure: Callable[[Exception], None] = lambda error: None
         self.stop_dialling: Callable[[], object] = lambda: None
 
     def close(self) -> None:

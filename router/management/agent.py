@@ -20,11 +20,13 @@ from ndnweave.router.forwarder import Forwarder
 from ndnweave.router.links.emulation import emulate
 from ndnweave.router.management.corruption import CorruptionReports
 from ndnweave.router.management.inventory import InventoryReporter
+from ndnweave.router.management.policy import PolicyKeeper
 from ndnweave.router.management.status import status_of
 from ndnweave.router.orders.desk import Desk
 from ndnweave.router.orders.standalone import Standalone
 from ndnweave.router.replicator import Replicator
 from ndnweave.router.tables.routes import MAX_WANTED
+from ndnweave.trust.policy import Policy
 from ndnweave.wire import names
 
 MAX_REPORTED = 1_000
@@ -52,6 +54,8 @@ class Agent(MqttEndpoint):
         self._replicator, self._surplus = Replicator(tables), legacy.Surplus(tables)
         self.desk = Desk(tables, self.publish)
         self.inventory = InventoryReporter(tables, self._on_listed)
+        self.policy = PolicyKeeper(tables, self.publish)
+        self.policy.on_signers = self._on_signers
         self._standalone = Standalone(tables)
         self._room: int | None = None
         self.deferred = Deferred()
@@ -76,6 +80,11 @@ class Agent(MqttEndpoint):
         self._caching, self._timers = caching, timers
         self.subscriptions += (Emulation.topic_for(self._tables.router),)
 
+    def follow(self, policy: Policy, now: float) -> None:
+        """From now on it takes later ones from the broker too."""
+        self.subscribe([messages.SignedPolicy.TOPIC])
+        self.policy.give(policy, now)
+
     def status(self, token: str = "", cached: dict[str, int] | None = None) -> Status:
         """`cached` is the cache's list of whole rows."""
         own = {"plan": self.plan, "emulation_revision": self.revisions[Emulation]}
@@ -96,6 +105,7 @@ class Agent(MqttEndpoint):
         self._send_inventory(now)
         self._announce()
         self.desk.announce()
+        self.policy.on_connect(now)
 
     def detach(self) -> None:
         super().detach()
@@ -124,6 +134,8 @@ class Agent(MqttEndpoint):
         elif isinstance(message, messages.Versions):
             if self._routing and message.domain == self._routing.feed:
                 self._tables.currency.on_page(message, now)
+        elif isinstance(message, messages.SignedPolicy):
+            self.policy.on_message(message, now)
         elif isinstance(message, Order):
             self.desk.on_order(message, now)
         elif isinstance(message, Pins):
@@ -146,6 +158,7 @@ class Agent(MqttEndpoint):
         tables, routing, changed = self._tables, self._routing, False
         for report in self.corruption.take(now):
             self.publish(report)
+        self.policy.tick(now)
         if not self.deferred.queue:
             self._replicator.tick(now)
             self.desk.tick(now)
@@ -162,6 +175,11 @@ class Agent(MqttEndpoint):
         if changed or self._room != self.desk.pinning.room or now >= self._next_presence:
             self._next_presence = now + Presence.REPEAT_SECONDS
             self._announce()
+
+    def _on_signers(self) -> None:
+        """What is to outlive its server gets the new key's signatures."""
+        self._replicator.check_all()
+        self.desk.pinning.check_all()
 
     def _on_listed(self, listed: Listed) -> None:
         self._replicator.on_listed(listed)
@@ -228,7 +246,9 @@ class Agent(MqttEndpoint):
             hops = {p: [hop, *message.alternates.get(p, ())] for p, hop in message.prefixes.items()}
             tables.fib.set_remote({names.parse_any(p): faces for p, faces in hops.items()})
             tables.choices.set_remote(self._known_strategies(message))
-            tables.links.configure(message.neighbours, message.tokens, message.bandwidths)
+            tables.links.configure(
+                message.neighbours, message.tokens, message.bandwidths, message.plain
+            )
             self.on_neighbours()
         self._forwarder.on_routes(now)
         self.on_change()

@@ -20,7 +20,7 @@ class TableCommands:
         self._tables, self._strategies = forwarder.tables, forwarder.dispatch.named
 
     def register(self, given: Parameters, source: Face, now: float) -> bytes:
-        prefix, fib = _prefix(given), self._tables.fib
+        prefix, fib = _prefix(given, source), self._tables.fib
         face = self._tables.faces.by_id.get(given.number(FACE_ID, 0) or source.id)
         if face is None:
             raise Refused(410, "Face not found")
@@ -38,14 +38,14 @@ class TableCommands:
         return element(NAME, prefix) + numbers(body)
 
     def unregister(self, given: Parameters, source: Face, now: float) -> bytes:
-        prefix, origin = _prefix(given), given.number(ORIGIN, 0)
+        prefix, origin = _prefix(given, source), given.number(ORIGIN, 0)
         face_id = given.number(FACE_ID, 0) or source.id
         if face := self._tables.faces.by_id.get(face_id):
             self._tables.fib.unregister(prefix, face, origin)
         return element(NAME, prefix) + numbers({FACE_ID: face_id, ORIGIN: origin})
 
     def set_strategy(self, given: Parameters, source: Face, now: float) -> bytes:
-        prefix, choices = _prefix(given), self._tables.choices
+        prefix, choices = _prefix(given, source), self._tables.choices
         wanted = given.name(protocol.STRATEGY)
         rest = wanted[len(protocol.STRATEGIES) :] if wanted.startswith(protocol.STRATEGIES) else b""
         parts = [(kind, rest[start:end]) for kind, start, end in elements(rest)]
@@ -61,20 +61,22 @@ class TableCommands:
         return element(NAME, prefix) + protocol.strategy_element(strategy.NAME, strategy.VERSION)
 
     def unset_strategy(self, given: Parameters, source: Face, now: float) -> bytes:
-        if not (prefix := _prefix(given)):
+        if not (prefix := _prefix(given, source)):
             raise Refused(400, "The root prefix must have a strategy")
         self._tables.choices.choose(prefix, None)
         return element(NAME, prefix)
 
     def erase(self, given: Parameters, source: Face, now: float) -> bytes:
-        prefix, most = _prefix(given), given.number(COUNT) if COUNT in given else None
+        prefix, most = _prefix(given, source), given.number(COUNT) if COUNT in given else None
         if most == 0:
             raise Refused(400, "Count must be positive")
         return element(NAME, prefix) + number(COUNT, self._tables.store.erase(prefix, most))
 
 
-def _prefix(given: Parameters) -> bytes:
+def _prefix(given: Parameters, source: Face) -> bytes:
     prefix = given.name()
     if len(prefix) > 1000 or len(names.prefixes(prefix)) > 33:
         raise Refused(414, "The prefix is too long")
+    if source.clearance and prefix.startswith(source.clearance.hidden):
+        raise Refused(403, "The prefix is private: use the router's trusted socket")
     return prefix

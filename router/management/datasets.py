@@ -20,10 +20,10 @@ _ROUTING_ORIGIN = 128
 
 
 def build(
-    request: str, argument: bytes, forwarder: Forwarder, started: float, now: float
+    request: str, argument: bytes, forwarder: Forwarder, reader: Face, started: float, now: float
 ) -> bytes | None:
     """None for a dataset that there is not."""
-    tables = forwarder.tables
+    tables, sees = forwarder.tables, reader.may_see
     match request:
         case "status/general":
             return _general(forwarder, started)
@@ -35,17 +35,18 @@ def build(
             uris = map(protocol.canonical, tables.faces.channels)
             return b"".join(element(_CHANNEL, element(LOCAL_URI, uri)) for uri in uris)
         case "fib/list":
-            return b"".join(_entry(p, _next_hops(routes)) for p, routes in _routes(tables).items())
+            listed = _routes(tables).items()
+            return b"".join(_entry(p, _next_hops(routes)) for p, routes in listed if sees(p))
         case "rib/list":
             listed = _routes(tables).items()
-            return b"".join(_entry(p, (_route(r, now) for r in routes)) for p, routes in listed)
+            return b"".join(_entry(p, (_route(r, now) for r in rs)) for p, rs in listed if sees(p))
         case "cs/info":
             store = tables.store
             counts = {131: store.capacity // MAX_PACKET, FLAGS: 3, 135: len(store.entries)}
             return element(_ENTRY, numbers(counts | {129: store.hits, 130: store.misses}))
         case "strategy-choice/list":
             named = forwarder.dispatch.named
-            chosen = ({b"": DEFAULT} | tables.choices.effective).items()
+            chosen = (c for c in ({b"": DEFAULT} | tables.choices.effective).items() if sees(c[0]))
             full = {name: protocol.strategy_element(name, s.VERSION) for name, s in named.items()}
             return b"".join(element(_ENTRY, element(NAME, p) + full[name]) for p, name in chosen)
     return None

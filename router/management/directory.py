@@ -48,7 +48,7 @@ class Directory:
             self._list(*self._waiting.pop())
 
     def _list(self, face: Face, interest: Interest) -> None:
-        tables, servers = self._tables, self._servers(interest.name[len(names.SERVERS) :])
+        tables, servers = self._tables, self._servers(face, interest.name[len(names.SERVERS) :])
         fib, is_told = tables.fib, not tables.fib.awaits_controller
         if not (servers or (is_told and (tables.routes.has_prefixes or fib.rib or fib.remote))):
             self._forwarder.send_nack(face, interest, Reason.NONE)
@@ -59,7 +59,7 @@ class Directory:
         else:
             answer(face, interest, data)
 
-    def _servers(self, folder: bytes) -> dict[bytes, bool]:
+    def _servers(self, reader: Face, folder: bytes) -> dict[bytes, bool]:
         """Those that may have something in a folder, and whether each can be reached."""
         routes = self._tables.routes
         local = {
@@ -69,4 +69,9 @@ class Directory:
         }
         lost = {s: (tuple(prefixes), False) for s, prefixes in routes.lost.prefixes().items()}
         servers = ((routes.remote_servers or lost) | local).items()
-        return {s.encode(): is_up for s, (own, is_up) in servers if names.overlaps(folder, own)}
+        return {
+            server.encode(): is_up
+            for server, (own, is_up) in servers
+            if names.overlaps(folder, own)
+            and (folder.startswith(own) or any(map(reader.may_see, own)))
+        }

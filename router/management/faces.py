@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from ipaddress import ip_address
 
-from ndnweave.errors import BadInput
+from ndnweave.errors import BadInput, cause_of
 from ndnweave.faces.face import Face, Persistency
 from ndnweave.faces.uri import FaceUri
 from ndnweave.router.links.outgoing import OutgoingFace, Owner
@@ -79,9 +79,10 @@ class FaceCommands:
             for reply in self._waiting.pop(address):
                 reply(result)
 
-        def on_failure(cause: str) -> None:
+        def on_failure(error: Exception) -> None:
             if not face.id:
                 face.close()
+                cause = cause_of(error) if isinstance(error, OSError) else error
                 finish(Refused(504, f"Cannot connect to {address}: {cause}"))
 
         face = OutgoingFace(self._owner, address, persistency, lambda: finish(_created(face)))

@@ -44,8 +44,8 @@ class Management:
         self.events = events.FaceEvents()
         self._started = time.time()
         self._version, self._now = 0, 0.0
-        self._datasets = TTLCache[bytes, bytes](_KEPT_BYTES, _KEPT_SECONDS, lambda: self._now, len)
-        """Those with several segments, by versioned name."""
+        self._datasets = TTLCache[object, bytes](_KEPT_BYTES, _KEPT_SECONDS, lambda: self._now, len)
+        """Those with several segments, by versioned name and by what their reader may see."""
 
     def on_interest(self, face: Face, interest: Interest, now: float) -> None:
         name, reply, self._now = interest.name, partial(_reply, face, interest), now
@@ -60,7 +60,7 @@ class Management:
                 return self._faces.create(Parameters(argument), reply)
             if command := self._commands.get(request):
                 return reply(command(Parameters(argument), face, now))
-            dataset = datasets.build(request, argument, self._forwarder, self._started, now)
+            dataset = datasets.build(request, argument, self._forwarder, face, self._started, now)
             if dataset is None or len(name) > _LONGEST_DATASET_NAME:
                 raise Refused(501, "Not supported")
         except Malformed as error:
@@ -70,7 +70,7 @@ class Management:
         self._version = max(self._version + 1, int(time.time() * 1000))
         versioned = names.versioned(name, self._version)
         if _SEGMENT_BYTES < len(dataset) <= _KEPT_BYTES:
-            self._datasets[versioned] = dataset
+            self._datasets[versioned, face.clearance] = dataset
         return answer(face, interest, _segment(versioned, dataset, 0))
 
     def expire(self, now: float) -> None:
@@ -78,10 +78,10 @@ class Management:
         self._datasets.expire()
 
     def _on_later_segment(self, face: Face, interest: Interest, now: float) -> None:
-        dataset = self._datasets.get(interest.prefix, b"")
+        dataset = self._datasets.get(key := (interest.prefix, face.clearance), b"")
         if interest.segment * _SEGMENT_BYTES >= len(dataset):
             return self._forwarder.send_nack(face, interest, Reason.NO_ROUTE)
-        self._datasets[interest.prefix] = dataset
+        self._datasets[key] = dataset
         return answer(face, interest, _segment(interest.prefix, dataset, interest.segment))
 
 

@@ -53,11 +53,16 @@ def status_of(forwarder: Forwarder, held: Mapping[str, int], **agents_fields: An
         unverified_contents=len(cache.rows.unverified),
         damaged_symbols=cache.damaged,
         disk_error=cache.database.error,
+        links_down=links.down(),
+        certificate_expires=links.certificate and links.certificate.expires,
+        policy=tables.guard.policy.serial if tables.guard.policy else None,
+        refused_interests=tables.guard.refused,
         **agents_fields,
     )
 
 
-def samples(status: Status) -> Iterator["Sample"]:
+def samples(status: Status, is_connected: bool) -> Iterator["Sample"]:
+    yield "broker_connected", "Whether the broker answers.", {}, is_connected
     yield "cache_capacity_bytes", "Capacity of the coded cache.", {}, status.capacity
     yield "cache_bytes", "Payload in the coded cache.", {}, status.cached_bytes
     yield "cache_contents", "Contents with a whole chunk in the cache.", {}, status.cached_contents
@@ -76,10 +81,20 @@ def samples(status: Status) -> Iterator["Sample"]:
     yield "flow_entries", "Contents with a flow entry or a route.", {}, len(status.flows)
     yield "faces", "Faces that are up.", {}, sum(face.up for face in status.faces)
     yield "origin_bytes_total", "Payload from this router's servers.", {}, status.origin_bytes
+    yield "refused_interests_total", "For private names.", {}, status.refused_interests
+    if expires := status.certificate_expires:
+        yield (
+            "certificate_expiry_seconds",
+            "When its certificate expires, in Unix time.",
+            {},
+            expires,
+        )
+    for neighbour in {*status.links_down, *(f.neighbour for f in status.faces if f.up)} - {None}:
+        is_up = neighbour not in status.links_down
+        yield "link_up", "Whether the link works.", {"neighbour": str(neighbour)}, is_up
     for face in status.faces:
         if face.neighbour:
             link = {"neighbour": face.neighbour}
-            yield "link_up", "Whether the link works.", link, face.up
             for name, count in face.counters.items():
                 yield f"link_{name}_total", f"{name} on the link.", link, count
             for purpose, size in face.payload.items():

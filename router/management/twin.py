@@ -46,6 +46,7 @@ async def refuse_twin(url: BrokerUrl, router: str) -> None:
                 while (later := await listener.heard.get()) is None or later == first:
                     pass
                 if later.alive:
-                    raise BadInput(f"the name {router!r} is in use by the router at {later.uri}")
+                    where = f"the router at {later.uri}" if later.uri else "a router that dials out"
+                    raise BadInput(f"the name {router!r} is in use by {where}")
     finally:
         listening.cancel()

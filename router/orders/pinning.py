@@ -102,6 +102,9 @@ class Pinning:
             if pin.transfer and pin.transfer.is_idle:
                 pin.due = min(pin.due, self._now + _RETRY[0])
 
+    def check_all(self) -> None:
+        self._on_version(None)
+
     def tick(self, now: float) -> None:
         self._now = now
         for name, pin in list(self.pins.items()):
@@ -136,7 +139,7 @@ class Pinning:
                 pin.transfer.add(content)
 
     def _on_restart(self) -> None:
-        self._on_version(None)
+        self.check_all()
         self._save() if self.is_known else None
 
     def _limit(self) -> int:

@@ -175,6 +175,10 @@ class Transfer:
                 raise Failure(f"{names.uri(content)} has found no room in the cache")
         elif not is_pinned:
             yield from consumer.call(lambda cache: cache.intake.prefetch(versioned))
+        elif consumer.former and consumer.is_former(
+            (yield from self._describe(content, versioned))[0]
+        ):
+            self.cause = f"{names.uri(content)} is still signed by a former key"
         if file:
             self.done_contents += 1
             self.done_size += file.size - counted

@@ -4,21 +4,25 @@ The network is served from it only when no server can be reached, so a forgery c
 one can.
 """
 
+from contextlib import suppress
+
 from cachetools import FIFOCache
 
 from ndnweave.errors import Failure
 from ndnweave.faces.face import Face
-from ndnweave.retrieval.metadata import Assembly, SignedMetadata, announced
+from ndnweave.retrieval.metadata import Assembly, SignedMetadata, announced, segments_prefix
 from ndnweave.router.store.base import Found, Pending, Store
 from ndnweave.router.store.rows import RowStore
 from ndnweave.wire import manifest, names
 from ndnweave.wire.decoding import decode_data
-from ndnweave.wire.packets import Data, Interest
+from ndnweave.wire.packets import Data, Interest, signer_of
 
 MOST_BYTES = 2_400 * manifest.SEGMENT_BYTES
 """Of one version, 17 MB: a file of 67 GB at m = 16, or a folder of 175,000 files."""
 _UNDER_WAY = 256
 """Manifests and listings whose segments are passing: those of four `fetch --recursive`."""
+_SIGNERS = 10_000
+"""Versions: more than a content store has packets."""
 
 
 class MetadataStore(Store):
@@ -27,6 +31,8 @@ class MetadataStore(Store):
     def __init__(self, rows: RowStore) -> None:
         self._rows = rows
         self._under_way = FIFOCache[bytes, Assembly](_UNDER_WAY)
+        self._signers = FIFOCache[bytes, bytes](_SIGNERS)
+        """Who signed the last metadata that passed, by the prefix of that version's segments."""
         self._unpacked: tuple[bytes, list[Data]] = b"", []
 
     def get(self, subject: bytes) -> Pending[SignedMetadata]:
@@ -34,7 +40,20 @@ class MetadataStore(Store):
         return self._rows.call(lambda cache: cache.metadata.get(subject), is_optional=True)
 
     def put(self, signed: SignedMetadata) -> None:
-        self._rows.call(lambda cache: cache.metadata.put(signed), is_optional=True)
+        def on_put(is_renewed: bool | None, now: float) -> None:
+            if is_renewed:
+                self._rows.hot.doubt(names.content_of(signed.versioned))
+
+        self._rows.call(lambda cache: cache.metadata.put(signed), is_optional=True).then(on_put)
+
+    def note_signer(self, metadata: Data) -> None:
+        if signer := signer_of(metadata.wire):
+            with suppress(Failure):
+                self._signers[segments_prefix(announced(metadata))] = signer
+
+    def is_superseded(self, prefix: bytes, segment: Data) -> bool:
+        """Whether a stored segment of a manifest or listing has another key than its server now."""
+        return prefix in self._signers and self._signers[prefix] != signer_of(segment.wire)
 
     def lookup(self, face: Face, interest: Interest, now: float) -> Found:
         """For another cache, a segment of all of a version's packets joined."""
@@ -59,8 +78,9 @@ class MetadataStore(Store):
             if request.kind == names.METADATA and not data.no_cache:
                 if names.request_of(versioned := announced(data)).content != request.content:
                     return
-                if versioned not in self._under_way:
-                    self._under_way[versioned] = Assembly(versioned, data, MOST_BYTES)
+                known, begun = self._under_way.get(versioned), Assembly(versioned, data, MOST_BYTES)
+                if not known or known.signer != begun.signer:
+                    self._under_way[versioned] = begun
             if assembly := self._under_way.get(versioned):
                 if prefix == assembly.prefix:
                     assembly.add(int.from_bytes(segment), data)

@@ -62,6 +62,8 @@ class Nearest(ContentStrategy):
         if request.sequence >= 0 or request.kind == names.GEV:
             return tables.cache.lookup(face, interest, now)
         found = tables.store.lookup(face, interest, now)
+        if isinstance(found, Data) and tables.metadata.is_superseded(interest.prefix, found):
+            return None
         if found is None and interest.segment >= 0 and interest.prefix == request.versioned:
             return tables.decoded.lookup(face, interest, now)
         return found
@@ -158,6 +160,7 @@ class Nearest(ContentStrategy):
                 tables.admission.on_manifest(request.versioned, bytes(data.content))
             elif interest.can_be_prefix:
                 tables.admission.on_metadata(data)
+                tables.metadata.note_signer(data)
                 if face.server:  # each link on the way back lowers it
                     data.path_header = write_metric(inf)
             is_signed = request.kind or interest.can_be_prefix or names.LISTING in request.content

@@ -110,7 +110,7 @@ def test_a_face_that_cannot_connect_is_reported_to_all_who_asked(bench):
         bench.send(operator, bench.command_interest("faces", "create", uri=PEER))
     (face,) = bench.dialled
     face.stop_dialling = lambda: stopped.append(True)
-    face.on_failure("Connection refused")
+    face.on_failure(OSError("Connection refused"))
     for operator in operators:
         done = response(operator.take()[0])
         assert (done.status_code, done.status_text.endswith("Connection refused")) == (504, True)

@@ -1,0 +1,1 @@
+"""`ndnweave site`: runs the daemons of one site's folder."""
