@@ -33,7 +33,7 @@ def exclusions(
         return []
     top = _name(entry.prefix)
     below = (name[len(top) :] for name in map(_name, sorted(private)) if name.startswith(top))
-    patterns = [_pattern(map(os.fsdecode, names.values(name))) for name in below]
+    patterns = [p for name in below for p in _patterns(map(os.fsdecode, names.values(name)))]
     for other in (other for other in beside if other.private):
         if other.folder == entry.folder:
             raise BadInput(f"{other.folder} is published both as private and as {entry.prefix}")
@@ -42,15 +42,17 @@ def exclusions(
 
 
 def inside(folder: str, path: str | os.PathLike[str]) -> Iterator[str]:
-    """The pattern that leaves `path` out of `folder`, if it is in there."""
+    """The patterns that leave `path` out of `folder`, if it is in there."""
     if PurePath(path) == PurePath(folder):
         raise BadInput(f"{folder} holds secrets, and cannot be published")
     if PurePath(path).is_relative_to(folder):
-        yield _pattern(PurePath(path).relative_to(folder).parts)
+        yield from _patterns(PurePath(path).relative_to(folder).parts)
 
 
-def _pattern(parts: Iterable[str]) -> str:
-    return "".join("/" + re.sub(r"([\\*?\[\] ])", r"\\\1", part) for part in parts)
+def _patterns(parts: Iterable[str]) -> tuple[str, str]:
+    """The second overrules an earlier `!*` for the files inside."""
+    path = "".join("/" + re.sub(r"([\\*?\[\] ])", r"\\\1", part) for part in parts)
+    return path, f"{path}/**"
 
 
 def _name(prefix: str) -> bytes:

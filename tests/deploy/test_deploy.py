@@ -335,8 +335,8 @@ async def test_mosquitto_with_the_shipped_configuration(out, daemons):
 
         reports = "changes", "complaint", "inventory", "presence", "report", "status"
         async with asyncio.timeout(30):
-            assert await heard(origin) == []
-            assert sorted(await heard(boss)) == [
+            assert await heard(origin) == ["policy"]  # which is signed
+            assert sorted(await heard(boss)) == ["policy"] + [
                 f"routers/edge/{t}" for t in sorted([*reports, "pins", "progress"])
             ]
 

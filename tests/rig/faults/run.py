@@ -14,6 +14,7 @@ from ndnweave.control.messages import Purge
 
 from rig.faults.accidents import Accidents
 from rig.faults.network import FaultyNetwork, pick_shape
+from rig.faults.policies import Policies
 from rig.faults.promises import Promises
 
 _STORMS, _MOST_ACCIDENTS = 3, 7
@@ -32,6 +33,7 @@ class Run:
         self.network = FaultyNetwork(pick_shape(Random(f"network {seed}")), seed, home)
         self.promises = Promises(self.network)
         self.accidents = Accidents(self.network, self.promises, self.rng)
+        self.policies = Policies(self.network, seed) if seed % 5 == 4 else None
 
     def play(self):
         accidents, promises = self.accidents, self.promises
@@ -49,12 +51,16 @@ class Run:
         self._settle(self._unpublished)
         self._purge()
         self._settle(lambda: chain(self._unprotected(), promises.unpinned()))
+        if self.policies:
+            self._settle(self.policies.unrenewed)
         promises.learn()
         promises.check_end()
         promises.check_reads(self.rng.choice(self.network.names))
 
     def _storm(self):
         sequels, self.accidents.sequels = self.accidents.sequels[:1], []
+        if self.policies:
+            self._tell(self.policies.change())
         for kind in sequels + [None] * self.rng.randint(1, _MOST_ACCIDENTS):
             if what := self.accidents.any(kind):
                 self._tell(what)
@@ -114,6 +120,7 @@ class Run:
         leaders = [controller for controller in network.controllers if controller.is_in_charge]
         if len(leaders) != len(network.domains):
             yield f"{len(leaders)} controllers are in charge"
+        yield from self.policies.unsettled() if self.policies else ()
         for controller in leaders:
             seen, manager, who = controller._network, controller.manager, controller._domain or "it"
             assert not manager.retries.errors, manager.retries.errors
