@@ -35,6 +35,7 @@ lint: $(INSTALLED) $(VENV)/extra-lint
 bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/kernel.py
 	$(BIN)/python benchmarks/forwarding.py
+	$(BIN)/python benchmarks/encryption.py
 	$(BIN)/python benchmarks/paths.py
 	$(BIN)/python benchmarks/redundancy.py
 	$(BIN)/python benchmarks/hedging.py

@@ -19,8 +19,7 @@ def write(path: Path, text: str, mode: int) -> bool:
     """A reader sees the whole file, with its mode, or the one before. Says whether it differs."""
     data = text.encode(errors="replace")
     with suppress(OSError):
-        if path.read_bytes() == data:
-            path.chmod(mode)
+        if path.read_bytes() == data and path.stat().st_mode & 0o777 == mode:
             return False
     partial = path.with_name(f".{path.name}.part")
     with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:

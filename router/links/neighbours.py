@@ -140,7 +140,7 @@ class Links:
         face.counters.out_data += face.send(make_data(name, self._router.encode()))
         if caller:
             self._adopt(face, caller, now)
-        elif face.neighbour and face in self._watched and (self._policy or self.certificate):
+        elif face.neighbour and face in self._watched:
             self._on_serials(face, names.values(name[len(names.HELLO) :])[2:], now)
 
     def on_answer(self, face: Face, data: Data, now: float) -> None:

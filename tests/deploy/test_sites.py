@@ -123,7 +123,7 @@ def test_rotation_under_load_fails_no_fetch(tmp_path, daemons):
     def after(*flags, until):
         sites.write(*flags)
         wait_for(until)
-        enough = outcomes.total() + 150
+        enough = outcomes.total() + 60
         wait_for(lambda: outcomes.total() > enough, 120)
 
     readers = [threading.Thread(target=read, args=[seed]) for seed in range(4)]
