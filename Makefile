@@ -42,6 +42,7 @@ bench: $(INSTALLED) $(VENV)/extra-test
 	$(BIN)/python benchmarks/folders.py
 	$(BIN)/python benchmarks/stalls.py
 	$(BIN)/python benchmarks/nginx.py
+	$(BIN)/python benchmarks/origins.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/simulation.py
 	$(BIN)/python benchmarks/workloads.py

@@ -18,6 +18,7 @@ from ndnweave.client.connection import Connection, Reader, Trust
 from ndnweave.client.folders.known import Served
 from ndnweave.client.folders.listing import (
     NOT_YET,
+    UNLISTABLE,
     IsFolder,
     Unlisted,
     explain,
@@ -114,6 +115,7 @@ class NDNFileSystem(AsyncFileSystem):  # type: ignore[misc]
             folder = await open_folder(reader, name, patience=0)
             if folder.missed or not folder.is_whole:
                 cause = f"no path to the servers {folder.missed}" if folder.missed else NOT_YET
+                cause = UNLISTABLE if folder.is_unlistable else cause
                 raise Failure(f"{path}: it cannot be listed whole: {cause}")
             return [
                 *(_folder(below(part)) for part in (*folder.folders, *folder.linked_folders)),

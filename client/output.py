@@ -37,6 +37,10 @@ class FileSink(Sink):
         self._places: Iterator[int] | None = None
         """Where each generation goes, unless they follow each other."""
 
+    @property
+    def partial_bytes(self) -> int:
+        return self._file.seek(0, os.SEEK_END) if self._rewind and not self.written else 0
+
     def gather(self, manifest: Manifest | None, find: Find | None = None) -> Sequence[int]:
         """Make the file hold the generations that are at hand, and return the others. What it has
         counts only as far as it matches. This may be slow, so a thread may call it before `start`.

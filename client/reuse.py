@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 from ndnweave.client.output import FileSink
 from ndnweave.coding.layout import Layout
-from ndnweave.wire.manifest import Manifest
+from ndnweave.wire.manifest import Manifest, PagedManifest
 
 LARGE = 1 << 20
 """A file past this size is read in a thread, and is worth a round trip for its manifest first."""
@@ -49,6 +49,9 @@ class LocalCopies:
 
     def give(self, sink: FileSink, manifest: Manifest | None) -> None:
         """The files may have changed, so each generation is checked. Call it in a thread."""
+
+        if isinstance(manifest, PagedManifest):  # its digests would cost its server a read of all
+            return
 
         def find(manifest: Manifest, generation: int) -> bytes | None:
             size = manifest.layout.generation_bytes(generation)

@@ -9,6 +9,7 @@ from ndnweave.control.domains import DomainPresence, Lead, Losses
 from ndnweave.control.fields import Message
 from ndnweave.control.messages import ControllerPresence, Placement, ServerState
 from ndnweave.control.patches import FEW_ENTRIES
+from ndnweave.controller.state.followed import Followed
 from ndnweave.controller.state.servers import ServerRecord
 from ndnweave.controller.state.view import NetworkView
 
@@ -24,6 +25,7 @@ class Announcer:
         self._said: dict[str, Any] | None = None
         self._revision, self._next_repeat = 0, 0.0
         self._basis: object = None
+        self._followed = Followed(network)
         self._summary: dict[str, Any] = {}
         self._worst: dict[str, int] = {}
         self._losses: tuple[int, dict[str, int]] | None = None
@@ -42,6 +44,7 @@ class Announcer:
         self, plan: Placement | None, quarantined: Collection[str], now: float, **fields: Any
     ) -> None:
         fields |= self._summarised(plan, quarantined)
+        fields["followed"] = self._followed.names()
         fields["outdated"] = len(self._network.tombstones.outdated)
         if len(losses := fields["losses"]) > FEW_ENTRIES:
             if self._losses != (said := (fields["session"], losses)):

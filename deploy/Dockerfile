@@ -4,7 +4,7 @@ FROM python:3.12-slim AS build
 RUN apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev
 COPY . /source
 RUN python -m venv /opt/ndnweave \
- && /opt/ndnweave/bin/pip install --no-cache-dir /source \
+ && /opt/ndnweave/bin/pip install --no-cache-dir "/source[s3]" \
  && /opt/ndnweave/bin/python -c "import ndnweave.coding._gf256, ndnweave.wire._scan"
 
 FROM python:3.12-slim

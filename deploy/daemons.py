@@ -14,6 +14,7 @@ from ndnweave.control.observer import Observer
 from ndnweave.control.orders import Order, Pins, Progress, Question
 from ndnweave.deploy.privacy import exclusions, inside
 from ndnweave.errors import BadInput
+from ndnweave.faces.uri import is_url
 from ndnweave.scenario.model import Published, Scenario, Site
 from ndnweave.scenario.sites import NDN_PORT
 from ndnweave.site import AUTHORITY, POLICY, PUBLISHERS
@@ -110,6 +111,7 @@ class Daemon:
             "broker-ca": f"{CONFIG}/{AUTHORITY}",
         }
         own = self.settings | _IN_CONTAINERS[self.role] | (account if self.has_account else {})
+        own |= {"folder": given} if is_url(given := self.settings.get("folder", "")) else {}
         own |= {"advertise": f"tcp://{self.name}:{NDN_PORT}"} if self.role == "router" else {}
         own |= {"exclude": [*own.get("exclude", ()), *self.hidden]} if self.hidden else {}
         return own | {"metrics": f"0.0.0.0:{self.metrics_port}", "log-format": "json"}

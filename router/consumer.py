@@ -13,18 +13,21 @@ from ndnweave.control.fields import TOMBSTONE
 from ndnweave.errors import Failure
 from ndnweave.retrieval.congestion import NoWindow
 from ndnweave.retrieval.fetcher import Fetcher, Steps
-from ndnweave.retrieval.metadata import Assembly, SignedMetadata, announced
+from ndnweave.retrieval.metadata import Assembly, SignedMetadata, announced, packets_in
 from ndnweave.retrieval.queries import Discovery, Query
 from ndnweave.retrieval.segments import Segments, numbered
 from ndnweave.retrieval.task import FetchOptions, PathState, Request, Task
+from ndnweave.router.cache.intake import PAGE
 from ndnweave.router.store.base import Pending
 from ndnweave.router.store.metadata import MOST_BYTES, MetadataStore
 from ndnweave.router.store.rows import RowStore
 from ndnweave.router.store.worker import Job
 from ndnweave.router.tables.routes import RouteTable
 from ndnweave.wire import manifest, names
+from ndnweave.wire.decoding import decode_data
 from ndnweave.wire.holders import Holder, Holding
 from ndnweave.wire.packets import DEFAULT_LIFETIME, Data, signer_of
+from ndnweave.wire.tlv import Malformed
 
 WINDOW_BYTES = 64 * 8800
 """What one of a router's own jobs may have under way. It leaves a link's queue to the users."""
@@ -214,6 +217,39 @@ class Consumer:
             if is_usable and not signed:
                 signed = yield from self._copy_metadata(versioned, cache, holding)
         return signed
+
+    def fetch_pages(self, signed: SignedMetadata, only: int | None = None) -> Steps[None]:
+        """Those of a paged manifest that the cache lacks, which are stored as they pass. With
+        `only`, just for the generations that are fetched together from that one on."""
+        if signed.is_paged and (layout := signed.layout):
+            for first in range(0, layout.generations, PAGE) if only is None else [only]:
+                yield from self._fetch_pages(signed.versioned, range(first, first + PAGE))
+
+    def _fetch_pages(self, versioned: bytes, generations: range) -> Steps[None]:
+        def name_of(index: int) -> bytes:
+            return manifest.page_name(versioned, lacking[index])
+
+        found = yield from self.call(
+            lambda cache: cache.metadata.lacking_pages(versioned, generations, self.former)
+        )
+        if lacking := found or []:
+            yield self.segments(versioned, name_of, lambda *_: None, len(lacking))
+
+    def page_from_caches(self, versioned: bytes, number: int) -> Steps[Data | None]:
+        if own := (yield from self.wait(self._metadata.page(versioned, number))):
+            page = decode_data(own)
+            self._metadata.put_page(versioned, number, page)  # it may only have been waiting
+            return page
+        options = replace(self.options, timeout=_ANSWER_SECONDS)
+        for cache in (yield from self.look_up_holders(versioned)).by_cache:
+            name = names.addressed(versioned, names.DESCRIPTION, cache.encode())
+            answer = (yield Query(options, [name := name + names.segment(number + 1)])).get(name)
+            with suppress(Malformed, IndexError):
+                given = packets_in(bytes(answer.content)) if isinstance(answer, Data) else []
+                for page in (p for p in given if p.name == manifest.page_name(versioned, number)):
+                    self._metadata.put_page(versioned, number, page)
+                    return page
+        return None
 
     def _copy_metadata(
         self, versioned: bytes, cache: str, holding: Holding

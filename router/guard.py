@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ndnweave.trust.policy import Policy, Token
 
 _NOTHING = Clearance((b"",), (), Reason.NONE)
-_QUESTIONS = local.CURRENT, local.SIGNED, local.RUN, local.PLACES, names.SERVERS, names.CORRUPT
+_QUESTIONS = *local.QUESTIONS, names.SERVERS, names.CORRUPT
 """The router's own names that have a content's or a folder's name after them."""
 
 log = logging.getLogger(__name__)

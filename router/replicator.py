@@ -137,6 +137,8 @@ class Replicator:
     def _describe(self, versioned: bytes) -> Steps[None]:
         if not (yield from self._consumer.call(lambda cache: cache.metadata.is_kept(versioned))):
             yield from self._consumer.fetch_metadata(names.content_of(versioned), versioned)
+        if signed := (yield from self._consumer.wait(self._metadata.get(versioned))):
+            yield from self._consumer.fetch_pages(signed)
 
     def _list_folders(self) -> Steps[None]:
         """Those above protected contents, so that they can be listed without their servers."""
@@ -179,8 +181,14 @@ class Replicator:
                 self._drop(versioned, self._doubted.pop(versioned))
             with suppress(Failure):
                 yield from self._fill_all(flow, signed)
+            if signed and signed.is_paged:
+                with suppress(Failure):
+                    yield from consumer.fetch_pages(signed)
+                is_kept = is_kept and (
+                    yield from consumer.call(lambda c: c.metadata.has_all(versioned))
+                )
             is_done = is_kept and (yield from self._lacking(flow, 0)) is None
-            is_done = is_done and not (consumer.is_former(signed) and self._has_server(flow))
+            is_done = is_done and not consumer.is_former(signed)
         if self._due.get(versioned) is retry:
             retry.on_try(consumer.fetcher.now)
             if is_done:
@@ -193,6 +201,8 @@ class Replicator:
                 return
             if lacking and self._has_server(flow):
                 with suppress(Failure):
+                    if signed:  # with the rows, so that one read of the origin serves for both
+                        yield from self._consumer.fetch_pages(signed, first)
                     yield from self._fill(flow, lacking)
                     continue
                 lacking = yield from self._lacking(flow, first)

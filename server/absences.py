@@ -70,12 +70,12 @@ class Absences:
                     self._set(name, Missing(publication, "" if is_wiped else source))
         state.put_sources(now)
 
-    def on_release(self, root: bytes) -> None:
+    def on_release(self, root: bytes, *, is_whole: bool) -> None:
         """The published link leads to another folder. What that lacks is deleted, unless it was
-        missing already."""
+        missing already. One that may not be whole counts as another disk."""
         self._root = root
-        self.source.on_release(root)
-        if self._state:
+        self.source.on_release(root, is_same_source=is_whole)
+        if self._state and is_whole:
             self._state.put_sources(self.source.identities)
             self._state.put_aliases(self.source.aliases)
 

@@ -36,6 +36,9 @@ class Announcer(MqttEndpoint):
         self.on_purge: Callable[[bytes], None] = lambda prefix: None
         self.on_plan: Callable[[dict[bytes, int]], None] = lambda chunks: None
         """Is told the numbers of chunks that the scenario fixes."""
+        self.is_on_demand, self._followed = False, dict[str, list[str]]()
+        self.on_followed: Callable[[list[bytes]], None] = lambda prefixes: None
+        """Is told what the controllers of all domains want looked at."""
 
     def will(self, session: int) -> Message:
         return self._offers.will(session)
@@ -52,6 +55,9 @@ class Announcer(MqttEndpoint):
                 self._heard_by.add(getattr(message, "domain", ""))
                 self._responder.vouches |= self._heard_by >= set(getattr(message, "domains", ()))
             self.on_plan({names.parse(name): m for name, m in message.chunks.items()})
+            if message.followed != self._followed.get(message.topic, []):
+                self._followed[message.topic] = message.followed
+                self.on_followed(list(map(names.parse_any, chain(*self._followed.values()))))
             before = self._requests.get(message.topic, -1)
             if (request := message.resend.get(self._server, before)) != before:
                 self._requests[message.topic] = request
@@ -79,6 +85,7 @@ class Announcer(MqttEndpoint):
                     refused=self.health.refused,
                     missing=self.health.missing,
                     outage=self.health.outage and ascii(self.health.outage)[1:-1][-1000:],
+                    on_demand=self.is_on_demand,
                     contents={uri: self._copy(name) for name, uri in uris.items()},
                     tombstones={
                         uri: deleted[name] for name, uri in uris.items() if name in deleted

@@ -10,8 +10,10 @@ from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from random import Random
+from typing import TYPE_CHECKING
 
 import click
+from click.core import ParameterSource
 
 from ndnweave import outputs
 from ndnweave.coding.layout import MAX_CHUNKS
@@ -23,18 +25,24 @@ from ndnweave.daemon.settings import daemon_options, metrics_option
 from ndnweave.daemon.watched import Watched
 from ndnweave.errors import BadInput
 from ndnweave.faces import sockets
-from ndnweave.faces.uri import FaceUri, router_uri
+from ndnweave.faces.uri import FaceUri, is_url, router_uri
 from ndnweave.patterns import Patterns
-from ndnweave.server.folder import MAX_FILES, SETTLE_SECONDS, Folder, Options
+from ndnweave.scenario.units import parse_size
+from ndnweave.server.folder import Folder
 from ndnweave.server.index import read_index
 from ndnweave.server.node import Server
+from ndnweave.server.options import MAX_FILES, SETTLE_SECONDS, Options
+from ndnweave.server.origin import Origin
 from ndnweave.server.state import ServerState
-from ndnweave.server.tree import News
 from ndnweave.server.watch import Watch
 from ndnweave.trust.keys import Key
 from ndnweave.wire import names
-from ndnweave.wire.listing import Kind
 
+if TYPE_CHECKING:
+    from ndnweave.server.remote.store import Store
+
+_LEAST_BUFFER = 100_000_000
+"""For the pages that are being written, and one reader's read-ahead."""
 _MOST_PREFIXES = 100
 """Each is registered, and is repeated in every page of changes, so they must be few."""
 _CHUNKS_SECONDS = 1.0
@@ -42,25 +50,45 @@ _CHUNKS_SECONDS = 1.0
 with another number is hashed twice, and is meanwhile a version that no cache has."""
 
 
-async def _follow(watch: Watch, server: Server, *, has_broker: bool) -> None:
-    loop, has_chunks = asyncio.get_running_loop(), asyncio.Event()
-
+async def _follow(origin: Origin, server: Server, *, has_broker: bool) -> None:
     def on_plan(chunks: dict[bytes, int]) -> None:
-        watch.plan(chunks)
+        origin.plan(chunks)
         has_chunks.set()
 
-    def update(news: News) -> None:
-        server.update(news, time.monotonic())
-
-    server.announcer.on_plan, server.announcer.on_purge = on_plan, watch.purge
-    server.responder.on_unreadable = watch.doubt
-    if has_broker:
+    has_chunks, server.announcer.on_plan = asyncio.Event(), on_plan
+    if has_broker and not origin.is_on_demand:
         with suppress(TimeoutError):
             await asyncio.wait_for(has_chunks.wait(), _CHUNKS_SECONDS)
+    await origin.watch(lambda news: server.update(news, time.monotonic()))
+
+
+def _store(url: str) -> "Store":
+    """Each is slow to import."""
+    scheme = url.partition("://")[0].lower()
+    if scheme in ("http", "https"):
+        from ndnweave.server.remote.http import HttpStore
+
+        return HttpStore(url)
+    if scheme != "s3":
+        raise BadInput(f"{scheme}:// is no origin: give a folder, http://, https:// or s3://")
     try:
-        await asyncio.to_thread(watch.run, lambda news: loop.call_soon_threadsafe(update, news))
-    finally:
-        watch.stopping.set()
+        from ndnweave.server.remote.s3 import S3Store
+    except ImportError:
+        raise BadInput("s3:// needs botocore: install ndnweave with the extra [s3]") from None
+    return S3Store(url)
+
+
+def _check_flags(is_url: bool, state_dir: Path | None, revalidate: float, buffer: int) -> None:
+    context = click.get_current_context()
+    for flag in ("index", "settle", "poll") if is_url else ("revalidate", "buffer"):
+        if context.get_parameter_source(flag) is not ParameterSource.DEFAULT:
+            raise BadInput(f"--{flag} is for {'a folder' if is_url else 'a URL'}")
+    if is_url and not state_dir:
+        raise BadInput("a URL needs --state-dir, for its digests and for what is being read")
+    if not 0 <= revalidate <= 1e9:
+        raise BadInput(f"--revalidate must be from 0 to a billion seconds, not {revalidate}")
+    if buffer < _LEAST_BUFFER:
+        raise BadInput(f"--buffer must be at least {_LEAST_BUFFER:,} bytes")
 
 
 def _prefixes(prefix: bytes, indexed: Iterable[bytes]) -> list[bytes]:
@@ -72,7 +100,7 @@ def _prefixes(prefix: bytes, indexed: Iterable[bytes]) -> list[bytes]:
 
 
 async def _serve(
-    watch: Watch,
+    origin: Origin,
     server: Server,
     router: FaceUri,
     broker: BrokerUrl | None,
@@ -86,7 +114,7 @@ async def _serve(
             from ndnweave.daemon import web
 
             await stack.enter_async_context(web.serving(metrics, web.monitoring(server.samples)))
-        tasks.create_task(_follow(watch, server, has_broker=bool(broker)))
+        tasks.create_task(_follow(origin, server, has_broker=bool(broker)))
         tasks.create_task(lifecycle.keep_ticking(server.tick))
         tasks.create_task(sockets.stay_connected(router, server))
         if broker:
@@ -94,7 +122,7 @@ async def _serve(
 
 
 @click.command()
-@click.argument("folder", type=click.Path(path_type=Path))
+@click.argument("folder", metavar="FOLDER|URL")
 @click.option("--prefix", required=True, help="FOLDER/a/b is published as PREFIX/a/b.")
 @click.option("--router", metavar="URI", help="[default: as for other NDN tools]")
 @broker_options(None, "Without one, contents are served but not planned for.")
@@ -143,12 +171,28 @@ async def _serve(
     type=click.IntRange(1),
     default=MAX_FILES,
     show_default=True,
-    help="Further files are refused.",
+    help="Further files are refused. Of a URL, the oldest are forgotten.",
+)
+@click.option(
+    "--revalidate",
+    metavar="S",
+    type=float,
+    default=60.0,
+    show_default=True,
+    help="For a URL: a change at the origin shows within this long.",
+)
+@click.option(
+    "--buffer",
+    metavar="SIZE",
+    type=parse_size,
+    default="1GB",
+    show_default=True,
+    help="For a URL: the room in --state-dir for what has lately been read.",
 )
 @metrics_option
 @daemon_options
 def command(
-    folder: Path,
+    folder: str,
     prefix: str,
     router: str | None,
     broker: BrokerUrl | None,
@@ -165,16 +209,21 @@ def command(
     exclude: tuple[str, ...],
     poll: bool,
     max_files: int,
+    revalidate: float,
+    buffer: int,
 ) -> None:
     """Publish the files in FOLDER, and follow their changes.
 
-    If FOLDER is a link, switching it publishes the new release as one change.
+    If FOLDER is a link, switching it publishes the new release as one change. It may also be an
+    http://, https:// or s3:// URL, of which nothing is read until it is asked for.
     """
-    if not folder.is_dir():
-        raise BadInput(f"{folder}: no such folder")
+    _check_flags(is_url(folder), state_dir, revalidate, buffer)
+    store, root = _store(folder) if is_url(folder) else None, Path(folder)
+    if not (store or root.is_dir()):
+        raise BadInput(f"{root}: no such folder")
     if not 0 <= settle <= 1e6:
         raise BadInput(f"--settle must be from 0 to a million seconds, not {settle}")
-    if state_dir and state_dir.resolve() == folder.resolve():
+    if state_dir and state_dir.resolve() == root.resolve():
         raise BadInput("--state-dir cannot be the published folder itself")
     top, indexed = names.parse(prefix, may_be_root=True), read_index(index) if index else {}
     hidden = tuple(filter(None, (state_dir, key)))
@@ -187,15 +236,22 @@ def command(
     followed = Watched((key, key.with_suffix(".cert")), partial(Key.load, key)) if key else None
     signer = followed.value if followed else Key.of_identity(identity) if identity else None
     # The same after a restart, so that the broker keeps one offer for each server.
-    place = folder.parent.resolve() / folder.name if folder.is_symlink() else folder.resolve()
-    where = f"{socket.gethostname()} {place} {prefix} {uri}"
+    place = root.parent.resolve() / root.name if root.is_symlink() else root.resolve()
+    where = f"{socket.gethostname()} {store.identity if store else place} {prefix} {uri}"
     name = name or sha256(os.fsencode(where)).hexdigest()[:12]
     sign = signer.sign if signer else None
     server = Server(name, _prefixes(top, indexed), Random(), has_broker=bool(broker), sign=sign)
     if private:
-        server.responder.list_only_under(top)
-    server.update(News({top: Kind.SCANNING}), 0.0)
+        server.responder.tree.top = top
     with outputs.claim(state_dir) if state_dir else nullcontext():
-        state = ServerState(state_dir) if state_dir else None
-        watch = Watch(Folder(folder, top, options, state), state, poll=poll)
-        lifecycle.serve(_serve(watch, server, uri, broker, metrics, followed))
+        origin: Origin
+        if store and state_dir:
+            from ndnweave.server.remote.origin import RemoteOrigin
+
+            origin = RemoteOrigin(store, top, options, state_dir, revalidate, buffer)
+        else:
+            state = ServerState(state_dir) if state_dir else None
+            origin = Watch(Folder(root, top, options, state), state, poll=poll)
+        server.serve(origin)
+        server.update(origin.first_news(), 0.0)
+        lifecycle.serve(_serve(origin, server, uri, broker, metrics, followed))

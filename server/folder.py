@@ -7,18 +7,16 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
 from itertools import islice
 from math import inf
 from pathlib import Path
 
 from ndnweave.coding.layout import Layout, default_chunks
 from ndnweave.errors import cause_of
-from ndnweave.patterns import Patterns
 from ndnweave.server.absences import Absences
 from ndnweave.server.attributes import EXCLUDED, attributes_of
 from ndnweave.server.hashing import HashJob, HashQueue
-from ndnweave.server.index import IndexEntry
+from ndnweave.server.options import Options
 from ndnweave.server.publication import Changed, Identity, Publication
 from ndnweave.server.root import Root
 from ndnweave.server.source import LOST_AND_FOUND
@@ -28,10 +26,6 @@ from ndnweave.server.writers import Writers
 from ndnweave.wire import manifest, names
 from ndnweave.wire.listing import Attributes, Kind
 
-SETTLE_SECONDS = 0.3
-"""Longer than a tick of the timestamps, so that a later write changes them."""
-MAX_FILES = 2_000_000
-"""Bounds memory, which holds every file's name and digests."""
 _WRITER_SECONDS = 0.3
 """Between two looks at a file that is open for writing."""
 _RELEASE_SECONDS = 10.0
@@ -46,22 +40,6 @@ log = logging.getLogger(__name__)
 
 class LeftOut(OSError):
     """The error for a kind of file that is never published, so no copy of the folder lacks it."""
-
-
-@dataclass(frozen=True)
-class Options:
-    """The settings that say which files a server publishes, when, and in how many chunks."""
-
-    index: Mapping[bytes, IndexEntry] = field(default_factory=dict)
-    chunks: int | None = None
-    settle: float = SETTLE_SECONDS
-    """A file is left alone until it has been still this long. That also makes sure that a later
-    write shows in the timestamps."""
-    dotfiles: bool = False
-    max_files: int = MAX_FILES
-    hidden: tuple[Path, ...] = ()
-    """The server's own files, which are never published."""
-    excluded: Patterns = field(default_factory=Patterns)
 
 
 class Folder:
@@ -79,7 +57,7 @@ class Folder:
         clock: Callable[[], float] = time.time,
     ) -> None:
         """`clock` dates tombstones."""
-        self._root, self._prefix = Root(root, options.hidden, options.excluded), prefix
+        self._root, self.prefix = Root(root, options.hidden, options.excluded), prefix
         self._options, self._store = options, store
         self._held_until = 0.0
         """While a new release is being read, its news waits."""
@@ -136,7 +114,7 @@ class Folder:
 
     def rescan(self) -> None:
         self.needs_rescan = False
-        self._urgent[self._prefix] = self.root
+        self._urgent[self.prefix] = self.root
 
     def look_at_index(self) -> None:
         self._walks.extend([iter(self._index.items())] if self._index else [])
@@ -157,7 +135,7 @@ class Folder:
             self.rescan()
         elif path.startswith(self._root.inside):
             parts = path[len(self._root.inside) :].split(b"/")
-            name, path = self._prefix, self.root
+            name, path = self.prefix, self.root
             for part in parts:  # as far as the first step that is not a known folder
                 self._touched[name] = path
                 name, path = name + names.generic(part), os.path.join(path, part)
@@ -171,7 +149,7 @@ class Folder:
         """The scenario fixes these contents' numbers of chunks."""
         before, self._planned = self._planned, chunks
         for name in {name for name, _ in before.items() ^ chunks.items()}:
-            if name in self._index or name.startswith(self._prefix):
+            if name in self._index or name.startswith(self.prefix):
                 self._urgent[name] = self._path_of(name)
 
     def work(self, *, check_source: bool = False) -> None:
@@ -218,7 +196,7 @@ class Folder:
                 files = (n for n, item in self._known.items.items() if not isinstance(item, Kind))
                 self._told = {*files, *self._withheld, *self.absences.tombstones}
             self._held_until = inf
-            self.absences.on_release(self.root)
+            self.absences.on_release(self.root, is_whole=not self._root.was_empty)
             self.on_release(self.root)
             self.rescan()
             self.look_at_index()
@@ -245,18 +223,18 @@ class Folder:
             self.rescan()
 
     def _path_of(self, name: bytes) -> bytes:
-        below = names.values(name[len(self._prefix) :]) if name not in self._index else ()
+        below = names.values(name[len(self.prefix) :]) if name not in self._index else ()
         return self._index.get(name) or os.path.join(self.root, *below)
 
     def _name_of(self, path: bytes) -> bytes | None:
         if path == self.root:
-            return self._prefix
+            return self.prefix
         if not path.startswith(self._root.inside):
             return None
         if self._root.excludes(path, is_folder=os.path.isdir(path)):
             return None
         parts = path[len(self._root.inside) :].split(b"/")
-        return self._prefix + b"".join(map(names.generic, parts))
+        return self.prefix + b"".join(map(names.generic, parts))
 
     def _may_have_other_names(self, path: bytes) -> bool:
         """Events name one path, but hard links and chains of symbolic ones change with it."""
@@ -295,7 +273,7 @@ class Folder:
                 return self._examine_file(name, path, path, os.stat(path))
             if len(name) > names.MAX_CONTENT_NAME:
                 raise OSError(f"its name would be longer than {names.MAX_CONTENT_NAME} bytes")
-            if name != self._prefix and not names.is_content(name):
+            if name != self.prefix and not names.is_content(name):
                 raise OSError("NDN reserves its name")
             found, real = os.lstat(path), path
             if self._root.excludes(path, is_folder=stat.S_ISDIR(found.st_mode)):
@@ -404,7 +382,7 @@ class Folder:
         self._remove(name, is_gone=is_gone)
         if is_absent:
             self._describe(name, None)
-        if is_gone and is_absent and (name != self._prefix or name in self._known.children):
+        if is_gone and is_absent and (name != self.prefix or name in self._known.children):
             self._warned.pop(path, None)
             return
         if not isinstance(error, LeftOut) and name not in self.absences.missing:

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 
 from ndnweave.faces.face import Face
 from ndnweave.server.announcer import Announcer
+from ndnweave.server.origin import Origin
 from ndnweave.server.registration import PrefixRegistrar
 from ndnweave.server.responder import Responder
 from ndnweave.server.tree import News
+from ndnweave.server.waiting import Waiting, refuse
 from ndnweave.wire import names, packets
 from ndnweave.wire.packets import Data, Interest, Packet
 
@@ -40,6 +42,16 @@ class Server:
         self.responder.vouches = not has_broker
         self._registrar = PrefixRegistrar(identifier, prefixes, origin, publications, rng)
         self._changes, self._next_summary = 0, 0.0
+        self._origin: Origin | None = None
+        self._waiting = Waiting(self._on_interest)
+
+    def serve(self, origin: Origin) -> None:
+        """Pass on to it what readers and the controller want."""
+        self._origin = origin if origin.is_on_demand else None
+        announcer, responder = self.announcer, self.responder
+        announcer.on_plan, announcer.on_purge = origin.plan, origin.purge
+        announcer.on_followed, announcer.is_on_demand = origin.follow, origin.is_on_demand
+        responder.on_unreadable, responder.tree.is_unlistable = origin.doubt, origin.is_unlistable
 
     def update(self, news: News, now: float) -> None:
         before, health = self.announcer.health, news.health
@@ -66,6 +78,9 @@ class Server:
         yield "refused", "Files past its limit.", {}, health.refused
         yield "source_outage", "Whether its source has an outage.", {}, bool(health.outage)
         yield "missing", "Files that went with their source.", {}, health.missing
+        if self._origin:
+            yield "origin_read_bytes_total", "Read from its origin.", {}, self._origin.bytes_read
+            yield "origin_waiting", "Interests that wait for its origin.", {}, len(self._waiting)
         yield "router_connected", "Whether it has a face to its router.", {}, connected
         yield "broker_connected", "Whether the broker answers.", {}, self.announcer.connected
 
@@ -73,6 +88,7 @@ class Server:
         self._registrar.tick(now)
         self.announcer.router = self._registrar.router
         self.announcer.tick(now)
+        self._waiting.tick(now)
         if now >= self._next_summary:
             if (more := self._changes - _LOGGED) > 0:
                 total = len(self.responder.publications)
@@ -87,13 +103,16 @@ class Server:
         self._registrar.use(None, now)
 
     def on_packets(self, face: Face, received: Sequence[Packet], now: float) -> None:
-        answer = self.responder.answer
         for packet in received:
             if type(packet) is Interest:
-                if wire := answer(packet):
-                    face.send(packets.on_link(wire, packet.token) if packet.token else wire)
-                else:
-                    reason = self.responder.refusal(packet)
-                    face.send(packets.make_nack(packet.wire, reason, packet.token))
+                self._on_interest(face, packet, now)
             elif isinstance(packet, Data):
                 self._registrar.on_data(packet, now)
+
+    def _on_interest(self, face: Face, interest: Interest, since: float) -> None:
+        if self._origin and (work := self._origin.prepare(interest, since)):
+            self._waiting.add(face, interest, since, work)
+        elif wire := self.responder.answer(interest):
+            face.send(packets.on_link(wire, interest.token) if interest.token else wire)
+        else:
+            refuse(face, interest, self.responder.refusal(interest))

@@ -6,7 +6,7 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from ndnweave.coding.layout import Layout
-from ndnweave.wire.listing import Attributes
+from ndnweave.wire.listing import Attributes, digest_of
 from ndnweave.wire.manifest import Manifest
 
 
@@ -33,6 +33,8 @@ class Publication:
     """One published version of a file: its path, its `stat` and its manifest."""
 
     __slots__ = ("identity", "manifest", "path")
+    max_age: float | None = None
+    """For how long routers may take it for the latest, if a change could go unheard."""
 
     def __init__(self, path: bytes, identity: Identity, manifest: Manifest) -> None:
         self.path, self.identity, self.manifest = path, identity, manifest
@@ -53,6 +55,14 @@ class Publication:
     def attributes(self) -> Attributes | None:
         mode = self.identity.mode
         return Attributes.of(mode, self.identity.mtime_ns) if mode else None
+
+    @property
+    def listed_digest(self) -> bytes:
+        return digest_of(self.manifest)
+
+    def page(self, number: int) -> bytes | None:
+        """The digests in a page of a paged manifest."""
+        return None
 
     def read(self, generation: int) -> bytes:
         """A generation of this version, never of a later one. What was appended does no harm."""

@@ -32,9 +32,9 @@ class Responder:
         self._recent = FIFOCache[tuple[Publication, int], tuple[bytes, list[memoryview]]](
             _RECENT_BYTES, lambda read: max(len(read[0]), SYMBOL_BYTES)
         )
-        self._tree = Tree()
-        self._listings = Listings(server, self._tree, lambda data: self._sign(data))
-        self.tombstones = self._tree.tombstones
+        self.tree = Tree()
+        self._listings = Listings(server, self.tree, lambda data: self._sign(data))
+        self.tombstones = self.tree.tombstones
         self.vouches = True
         """Whether a name that it does not know is absent. Caches may have what it once had."""
         self.on_unreadable: Callable[[bytes], None] = lambda name: None
@@ -43,17 +43,13 @@ class Responder:
         """For metadata, manifests and listings, whose digests vouch for all else."""
         self._sign = lru_cache(_SIGNED)(sign)
 
-    def list_only_under(self, prefix: bytes) -> None:
-        """The folders above it then show no trace of it."""
-        self._tree.top = prefix
-
     def update(self, news: News) -> list[bytes]:
         """Returns the names whose version or tombstone has come, gone or changed."""
-        changed, self._tree.health = dict.fromkeys(news.tombstones), news.health
+        changed, self.tree.health = dict.fromkeys(news.tombstones), news.health
         for name, attributes in news.attributes.items():
-            self._tree.attributes.set(name, attributes)
+            self.tree.attributes.set(name, attributes)
         for name, item in news.items.items():
-            self._tree.set(name, item)
+            self.tree.set(name, item)
             if item is not None and not isinstance(item, Kind | Missing):
                 self.publications[name], changed[name] = item, None
             elif self.publications.pop(name, None):
@@ -84,6 +80,8 @@ class Responder:
                 request.versioned + names.MANIFEST + names.segment(index)
             ):
                 segment = manifest.segment(name, publication.manifest.wire, index, 0, ours=True)
+                if not segment and (digests := publication.page(index - 1)):
+                    segment = make_data(name, digests, ours=True)
                 return segment and self._sign(segment)
             if not request.kind:
                 return self._plain_segment(name, publication, index)
@@ -103,9 +101,9 @@ class Responder:
     def refusal(self, interest: Interest) -> Reason:
         """For an Interest that it cannot answer. NoRoute says that there is no such thing."""
         content = names.content_of(interest.name)
-        item = self._tree.items.get(content)
+        item = self.tree.items.get(content)
         is_known = self.vouches or item is not None or content in self.tombstones
-        is_known |= content in self._tree.children or names.LISTING in content
+        is_known |= content in self.tree.children or names.LISTING in content
         return Reason.NO_ROUTE if is_known and not isinstance(item, Missing) else Reason.NONE
 
     def _discovery(
@@ -124,7 +122,7 @@ class Responder:
         elif interest.name == content + names.METADATA:
             name, final = names.versioned(interest.name, version) + first, first
             latest = published.metadata_content(
-                versioned, publication.manifest, publication.modified
+                versioned, publication.manifest, publication.modified, publication.max_age
             )
         else:
             return None
@@ -134,7 +132,7 @@ class Responder:
         layout = publication.layout
         if index > last_segment(layout):
             return None
-        plain = self._generation(publication, index // layout.chunks)[0]
+        plain = self._generation(publication, index // layout.chunks)[0] if layout.size else b""
         return plain_segment(name, layout, plain, index)
 
     def _generation(self, publication: Publication, index: int) -> tuple[bytes, list[memoryview]]:

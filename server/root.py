@@ -20,6 +20,8 @@ class Root:
         self.hidden: set[bytes] = set()
         self._move_to(os.path.realpath(self._given))
         self._is_link, self._refused = _has_link(self._given), b""
+        self.was_empty = False
+        """Whether the link led here before there were files, so that more may be still to come."""
 
     @property
     def release(self) -> bytes:
@@ -33,6 +35,7 @@ class Root:
         if _has_link(self._given) and not is_empty(real):
             log.info("switching to the release %r", os.fsdecode(real))
             self._move_to(real)
+            self.was_empty, self._refused = real == self._refused, b""
             return True
         if real != self._refused:
             self._refused = real

@@ -34,8 +34,10 @@ class Source:
         each = sorted(self.identities.items())[:_MOST_LISTED]
         return b"".join(mark_of(self.aliases.get(known, known).encode()) for _, known in each)
 
-    def on_release(self, root: bytes) -> None:
+    def on_release(self, root: bytes, *, is_same_source: bool) -> None:
         before, self._root = self.identities.get(self._root), root
+        if not is_same_source:  # the next look finds the change
+            return
         self.identities = self._read()
         if before and root in self.identities:
             self.aliases = {self.identities[root]: self.aliases.get(before, before)}

@@ -1,14 +1,15 @@
 """What a server publishes, by name and by folder."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from ndnweave.server.attributes import AttributeTable
 from ndnweave.server.publication import Publication
 from ndnweave.wire import listing, names
-from ndnweave.wire.listing import Attributes, Kind, Listed, Listing, digest_of
+from ndnweave.wire.listing import Attributes, Kind, Listed, Listing
+from ndnweave.wire.manifest import PagedManifest
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +58,7 @@ class Tree:
         self.tombstones: dict[bytes, int] = {}
         self.top = b""
         """Whatever is not under it is listed as absent."""
+        self.is_unlistable: Callable[[bytes], bool] = lambda name: False
         self._missing = Counter[bytes]()
         """For each folder, the missing files at any depth below it."""
 
@@ -84,6 +86,8 @@ class Tree:
         """Missing files are listed as they were, so that no copy loses them."""
         if not name.startswith(self.top):
             return listing.encode(Listing(Kind.ABSENT, []))
+        if self.is_unlistable(name):  # what it knows is only what has been asked for
+            return listing.encode(Listing(Kind.ABSENT, [], self.health.sources, is_unlistable=True))
         entries, is_last_known = [], isinstance(self.items.get(name), Missing)
         others, excluded = self.attributes.in_folder(name)
         for part in self.children.get(name, ()):
@@ -92,9 +96,10 @@ class Tree:
                 item, is_last_known = item.publication, True
             if item is not None and not isinstance(item, Kind):
                 kind, layout = Kind.EXECUTABLE if item.executable else Kind.FILE, item.layout
-                size, chunks, digest = layout.size, layout.chunks, digest_of(item.manifest)
+                size, chunks, digest = layout.size, layout.chunks, item.listed_digest
                 attributes = others.pop(part, None) or item.attributes
-                entries.append(Listed(part, kind, size, chunks, item.modified, digest, attributes))
+                facts = item.modified, digest, attributes, isinstance(item.manifest, PagedManifest)
+                entries.append(Listed(part, kind, size, chunks, *facts))
             elif item is not None:
                 entries.append(Listed(part, Kind.FOLDER if item is Kind.SCANNING else item))
             if below in self.children and item not in (Kind.FOLDER, Kind.SCANNING):

@@ -1,5 +1,6 @@
 """The thread that follows a folder: by the file system's events, with a slow scan behind them."""
 
+import asyncio
 import logging
 import os
 import queue
@@ -15,8 +16,10 @@ import psutil
 
 from ndnweave.errors import cause_of
 from ndnweave.server.folder import Folder
+from ndnweave.server.origin import Origin
 from ndnweave.server.state import ServerState
 from ndnweave.server.tree import News
+from ndnweave.wire.listing import Kind
 
 if TYPE_CHECKING:
     from ndnweave.server.events import Events
@@ -54,8 +57,8 @@ class _Scan:
         self._ended, self._cost = now, min(cost, _COSTLIEST)
 
 
-class Watch:
-    """The follower of a folder. Any thread may call its methods."""
+class Watch(Origin):
+    """A folder as an origin. Any thread may call its methods."""
 
     def __init__(self, folder: Folder, state: ServerState | None, *, poll: bool) -> None:
         self._folder, self._state, self._must_poll = folder, state, poll
@@ -64,6 +67,16 @@ class Watch:
         self._under_way: _Scan | None = self._tree
         self._is_first, self._is_polling = True, False
         self.stopping = threading.Event()
+
+    def first_news(self) -> News:
+        return News({self._folder.prefix: Kind.SCANNING})
+
+    async def watch(self, deliver: Callable[[News], None]) -> None:
+        loop = asyncio.get_running_loop()
+        try:
+            await asyncio.to_thread(self.run, lambda news: loop.call_soon_threadsafe(deliver, news))
+        finally:
+            self.stopping.set()
 
     def doubt(self, name: bytes) -> None:
         self._orders.put(partial(self._folder.doubt, name))

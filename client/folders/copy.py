@@ -14,7 +14,7 @@ from ndnweave.client.connection import Reader
 from ndnweave.client.folders import archive, listing
 from ndnweave.client.folders.deletion import Extras
 from ndnweave.client.folders.files import AT_ONCE, FileJob, Files
-from ndnweave.client.folders.listing import NOT_YET, REFUSED, Folder, is_file_name
+from ndnweave.client.folders.listing import NOT_YET, REFUSED, UNLISTABLE, Folder, is_file_name
 from ndnweave.client.folders.mirror import Mirror, Sources
 from ndnweave.client.folders.releases import Made, NewRelease, check_release
 from ndnweave.client.folders.selection import Selection
@@ -226,7 +226,9 @@ class Copy:
             if not options.dry_run:
                 archive.make_writable(path, archive.mode_of(folder.attributes))
         self._select(folder, path)
-        if folder.pending or not folder.is_whole:
+        if folder.is_unlistable:
+            self._fail(f"{names.uri(folder.name)}: {UNLISTABLE}")
+        elif folder.pending or not folder.is_whole:
             self._unfinished.append(folder)
         for part in folder.refused:
             self._fail(f"{names.uri(folder.name + names.generic(part))}: {REFUSED}")

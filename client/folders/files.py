@@ -128,10 +128,10 @@ class Files:
         elif self._options.dry_run:
             tally.actions.append(f"fetch {path}")
             tally.fetched, tally.bytes = tally.fetched + 1, tally.bytes + entry.size
-        elif self.may_reuse and max(size, entry.size) > LARGE:
+        elif self.may_reuse and max(size, entry.size) > LARGE and not entry.is_paged:
             return self._waiting.append(job)
         else:
-            await self._fetch(job.folder.name + names.generic(job.part), entry, path)
+            entry = await self._fetch(job.folder.name + names.generic(job.part), entry, path)
         if self._options.dry_run:
             return None
         if self._options.archive and entry.attributes:
@@ -140,13 +140,16 @@ class Files:
         return archive.set_plain(path, entry, keeps_mode=is_there and self._reader.has_last_known)
 
     async def _matches(self, path: Path, entry: Listed) -> bool:
+        if entry.is_paged:  # the fraction of a second in its time comes from its version
+            return any(entry.digest) and path.lstat().st_mtime_ns // 1000 == entry.modified
         if entry.size <= LARGE:
             held = manifest_of(path, entry.chunks)
         elif (held := self._held.get(path)) is None:
             held = self._held[path] = await asyncio.to_thread(manifest_of, path, entry.chunks)
         return held is not None and digest_of(held) == entry.digest
 
-    async def _fetch(self, name: bytes, entry: Listed, path: Path) -> None:
+    async def _fetch(self, name: bytes, entry: Listed, path: Path) -> Listed:
+        """Returns the entry of what it got: of a paged one that is the latest version."""
         done, tally = 0, self._tally
 
         def progress(written: int, size: int) -> None:
@@ -160,7 +163,7 @@ class Files:
         attributes = entry.attributes if self._options.archive else None
         with replacing(path, path, progress, attributes and archive.mode_of(attributes)) as sink:
             async with self._gathering:
-                if self._copies and entry.size > LARGE:
+                if self._copies and entry.size > LARGE and not entry.is_paged:
                     head = await self._reader.head(name, listed=entry)
                     await asyncio.to_thread(self._copies.give, sink, head.manifest)
             fetched = await self._reader.fetch(name, sink, listed=entry)
@@ -168,3 +171,4 @@ class Files:
                 pass
         tally.fetched, tally.reused = tally.fetched + 1, tally.reused + fetched.reused
         tally.bytes += fetched.size - fetched.resumed - fetched.reused
+        return entry._replace(modified=sink.modified or 0) if entry.is_paged else entry

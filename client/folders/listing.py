@@ -23,6 +23,7 @@ _AT_ONCE = 8
 """Listings. More would only wait at the server, which makes one at a time."""
 _ANY_SERVER = b""
 NOT_YET = "it is not published yet: it is still being written, or its server is reading it"
+UNLISTABLE = "its origin cannot list it, though its files can be fetched by name"
 REFUSED = "its server cannot publish it, and logs why"
 
 T = TypeVar("T")
@@ -67,6 +68,8 @@ class Folder:
     leads_to: bytes | None = None
     """The name that it stands for, if it has a link to a folder in it."""
     is_excerpt: bool = False
+    is_unlistable: bool = False
+    """Whether a server's origin may have more of it, and does not say what."""
 
     def only(self, part: bytes, entries: Mapping[bytes, object]) -> "Folder":
         """With just one of its `files`, `folders` or `others`."""
@@ -99,6 +102,10 @@ class Unlisted(Absent):
     """No server that the router knows of publishes under any prefix of the name."""
 
 
+class Unlistable(Failure):
+    """The name may be a folder of an origin that has no listings."""
+
+
 class _Starting(Failure):
     """The router does not know of any server yet."""
 
@@ -127,6 +134,8 @@ async def open_folder(reader: Reader, name: bytes, patience: float = ABSENT_SECO
     if folder.exists:
         return folder
     _check_known(folder)
+    if folder.is_unlistable:
+        raise Unlistable(f"{names.uri(name)}: {UNLISTABLE}")
     is_file = Kind.FILE in folder.kinds
     cause = "it is a file" if is_file else "no server that the router can reach has it"
     kind = Absent if folder.sources.keys() - {""} else Unlisted
@@ -194,6 +203,7 @@ async def _look_up(reader: Reader, name: bytes, patience: float) -> Folder:
             except Failure:
                 folder.missed = [*folder.missed, server.decode(errors="replace")]
         is_found = (folder.exists and folder.is_whole) or _behind_link(folder) is not None
+        is_found |= folder.is_unlistable
         if is_found or time.monotonic() >= deadline:
             return folder
         await asyncio.sleep(0.1)
@@ -275,6 +285,8 @@ def _merge(folder: Folder, server: bytes, listed: Listing) -> None:
     folder.releases |= {name: listed.release} if listed.release else {}
     folder.holders.update([name] * (kind in (Kind.FOLDER, Kind.SCANNING)))
     folder.is_whole &= kind is Kind.FOLDER or (kind is not Kind.SCANNING and not folder.is_listed)
+    folder.is_unlistable |= listed.is_unlistable
+    folder.is_whole &= not listed.is_unlistable
     for entry in entries:
         known = folder.files.get(entry.name)
         if entry.kind is Kind.FOLDER:

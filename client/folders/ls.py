@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ndnweave.client.connection import LAST_KNOWN, Connection, Trust
-from ndnweave.client.folders.listing import Folder, open_folder, walk
+from ndnweave.client.folders.listing import UNLISTABLE, Folder, Unlistable, open_folder, walk
 from ndnweave.client.options import client_options, token_option
 from ndnweave.daemon import lifecycle
 from ndnweave.retrieval.fetcher import Forbidden
@@ -29,7 +29,7 @@ async def _rows(connection: Connection, name: bytes, recursive: bool) -> list[Ro
                 try:
                     if file := (await open_folder(reader, parent, patience=0)).files.get(part):
                         return [{"name": names.uri(name), "size": file.size}]
-                except Forbidden:  # the token is for this one name
+                except (Forbidden, Unlistable):  # the name itself may be known
                     if manifest := (await reader.head(name, patience=0)).manifest:
                         return [{"name": names.uri(name), "size": manifest.layout.size}]
             top = await open_folder(reader, name)
@@ -50,7 +50,9 @@ async def _rows(connection: Connection, name: bytes, recursive: bool) -> list[Ro
 def _warn(folders: list[Folder]) -> None:
     if missed := folders[0].missed:
         click.echo(f"warning: left out servers that cannot be reached: {missed!r}", err=True)
-    if pending := sum(len(folder.pending) or not folder.is_whole for folder in folders):
+    for folder in (folder for folder in folders if folder.is_unlistable):
+        click.echo(f"warning: {names.uri(folder.name)}: {UNLISTABLE}", err=True)
+    if pending := sum(len(f.pending) or not (f.is_whole or f.is_unlistable) for f in folders):
         click.echo(f"note: left out {pending:,} that are not published yet", err=True)
     if refused := sum(len(folder.refused) for folder in folders):
         click.echo(f"warning: left out {refused:,} that their server cannot publish", err=True)

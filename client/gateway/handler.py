@@ -13,7 +13,14 @@ from aiohttp import web
 
 from ndnweave.client.connection import Connection, Reader
 from ndnweave.client.folders.known import Served
-from ndnweave.client.folders.listing import IsFolder, Unlisted, explain, name_of, open_folder
+from ndnweave.client.folders.listing import (
+    IsFolder,
+    Unlistable,
+    Unlisted,
+    explain,
+    name_of,
+    open_folder,
+)
 from ndnweave.client.gateway import pages, paths
 from ndnweave.client.gateway.access_log import AccessLog, Visit
 from ndnweave.client.gateway.body import Body
@@ -221,6 +228,7 @@ def _refusal(error: Failure, headers: Headers) -> web.StreamResponse:
         status, schemes = challenge(error.args[1])
         return web.Response(status=status, text=f"{error}\n", headers=[*headers.items(), *schemes])
     status = 404 if isinstance(error, Absent) else 502 if isinstance(error, Untrusted) else 503
+    status = 403 if isinstance(error, Unlistable) else status  # as nginx has it
     again = {"Retry-After": "2"} if status == 503 else {}
     return web.Response(status=status, text=f"{error}\n", headers=headers | again)
 

@@ -105,6 +105,7 @@ class Contents:
         server.session, server.heard = page.session, now
         server.router, server.refused = page.router, page.refused
         server.missing, server.outage = page.missing, page.outage
+        server.on_demand = page.on_demand
         server.sends_pages = not is_whole_list
         self._ever.add(page.server)
         self._settle(page.server, now)

@@ -53,7 +53,7 @@ class Network:
         self._next_sweep = 0.0
         self.tombstones = Tombstones(self._policy.is_protected)
         self._pins: dict[str, list[str]] = {}
-        self._pinned: set[str] = set()
+        self.pinned: set[str] = set()
         """By router, and of all. They count while a router or the broker is down."""
         self._chunks: dict[str, int] = {}
         self.forget_all(0, 0.0)
@@ -67,7 +67,7 @@ class Network:
         """For a new connection to the broker: anyone may have died unannounced meanwhile."""
         self.presences.clear()
         self.inventories, self._is_changed = Inventories(self.presences), True
-        orphans = Orphans(self._keep, self._policy.is_protected, self._pinned)
+        orphans = Orphans(self._keep, self._policy.is_protected, self.pinned)
         self.contents = Contents(session, now, orphans, self.tombstones)
         self.contents.set_chunks(self._chunks, now)
         self.is_heard = False
@@ -101,8 +101,8 @@ class Network:
             return
         elif isinstance(message, Pins):
             self._pins[message.router] = message.names
-            self._pinned.clear()
-            self._pinned.update(
+            self.pinned.clear()
+            self.pinned.update(
                 names.uri(names.parse_any(n)) for each in self._pins.values() for n in each
             )
         elif isinstance(message, RowChanges):

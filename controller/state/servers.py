@@ -25,6 +25,7 @@ class ServerRecord:
     refused: int = 0
     missing: int = 0
     outage: str | None = None
+    on_demand: bool = False
     home: str | None = None
     """Its router, while that is alive. Only then do its files count."""
     changed: float = 0.0

@@ -398,6 +398,8 @@ class Changes(Page):
     missing: Annotated[Count, RARE] = 0
     outage: Annotated[str | None, Field(max_length=1000), RARE] = None
     """How many files it cannot vouch for, and why."""
+    on_demand: Annotated[bool, RARE] = False
+    """Whether it knows only the files that have been asked for, and those that are `followed`."""
 
 
 class ServerState(Model):
@@ -443,6 +445,8 @@ class ControllerPresence(Heartbeat):
     routers: list[RouterName] = []
     chunks: dict[ContentName, Chunks] = {}
     """The contents whose number of chunks the scenario fixes."""
+    followed: Annotated[list[PrefixName], RARE] = []
+    """What is pinned, protected or planned for, where a server would not look at it unasked."""
     plan: str | None = None
     view: str | None = None
     """The URL of the live view."""

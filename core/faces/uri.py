@@ -51,6 +51,12 @@ def authority(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+def is_url(text: str) -> bool:
+    """As against a path."""
+    scheme, mark, _ = text.partition("://")
+    return bool(mark) and scheme.isalnum()
+
+
 def is_loopback(host: str) -> bool:
     try:
         return ip_address(host.removeprefix("::ffff:")).is_loopback

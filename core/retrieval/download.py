@@ -10,6 +10,7 @@ from ndnweave.retrieval.fetcher import Fetcher, Steps
 from ndnweave.retrieval.generations import Generations
 from ndnweave.retrieval.manifests import Manifests
 from ndnweave.retrieval.metadata import announced
+from ndnweave.retrieval.pages import take_page
 from ndnweave.retrieval.queries import Discovery, IsTrusted, verify
 from ndnweave.retrieval.segments import Replaced, Segments, numbered
 from ndnweave.retrieval.sink import Sink
@@ -17,12 +18,14 @@ from ndnweave.retrieval.task import FetchOptions, Pipeline
 from ndnweave.wire import names
 from ndnweave.wire.listing import Listed
 from ndnweave.wire.local import Run
-from ndnweave.wire.manifest import Manifest
-from ndnweave.wire.packets import Data
+from ndnweave.wire.manifest import Manifest, PagedManifest, page_name, pages_of
+from ndnweave.wire.packets import MAX_PACKET, Data
 from ndnweave.wire.published import Form, form_of, modified_in
 
 ABSENT_SECONDS = 2.0
 """How long a name may be refused before it counts as absent: a new file needs a moment."""
+_PAGES_ROOM = 32 * MAX_PACKET
+"""Each page that its server has yet to make costs it a megabyte from the origin."""
 _WORTH_SHARING = 1 << 20
 """A smaller file is not worth a round trip to its server."""
 
@@ -84,7 +87,7 @@ def read(
     """
     reading, known = _Reading(fetcher.pipeline, manifests, options, sink), None
     try:
-        if listed:
+        if listed and not listed.is_paged:  # whose server may not have looked at it since
             versioned = names.versioned(content, listed.version)
             manifest = listed.manifest or (yield from reading.manifest_of(versioned, listed))
             return versioned, (yield from reading.generations(versioned, manifest))
@@ -141,18 +144,49 @@ class _Reading(NamedTuple):
     ) -> Steps[int]:
         """First those that the router has whole. Who trusts only a key hashes those too."""
         pipeline, manifests, options, sink = self
-        wanted, trusts, repairs = sink.start(manifest), not manifests.is_trusted, 0
+        if isinstance(manifest, PagedManifest):
+            yield from self._pages_of_partial(versioned, manifest)
+        wanted, repairs = sink.start(manifest), 0
         while wanted:
-            if isinstance(wanted, range) and not options.limit:
-                if run and run.generations and not wanted.start:
-                    wanted = wanted[local.take(run, 0, wanted, manifest, sink, trusts=trusts) :]
-                elif pipeline.has_cache:
-                    runs = local.runs(pipeline, versioned, manifest, wanted, sink, trusts)
-                    wanted = wanted[(yield from runs) :]
+            if isinstance(wanted, range) and not options.limit and pipeline.has_cache:
+                wanted = yield from self._from_cache(versioned, manifest, wanted, run)
             if wanted:
-                repairs += yield Generations(options, versioned, manifest, sink, wanted)
+                is_trusted = manifests.is_trusted
+                repairs += yield Generations(options, versioned, manifest, sink, wanted, is_trusted)
             wanted = sink.more()
         return repairs
+
+    def _from_cache(
+        self, versioned: bytes, manifest: Manifest, wanted: range, run: Run | None
+    ) -> Steps[range]:
+        """Returns the rest."""
+        pipeline, manifests, _, sink = self
+        trusts = not manifests.is_trusted
+        while part := (
+            yield from local.vouched_for(pipeline, manifests, versioned, manifest, wanted)
+        ):
+            if run and run.generations and not part.start:
+                count = local.take(run, 0, part, manifest, sink, trusts=trusts)
+            else:
+                count = yield from local.runs(pipeline, versioned, manifest, part, sink, trusts)
+            wanted = wanted[count:]
+            if count < len(part) or not wanted:
+                break
+        return wanted
+
+    def _pages_of_partial(self, versioned: bytes, manifest: PagedManifest) -> Steps[None]:
+        """So that the sink can tell what an earlier fetch has left it."""
+        _, manifests, options, sink = self
+        held = pages_of(manifest.layout, manifest.layout.generations_of(range(sink.partial_bytes)))
+        if lacking := [number for number in held if number not in manifest.pages]:
+            yield Segments(
+                options,
+                versioned,
+                lambda index: page_name(versioned, lacking[index]),
+                lambda _, page: take_page(manifest, page, manifests.is_trusted),
+                len(lacking),
+                lambda: _PAGES_ROOM,
+            )
 
 
 def _plain(

@@ -12,10 +12,10 @@ from typing import Any, Generic, TypeVar
 
 from ndnweave.errors import Failure
 from ndnweave.faces.face import Face
-from ndnweave.retrieval.task import Pipeline, Task
+from ndnweave.retrieval.task import RETRY_DELAY, Pipeline, Request, Task
 from ndnweave.trust.clearance import REFUSALS
 from ndnweave.wire import names
-from ndnweave.wire.packets import Data, Nack, Packet, make_interest
+from ndnweave.wire.packets import Data, Nack, Packet, Reason, make_interest
 
 _ASLEEP_SECONDS = 0.3
 """A gap between ticks beyond this was the process's own delay, not the network's."""
@@ -110,9 +110,7 @@ class Fetcher:
             elif type(packet) is Nack:
                 for request in self.pipeline.refused(packet, now):
                     heard[request.task] = None
-                    if packet.reason in REFUSALS:
-                        self._end(request.task, Forbidden(REFUSALS[packet.reason], packet.reason))
-                    self._tell(request.task, request.task.on_nack, request, packet.reason, now)
+                    self._tell(request.task, self._on_nack, request, packet.reason, now)
         for task in heard:
             self._step(task)
 
@@ -130,6 +128,15 @@ class Fetcher:
             self._tell(request.task, request.task.on_timeout, request, now)
         for task in list(self.tasks):
             self._step(task)
+
+    def _on_nack(self, request: Request, reason: int, now: float) -> None:
+        if reason in REFUSALS:
+            raise Forbidden(REFUSALS[reason], reason)
+        if reason == Reason.WORKING:
+            request.task.progressed, request.timeouts, request.began = now, 0, 0.0
+            self.pipeline.express(request, now, RETRY_DELAY)
+        else:
+            request.task.on_nack(request, reason, now)
 
     def _advance(self, job: Job[Any], outcome: object) -> None:
         try:

@@ -1,22 +1,25 @@
 """Fetches a version's generations, checks each against the manifest, and writes them in order."""
 
 from collections.abc import Sequence
+from typing import cast
 
 from ndnweave.coding.codec import Decoder
 from ndnweave.errors import Failure
+from ndnweave.retrieval.pages import PagesAhead, take_page
+from ndnweave.retrieval.queries import IsTrusted
 from ndnweave.retrieval.segments import VersionTask
 from ndnweave.retrieval.sink import Sink
 from ndnweave.retrieval.sources import SERVER, Generation, Sources
 from ndnweave.retrieval.task import RETRY_DELAY, FetchOptions, Request
 from ndnweave.wire import holders, names
-from ndnweave.wire.manifest import Manifest
+from ndnweave.wire.manifest import Manifest, PagedManifest, page_name
 from ndnweave.wire.packets import DEFAULT_LIFETIME, Data
 
 _OVERDUE = 1.0
 """After which a symbol is sought elsewhere. Until then a link may still repair it."""
 _LISTS_APART = 0.25
 """Between two lists of holders while none can help. A router reuses its answer for less."""
-_LIST, _REPORT = -1, -2
+_LIST, _REPORT, _PAGE = -1, -2, -3
 """The indices of the requests that are not for symbols."""
 
 
@@ -34,7 +37,9 @@ class Generations(VersionTask[int]):
         manifest: Manifest,
         sink: Sink,
         wanted: Sequence[int],
+        is_trusted: IsTrusted | None = None,
     ) -> None:
+        """`is_trusted` is for the pages of a paged manifest."""
         super().__init__(options, versioned)
         self._manifest, self._layout, self._sink = manifest, manifest.layout, sink
         self._prefixes = [names.coded(versioned, number) for number in range(self._layout.chunks)]
@@ -47,7 +52,8 @@ class Generations(VersionTask[int]):
         self._wanted = wanted
         self._asked = self._written = self._repairs = self._reports = 0
         """The first counts symbols, and the second generations."""
-        self._is_listing = False
+        self._is_listing, self._is_trusted = False, is_trusted
+        self._pages = PagesAhead(manifest, wanted) if isinstance(manifest, PagedManifest) else None
 
     @property
     def is_complete(self) -> bool:
@@ -72,6 +78,11 @@ class Generations(VersionTask[int]):
         chunks = self._layout.chunks
         ahead = self._sink.room // self._layout.stride
         limit = min(len(self._wanted), self._written + ahead) * chunks
+        if self._pages:
+            for page in self._pages.due(self._written):
+                self.aside, name = self.aside + 1, page_name(self.versioned, page)
+                self.pipeline.express(Request(name, self, _PAGE, is_aside=True), now)
+            limit = min(limit, self._pages.ready() * chunks)
         if self._stuck:
             limit = min(limit, -(-self._asked // chunks) * chunks)
         end = self._asked + self.take_room(limit - self._asked, now, self._layout.coded_bytes(0))
@@ -91,6 +102,8 @@ class Generations(VersionTask[int]):
         if request.index == _REPORT:
             self._reports -= 1
             return False
+        if request.index == _PAGE:
+            return self._on_page(request, data, now)
         if request.index == _LIST:
             return self._on_list(holders.decode(bytes(data.content)), now)
         generation, is_useful = self._open[request.index], False
@@ -105,6 +118,10 @@ class Generations(VersionTask[int]):
     def on_missing(self, request: Request, is_refused: bool, now: float) -> None:
         if request.index == _REPORT:
             self._reports -= 1
+        elif request.index == _PAGE:
+            if is_refused and not self.options.retries:
+                raise Failure(self.cause_of_stall())
+            self.pipeline.express(request, now, RETRY_DELAY * is_refused)
         elif not (is_refused or self._is_overdue(request, now)):
             self.pipeline.express(request, now)
         elif request.index == _LIST:  # this router knows of no caches
@@ -116,6 +133,14 @@ class Generations(VersionTask[int]):
             generation.pending -= 1
             if not generation.pending:
                 self._settle(generation, now)
+
+    def _on_page(self, request: Request, data: Data, now: float) -> bool:
+        if data.is_damaged():
+            self.pipeline.express(request, now, RETRY_DELAY)
+            return False
+        take_page(cast(PagedManifest, self._manifest), data, self._is_trusted)
+        self.aside -= 1
+        return True
 
     def _is_overdue(self, request: Request, now: float) -> bool:
         """Whether to turn to another source. A server's symbol would only wait behind this one."""

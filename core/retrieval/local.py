@@ -9,20 +9,23 @@ from typing import NamedTuple, TypeVar
 from ndnweave.errors import Failure
 from ndnweave.retrieval.fetcher import Steps
 from ndnweave.retrieval.manifests import Manifests
-from ndnweave.retrieval.metadata import Assembly, SignedMetadata, announced
+from ndnweave.retrieval.metadata import Assembly, SignedMetadata, announced, packets_in
+from ndnweave.retrieval.pages import take_page
 from ndnweave.retrieval.queries import verify
 from ndnweave.retrieval.sink import Sink
 from ndnweave.retrieval.task import Pipeline, Request, Task
 from ndnweave.wire import local, manifest, names
 from ndnweave.wire.decoding import decode_data
 from ndnweave.wire.local import DIGEST_BYTES, Place, Run
-from ndnweave.wire.manifest import Manifest
+from ndnweave.wire.manifest import Manifest, PagedManifest
 from ndnweave.wire.packets import Data, Reason
 from ndnweave.wire.published import modified_in
 from ndnweave.wire.tlv import Malformed, header
 
 _RUNS_AHEAD = 3
 """One at each of the cache, the socket and the sink."""
+_PAGES_AT_ONCE = 64
+"""Verifying so many takes some milliseconds."""
 _PATIENCE = 3.0
 """Three times as long as a router waits for its disk. A forwarder may never answer at all."""
 _COPYING_SECONDS = 10.0
@@ -208,6 +211,24 @@ class _Runs(_LocalTask[int]):
             if has_places and taken < run.generations:
                 self.is_misplaced, self.pipeline.places_due = True, now + _COPYING_SECONDS
         return True
+
+
+def vouched_for(
+    pipeline: Pipeline, manifests: Manifests, versioned: bytes, found: Manifest, wanted: range
+) -> Steps[range]:
+    """The first of the wanted generations whose digests are known, or are in the cache."""
+    if not isinstance(found, PagedManifest):
+        return wanted
+    pages = manifest.pages_of(found.layout, wanted)[:_PAGES_AT_ONCE]
+    if lacking := [number for number in pages if number not in found.pages]:
+        name = local.run_name(versioned, lacking[0], pages.stop - lacking[0], local.PAGES)
+        with suppress(Failure, Malformed, IndexError):
+            given = packets_in(bytes((yield _Question(pipeline, name))))
+            for number, page in enumerate(given, lacking[0]):
+                if page.name == manifest.page_name(versioned, number):
+                    take_page(found, page, manifests.is_trusted)
+    end = next((number for number in lacking if number not in found.pages), pages.stop)
+    return range(wanted.start, min(wanted.stop, end * found.page_generations))
 
 
 def runs(

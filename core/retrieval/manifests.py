@@ -20,6 +20,11 @@ _ENTRY = 1000
 """What Python spends on an entry, so that tiny manifests are bounded too."""
 
 
+def _weight(found: Manifest) -> int:
+    """A paged one counts as it will once it has been read."""
+    return manifest.size_of(found.layout) + _ENTRY
+
+
 class Manifests:
     """The verified manifests that are in use, and those that were used last, by versioned name."""
 
@@ -32,9 +37,9 @@ class Manifests:
         """`room` is for those that nobody reads, and `most_bytes` the largest to fetch."""
         self.is_trusted, self._most_bytes = is_trusted, most_bytes
         self._alive = WeakValueDictionary[bytes, Manifest]()
-        self._recent = LRUCache[bytes, Manifest](room, lambda m: min(room, len(m.wire) + _ENTRY))
+        self._recent = LRUCache[bytes, Manifest](room, lambda m: min(room, _weight(m)))
         self.by_packet = FIFOCache[bytes, tuple[bytes, Manifest, int | None]](
-            room, lambda known: min(room, 2 * (len(known[1].wire) + _ENTRY))
+            room, lambda known: min(room, 2 * _weight(known[1]))
         )
         """For metadata that has been verified, its versioned name, its manifest and its time."""
         self._fetches = WeakValueDictionary[tuple[bytes, bytes], _ManifestFetch]()

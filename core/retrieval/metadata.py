@@ -41,7 +41,9 @@ class Assembly:
         self._start = manifest_in(metadata) if metadata else b""
         self.count: int | None = None
         """Of the segments that are needed, once that is known."""
-        if layout := manifest.layout_in(self._start):
+        if manifest.is_paged(self._start):
+            self.count = 0
+        elif layout := manifest.layout_in(self._start):
             size = manifest.size_of(layout)
             self._expect(0 if len(self._start) == size else -(-size // manifest.SEGMENT_BYTES))
 
@@ -108,8 +110,14 @@ class SignedMetadata:
     @property
     def layout(self) -> Layout | None:
         """Of a content, from the start of its manifest."""
-        start = manifest_in(self.metadata) or b"".join(d.content for d in _packets(self.wire)[1:2])
+        start = manifest_in(self.metadata) or b"".join(
+            d.content for d in packets_in(self.wire)[1:2]
+        )
         return None if names.is_listing(self.versioned) else manifest.layout_in(start)
+
+    @property
+    def is_paged(self) -> bool:
+        return manifest.is_paged(manifest_in(self.metadata))
 
     @property
     def has_rows(self) -> bool:
@@ -119,21 +127,23 @@ class SignedMetadata:
     def yields_to(self, newer: bytes) -> bool:
         """Whether a server's packet of the same version has a key that some of these lack."""
         signer = signer_of(newer)
-        return bool(signer) and any(signer_of(data.wire) != signer for data in _packets(self.wire))
+        return bool(signer) and any(
+            signer_of(data.wire) != signer for data in packets_in(self.wire)
+        )
 
     def assembly(self) -> Assembly:
         return _assembled(self.wire)
 
     def packets(self) -> list[Data]:
         """The metadata, then the segments. A manifest in the former gets an unsigned one."""
-        metadata, *segments = _packets(self.wire)
+        metadata, *segments = packets_in(self.wire)
         name = self.versioned + names.MANIFEST + names.segment(0)
         made = None if segments else manifest.segment(name, manifest_in(metadata), 0, 0, ours=True)
         return [metadata, decode_data(made)] if made else [metadata, *segments]
 
 
 def _assembled(wire: bytes) -> Assembly:
-    metadata, *segments = _packets(wire)
+    metadata, *segments = packets_in(wire)
     assembly = Assembly(versioned := announced(metadata), metadata, len(wire))
     expected = [assembly.prefix + names.segment(index) for index in range(len(segments))]
     discovery = names.content_of(versioned) + names.METADATA
@@ -144,6 +154,6 @@ def _assembled(wire: bytes) -> Assembly:
     return assembly
 
 
-def _packets(wire: bytes) -> list[Data]:
+def packets_in(wire: bytes) -> list[Data]:
     ends = [0, *(end for _, _, end in elements(wire))]
     return [decode_data(wire[start:end]) for start, end in pairwise(ends)]

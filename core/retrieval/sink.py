@@ -32,6 +32,11 @@ class Sink(ABC):
         """How many bytes past those written may be asked for. This bounds a fetch's memory."""
         return 40 << 20
 
+    @property
+    def partial_bytes(self) -> int:
+        """What it has from an earlier fetch, and has yet to check."""
+        return 0
+
     @abstractmethod
     def start(self, manifest: Manifest | None) -> Sequence[int]:
         """Begin a version, and return the generations that are needed. Plain segments from other

@@ -19,6 +19,8 @@ from ndnweave.wire.packets import DEFAULT_LIFETIME, Data, Nack, Reason, make_int
 
 RETRY_DELAY = 0.1
 """Before a refused Interest is sent again. A new route or file takes about that long."""
+_ASIDE_SECONDS = 1.0
+"""Before a request that waits for an origin is sent again."""
 
 T = TypeVar("T")
 
@@ -74,6 +76,8 @@ class Request:
     timeouts: int = 0
     repair: bool = False
     discover: bool = False
+    is_aside: bool = False
+    """Whether it waits for an origin, so that it says nothing of the path and takes no window."""
     joined: "tuple[Request, ...]" = ()
     """Later requests for the same name."""
 
@@ -85,8 +89,8 @@ class Task(ABC, Generic[T]):
 
     def __init__(self, options: FetchOptions) -> None:
         self.options, self.path = options, options.path
-        self.out = 0
-        """Its requests that have no answer yet."""
+        self.out = self.aside = 0
+        """Its requests that have no answer yet, and those of them that are aside."""
         self.is_over = False
         self.progressed = self.sampled = self.answered = 0.0
         """When it last got on, when the last Interest to be timed left, and when Data came."""
@@ -132,7 +136,7 @@ class Task(ABC, Generic[T]):
         congestion, limit = self.path.congestion, self.options.limit
         if wanted <= 0:
             return 0
-        count = max(0, min(wanted, congestion.room(self.out, now)))
+        count = max(0, min(wanted, congestion.room(self.out - self.aside, now)))
         self.next_turn = congestion.next_turn if count < wanted else inf
         if limit and (allowed := limit.take(count, size, now)) < count:
             count, self.next_turn = allowed, limit.next_turn
@@ -143,7 +147,8 @@ class Task(ABC, Generic[T]):
 _CAUSES: dict[int | None, str] = {
     Reason.NO_ROUTE: "no path to a server is left",
     Reason.CONGESTION: "the network is congested",
-    Reason.NONE: "no path to a server is left, or the controller is down or lacks this router",
+    Reason.NONE: "no path to a server is left, or the controller is down or lacks this router, "
+    "or the server has an outage",
 }
 
 
@@ -186,7 +191,8 @@ class Pipeline:
         if (request := self.pending.pop(name, None)) is None:
             return ()
         task = request.task
-        if request.nonce and not task.is_over and task.options is not self.local_options:
+        is_timed = request.nonce and not request.is_aside
+        if is_timed and not task.is_over and task.options is not self.local_options:
             sent, path = request.first_sent, task.path
             if request.timeouts:
                 if 2 * (now - request.sent) < now - request.began:
@@ -215,13 +221,17 @@ class Pipeline:
     def timed_out(self, now: float) -> list[Request]:
         """Send requests whose delay is over, within the window. Returns those that seem lost."""
         requests, lost = self.pending.values(), list[Request]()
-        sent = Counter(request.task for request in requests if request.nonce)
+        sent = Counter(r.task for r in requests if r.nonce and not r.is_aside)
         before = {task: task.path.loss.lost_before(now) for task in sent}
-        due = [r for r in requests if r.due <= now or (r.nonce and r.sent < before[r.task])]
+        due = [
+            r
+            for r in requests
+            if r.due <= now or (r.nonce and not r.is_aside and r.sent < before[r.task])
+        ]
         for request in due:
             task = request.task
             if request.nonce:
-                if task.answered < request.sent and request.timeouts:
+                if task.answered < request.sent and request.timeouts and not request.is_aside:
                     task.path.congestion.on_congestion(request.sent, now)
                 for each in _released(self.pending.pop(request.name)):
                     each.began, each.timeouts = each.began or request.sent, each.timeouts + 1
@@ -255,6 +265,7 @@ class Pipeline:
             request.nonce, request.due = b"", now + delay
             return
         timeout, request.sent = request.task.path.timer.timeout, now
+        timeout = max(timeout, _ASIDE_SECONDS) if request.is_aside else timeout
         request.due = now + (min(MOST, 2 * timeout) if request.timeouts > 1 else timeout)
         is_out = request.nonce and now < request.first_sent + DEFAULT_LIFETIME
         if not (is_reminder := is_out and self.face.link.is_reliable):

@@ -94,6 +94,10 @@ Size = Annotated[int, BeforeValidator(units.parse_size), Field(ge=0, le=1 << 53)
 Share = Annotated[float, BeforeValidator(units.parse_share), Field(ge=0, le=1)]
 Seconds = Annotated[float, BeforeValidator(units.parse_seconds)]
 Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT, allow_inf_nan=False)]
+_Time = Annotated[
+    Amount, BeforeValidator(lambda v: units.parse_seconds(v) if type(v) is str else v)
+]
+"""Where a flag takes seconds, so does its key."""
 Chunks = Annotated[Whole, Field(ge=1, le=1_000_000)]
 Protect = Annotated[int | None, BeforeValidator(_protect)]
 Routers = Annotated[list[str], Field(min_length=1)]
@@ -124,9 +128,11 @@ class PublishTable(Table):
     dotfiles: bool | None = None
     exclude: list[str] | None = None
     poll: bool | None = None
-    settle: Seconds | None = None
+    settle: _Time | None = None
     chunks: Annotated[Whole, Field(ge=1, le=MAX_CHUNKS)] | None = None
     max_files: Annotated[Whole, Field(ge=1)] | None = None
+    revalidate: _Time | None = None
+    buffer: Size | None = None
 
 
 class SiteKeys(Table):

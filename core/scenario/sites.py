@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from ndnweave.errors import BadInput
+from ndnweave.faces.uri import is_url
 from ndnweave.patterns import Patterns
 from ndnweave.scenario.model import Address, Published, Site
 from ndnweave.scenario.schema import PublishTable, RouterTable, SiteKeys
@@ -69,7 +70,19 @@ def _published(table: PublishTable, folder: Path) -> Published:
     Patterns(table.exclude or (), "exclude")
     if "\0" in table.folder:
         raise BadInput(f"publish: {table.folder!r} is not a path")
-    is_whole = table.folder.startswith("~")
+    if is_remote := is_url(table.folder):
+        scheme, _, rest = table.folder.partition("://")
+        if scheme not in ("http", "https", "s3") or not (host := rest.partition("/")[0]):
+            raise BadInput(f"publish: {table.prefix} needs a folder, http://, https:// or s3://")
+        if "@" in host:
+            raise BadInput(
+                f"publish: give the credentials for {table.prefix} on its host, in .netrc"
+            )
+    for key in table.model_fields_set & (
+        {"poll", "settle"} if is_remote else {"revalidate", "buffer"}
+    ):
+        raise BadInput(f"publish: {key} is for {'a folder' if is_remote else 'a URL'}")
+    is_whole = is_remote or table.folder.startswith("~")
     path = table.folder if is_whole else os.path.normpath(folder / table.folder)
     given = table.model_dump(exclude={"folder", "prefix", "private"}, exclude_none=True)
     options = {key.replace("_", "-"): value for key, value in given.items()}

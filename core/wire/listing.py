@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 from ndnweave.coding.layout import MAX_CHUNKS, Layout
 from ndnweave.wire import names
-from ndnweave.wire.manifest import Manifest, version_from
+from ndnweave.wire.manifest import Manifest, PagedManifest, version_from
 from ndnweave.wire.tlv import Malformed, element, elements, number, read_number
 
 MAX_BYTES = 1 << 30
 """Of one listing, so that a false server cannot fill a client's memory."""
 _FORMAT, _KIND, _ENTRY, _SOURCES, _LAST_KNOWN = 129, 131, 133, 135, 137
 _OF_ENTRY, _OTHER, _OF_FOLDER, _EXCLUDED, _RELEASE, _LEADS_TO = 139, 141, 143, 145, 147, 149
+_PAGED, _UNLISTABLE = 151, 153
 SOURCE_BYTES = 8
 PAGE = 500
 """Entries that a router reads at once, in a few milliseconds."""
@@ -70,6 +71,9 @@ class Listed(NamedTuple):
     """As `digest_of` gives it."""
     attributes: Attributes | None = None
     """Of a file, or of the link by which it is published. Older servers give none."""
+    is_paged: bool = False
+    """Whether its manifest is. Its digest then says nothing of its bytes, and is zeros if the
+    server would have to read it to tell."""
 
     @property
     def is_file(self) -> bool:
@@ -79,6 +83,8 @@ class Listed(NamedTuple):
     def manifest(self) -> Manifest | None:
         """That of a small file follows from its entry."""
         layout = Layout(self.size, self.chunks)
+        if self.is_paged:
+            return PagedManifest(layout, self.digest)
         is_small = layout.generations <= 1
         return Manifest(layout, self.digest * layout.generations) if is_small else None
 
@@ -108,6 +114,8 @@ class Listing(NamedTuple):
     """Where the server publishes a link: it changes whenever that is switched."""
     leads_to: bytes | None = None
     """For an absent name that has a link to a folder in it: the name that it stands for."""
+    is_unlistable: bool = False
+    """Whether it may be a folder, which the server's origin does not list."""
 
 
 def mark_of(part: bytes) -> bytes:
@@ -121,7 +129,9 @@ def marks_in(joined: bytes) -> Iterator[bytes]:
 
 
 def digest_of(manifest: Manifest) -> bytes:
-    """The SHA-256 of a file that has one generation, and otherwise of its manifest."""
+    """The SHA-256 of a file that has one generation, and otherwise of its manifest; or the tag."""
+    if isinstance(manifest, PagedManifest):
+        return manifest.tag
     return manifest.digests if manifest.layout.generations == 1 else sha256(manifest.wire).digest()
 
 
@@ -134,6 +144,8 @@ def encode(listing: Listing) -> bytes:
         _EXCLUDED: listing.excluded or None,
         _RELEASE: listing.release or None,
         _LEADS_TO: listing.leads_to,
+        _PAGED: b"" if any(entry.is_paged for entry in listing.entries) else None,
+        _UNLISTABLE: b"" if listing.is_unlistable else None,
     }
     parts = [number(_FORMAT, 1), number(_KIND, listing.kind)]
     parts += (element(field, value) for field, value in head.items() if value is not None)
@@ -157,7 +169,9 @@ def pages(wire: bytes, most: int = PAGE) -> Iterator[Listing]:
         sources, excluded, release = (head.get(f, b"") for f in (_SOURCES, _EXCLUDED, _RELEASE))
         own = _unpacked(head[_OF_FOLDER]) if _OF_FOLDER in head else None
         first = Kind(read_number(head[_KIND])), entries, sources, _LAST_KNOWN in head
-        return Listing(*first, own, others, excluded, release, _name(head.get(_LEADS_TO)))
+        return Listing(
+            *first, own, others, excluded, release, _name(head.get(_LEADS_TO)), _UNLISTABLE in head
+        )
 
     head, entries, others = dict[int, bytes](), list[Listed](), dict[bytes, Attributes]()
     try:
@@ -168,13 +182,13 @@ def pages(wire: bytes, most: int = PAGE) -> Iterator[Listing]:
             if (found := read_number(head[_FORMAT])) != 1:
                 raise Malformed(f"it has format {found}, and this client reads format 1")
             if field == _OF_ENTRY:
-                entries[-1] = Listed(*entries[-1][:6], _unpacked(wire[start:end]))
+                entries[-1] = Listed(*entries[-1][:6], _unpacked(wire[start:end]), _PAGED in head)
                 continue
             if len(entries) + len(others) == most:
                 yield page()
                 entries, others = [], {}
             if field == _ENTRY:
-                entries.append(_entry(wire[start:end]))
+                entries.append(_entry(wire[start:end], _PAGED in head))
             else:
                 others.update([_other(wire[start:end])])
         yield page()
@@ -182,11 +196,13 @@ def pages(wire: bytes, most: int = PAGE) -> Iterator[Listing]:
         raise error if isinstance(error, Malformed) else Malformed("a field is wrong") from None
 
 
-def _entry(value: bytes) -> Listed:
+def _entry(value: bytes, is_paged: bool) -> Listed:
     kind, size, chunks, modified, digest = _FIELDS.unpack_from(value)
     if not 1 <= chunks <= MAX_CHUNKS:
         raise Malformed(f"an entry has {chunks} chunks")
-    return Listed(value[_FIELDS.size :], Kind(kind), size, chunks, modified, digest)
+    if is_paged:
+        PagedManifest(Layout(size, chunks), digest)  # which checks its size
+    return Listed(value[_FIELDS.size :], Kind(kind), size, chunks, modified, digest, None, is_paged)
 
 
 def _other(value: bytes) -> tuple[bytes, Attributes]:

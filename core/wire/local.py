@@ -28,8 +28,8 @@ DIGEST_BYTES = 32
 UNVERIFIED = bytes(DIGEST_BYTES)
 
 PREFIX = names.LOCALHOP + names.generic(b"ndnweave") + names.generic(b"cache")
-CURRENT, SIGNED, RUN, PLACES = (
-    PREFIX + names.generic(kind) for kind in (b"current", b"signed", b"run", b"places")
+QUESTIONS = CURRENT, SIGNED, RUN, PLACES, PAGES = tuple(
+    PREFIX + names.generic(kind) for kind in (b"current", b"signed", b"run", b"places", b"pages")
 )
 
 Parts = Sequence[bytes | memoryview]

@@ -42,6 +42,8 @@ class Reason(IntEnum):
 
     NONE = 0
     CONGESTION = 50
+    WORKING = 51
+    """Our own: the server is waiting for its origin, which is getting on. Ask again."""
     DUPLICATE = 100
     NO_ROUTE = 150
     # Our own, for private names. Others take a reason that they do not know for `NONE`.

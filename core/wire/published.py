@@ -25,7 +25,7 @@ SEGMENT_FRESHNESS = 10.0
 """As `ndnserve` has it. A version's segments never change."""
 _MANIFEST, _MOST_EMBEDDED = 136, 6000
 """A TLV type, and the bytes of a manifest that fit in its metadata's packet."""
-_MODIFIED = 138
+_MODIFIED, _MAX_AGE = 138, 140
 POINTER = names.segment(0xFFFF_FFFF)
 
 
@@ -47,12 +47,22 @@ _FORMS = {  # by whether a version follows the content's name, the keyword, and 
 }
 
 
-def metadata_content(versioned: bytes, described: Manifest, modified: int | None = None) -> bytes:
+def metadata_content(
+    versioned: bytes, described: Manifest, modified: int | None = None, max_age: float | None = None
+) -> bytes:
     """The versioned name, and to spare a round trip the manifest, or else the layout in it."""
     is_small = len(described.wire) <= _MOST_EMBEDDED
     start = element(_MANIFEST, described.wire[: None if is_small else 32])
     dated = b"" if modified is None else number(_MODIFIED, modified)
-    return element(NAME, versioned) + start + dated
+    lasting = b"" if max_age is None else number(_MAX_AGE, int(max_age * 1000))
+    return element(NAME, versioned) + start + dated + lasting
+
+
+def max_age_in(metadata: Data) -> float | None:
+    """Seconds after which to ask again, where the server hears of no change by itself."""
+    with suppress(Malformed, KeyError):
+        return read_number(fields(bytes(metadata.content))[_MAX_AGE]) / 1000
+    return None
 
 
 def modified_in(metadata: Data) -> int | None:

@@ -14,7 +14,7 @@ from ndnweave.daemon import web
 from ndnweave.deploy.files import toml
 from ndnweave.deploy.privacy import inside
 from ndnweave.errors import BadInput, Failure
-from ndnweave.faces.uri import is_loopback
+from ndnweave.faces.uri import is_loopback, is_url
 from ndnweave.site import SiteFolder, Table
 
 _KEYS = "name", "broker", "broker-user", "metrics", "log-format"
@@ -83,7 +83,7 @@ def _tables(folder: SiteFolder) -> Iterator[tuple[str, str, Table]]:
         if not ("broker-user" in table and isinstance(path := table.get("folder"), str)):
             raise BadInput(f"{folder.path}: the scenario does not publish {prefix} at this site")
         path = os.path.expanduser(path)
-        own = inside(os.path.realpath(folder.path / path), folder.path)
+        own = () if is_url(path) else inside(os.path.realpath(folder.path / path), folder.path)
         given = {"folder": path, "prefix": prefix, "router": trusted}
         excluded = [*_as_list(table.get("exclude", [])), *_as_list(table.pop("hidden", [])), *own]
         yield f"server {prefix}", "server", table | given | {"exclude": excluded}

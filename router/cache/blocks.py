@@ -154,7 +154,8 @@ class Blocks:
             self._shapes, self.unsaved_bytes = {}, 0
 
     def name(self, block: int, digest: bytes | None) -> None:
-        self._run("UPDATE blocks SET digest = ?, proof = NULL WHERE id = ?", (digest, block))
+        query = "UPDATE blocks SET digest = ?1, proof = NULL WHERE id = ?2 AND digest IS NOT ?1"
+        self._run(query, (digest, block))
 
     def find(self, digests: Collection[bytes]) -> dict[bytes, tuple[int, list[bytes]]]:
         """For each digest that some block has, the fullest, with the keys of its rows."""

@@ -65,6 +65,11 @@ CREATE TABLE symbols (
 CREATE INDEX by_file ON symbols (file) WHERE file NOT NULL;
 CREATE TABLE spoiled (file INTEGER PRIMARY KEY);
 """
+_PAGES = """
+CREATE TABLE IF NOT EXISTS pages (
+    version INTEGER, number INTEGER, packet BLOB, PRIMARY KEY (version, number)
+) WITHOUT ROWID;
+"""
 
 log = logging.getLogger(__name__)
 
@@ -169,6 +174,7 @@ class Database:
             connection.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;")
         elif self.used_bytes <= _CHECKED_BYTES and (said := self.one("PRAGMA quick_check")) != "ok":
             raise Damaged(said.splitlines()[-1])
+        self.run(_PAGES)
         self._limit_log()
         self.run("BEGIN")
         self._committed, self._free = connection.total_changes, self.free_bytes()

@@ -46,7 +46,8 @@ class Inventory:
             elif not names.is_listing(versioned):
                 version = self._index.version(versioned)
                 found.append(self._listed(version) if version else _listed(versioned, None))
-                if version and version.signed_bytes and self.is_unverified(version):
+                is_due = version and self.is_unverified(version)
+                if version and is_due and self._rows.metadata.is_complete(version):
                     self._rows.unverified[versioned] = None
         return found
 
@@ -111,7 +112,7 @@ class Inventory:
         )
         listed = _listed(version.name, entry if version.payload else None)
         has_gap = any(row.is_pinned and not version.is_whole(row) for row in rows.values())
-        lacks_metadata = bool(version.whole and not version.signed_bytes)
+        lacks_metadata = bool(version.whole and not self._rows.metadata.is_complete(version))
         return Listed(*listed[:3], lacks_metadata, has_gap)
 
 

@@ -1,6 +1,7 @@
 """Signed metadata: of what has rows here, of listings and empty files, and a while of the rest."""
 
 import logging
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,10 +12,12 @@ from ndnweave.errors import Failure
 from ndnweave.retrieval.metadata import SignedMetadata
 from ndnweave.router.cache.database import Database, is_sealed, sealed
 from ndnweave.router.cache.index import Index
-from ndnweave.router.cache.records import Kind, Version
+from ndnweave.router.cache.pages import Pages
+from ndnweave.router.cache.records import EXTENT, Kind, Version
 from ndnweave.wire import names
-from ndnweave.wire.manifest import Manifest
-from ndnweave.wire.packets import signer_of
+from ndnweave.wire.decoding import decode_data
+from ndnweave.wire.manifest import Manifest, PagedManifest, digest_in, pages_of
+from ndnweave.wire.packets import Data, signer_of
 
 _IN_MEMORY, _ENTRY_BYTES = 20 << 20, 500
 """Each of the three maps has room for one of the largest, and counts what Python adds."""
@@ -39,6 +42,7 @@ class Metadata:
         """Of versions with no rows here, one for each content."""
         self._loaded = LRUCache[bytes, SignedMetadata](_IN_MEMORY, _size)
         self._manifests = LRUCache[bytes, Manifest](_IN_MEMORY, _size)
+        self.pages = Pages(database)
         self._confirmed = FIFOCache[bytes, tuple[bytes, int]](_MOST_CONFIRMED)
 
     def latest(self, subject: bytes) -> Version | SignedMetadata | None:
@@ -85,6 +89,48 @@ class Metadata:
                 found = self._manifests[versioned] = signed.assembly().manifest()
         return found
 
+    def digest(self, versioned: bytes, found: Manifest, generation: int) -> bytes:
+        """Empty if that of a paged manifest is not here."""
+        if not isinstance(found, PagedManifest):
+            return found.digest(generation)
+        number, at = divmod(generation, found.page_generations)
+        packet = self.page(versioned, number)
+        return digest_in(decode_data(packet).content, at) if packet else b""
+
+    def page(self, versioned: bytes, number: int) -> bytes | None:
+        return self.pages.get(versioned, self._index.version(versioned), number)
+
+    def put_page(self, versioned: bytes, number: int, page: Data) -> None:
+        if not isinstance(found := self.manifest(versioned), PagedManifest) or page.is_damaged():
+            return
+        if not (own := found.generations_of(number)) or page.payload != 32 * len(own):
+            return
+        version = self._index.version(versioned)
+        extent = self._index.extent(version, own.start // EXTENT) if version else None
+        if not (version and (extent or any(row.is_kept for row in version.rows.values()))):
+            self.pages.note(versioned, number, page.wire)
+        elif self.pages.store(version, number, page.wire):
+            self.on_change(version)
+            if extent:  # its blocks get their digests at the next read
+                extent.is_named = extent.has_looked = False
+                self._index.on_change(extent)
+
+    def lacking_pages(
+        self, versioned: bytes, generations: range, former: Collection[bytes]
+    ) -> list[int]:
+        """Of a version that has rows here, or awaits some."""
+        if not isinstance(found := self.manifest(versioned), PagedManifest):
+            return []
+        numbers, version = pages_of(found.layout, generations), self._index.version(versioned)
+        return self.pages.lacking(version, numbers, former) if version else []
+
+    def is_complete(self, version: Version) -> bool:
+        """Whether all that vouches for its rows is here."""
+        return version.signed_bytes > 0 and not self.pages.is_incomplete(version)
+
+    def has_all(self, versioned: bytes) -> bool:
+        return bool((version := self._index.version(versioned)) and self.is_complete(version))
+
     def put(self, signed: SignedMetadata) -> bool:
         """Says whether it has replaced a stored signature of the same version."""
         content, index = names.content_of(signed.versioned), self._index
@@ -129,6 +175,7 @@ class Metadata:
 
     def end(self, version: Version, kind: Kind) -> None:
         self._delete(version)
+        self.pages.end(version)
         self._index.end(version, kind)
 
     def forget(self, versioned: bytes) -> None:
@@ -194,6 +241,8 @@ class Metadata:
             inferred.chunk_bytes,
         ):
             version.layout = layout
+        if version.layout.size and signed.is_paged:
+            self.pages.expect(version)
         self._count(version, 1)
         self.on_change(version)
 

@@ -44,7 +44,7 @@ class Pins:
 
     def is_in_place(self, versioned: bytes, *, is_pinned: bool) -> bool:
         version = self._index.version(versioned)
-        if not (version and version.signed_bytes):
+        if not (version and self._rows.metadata.is_complete(version)):
             return False
         rows = map(version.rows.get, source_keys(version.layout) if version.layout.size else ())
         return all(row and version.is_whole(row) and row.is_pinned >= is_pinned for row in rows)

@@ -15,7 +15,7 @@ class Restorer:
 
     def __init__(self, database: Database, rows: Rows, tombstones: Tombstones) -> None:
         self._database, self._rows, self._tombstones = database, rows, tombstones
-        self.tombstone = tombstones.add
+        self.tombstone, self.page = tombstones.add, rows.metadata.put_page
 
     def note(self, key: str, value: object) -> None:
         self._database.put_note(key, value)

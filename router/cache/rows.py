@@ -13,6 +13,7 @@ from ndnweave.router.cache.index import Index, Key
 from ndnweave.router.cache.metadata import Metadata
 from ndnweave.router.cache.records import EXTENT, Extent, Kind, Row, Version
 from ndnweave.wire import names
+from ndnweave.wire.manifest import Manifest
 
 _SHED_WHOLE = 1 / 16
 """On disk, an extent that is a smaller share of the capacity goes at once, and not row by row,
@@ -106,14 +107,15 @@ class Rows:
         if version and version.layout.size != layout.size:
             return extent
         generations = range(first, min(first + EXTENT, layout.generations))
-        digests = [manifest.digest(g) + bytes([layout.chunks]) for g in generations]
+        digests = [self._digest(versioned, manifest, generation) for generation in generations]
         blocks = extent.blocks if extent else [0] * len(digests)
         if extent and not extent.is_named:
             for block, digest in zip(blocks, digests, strict=True):
-                self.blocks.name(block, digest)
+                self.blocks.name(block, digest) if digest else None
             extent.is_named = True
             self.index.on_change(extent)
-        found = self.blocks.find({d for d, block in zip(digests, blocks, strict=True) if not block})
+        pairs = zip(digests, blocks, strict=True)
+        found = self.blocks.find({digest for digest, block in pairs if digest and not block})
         for at, digest in enumerate(digests):
             if digest in found and not blocks[at]:
                 extent = self._adopt(versioned, layout, first + at, *found[digest]) or extent
@@ -144,7 +146,7 @@ class Rows:
     def put(self, version: Version, generation: int, symbols: Symbols) -> None:
         """In place of those that these rows have."""
         number, at = divmod(generation, EXTENT)
-        extent = self.index.extent(version, number) or self.index.add_extent(version, number)
+        extent = self._extent_made(version, number)
         block = extent.blocks[at]
         before = self.blocks.symbols(block, version.layout.chunks) if block else {}
         if before is None:
@@ -153,8 +155,10 @@ class Rows:
         if not block:
             manifest = self.metadata.manifest(version.name)
             is_known = manifest and manifest.layout.size == version.layout.size
-            digest = manifest.digest(generation) if manifest and is_known else b""
-            block = self.blocks.new(digest + bytes([version.layout.chunks]) if digest else None)
+            digest = (
+                self._digest(version.name, manifest, generation) if manifest and is_known else b""
+            )
+            block = self.blocks.new(digest or None)
             extent.blocks[at], extent.is_named = block, extent.is_named and bool(digest)
         had = extent.keys_at(at)
         others = {key: data for key, data in before.items() if key not in had}
@@ -270,6 +274,17 @@ class Rows:
                 kept = {key: before[key] for key in keys}
                 self.blocks.put(block, before, kept, self._shape(extent, at))
 
+    def _digest(self, versioned: bytes, manifest: Manifest, generation: int) -> bytes:
+        """As blocks are named; empty if it is not known."""
+        digest = self.metadata.digest(versioned, manifest, generation)
+        return digest and digest + bytes([manifest.layout.chunks])
+
+    def _extent_made(self, version: Version, number: int) -> Extent:
+        if not (extent := self.index.extent(version, number)):
+            extent = self.index.add_extent(version, number)
+            self.metadata.pages.on_extent(version, number)
+        return extent
+
     def _shape(self, extent: Extent, at: int) -> Shape:
         layout = extent.version.layout
         size = min(EXTENT * layout.stride, layout.size - extent.first * layout.stride)
@@ -297,6 +312,7 @@ class Rows:
             self.trim(extent, at)
         if not extent.masks:
             self.index.remove_extent(extent)
+            self.metadata.pages.on_evicted(version, extent.key[1])
         self.tidy(version)
 
     def _adopt(
@@ -308,7 +324,7 @@ class Rows:
         if not (keys := [key for key in keys if self.takes_unplanned or key in kept]):
             return None
         version, (number, at) = self.version(versioned, layout), divmod(generation, EXTENT)
-        extent = self.index.extent(version, number) or self.index.add_extent(version, number)
+        extent = self._extent_made(version, number)
         self.blocks.use(block)
         extent.blocks[at], self.revision = block, self.revision + 1
         self._hold(extent, keys, 1 << at, is_held=True)

@@ -1,10 +1,12 @@
 """Whole generations and current metadata, for clients on the router's own host."""
 
 from collections.abc import Callable
+from itertools import takewhile
 from typing import NamedTuple
 
 from ndnweave.router.cache.rows import Rows
 from ndnweave.wire import local
+from ndnweave.wire.published import max_age_in
 from ndnweave.wire.tlv import header
 
 _SMALL_BYTES = 128_000
@@ -21,6 +23,8 @@ class Answer(NamedTuple):
     payload: int = 0
     is_complete: bool = False
     """Whether it has all of a content."""
+    expires: bool = False
+    """Whether its metadata is current only for as long as that says."""
 
 
 def run(
@@ -51,7 +55,14 @@ def current(
     packet, layout = signed.wire[: header(signed.wire, 0)[2]], version.layout
     count = layout.generations * (layout.size <= _SMALL_BYTES)
     answer = run(rows, version.name, 0, count, is_plan_only(version.name))
-    return Answer((packet, *answer.parts), *answer[1:5], answer.payload == layout.size)
+    is_complete, expires = answer.payload == layout.size, max_age_in(signed.metadata) is not None
+    return Answer((packet, *answer.parts), *answer[1:5], is_complete, expires)
+
+
+def pages(rows: Rows, versioned: bytes, first: int, count: int) -> Answer:
+    """Of a paged manifest, up to the first that is not here."""
+    found = (rows.metadata.page(versioned, number) for number in range(first, first + count))
+    return Answer([packet for packet in takewhile(bool, found) if packet])
 
 
 def signed(rows: Rows, versioned: bytes) -> Answer:

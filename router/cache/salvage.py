@@ -17,10 +17,13 @@ from ndnweave.retrieval.metadata import SignedMetadata
 from ndnweave.router.cache.blocks import symbols_of
 from ndnweave.router.cache.database import FILE, Damaged, code_of, is_damage, is_sealed, note_in
 from ndnweave.router.cache.files import FOLDER, Files
+from ndnweave.router.cache.pages import seed_of
 from ndnweave.router.cache.payloads import COLUMNS, checked
 from ndnweave.router.cache.records import Extent, Version
 from ndnweave.router.cache.restoring import Restorer
 from ndnweave.router.cache.tombstones import seal_of
+from ndnweave.wire.decoding import decode_data
+from ndnweave.wire.manifest import page_count
 
 _ASIDE, _LOG = "damaged-*.sqlite", "-wal"
 _PAGE, _BATCH_BYTES = 1_000, 8 << 20
@@ -95,7 +98,7 @@ class _Copy:
         for setting in ("locking_mode = EXCLUSIVE", "writable_schema = ON"):  # a cut file opens so
             list(self._rows(f"PRAGMA {setting}"))
         for key, value in self._rows(
-            "SELECT key, value FROM notes WHERE key IN ('servers', 'pins')"
+            "SELECT key, value FROM notes WHERE key IN ('servers', 'pins', 'policy')"
         ):
             with suppress(Damaged):
                 self._restorer.note(key, note_in(value))
@@ -127,6 +130,10 @@ class _Copy:
             with suppress(Damaged):
                 extent = Extent.decode(version, number, self._one(query, version.id, number))[0]
                 self._extent(extent, signed)
+        for number in range(page_count(version.layout) if wire and signed.is_paged else 0):
+            query = "SELECT packet FROM pages WHERE version = ? AND number = ?"
+            if is_sealed(packet := self._one(query, version.id, number), seed_of(version, number)):
+                self._restorer.page(version.name, number, decode_data(packet[8:]))
 
     def _extent(self, extent: Extent, signed: SignedMetadata) -> None:
         version = extent.version

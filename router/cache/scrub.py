@@ -58,7 +58,7 @@ class Scrubber:
         for version, writes in synced:
             yield from self._check(version)
             if self._is_live(version):
-                is_sound = version.writes == writes and version.signed_bytes > 0
+                is_sound = version.writes == writes and self._rows.metadata.is_complete(version)
                 for row in version.rows.values():
                     row.is_verified |= is_sound and row.is_protected and version.is_whole(row)
                 self._index.touched[version.name] = None
@@ -80,6 +80,12 @@ class Scrubber:
             return
         if version.signed_bytes:
             rows.metadata.read(version)
+        for size, is_sound in rows.metadata.pages.check(version):
+            if not is_sound:
+                rows.metadata.on_change(version)
+            yield size
+            if not self._is_live(version):
+                return
         for extent in self._index.peek_extents(version):
             sizes = {key: extent.bytes_of(mask) for key, mask in extent.masks.items()}
             held.update(sizes)

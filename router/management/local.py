@@ -61,10 +61,12 @@ class LocalCache:
         name, first = interest.name, interest.segment
         if name.startswith(local.SIGNED):
             return lambda cache: runs.signed(cache.rows, name[len(local.SIGNED) :])
-        kind = local.PLACES if (by_place := name.startswith(local.PLACES)) else local.RUN
+        kind = next(filter(name.startswith, (local.PLACES, local.PAGES)), local.RUN)
         versioned, count = interest.prefix[len(kind) : -3], interest.prefix[-1]
         if name.startswith(kind) and first >= 0 and names.request_of(versioned).versioned:
-            only = self._is_plan_only(versioned)
+            if kind == local.PAGES:
+                return lambda cache: runs.pages(cache.rows, versioned, first, count)
+            only, by_place = self._is_plan_only(versioned), kind == local.PLACES
             return lambda cache: runs.run(cache.rows, versioned, first, count, only, by_place)
         return None
 
@@ -85,7 +87,9 @@ class LocalCache:
 
     def _answer(self, face: Face, interest: Interest, answer: Answer | None, now: float) -> None:
         tables = self._tables
-        parts, versioned, generations, chunks, payload, _ = answer or _NOTHING
+        if answer and answer.expires and tables.currency.has_expired(answer.versioned, now):
+            answer = None
+        parts, versioned, generations, chunks, payload, _, _ = answer or _NOTHING
         if not face.transport.send_frame(local.frame(interest.name, parts)):
             self._forwarder.send_nack(face, interest, Reason.CONGESTION)
             return

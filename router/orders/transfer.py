@@ -126,7 +126,10 @@ class Transfer:
         pages = listing.pages(signed.assembly().body()) if signed else ()
         kind = None
         with suppress(Malformed):
-            for kind, entries, _, is_last_known, *_ in pages:
+            for page in pages:
+                kind, entries, _, is_last_known = page[:4]
+                if page.is_unlistable:
+                    self.cause = f"the origin of {names.uri(folder)} cannot list it; name its files"
                 if is_last_known or kind in (Kind.PENDING, Kind.SCANNING):
                     self.cause = f"{names.uri(folder)} is not all published yet"
                 for entry in entries:
@@ -167,6 +170,7 @@ class Transfer:
             signed, layout = yield from self._describe(content, versioned)
             versioned = signed.versioned
             counted = yield from self._fetch(signed, layout, is_counted=bool(file))
+            yield from consumer.fetch_pages(signed)
             if not (
                 yield from consumer.call(
                     lambda c: c.pins.is_in_place(versioned, is_pinned=is_pinned)
@@ -175,10 +179,11 @@ class Transfer:
                 raise Failure(f"{names.uri(content)} has found no room in the cache")
         elif not is_pinned:
             yield from consumer.call(lambda cache: cache.intake.prefetch(versioned))
-        elif consumer.former and consumer.is_former(
-            (yield from self._describe(content, versioned))[0]
-        ):
-            self.cause = f"{names.uri(content)} is still signed by a former key"
+        elif consumer.former:
+            signed, _ = yield from self._describe(content, versioned)
+            yield from consumer.fetch_pages(signed)
+            if consumer.is_former(signed):
+                self.cause = f"{names.uri(content)} is still signed by a former key"
         if file:
             self.done_contents += 1
             self.done_size += file.size - counted

@@ -1,7 +1,8 @@
 """Whether cached metadata is current, so that a hit need not ask the origin.
 
 It is, from when a server last named that version, for as long as the router hears the controller's
-changes without a gap and none is of that name.
+changes without a gap and none is of that name. A server that learns of changes only by asking its
+origin gives its metadata a greatest age too.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from contextlib import suppress
 from math import inf
 from random import Random
 
-from cachetools import TTLCache
+from cachetools import FIFOCache, TTLCache
 
 from ndnweave.control.messages import Versions
 from ndnweave.errors import Failure
@@ -19,6 +20,7 @@ from ndnweave.router.store.rows import RowStore
 from ndnweave.router.tables.routes import RouteTable
 from ndnweave.wire import names
 from ndnweave.wire.packets import DEFAULT_LIFETIME, Data, Interest
+from ndnweave.wire.published import max_age_in
 
 _SILENT_SECONDS = 2.5 * Versions.REPEAT_SECONDS
 """After two missed heartbeats, the router asks again."""
@@ -37,6 +39,7 @@ class Currency:
             _MOST_RECENT, 2 * DEFAULT_LIFETIME, lambda: self._now
         )
         """An answer that is still on its way may be older than these."""
+        self._expiries = FIFOCache[bytes, float](_MOST_RECENT)
         self.on_change: Callable[[bytes | None], None] = lambda content: None
         """Is told of each content that has a new version, or with None of a gap."""
         rows.on_restart.append(self.on_gap)
@@ -79,8 +82,14 @@ class Currency:
             is_asked = interest.name == content + names.METADATA and names.LISTING not in content
             if is_asked and self._recent.get(content, versioned) == versioned:
                 self._rows.hot.doubt(content, versioned)
+                if (age := max_age_in(metadata)) is not None:
+                    self._expiries[versioned] = interest.time + age
                 period = self._period * (interest.time >= self._since and self._is_watched(content))
                 self._rows.call(confirm, is_optional=True)
+
+    def has_expired(self, versioned: bytes, now: float) -> bool:
+        """For one that has a greatest age."""
+        return now >= self._expiries.get(versioned, -inf)
 
     def period(self, content: bytes, now: float) -> int:
         """In which a version must have been confirmed; 0 if none of this content is current."""

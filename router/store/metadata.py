@@ -11,11 +11,12 @@ from cachetools import FIFOCache
 from ndnweave.errors import Failure
 from ndnweave.faces.face import Face
 from ndnweave.retrieval.metadata import Assembly, SignedMetadata, announced, segments_prefix
+from ndnweave.router.cache.cache import Cache
 from ndnweave.router.store.base import Found, Pending, Store
 from ndnweave.router.store.rows import RowStore
 from ndnweave.wire import manifest, names
 from ndnweave.wire.decoding import decode_data
-from ndnweave.wire.packets import Data, Interest, signer_of
+from ndnweave.wire.packets import Data, Interest, make_data, signer_of
 
 MOST_BYTES = 2_400 * manifest.SEGMENT_BYTES
 """Of one version, 17 MB: a file of 67 GB at m = 16, or a folder of 175,000 files."""
@@ -56,13 +57,26 @@ class MetadataStore(Store):
         return prefix in self._signers and self._signers[prefix] != signer_of(segment.wire)
 
     def lookup(self, face: Face, interest: Interest, now: float) -> Found:
-        """For another cache, a segment of all of a version's packets joined."""
+        """For another cache, a segment of all of a version's packets joined. Those of a paged
+        manifest fill one, and each later segment holds the packet of a page."""
 
-        def segment(found: SignedMetadata) -> Data | None:
-            wire = manifest.segment(interest.name, found.wire, interest.segment, 0, ours=False)
-            return decode_data(wire) if wire else None
+        def segment(cache: Cache) -> bytes | None:
+            if not (found := cache.metadata.get(versioned)):
+                return None
+            if index and found.is_paged:
+                page = cache.metadata.page(versioned, index - 1)
+                return page and make_data(interest.name, page)
+            return manifest.segment(interest.name, found.wire, index, 0, ours=False)
 
-        return self.get(names.request_of(interest.prefix).versioned).map(segment)
+        versioned, index = names.request_of(interest.prefix).versioned, interest.segment
+        return self._rows.call(segment, is_optional=True).map(decode_data)
+
+    def page(self, versioned: bytes, number: int) -> Pending[bytes]:
+        return self._rows.call(lambda c: c.metadata.page(versioned, number), is_optional=True)
+
+    def put_page(self, versioned: bytes, number: int, page: Data) -> None:
+        """The cache knows whether it is one."""
+        self._rows.call(lambda c: c.metadata.put_page(versioned, number, page), is_optional=True)
 
     def packet(self, found: SignedMetadata, segment: int) -> Data | None:
         """One of its own segments, or for -1 its metadata. A reader asks for many in a row."""
@@ -87,5 +101,9 @@ class MetadataStore(Store):
                 if assembly.is_whole:
                     stored = round((now + self._rows.clock_offset) * 1e6)
                     self.put(self._under_way.pop(versioned).signed(stored))
+            elif (
+                request.kind == names.MANIFEST and versioned and (index := int.from_bytes(segment))
+            ):
+                self.put_page(versioned, index - 1, data)
         except Failure:
             self._under_way.pop(versioned, None)

@@ -114,7 +114,10 @@ class ServeStale(ContentStrategy):
     def _metadata(self, entry: Entry, request: names.Request) -> Steps[Data | None]:
         subject = request.versioned or request.content
         signed = yield from self._consumer.metadata_from_caches(subject)
-        data = self.tables.metadata.packet(signed, entry.interest.segment) if signed else None
+        if signed and (page := entry.interest.segment - 1) >= 0 and signed.is_paged:
+            data = yield from self._consumer.page_from_caches(signed.versioned, page)
+        else:
+            data = self.tables.metadata.packet(signed, entry.interest.segment) if signed else None
         if data and self._is_doubted(request, entry.state):  # it may as well have been deleted
             self._consumer.holdings.pop(subject, None)
             data = None

@@ -2,7 +2,8 @@
 
 import os
 
-from ndnweave.server.folder import Folder, Options
+from ndnweave.server.folder import Folder
+from ndnweave.server.options import Options
 from ndnweave.server.publication import Publication
 from ndnweave.server.responder import Responder
 from ndnweave.wire import listing, names
@@ -56,7 +57,7 @@ class Followed:
         return self.published
 
     def listing(self, name):
-        return listing.decode(self.responder._tree.listing(names.parse(name)))
+        return listing.decode(self.responder.tree.listing(names.parse(name)))
 
     @property
     def published(self):

@@ -24,6 +24,7 @@ from ndnweave.router.cache.database import Database
 from ndnweave.router.node import Router, ToNeighbour
 from ndnweave.router.store.worker import run
 from ndnweave.server.node import Server
+from ndnweave.server.publication import Publication
 from ndnweave.server.tree import News
 from ndnweave.testbed.experiments.traffic import Traffic, cost_of
 from ndnweave.testbed.processes.network import conditions_at
@@ -38,7 +39,8 @@ from rig.wires import MemoryBroker, Weather, join
 class MemoryFile:
     """A publication whose bytes are not on disk."""
 
-    attributes = None
+    attributes = max_age = None
+    listed_digest, page = Publication.listed_digest, Publication.page
 
     def __init__(self, data, chunks=None, modified=0):
         self.data, self.modified, self.executable = data, modified, False

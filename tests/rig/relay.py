@@ -1,4 +1,4 @@
-"""A TCP relay on loopback that can be slow, or reset its connections."""
+"""A TCP relay on loopback that counts, and can be slow or reset its connections."""
 
 import socket
 import struct
@@ -13,9 +13,14 @@ class Relay:
         self._port, self._rate, self._sockets = port, upload_rate, []
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port, self.connections = self._listener.getsockname()[1], 0
-        self.resets_after = []
+        self._counts, self.resets_after = [], []
         """For each of the next connections: after how many blocks from the client it is reset."""
         threading.Thread(target=self._accept, daemon=True).start()
+
+    @property
+    def received(self):
+        """The bytes that the far end has sent."""
+        return sum(self._counts)
 
     def reset(self):
         sockets, self._sockets = self._sockets, []
@@ -34,16 +39,25 @@ class Relay:
         with suppress(OSError):
             while True:
                 near, _ = self._listener.accept()
-                far = socket.create_connection(("127.0.0.1", self._port))
+                try:
+                    far = socket.create_connection(("127.0.0.1", self._port))
+                except ConnectionRefusedError:
+                    near.close()
+                    continue
                 self._sockets += near, far
                 self.connections += 1
                 blocks = self.resets_after.pop(0) if self.resets_after else None
-                for way in ((near, far, self._rate, blocks), (far, near, None, None)):
+                for way in (
+                    (near, far, self._rate, blocks, []),
+                    (far, near, None, None, self._counts),
+                ):
                     threading.Thread(target=self._copy, args=way, daemon=True).start()
 
-    def _copy(self, source, sink, rate, blocks):
+    def _copy(self, source, sink, rate, blocks, counts):
         with suppress(OSError):
-            while blocks != 0 and (block := source.recv(4096)):
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while blocks != 0 and (block := source.recv(4096 if rate or blocks else 1 << 18)):
+                counts.append(len(block))
                 time.sleep(len(block) / rate if rate else 0)
                 if (blocks := blocks and blocks - 1) != 0:
                     sink.sendall(block)

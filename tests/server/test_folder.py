@@ -11,7 +11,8 @@ import pytest
 
 from ndnweave import BadInput
 from ndnweave.server import hashing
-from ndnweave.server.folder import Folder, Options
+from ndnweave.server.folder import Folder
+from ndnweave.server.options import Options
 from ndnweave.server.publication import Publication
 from ndnweave.server.state import ServerState
 from ndnweave.server.tree import Tree

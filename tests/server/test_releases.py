@@ -40,6 +40,22 @@ def test_a_switch_is_one_change(link, removes):
     assert (after.sources, after.release == before.release) == (before.sources, False)
 
 
+def test_a_release_that_fills_after_the_switch_deletes_nothing(link):
+    followed = Followed(link)
+    link.with_name("slow").mkdir()
+    switch(link, "slow")
+    followed.look()
+    write(link.with_name("slow"), {"same": b"s"})
+    followed.look()
+    assert (served(followed), followed.tombstones, followed.health.missing) == (
+        {"same": b"s"},
+        {},
+        2,
+    )
+    followed.look(write(link.with_name("slow"), OLD))
+    assert (served(followed), followed.health.outage) == (OLD, None)
+
+
 def test_a_release_that_is_overtaken_is_never_served(link):
     followed = Followed(link)
     switch(link, "new")

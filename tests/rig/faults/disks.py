@@ -18,6 +18,8 @@ from ndnweave.wire import names
 from rig.memory import UnsyncedDatabase
 
 _SYMBOL, _EXTENT = 8_000, 32
+_PAGED = bytes.fromhex("8101028720")
+"""How a paged manifest starts."""
 
 
 class Disk(UnsyncedDatabase):
@@ -123,6 +125,9 @@ def _parsed(files):
                     size, chunks = struct.unpack_from("!QB", record, 8)
                     packets = rows("SELECT packets FROM metadata WHERE id = ?", number)
                     is_described = any(_is_sealed(each, number) for (each,) in packets)
+                    pages = dict(rows("SELECT number, packet FROM pages WHERE version = ?", number))
+                    if is_described and _PAGED in packets[0][0]:  # so few generations have one page
+                        is_described = _is_sealed(pages.get(0), number << 24)
                     symbols = list(_symbols(rows, files, number, chunks))
                     yield name, size, chunks, is_described, symbols
 

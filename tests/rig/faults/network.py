@@ -10,6 +10,7 @@ from ndnweave.scenario.model import Link, Router, Scenario
 from rig.faults.disks import Disk
 from rig.faults.origins import Origin
 from rig.memory import MemoryNetwork
+from rig.paged import Paged
 from rig.wires import MemoryBroker
 
 ROOMY = 1_000_000
@@ -102,6 +103,8 @@ class FaultyNetwork(MemoryNetwork):
             name: Origin(self, name, prefix, home / name, has_state)
             for name, (prefix, has_state) in shape.origins.items()
         }
+        self.published_as = Paged if seed % 7 == 3 else lambda publication: publication
+        """In one seed of seven, files have paged manifests."""
         self.on_news = lambda origin, news: None
 
     @property

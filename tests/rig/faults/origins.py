@@ -3,13 +3,16 @@
 import os
 import shutil
 from contextlib import contextmanager
+from dataclasses import replace
 from math import inf
 from random import Random
 
-from ndnweave.server.folder import Folder, Options
+from ndnweave.server.folder import Folder
 from ndnweave.server.node import Server
+from ndnweave.server.options import Options
 from ndnweave.server.publication import Publication
 from ndnweave.server.state import ServerState
+from ndnweave.server.tree import Missing
 from ndnweave.wire import names
 
 from rig.folders import switch
@@ -52,7 +55,10 @@ class Origin:
             self.put(name, is_noticed)
 
     def put(self, name, is_noticed=True):
-        """On whichever disk is there now."""
+        """On whichever disk is there now. Nobody could tell a release that has lost its disk and
+        got one file back, all between two looks of the server, from a release of one file."""
+        if self.server and not self.is_mounted and self._folder.root != os.fsencode(self.root):
+            self._work(self.network.clock.now)
         path, part = self.path_of(name), self.root.with_name("part")
         path.parent.mkdir(parents=True, exist_ok=True)
         part.write_bytes(self.files[name])
@@ -140,7 +146,8 @@ class Origin:
             folder.work()
         if news := folder.take_news():
             self.network.on_news(self, news)
-            self.server.update(news, now)
+            items = {name: self._published(item) for name, item in news.items.items()}
+            self.server.update(news._replace(items=items), now)
             changed = {names.uri(name): item for name, item in news.items.items()}
             same = {name: data for name, data in self.published.items() if name not in changed}
             fresh = (name for name, item in changed.items() if isinstance(item, Publication))
@@ -150,6 +157,11 @@ class Origin:
         if self._state and is_due:
             self._state.save()
         self._is_first = False
+
+    def _published(self, item):
+        if isinstance(item, Missing):
+            return replace(item, publication=self._published(item.publication))
+        return self.network.published_as(item) if isinstance(item, Publication) else item
 
     def _note(self, published):
         self.last_published |= dict.fromkeys(self.published.items(), self.network.clock.now)

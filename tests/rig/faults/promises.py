@@ -38,7 +38,8 @@ class Promises:
         """By name and bytes: the caches that have had time to learn that it has ended."""
 
     def on_write(self, name, data):
-        self.written[name][data] = MemoryFile(data, self.network.chunks).manifest.version
+        file = self.network.published_as(MemoryFile(data, self.network.chunks))
+        self.written[name][data] = file.manifest.version
         self.ended.pop((name, data), None)
         self.protected.pop(name, None)
 
