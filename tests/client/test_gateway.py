@@ -18,6 +18,7 @@ import psutil
 import pytest
 
 from ndnweave.coding.layout import Layout
+from ndnweave.server.publication import Identity, Publication
 from ndnweave.wire import names
 from ndnweave.wire.manifest import Manifest
 
@@ -190,11 +191,13 @@ async def test_300_clients_are_all_served_over_one_connection(site):
     assert len(faces) == 3  # the one that listens, the server's and the gateway's
 
 
-class Huge:
+class Huge(Publication):
     """20 GB in which every generation is the same."""
 
-    modified, executable, attributes, layout = 0, False, None, Layout(20_000_000_000, 16)
-    manifest = Manifest(layout, sha256(LARGE[: layout.stride]).digest() * layout.generations)
+    def __init__(self):
+        layout = Layout(20_000_000_000, 16)
+        digests = sha256(LARGE[: layout.stride]).digest() * layout.generations
+        super().__init__(b"", Identity(0, layout.size, 0, 0, 0), Manifest(layout, digests))
 
     def read(self, generation):
         return LARGE[: self.layout.stride]
@@ -203,10 +206,10 @@ class Huge:
 async def test_200_first_readers_of_a_huge_file_share_one_manifest(daemons, socket_path):
     site, asked = Site(daemons, socket_path), Counter()
     gateway = start_gateway(daemons, site.uri)
-    async with site.serving({names.parse("/d/huge"): Huge()}) as server:
+    async with site.serving({names.parse("/d/huge"): (huge := Huge())}) as server:
         answer = server.responder.answer
         server.responder.answer = lambda interest: asked.update([interest.name]) or answer(interest)
-        spans = [(number * 700 * Huge.layout.stride + number, 1000) for number in range(200)]
+        spans = [(number * 700 * huge.layout.stride + number, 1000) for number in range(200)]
         answers = await ask_together(f"{gateway.url}/d/huge", spans)
     assert answers == [(206, LARGE[number : number + 1000]) for number in range(200)]
     assert peak_memory(gateway.pid) < 200e6
