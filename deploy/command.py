@@ -52,7 +52,8 @@ def _write_sites(
         is_new = not (folder := top / sites.folder_name(name)).exists()
         has_changed = _write_site(folder, sites.files_of(name, daemons, keyring, shared))
         if is_new:
-            run = f"ndnweave site {shlex.quote(folder.name)}"
+            path = f"./{folder.name}" if folder.name.startswith("-") else folder.name
+            run = f"ndnweave site {shlex.quote(path)}"
             gateway = f"; its gateway is {url}" if (url := sites.gateway_url(name)) else ""
             yield f"Copy {folder} to its host, and run `{run}` there{gateway}"
         elif has_changed:
@@ -152,9 +153,8 @@ def command(
         folders = containers.folders_of(loaded, daemons, operators, keyring, certificates)
         said = list(containers.write_all(out, loaded, daemons, folders, image))
         if sites:
-            said = list(_write_sites(out, sites, daemons, keyring, folders)) or [
-                "Nothing has changed"
-            ]
+            changes = list(_write_sites(out, sites, daemons, keyring, folders))
+            said = changes or ["Nothing has changed"]
     said += (
         f"The site {name!r} is gone: its certificate and passwords have ended" for name in gone
     )

@@ -130,10 +130,8 @@ class Gateway:
         target = request.raw_path if request.raw_path[0] == "/" else request.rel_url.raw_path
         parts, is_folder = paths.parts_of(target)
         name, top = name_of(parts), b"".join(parts[:1])
-        reader, served = (
-            await connection.reader(),
-            self._served[connection is self._connections.public],
-        )
+        reader = await connection.reader()
+        served = self._served[connection is self._connections.public]
         try:
             if is_folder:
                 response = await self._folder(visit, reader, parts, headers)
@@ -141,9 +139,8 @@ class Gateway:
                 response = await self._file(visit, reader, name, parts[-1], headers)
         except IsFolder:
             query = request.rel_url.raw_query_string
-            moved = paths.folder_path(parts) + f"?{quote(query, '%&=+', errors='replace')}" * bool(
-                query
-            )
+            tail = f"?{quote(query, '%&=+', errors='replace')}" if query else ""
+            moved = paths.folder_path(parts) + tail
             return web.Response(status=301, headers=headers | {"Location": moved})
         except Unlisted as error:
             raise served.doubt(top, name, error) from None

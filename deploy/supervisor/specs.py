@@ -49,11 +49,8 @@ def specs_of(folder: SiteFolder) -> dict[str, Spec]:
         raise BadInput(f"{folder.path}: unknown key {min(unknown)!r}; there are {known}")
     specs = {"broker": _broker(folder)} if (folder.path / site.BROKER).exists() else {}
     for name, role, table in _tables(folder):
-        stem, password = (
-            role if name == role else f"{role}-{_digest(table.get('broker-user'))}",
-            b"",
-        )
-        socket = str(folder.sockets / f"{stem}.http")
+        stem = role if name == role else f"{role}-{_digest(table.get('broker-user'))}"
+        socket, password = str(folder.sockets / f"{stem}.http"), b""
         common: Table = {"metrics": f"unix://{socket}"}
         common |= {key: folder.settings[key] for key in ("log-format",) if key in folder.settings}
         if user := table.get("broker-user"):

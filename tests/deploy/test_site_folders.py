@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import subprocess
 import tomllib
 from datetime import timedelta
@@ -66,6 +67,15 @@ def test_the_readme_has_two_sites_in_under_15_lines(tmp_path, configured):
         "server",
         "gateway",
     }
+
+
+@pytest.mark.parametrize("name", ["東京", "-v", "a b", "../a", "$(x)"])
+def test_the_command_that_deploy_prints_names_the_sites_folder(tmp_path, name):
+    deployment = Deployment(tmp_path, HUB | {"name": name})
+    (line,) = re.findall("run `(.*)` there", deployment.write())
+    *_, argument = shlex.split(line)
+    assert not argument.startswith("-")
+    assert [deployment.site(argument)] == list((deployment.out / "sites").iterdir())
 
 
 def test_a_site_has_only_its_own_secrets(two):
