@@ -17,6 +17,7 @@ from ndnweave.retrieval.metadata import Assembly, SignedMetadata, announced, pac
 from ndnweave.retrieval.queries import Discovery, Query
 from ndnweave.retrieval.segments import Segments, numbered
 from ndnweave.retrieval.task import FetchOptions, PathState, Request, Task
+from ndnweave.router.cache.cache import Cache
 from ndnweave.router.cache.intake import PAGE
 from ndnweave.router.store.base import Pending
 from ndnweave.router.store.metadata import MOST_BYTES, MetadataStore
@@ -218,22 +219,28 @@ class Consumer:
                 signed = yield from self._copy_metadata(versioned, cache, holding)
         return signed
 
-    def fetch_pages(self, signed: SignedMetadata, only: int | None = None) -> Steps[None]:
+    def fetch_pages(self, signed: SignedMetadata, only: int | None = None) -> Steps[bool]:
         """Those of a paged manifest that the cache lacks, which are stored as they pass. With
-        `only`, just for the generations that are fetched together from that one on."""
+        `only`, just for the generations that are fetched together from that one on. Says whether
+        the cache has taken them."""
+        has_all = True
         if signed.is_paged and (layout := signed.layout):
             for first in range(0, layout.generations, PAGE) if only is None else [only]:
-                yield from self._fetch_pages(signed.versioned, range(first, first + PAGE))
+                generations = range(first, first + PAGE)
+                has_all &= yield from self._fetch_pages(signed.versioned, generations)
+        return has_all
 
-    def _fetch_pages(self, versioned: bytes, generations: range) -> Steps[None]:
+    def _fetch_pages(self, versioned: bytes, generations: range) -> Steps[bool]:
+        def look(cache: Cache) -> list[int]:
+            return cache.metadata.lacking_pages(versioned, generations, self.former)
+
         def name_of(index: int) -> bytes:
             return manifest.page_name(versioned, lacking[index])
 
-        found = yield from self.call(
-            lambda cache: cache.metadata.lacking_pages(versioned, generations, self.former)
-        )
-        if lacking := found or []:
-            yield self.segments(versioned, name_of, lambda *_: None, len(lacking))
+        if not (lacking := (yield from self.call(look)) or []):
+            return True
+        yield self.segments(versioned, name_of, lambda *_: None, len(lacking))
+        return not (yield from self.call(look))
 
     def page_from_caches(self, versioned: bytes, number: int) -> Steps[Data | None]:
         if own := (yield from self.wait(self._metadata.page(versioned, number))):

@@ -182,8 +182,10 @@ class Replicator:
             with suppress(Failure):
                 yield from self._fill_all(flow, signed)
             if signed and signed.is_paged:
-                with suppress(Failure):
-                    yield from consumer.fetch_pages(signed)
+                try:
+                    is_kept = (yield from consumer.fetch_pages(signed)) and is_kept
+                except Failure:
+                    is_kept = False
                 is_kept = is_kept and (
                     yield from consumer.call(lambda c: c.metadata.has_all(versioned))
                 )

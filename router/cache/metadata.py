@@ -164,8 +164,8 @@ class Metadata:
         if self._confirmed.get(content, (None,))[0] == version.name:
             version.confirmed = self._confirmed.pop(content)[1]
         recent = self._recent.get(content)
-        if recent and recent.versioned == version.name and self.keep(version, recent):
-            del self._recent[content]
+        if recent and recent.versioned == version.name:
+            self.keep(version, recent)
 
     def is_kept(self, versioned: bytes) -> bool:
         """Whether a version has its metadata, or has gone. It may have passed since."""
@@ -179,7 +179,7 @@ class Metadata:
         self._index.end(version, kind)
 
     def forget(self, versioned: bytes) -> None:
-        """Of a version that has no rows here."""
+        """The copy that waits for a version's first row."""
         recent = self._recent.get(content := names.content_of(versioned))
         if recent and recent.versioned == versioned:
             del self._recent[content]
@@ -234,6 +234,7 @@ class Metadata:
 
     def _save(self, version: Version, signed: SignedMetadata) -> None:
         self._write(version, signed)
+        self.forget(version.name)  # or that copy would hide a later signature
         version.stamp = version.stamp if version.is_protected else signed.stored
         layout, inferred = signed.layout, version.layout  # which may count padding
         if layout and (layout.chunks, layout.chunk_bytes) == (

@@ -179,14 +179,19 @@ class Transfer:
                 raise Failure(f"{names.uri(content)} has found no room in the cache")
         elif not is_pinned:
             yield from consumer.call(lambda cache: cache.intake.prefetch(versioned))
-        elif consumer.former:
-            signed, _ = yield from self._describe(content, versioned)
-            yield from consumer.fetch_pages(signed)
-            if consumer.is_former(signed):
-                self.cause = f"{names.uri(content)} is still signed by a former key"
+        if is_pinned and consumer.former and not (yield from self._renew(content, versioned)):
+            self.cause = f"{names.uri(content)} is still signed by a former key"
         if file:
             self.done_contents += 1
             self.done_size += file.size - counted
+
+    def _renew(self, content: bytes, versioned: bytes) -> Steps[bool]:
+        """Goes by what the cache has afterwards, since a full disk takes no new signature."""
+        consumer = self._consumer
+        signed, _ = yield from self._describe(content, versioned)
+        has_pages = yield from consumer.fetch_pages(signed)
+        stored = yield from consumer.call(lambda cache: cache.metadata.get(signed.versioned))
+        return has_pages and not consumer.is_former(stored)
 
     def _describe(self, content: bytes, versioned: bytes) -> Steps[tuple[SignedMetadata, Layout]]:
         """Of that version, or else of the one that has replaced it."""

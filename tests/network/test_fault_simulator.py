@@ -13,13 +13,13 @@ from rig.faults.run import Broken, simulate
 _FIRST_SEEDS, _MORE_SEEDS, _MOST_SEEDS = 6, 200, 400
 _LOST_BASE = 6187
 """In this seed, a domain misses the base of another's patches."""
-_LATE_SIGNATURE = 1249
-"""In this one, the publisher's key is rotated while its server is down."""
+_ROTATIONS = 1249, 2129, 3239
+"""The publisher's key is rotated while its server is down, after a purge, and on a full disk."""
 _TORN_PAGE = 8761
-"""In this one, a torn page of a cache's index has its keys out of order."""
+"""In this seed, a torn page of a cache's index has its keys out of order."""
 
 
-@pytest.mark.parametrize("seed", [*range(_FIRST_SEEDS), _LOST_BASE, _LATE_SIGNATURE, _TORN_PAGE])
+@pytest.mark.parametrize("seed", [*range(_FIRST_SEEDS), _LOST_BASE, *_ROTATIONS, _TORN_PAGE])
 def test_every_promise_is_kept(seed):
     assert "all is repaired" in "".join(simulate(seed))
 
