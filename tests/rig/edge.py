@@ -61,6 +61,8 @@ class Edge:
         }
         (self.folder / "s.json").write_text(json.dumps(scenario))
         advertised = f"tcp://127.0.0.1:{self.line.port if self.line else origin}"
+        self._socket = f"unix://{self.folder}/edge.sock"  # for the gateway, as at a site
+        listening = "--listen", self.uri, "--listen", self._socket
         self._commands = {
             "controller": ["controller", self.folder / "s.json", "--view=off", *options],
             "origin": [
@@ -71,7 +73,7 @@ class Edge:
                 "--advertise",
                 advertised,
             ],
-            "edge": ["router", "--name=edge", "--listen", self.uri, "--cache-dir", self.cache_dir],
+            "edge": ["router", "--name=edge", *listening, "--cache-dir", self.cache_dir],
             "server": ["server", self.root, "--prefix=/d", "--router", self.origin],
         }
         self.running = {"broker": self.broker.process}
@@ -94,7 +96,7 @@ class Edge:
         process.wait()
 
     def gateway(self, *options):
-        self.running["gateway"] = start_gateway(self.daemons, self.uri, *options)
+        self.running["gateway"] = start_gateway(self.daemons, self._socket, *options)
         return self.running["gateway"].url
 
     def order(self, *arguments, **options):
