@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ndnweave.coding.layout import Layout
+from ndnweave.databases import open_or_replace
 from ndnweave.errors import BadInput
 from ndnweave.server.publication import Identity, Publication
 from ndnweave.wire.manifest import Manifest
@@ -39,16 +40,7 @@ class ServerState:
         self._changes: dict[tuple[str, bytes | str], bytes | str | int | None] = {}
         """By table and key."""
         self._failed = False
-        try:
-            self._open()
-        except sqlite3.Error as error:
-            log.warning("%s is damaged (%s), so every file is read again", self._path, error)
-            for suffix in ("", "-wal", "-shm"):
-                Path(f"{self._path}{suffix}").unlink(missing_ok=True)
-            try:
-                self._open()
-            except sqlite3.Error as again:
-                raise BadInput(f"cannot write {self._path}: {again}") from None
+        open_or_replace(self._path, self._open, "every file is read again")
 
     def _open(self) -> None:
         self._database = database = sqlite3.connect(self._path, check_same_thread=False)

@@ -12,10 +12,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
+from ndnweave.databases import code_of
 from ndnweave.errors import Failure, cause_of
 from ndnweave.router.cache import salvage
 from ndnweave.router.cache.blocks import UNUSED_SECONDS
-from ndnweave.router.cache.database import FILE, Damaged, Database, code_of, is_damage
+from ndnweave.router.cache.database import FILE, Damaged, Database, is_damage
 from ndnweave.router.cache.intake import Arrival, Hit, Intake
 from ndnweave.router.cache.inventory import Inventory
 from ndnweave.router.cache.migration import migrate

@@ -16,6 +16,7 @@ from typing import Any
 
 from xxhash import xxh3_64_digest
 
+from ndnweave.databases import code_of, is_temporary
 from ndnweave.errors import BadInput
 from ndnweave.router.cache.files import FOLDER, Files
 
@@ -33,11 +34,6 @@ _VACUUMED_AT_ONCE = 500
 """Pages, in some milliseconds."""
 _MARGIN = 200_000
 """Bytes that stay free beyond three logs, so that evictions can always be committed."""
-_NOT_DAMAGE = {
-    *(sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN),
-    *(sqlite3.SQLITE_NOMEM, sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PERM, sqlite3.SQLITE_LOCKED),
-}
-_BAD_SECTOR = sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR | 33 << 8  # and IOERR_CORRUPTFS
 
 _SCHEMA = """
 CREATE TABLE notes (key TEXT PRIMARY KEY, value BLOB) WITHOUT ROWID;
@@ -102,15 +98,9 @@ class Totals:
     last_file: int = 0
 
 
-def code_of(error: Exception) -> int:
-    return getattr(error, "sqlite_errorcode", 0)
-
-
 def is_damage(error: Exception) -> bool:
     """Whether it is evidence against the file, and not of a full disk or the like."""
-    code = code_of(error)
-    is_known = code & 0xFF in _NOT_DAMAGE and code not in _BAD_SECTOR
-    return isinstance(error, Damaged) or bool(code and not is_known)
+    return isinstance(error, Damaged) or bool(code_of(error) and not is_temporary(error))
 
 
 def sealed(record: bytes, seed: int = 0) -> bytes:

@@ -13,9 +13,10 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from ndnweave.databases import code_of
 from ndnweave.retrieval.metadata import SignedMetadata
 from ndnweave.router.cache.blocks import symbols_of
-from ndnweave.router.cache.database import FILE, Damaged, code_of, is_damage, is_sealed, note_in
+from ndnweave.router.cache.database import FILE, Damaged, is_damage, is_sealed, note_in
 from ndnweave.router.cache.files import FOLDER, Files
 from ndnweave.router.cache.pages import seed_of
 from ndnweave.router.cache.payloads import COLUMNS, checked

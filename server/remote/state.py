@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ndnweave.databases import open_or_replace
 from ndnweave.errors import BadInput
 
 FORMAT = 1
@@ -32,16 +33,7 @@ class RemoteState:
         self._changes: list[tuple[str, tuple[Any, ...]]] = []
         self._pages: dict[tuple[bytes, int], bytes] = {}
         """Both wait for `save`."""
-        try:
-            self._open()
-        except sqlite3.Error as error:
-            log.warning("%s is damaged (%s), so objects are read again", self._path, error)
-            for suffix in ("", "-wal", "-shm"):
-                Path(f"{self._path}{suffix}").unlink(missing_ok=True)
-            try:
-                self._open()
-            except sqlite3.Error as again:
-                raise BadInput(f"cannot write {self._path}: {again}") from None
+        open_or_replace(self._path, self._open, "objects are read again")
 
     def _open(self) -> None:
         self._database = database = sqlite3.connect(self._path)

@@ -14,6 +14,7 @@ from ndnweave.server import hashing
 from ndnweave.server.folder import Folder
 from ndnweave.server.options import Options
 from ndnweave.server.publication import Publication
+from ndnweave.server.remote.state import RemoteState
 from ndnweave.server.state import ServerState
 from ndnweave.server.tree import Tree
 from ndnweave.server.watch import Watch
@@ -21,6 +22,7 @@ from ndnweave.wire import listing, names
 from ndnweave.wire.listing import Kind
 
 from rig.folders import Followed, write
+from rig.mounts import mounting
 from rig.processes import wait_for
 
 
@@ -196,6 +198,9 @@ DAMAGE = {
     "a digest": lambda root: run_sql(
         root, "UPDATE files SET record = CAST(substr(record, 1, 37) || zeroblob(32) AS BLOB)"
     ),
+    "the schema": lambda root: (file := root.parent / "digests.sqlite").write_bytes(
+        file.read_bytes().replace(b"CREATE TABLE files", b"CREATE \xff\xffBLE files")
+    ),
     "a type": lambda root: run_sql(root, "UPDATE files SET record = 7"),
 }
 
@@ -215,6 +220,22 @@ def test_a_store_of_a_later_format_is_left_alone(root):
     with pytest.raises(BadInput, match="has format 2"):
         ServerState(root.parent)
     assert (root.parent / "digests.sqlite").read_bytes() == before
+
+
+@pytest.mark.parametrize("kind", [ServerState, lambda folder: RemoteState(folder, "origin")])
+def test_a_start_on_a_full_disk_keeps_the_store(kind, tmp_path):
+    with mounting() as mounts:
+        mounts.small_disk(disk := tmp_path / "disk", 300_000)
+        with closing(kind(disk)) as state:
+            state.put_tombstone(b"gone", 5)
+            state.save()
+        with pytest.raises(OSError, match="No space"):
+            (disk / "ballast").write_bytes(bytes(300_000))
+        with pytest.raises(BadInput, match="full"):
+            kind(disk)
+        (disk / "ballast").unlink()
+        with closing(kind(disk)) as state:
+            assert state.tombstones == [(b"gone", 5)]
 
 
 @contextmanager
