@@ -17,9 +17,12 @@ _ROTATIONS = 1249, 2129, 3239
 """The publisher's key is rotated while its server is down, after a purge, and on a full disk."""
 _TORN_PAGE = 8761
 """In this seed, a torn page of a cache's index has its keys out of order."""
+_WRITTEN_BACK = 9349
+"""In this one, a replaced file gets its old bytes back while its server is down."""
+_RARE = _LOST_BASE, *_ROTATIONS, _TORN_PAGE, _WRITTEN_BACK
 
 
-@pytest.mark.parametrize("seed", [*range(_FIRST_SEEDS), _LOST_BASE, *_ROTATIONS, _TORN_PAGE])
+@pytest.mark.parametrize("seed", [*range(_FIRST_SEEDS), *_RARE])
 def test_every_promise_is_kept(seed):
     assert "all is repaired" in "".join(simulate(seed))
 

@@ -124,6 +124,12 @@ class Origin:
         self.server = None
         self._note({})
 
+    def stands_by(self, name, data):
+        """Bytes that a live server has replaced stay ended, until one publishes them again."""
+        since = {each: at for (of, each), at in self.published_since.items() if of == name}
+        is_replaced = data in since and since[data] < max(since.values())
+        return self.files.get(name) == data and not is_replaced
+
     def lose_state(self):
         if self._state_dir:
             shutil.rmtree(self._state_dir, ignore_errors=True)

@@ -106,7 +106,7 @@ class Promises:
             assert spare >= network.f or not state.protected, f"{name} is not protected as said"
             data = next(d for d, v in self.written[name].items() if v == version)
             assert not self.ended.get((name, data), set()) & up, f"an ended {name} is back"
-            if spare >= 0 and any(o.files.get(name) == data for o in network.origins.values()):
+            if spare >= 0 and any(o.stands_by(name, data) for o in network.origins.values()):
                 self.protected[name] = Protected(data, version, min(spare, network.f))
         durable = {cache for cache in up if network.disks / cache not in network.full}
         for knowers in self.ended.values():
